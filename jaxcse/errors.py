@@ -1,0 +1,38 @@
+"""The errors and the warning that jaxcse raises."""
+
+from collections.abc import Iterable, Sequence
+
+
+class JaxcseError(Exception):
+    """The base class of every jaxcse error."""
+
+
+class InputError(JaxcseError, ValueError):
+    """A file, an array or an option is wrong. The message names the place and the cause."""
+
+
+class EstimationError(JaxcseError):
+    """The input is well formed, but there is no estimate."""
+
+
+class UnobservableError(EstimationError):
+    """The readings do not determine every voltage. `buses` holds the identifiers of the blind."""
+
+    def __init__(self, message: str, buses: Sequence[int | str] = ()) -> None:
+        super().__init__(message)
+        self.buses = tuple(buses)
+
+
+class ConvergenceError(EstimationError):
+    """The iteration did not reach an optimum."""
+
+
+class JaxcseWarning(UserWarning):
+    """Part of the input was left out or looks wrong, and the work went on."""
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items for a message: "3, 7, 9 and 40 more"."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

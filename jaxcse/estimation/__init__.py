@@ -1,0 +1,1 @@
+"""The estimator: its plan, start, iteration, implicit derivative and result."""

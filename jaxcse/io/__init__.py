@@ -1,0 +1,1 @@
+"""Files: networks, scans and results."""

@@ -1,0 +1,1 @@
+"""The scan, and the complex functions that model its readings."""

@@ -1,0 +1,140 @@
+"""Where a scan's meters sit and what they read: all of a scan but its numbers."""
+
+import dataclasses
+from collections.abc import Callable
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxcse._structure import Structure, digest
+from jaxcse.grid.network import Topology
+
+
+class Kind(IntEnum):
+    """What a row reads. The lower-case name is the one in a scan's table."""
+
+    VM = 0
+    VA = 1
+    V_RE = 2
+    V_IM = 3
+    P = 4
+    Q = 5
+    IM = 6
+    IA = 7
+    I_RE = 8
+    I_IM = 9
+    CUSTOM = 10
+
+
+class Side(IntEnum):
+    """Where a row reads: at a bus, or at one end of a branch."""
+
+    BUS = 0
+    FROM = 1
+    TO = 2
+
+
+VOLTAGE_KINDS = (Kind.VM, Kind.VA, Kind.V_RE, Kind.V_IM)
+POWER_KINDS = (Kind.P, Kind.Q)
+CURRENT_KINDS = (Kind.IM, Kind.IA, Kind.I_RE, Kind.I_IM)
+ANGLE_KINDS = (Kind.VA, Kind.IA)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Custom(Structure):
+    """The sites of one measurement function that a user wrote."""
+
+    function: Callable[..., Any]
+    rows: np.ndarray  # (sites, 2): the rows of the real and the imaginary part, or -1
+    buses: np.ndarray  # (sites, any): the buses whose voltages the function takes
+    branches: np.ndarray  # (sites, any): with `sides`, the branch ends whose currents it takes
+    sides: np.ndarray
+    has_parameters: bool
+    absolute: bool  # Whether its value changes when every phasor turns by one angle
+
+    @cached_property
+    def _content(self) -> bytes:
+        # A function's repr need not be unique; its identity is, while we hold it.
+        places = self.rows, self.buses, self.branches, self.sides
+        return digest(id(self.function), *places, self.has_parameters, self.absolute)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Layout(Structure):
+    """One entry for each row of a scan, in the order given."""
+
+    wiring: bytes  # Of the network that the rows refer to
+
+    kind: np.ndarray  # int8, a `Kind`
+    side: np.ndarray  # int8, a `Side`
+    index: np.ndarray  # int32, the position of the bus or of the branch
+    partner: np.ndarray  # int32, the other row of a polar phasor, or -1
+
+    # Labels, for results and messages. They do not change the estimate.
+    unit: np.ndarray  # str, the unit in which the row was given
+    scale: np.ndarray  # float, how many of that unit make one per unit or one radian
+    name: np.ndarray  # object: str, or "" for none
+    device: np.ndarray  # object: str, or "" for none
+    line: np.ndarray  # int32, the row as the user counts it: its line in a file, say
+    source: str = ""  # The file's name, if there was one
+
+    custom: tuple[Custom, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    @cached_property
+    def structure(self) -> bytes:
+        """Equal for two scans that one `Estimator` can serve."""
+        custom = [block._content for block in self.custom]
+        return digest(self.wiring, self.kind, self.side, self.index, self.partner, custom)
+
+    @cached_property
+    def _content(self) -> bytes:
+        labels = self.unit, self.scale, self.name, self.device, self.line, self.source
+        return digest(self.structure, *labels)
+
+    def bus(self, topology: Topology) -> np.ndarray:
+        """The position of the bus at which each row's meter sits."""
+        bus = self.index.copy()
+        for side, ends in ((Side.FROM, topology.from_bus), (Side.TO, topology.to_bus)):
+            bus[self.side == side] = ends[self.index[self.side == side]]
+        return bus
+
+    def describe(self, row: int, topology: Topology) -> str:
+        """A row in the user's terms: "scan.csv, row 7 (p at the from end of branch 3)"."""
+        index, side = self.index[row], Side(self.side[row])
+        if side == Side.BUS:
+            place = f"bus {topology.bus_ids[index]}"
+        else:
+            place = f"the {side.name.lower()} end of branch {topology.branch_ids[index]}"
+        name = f"{self.name[row]!r}, " if self.name[row] else ""
+        source = f"{self.source}, " if self.source and self.kind[row] != Kind.CUSTOM else ""
+        kind = Kind(self.kind[row]).name.lower()
+        return f"{source}row {self.line[row]} ({name}{kind} at {place})"
+
+
+def plain_layout(
+    topology: Topology, kind: Any, side: Any, index: Any, partner: Any = -1, device: Any = ""
+) -> Layout:
+    """A layout of rows that jaxcse made itself, labelled in MW, Mvar, degrees and per unit."""
+    kind = np.asarray(kind, np.int8)
+
+    def column(values: Any, dtype: type) -> np.ndarray:
+        return np.broadcast_to(np.asarray(values, dtype), kind.shape)
+
+    cases = [kind == Kind.P, kind == Kind.Q, np.isin(kind, ANGLE_KINDS)]
+    return Layout(
+        wiring=topology.wiring,
+        kind=kind,
+        side=column(side, np.int8),
+        index=column(index, np.int32),
+        partner=column(partner, np.int32),
+        unit=np.select(cases, ["MW", "Mvar", "deg"], "pu"),
+        scale=np.select(cases, [topology.base_mva, topology.base_mva, 180 / np.pi], 1.0),
+        name=column("", object),
+        device=column(device, object),
+        line=np.arange(1, len(kind) + 1, dtype=np.int32),
+    )
