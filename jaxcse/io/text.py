@@ -10,6 +10,7 @@ from jaxcse.errors import InputError
 FilePath = str | os.PathLike[str]
 
 MAX_BYTES = 512 * 2**20  # Of one file, after decompression
+FALLBACK = "cp1252"  # The Windows code page of Western Europe and the Americas
 
 _GZIP = b"\x1f\x8b"
 _CHUNK = 2**22
@@ -52,12 +53,15 @@ def check_size(path: FilePath, size: int) -> None:
 
 def read_text(path: FilePath, *, encoding: str | None = None) -> str:
     """The text of a file, with every line ending as a line feed. See `decode`."""
-    return decode(read_bytes(path), path, encoding)
+    return decode(read_bytes(path), path, encoding)[0]
 
 
-def decode(data: bytes, path: FilePath, encoding: str | None = None) -> str:
-    """Decode as `encoding`, or else as UTF-16, UTF-8 or Windows-1252, whichever fits."""
-    known = encoding or _evident_encoding(data)
+def decode(data: bytes, path: FilePath, encoding: str | None = None) -> tuple[str, bool]:
+    """Decode as `encoding`, or else as UTF-16 or UTF-8, or else as `FALLBACK`, which is a guess.
+
+    Returns the text, and whether it rests on that guess.
+    """
+    known, guessed = encoding or _evident_encoding(data), False
     try:
         text = data.decode(known or "utf-8")
     except LookupError:
@@ -65,10 +69,10 @@ def decode(data: bytes, path: FilePath, encoding: str | None = None) -> str:
     except UnicodeError as error:
         if known:
             raise InputError(f"{path}: the file is cut off or is not {known}: {error}.") from None
-        text = data.decode("cp1252", errors="replace")
+        text, guessed = data.decode(FALLBACK, errors="backslashreplace"), True
     if "\0" in text:
         raise InputError(f"{path}: the file holds zero bytes, so it is damaged or is not text.")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 
 def _evident_encoding(data: bytes) -> str | None:

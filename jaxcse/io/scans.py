@@ -1,0 +1,168 @@
+"""Read and write scans."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcse._structure import concrete
+from jaxcse.errors import InputError, JaxcseWarning
+from jaxcse.grid.network import Network, Topology
+from jaxcse.io.decimals import check_decimal, use_decimal_points
+from jaxcse.io.delimited import read_delimited
+from jaxcse.io.tables import write_table
+from jaxcse.io.text import FALLBACK, FilePath, decode, read_bytes
+from jaxcse.io.workbook import is_workbook, read_workbook
+from jaxcse.measurements.cells import as_labels, as_text
+from jaxcse.measurements.columns import Rows, parse_rows
+from jaxcse.measurements.faults import Faults, quoted
+from jaxcse.measurements.layout import Kind, Layout, Side
+from jaxcse.measurements.pairing import pair
+from jaxcse.measurements.scan import Measurements
+from jaxcse.measurements.series import stack
+from jaxcse.measurements.units import unit_scale
+
+
+def read_measurements(
+    path: FilePath,
+    network: Network,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Measurements:
+    """Read one scan from a CSV file, which may be gzipped, or from an .xlsx workbook.
+
+    `value` and `sigma` have one entry a row, in per unit and radians. The options settle what a
+    file leaves open: its `decimal` mark ("." or ","), its text `encoding`, and a workbook's
+    `sheet`. An `InputError` lists the bad rows. docs/scans.md describes the columns.
+    """
+    return _scan(*_read_rows(path, network, decimal, encoding, sheet).one_scan())
+
+
+def read_series(
+    path: FilePath,
+    network: Network,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> tuple[tuple[str, ...] | None, Measurements]:
+    """Read a file that may hold the scans of many times. Returns the times and the scans.
+
+    The times are in order of first appearance. The scans share one layout, the union of their
+    readings: `value` and `sigma` have shape (times, readings), and are NaN and infinite where a
+    scan lacks a reading. A file with no times gives None, and what `read_measurements` gives.
+    """
+    rows = _read_rows(path, network, decimal, encoding, sheet)
+    if not any(rows.time.texts):
+        return None, _scan(*rows.one_scan())
+    return tuple(rows.time.texts), _scan(*stack(rows))
+
+
+def _scan(layout: Layout, value: np.ndarray, sigma: np.ndarray) -> Measurements:
+    return Measurements(layout, jax.device_put(value), jax.device_put(sigma))
+
+
+def _read_rows(
+    path: FilePath, network: Network, decimal: str | None, encoding: str | None, name: str | None
+) -> Rows:
+    if not isinstance(path, str | os.PathLike) or not isinstance(network, Network):
+        given = f"{type(path).__name__} and {type(network).__name__}"
+        raise InputError(f"Reading a scan takes a path and a Network, not {given}.")
+    check_decimal(decimal)
+    source, data, guessed = os.fspath(path), read_bytes(path), False
+    if is_workbook(data):
+        sheet = read_workbook(data, source, name)
+    elif name is not None:
+        raise InputError(f"{source}: the file is not a workbook, so it has no sheet {name!r}.")
+    else:
+        text, guessed = decode(data, path, encoding)
+        sheet = read_delimited(text, source)
+    use_decimal_points(sheet, decimal)
+    rows = parse_rows(network, sheet.columns, sheet.faults)
+    if guessed:
+        _warn_of_code_page(rows)
+    return rows
+
+
+def _warn_of_code_page(rows: Rows) -> None:
+    """A wrong guess at the code page changes no number, but garbles the labels that we keep."""
+    labels = (*rows.layout.name, *rows.layout.device, *rows.time.texts)
+    if label := next((label for label in labels if not label.isascii()), None):
+        warnings.warn(
+            f"{rows.layout.source}: the file is not UTF-8 and was read as {FALLBACK}, which gives "
+            f"{quoted(label)}. If that is garbled, name the code page with the option encoding.",
+            JaxcseWarning,
+            stacklevel=4,
+        )
+
+
+def write_measurements(
+    path: FilePath, scan: Measurements, network: Network, *, times: Sequence[Any] | None = None
+) -> None:
+    """Write a scan as a .csv or .csv.gz file that reads back to it, each row in its own unit.
+
+    With `times`, one for each of a batch of scans, write a series. A failure leaves any earlier
+    file whole.
+    """
+    layout, topology = scan.layout, network.topology
+    if not os.fspath(path).lower().endswith((".csv", ".csv.gz")):
+        raise InputError(f"{path}: a scan is written as a .csv or a .csv.gz file.")
+    if layout.wiring != topology.wiring:
+        raise InputError("The scan was made for another network.")
+    if (layout.kind == Kind.CUSTOM).any():
+        raise InputError("A file cannot hold the readings of a custom measurement function.")
+    labels = [""] if times is None else list(map(as_text, times))
+    if times is not None and len(set(labels) - {""}) < max(len(labels), 1):
+        raise InputError("Each scan of a series needs a time of its own.")
+    faults = Faults(layout.source, layout.line)
+    scale = unit_scale(topology, layout.unit, layout.bus(topology), faults)
+    faults.check()
+
+    def numbers(array: jax.Array) -> np.ndarray:
+        if array.shape[:-1] not in ((), None if times is None else (len(labels),)):
+            raise InputError(f"A batch of shape {array.shape} needs one of `times` for each scan.")
+        batch = np.broadcast_to(concrete(array, "Writing a scan"), (len(labels), len(layout)))
+        return _in_units(batch, scale).ravel()
+
+    columns = {} if times is None else {"time": np.repeat(labels, len(layout))}
+    columns |= {
+        name: np.tile(cells, len(labels)) for name, cells in _places(layout, topology).items()
+    }
+    columns |= {"value": numbers(scan.value), "sigma": numbers(scan.sigma)}
+    for name, cells in ("unit", layout.unit), ("device", _devices(layout)), ("name", layout.name):
+        if any(cells):
+            columns[name] = np.tile(cells, len(labels))
+    write_table(path, columns)
+
+
+def _places(layout: Layout, topology: Topology) -> dict[str, np.ndarray]:
+    """The columns that say what each row reads, and where."""
+    at_bus = layout.side == Side.BUS
+    bus, branch = np.full((2, len(layout)), "", object)
+    bus[at_bus] = np.array(topology.bus_ids, object)[layout.index[at_bus]]
+    branch[~at_bus] = np.array(topology.branch_ids, object)[layout.index[~at_bus]]
+    kind = np.array([kind.name.lower() for kind in Kind])[layout.kind]
+    side = np.array(["" if side == Side.BUS else side.name.lower() for side in Side])[layout.side]
+    return {"kind": kind, "bus": bus, "branch": branch, "side": side}
+
+
+def _devices(layout: Layout) -> np.ndarray:
+    """The scan's devices, numbered where they would not give back its phasors."""
+    partner, clash = pair(layout.kind, layout.side, layout.index, as_labels(layout.device))
+    device = layout.device.copy()
+    for row in np.flatnonzero((partner != layout.partner) | (clash >= 0)):
+        number = max(row, layout.partner[row]) + 1
+        device[row] = f"meter {number}" if not device[row] else f"{device[row]} ({number})"
+    return device
+
+
+def _in_units(per_unit: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """`per_unit * scale`, but 0.3 for 0.30000000000000004 where that reads back the same."""
+    full = per_unit * scale
+    short = np.reshape([float(f"{number:.15g}") for number in full.ravel().tolist()], full.shape)
+    return np.where(short / scale == per_unit, short, full)

@@ -1,0 +1,132 @@
+"""Read a column of cells, from a file, an array or a data frame, as labels or as numbers."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcse._structure import concrete
+from jaxcse.errors import InputError
+from jaxcse.measurements.faults import Faults, quoted
+
+# How R, pandas, databases and people write an empty cell.
+BLANKS = frozenset({"", "-", "na", "n/a", "nan", "null", "none", "<na>"})
+
+# A spreadsheet's #N/A, in several languages. It makes a number absent. Anywhere else it is a
+# failed look-up, and to take it for a blank could turn a flow into an injection.
+_NOT_AVAILABLE = frozenset({"#n/a", "#nv", "#n/d", "#n/b"})
+
+_INVISIBLE = "\ufeff\u200b"
+
+
+def as_array(name: str, column: Any) -> np.ndarray:
+    """A scalar or a column of any type, as a NumPy array of no or one dimension."""
+    if isinstance(column, jax.Array):
+        column = concrete(column, "Building a scan")
+    elif isinstance(column, np.ma.MaskedArray):
+        column = column.tolist()
+    try:
+        # As objects, so that one piece of text does not turn a list's NaNs into "nan".
+        array = np.asarray(column, None if hasattr(column, "dtype") else object)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a column of numbers or text: {error}") from None
+    if array.ndim > 1:
+        raise InputError(f"{name} needs one entry a row, but has shape {array.shape}.")
+    return array
+
+
+def as_text(cell: Any) -> str:
+    """A cell without the spaces around it. A blank is "", and the number 5.0 is "5"."""
+    if isinstance(cell, str):
+        return cell.strip().strip(_INVISIBLE).strip()
+    if isinstance(cell, np.number | np.ndarray | jax.Array) and cell.ndim == 0:
+        cell = cell.item()
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else str(int(cell) if cell.is_integer() else cell)
+    if isinstance(cell, bytes):
+        return as_text(cell.decode(errors="backslashreplace"))
+    return "" if cell is None or type(cell).__name__ in ("NAType", "NaTType") else str(cell)
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """A column of text that repeats itself, so that each distinct text is looked at once."""
+
+    texts: list[str]  # In order of first appearance
+    code: np.ndarray  # Of each row: its position in `texts`
+
+    def __getitem__(self, row: int) -> str:
+        return self.texts[self.code[row]]
+
+    def map(self, function: Callable[[str], Any], dtype: type = np.int64) -> np.ndarray:
+        """The function's result for each row."""
+        return np.array([function(text) for text in self.texts], dtype)[self.code]
+
+    def merged(self, function: Callable[[str], str]) -> "Labels":
+        """The labels after a change of spelling, which may make some of them equal."""
+        changed = _distinct([function(text) for text in self.texts])
+        return Labels(changed.texts, changed.code[self.code])
+
+
+def as_labels(column: np.ndarray) -> Labels:
+    """The text of each cell."""
+    if column.strides == (0,):  # A scalar, or a column that was left out
+        return Labels([as_text(column[0])], np.zeros(len(column), np.int64))
+    cells = column.tolist()
+    if set(map(type, cells)) != {str}:
+        cells = list(map(as_text, cells))
+    return _distinct(cells).merged(as_text)
+
+
+def _distinct(texts: list[str]) -> Labels:
+    position = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+    return Labels(list(position), np.fromiter(map(position.get, texts), np.int64, len(texts)))
+
+
+def as_numbers(name: str, column: np.ndarray, faults: Faults) -> np.ndarray:
+    """The number in each cell, or NaN for a blank. Text has a decimal point."""
+    if column.dtype.kind in "iuf":
+        return column.astype(float)
+    cells = column.tolist()
+    with suppress(TypeError, ValueError):  # Not all cells are text, or not all are numbers
+        if "_" not in "".join(cells):  # Python reads 1_5 as 15
+            return np.fromiter(map(float, cells), float, len(cells))
+    labels = as_labels(column)
+    numbers = labels.map(_number, object)
+    faults.add(
+        [number is None for number in numbers],
+        lambda row: f"the {name} {quoted(labels[row])} is not a number",
+    )
+    return numbers.astype(float)
+
+
+def _number(text: str) -> float | None:
+    if text.lower() in BLANKS or text.lower() in _NOT_AVAILABLE:
+        return math.nan
+    try:
+        return None if "_" in text else float(text.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        return None
+
+
+def group(*keys: np.ndarray) -> np.ndarray:
+    """Number the distinct combinations of some integer columns, in order of first appearance."""
+    order = np.lexsort(keys)
+    starts = np.arange(len(order)) == 0
+    for key in keys:
+        starts[1:] |= np.diff(key[order]) != 0
+    number = np.empty(len(order), np.int64)
+    number[order] = np.argsort(np.argsort(order[starts]))[np.cumsum(starts) - 1]
+    return number
+
+
+def occurrence(groups: np.ndarray) -> np.ndarray:
+    """For each row, how many earlier rows are of the same group."""
+    order = np.argsort(groups, kind="stable")
+    earlier = np.empty(len(order), np.int64)
+    earlier[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+    return earlier
