@@ -51,12 +51,13 @@ def _find(array: np.ndarray) -> np.ndarray:
     return found[None, :] if len(array) == 1 else found[:, None]
 
 
-_PREFIXES = {"+": np.positive, "-": np.negative, "~": lambda array: ~logical(array)}
-FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {"find": _find} | {
-    name: getattr(np, name)
-    for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan")
-    + ("isinf", "isnan")
+_PREFIXES: dict[str, Callable[..., np.ndarray]] = {
+    "+": np.positive,
+    "-": np.negative,
+    "~": lambda array: ~logical(array),
 }
+_AS_IN_NUMPY = "abs sqrt exp log sin cos tan asin acos atan isinf isnan"
+_FUNCTIONS = {name: getattr(np, name) for name in _AS_IN_NUMPY.split()} | {"find": _find}
 
 
 def _size(shape: tuple[int, ...]) -> str:
@@ -102,9 +103,9 @@ class Calculator:
         return _ELEMENTWISE[operator](left.astype(float), right.astype(float))
 
     def call(self, name: str, arguments: list[np.ndarray]) -> np.ndarray:
-        if name in FUNCTIONS and len(arguments) == 1:
+        if name in _FUNCTIONS and len(arguments) == 1:
             self.reserve(*arguments[0].shape)
-            return FUNCTIONS[name](arguments[0].astype(float))
+            return _FUNCTIONS[name](arguments[0].astype(float))
         if name in ("zeros", "ones") and len(arguments) == 2:
             rows, columns = (max(_whole(size, "sizes"), 0) for size in arguments)
             self.reserve(rows, columns)

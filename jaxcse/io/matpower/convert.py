@@ -80,7 +80,7 @@ class _Table:
 
     def refuse(self, wrong: np.ndarray, name: str, cause: str) -> None:
         if wrong.any():
-            row, *others = np.flatnonzero(wrong)
+            row, *others = np.flatnonzero(wrong).tolist()
             more = f" ({len(others) + 1} rows have this fault)" if others else ""
             fault = f"row {row + 1}: {name} is {self.column(name)[row]:.15g}, but {cause}{more}"
             raise _error(self.case, self.field, fault, row)

@@ -24,6 +24,7 @@ def evaluate(program: Program) -> Case:
 
     outputs = program.outputs or (["mpc"] if "mpc" in variables else list(_SEPARATE_OUTPUTS))
     struct = variables.get(outputs[0])
+    homes: dict[str, tuple[str, ...]]  # The name that each field has in the file
     if isinstance(struct, dict):
         fields, homes = struct, {field: (outputs[0], field) for field in struct}
     elif len(outputs) >= len(_SEPARATE_OUTPUTS):
@@ -85,7 +86,9 @@ class _Machine:
     def assign(self, target: Reference, node: Node) -> None:
         value = self.value(node)
         if isinstance(value, dict):
-            raise Refusal("jaxcse does not evaluate the copying of a struct")
+            if value:
+                raise Refusal("jaxcse does not evaluate the copying of a struct")
+            value = {}
         if isinstance(value, np.ndarray) and isinstance(node, Reference):
             value = self.calculator.copy(value)  # Subscripted assignments work in place.
         if target.names[0] in CONSTANTS:
@@ -149,6 +152,8 @@ class _Machine:
         if name == "end" and self.ends and node.arguments is None:
             return np.array([[float(self.ends[-1])]])
         if node.names[0] not in self.variables:
+            if name == "struct" and not node.arguments:
+                return {}
             return self.calculator.call(name, [self.array(a) for a in node.arguments or []])
         value: Value = self.variables
         for field in node.names:

@@ -1,6 +1,5 @@
 """Split MATLAB text into tokens. A matrix of plain numbers becomes one token, read by NumPy."""
 
-import itertools
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 from jaxcse.io.matpower.case import MAX_NUMBERS, TOO_MANY_NUMBERS
 from jaxcse.io.matpower.syntax import Literal, Source
 
-MAX_TOKENS = 2_000_000  # A row of plain numbers counts as one
+MAX_TOKENS = 2_000_000  # A line of plain numbers counts as one
 
 KEYWORDS = frozenset({"function", "if", "elseif", "else", "end", "endif", "endfunction", "return"})
 
@@ -27,7 +26,6 @@ _TOKEN = re.compile(
 _PLAIN_MATRIX = re.compile(rf"\[(?:[-+.,;0-9eE \t\n]++|Inf|NaN|{_COMMENT})*+(\]|\Z)")
 _PLAIN_CELL = re.compile(rf"\{{(?:[\s,;]++|'[^'\n]*+'|{_COMMENT})*+\}}")
 _LONE_SIGN = re.compile(r"[-+](?![\d.IN])")
-_ROW = re.compile(rf"(?:[\s;]++|{_COMMENT})*+([^;\n%#]*+)")
 
 
 class Token(NamedTuple):
@@ -139,10 +137,7 @@ class _Scanner:
             return None
         if not whole[1]:
             raise self.source.error(at, "this `[` is never closed, so the file may be cut off")
-        found = (row for row in _ROW.finditer(self.text, at + 1, whole.start(1)) if row[1])
-        matches = list(itertools.islice(found, self.tokens_left + 1))
-        self.count(len(matches), at)
-        starts, body = [row.start(1) for row in matches], "\n".join(row[1] for row in matches)
+        starts, body = self.rows(at + 1, whole.start(1))
         if not body or "..." in body:
             return None
         if "," in body:
@@ -164,6 +159,20 @@ class _Scanner:
                 refuse_ragged(self.source, list(zip(starts, widths, strict=True)))
             return None
         return Token("literal", at, whole[0], Literal(at, matrix, starts))
+
+    def rows(self, start: int, end: int) -> tuple[list[int], str]:
+        """The offset of each row of a plain matrix, and its text with one row to a line."""
+        body = self.text[start:end].replace(";\n", " \n")
+        self.count(body.count("\n") + body.count(";"), start)
+        if "%" in body or "#" in body:
+            body = re.sub(_COMMENT, lambda comment: " " * len(comment[0]), body)
+        starts, rows = [], []
+        for row in body.replace(";", "\n").split("\n"):
+            if row and not row.isspace():
+                starts.append(start)
+                rows.append(row)
+            start += len(row) + 1
+        return starts, "\n".join(rows)
 
     def refuse_decimal_commas(self, body: str, starts: list[int]) -> None:
         """MATLAB reads `7 1,05` as three numbers, and so would shift every later column."""
