@@ -5,15 +5,13 @@ read in two, and are read only if the file's other numbers, or the user, say how
 """
 
 import re
-
-import numpy as np
+from functools import partial
 
 from jaxcse.errors import InputError
 from jaxcse.io.sheet import Sheet
-from jaxcse.measurements.cells import as_text
+from jaxcse.measurements.cells import Labels
 from jaxcse.measurements.faults import quoted
-
-_NUMBER_COLUMNS = ("value", "sigma")
+from jaxcse.measurements.headings import NUMBER_COLUMNS
 
 _OTHER = {".": ",", ",": "."}
 _SPACERS = (
@@ -24,7 +22,7 @@ _SIGN = "[-+\N{MINUS SIGN}]?"
 # For each decimal mark: a number written with it, and the translation to Python's form.
 _PATTERN = {
     mark: re.compile(
-        rf"{_SIGN}(?:[0-9]*|[1-9][0-9]{{0,2}}(?:[{other}{_SPACERS}][0-9]{{3}})+)"
+        rf"{_SIGN}(?:[0-9]*|[1-9][0-9]{{0,2}}([{other}{_SPACERS}])[0-9]{{3}}(?:\1[0-9]{{3}})*)"
         rf"(?:[{mark}][0-9]*)?(?:[eE][-+]?[0-9]+)?"
     )
     for mark, other in _OTHER.items()
@@ -39,16 +37,18 @@ def check_decimal(decimal: str | None) -> None:
 
 def use_decimal_points(sheet: Sheet, decimal: str | None) -> None:
     """Rewrite the values and sigmas of `sheet`, and blame the rows that leave a doubt."""
-    columns = [sheet.columns[name] for name in _NUMBER_COLUMNS]
-    texts = {cell for column in columns for cell in column.tolist() if isinstance(cell, str)}
+    texts = [text for name in NUMBER_COLUMNS for text in sheet.columns[name].texts]
     usual = decimal == "." or (decimal is None and sheet.decimal_point)
-    if usual and not re.search(f"[,{_SPACERS}]", "".join(texts)):
+    if usual and not any(map("".join(texts).__contains__, f",{_SPACERS}")):
         return
 
-    readings = {text: _readings(as_text(text)) for text in texts}
+    readings = {text: _readings(text) for text in texts}
     plain = _settle(readings, decimal, sheet.decimal_point)
-    for name, column in zip(_NUMBER_COLUMNS, columns, strict=True):
-        _rewrite(sheet, name, column, plain, decimal)
+    for name in NUMBER_COLUMNS:
+        column = sheet.columns[name]
+        doubtful = column.map(lambda text: plain.get(text, text) is None, bool)
+        sheet.faults.add(doubtful, partial(_doubt, name, column, decimal))
+        sheet.columns[name] = column.merged(lambda text: plain.get(text) or text)
 
 
 def _readings(text: str) -> dict[str, str]:
@@ -77,18 +77,9 @@ def _settle(
     return {text: choose(text, ways) for text, ways in readings.items() if ways}
 
 
-def _rewrite(
-    sheet: Sheet, name: str, column: np.ndarray, plain: dict[str, str | None], decimal: str | None
-) -> None:
-    def cause(row: int) -> str:
-        cell = f"the {name} {quoted(as_text(column[row]))}"
-        if decimal:
-            return f"{cell} is not a number with the decimal mark {decimal!r}"
-        ways = " or ".join(
-            f"{way} (decimal={mark!r})" for mark, way in _readings(as_text(column[row])).items()
-        )
-        return f"{cell} could be {ways}: give the option decimal"
-
-    cells = [plain.get(cell, cell) for cell in column.tolist()]
-    sheet.faults.add([cell is None for cell in cells], cause)
-    sheet.columns[name] = np.array(cells, object)
+def _doubt(name: str, column: Labels, decimal: str | None, row: int) -> str:
+    cell = f"the {name} {quoted(column[row])}"
+    if decimal:
+        return f"{cell} is not a number with the decimal mark {decimal!r}"
+    ways = [f"{way} (decimal={mark!r})" for mark, way in _readings(column[row]).items()]
+    return f"{cell} could be {' or '.join(ways)}: give the option decimal"

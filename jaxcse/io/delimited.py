@@ -2,12 +2,20 @@
 
 import csv
 import warnings
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, repeat
+from typing import Any
 
 from jaxcse.errors import InputError, JaxcseWarning
-from jaxcse.io.sheet import MAX_TITLE_ROWS, Collector, Sheet, check_rows, header_score, no_header
+from jaxcse.io.sheet import (
+    BATCH,
+    MAX_TITLE_ROWS,
+    Collector,
+    Sheet,
+    check_rows,
+    header_score,
+    no_header,
+)
 from jaxcse.io.tables import unguard
 from jaxcse.measurements.faults import quoted
 
@@ -21,44 +29,63 @@ def read_delimited(text: str, source: str) -> Sheet:
     if not text.strip():
         raise InputError(f"{source}: the file is empty.")
     check_rows(source, text.count("\n") - 1)
-    lines = text.split("\n")
+    lines = text.replace("\ufeff", "").replace("\u200b", "").split("\n")  # They have no width
     if max(map(len, lines)) > MAX_LINE:
         raise InputError(f"{source}: a line is over the limit of {MAX_LINE:,} characters.")
     start, delimiter = _find_header(lines, source)
     rows = _rows(lines, start, delimiter, source)
     _, header = next(rows)
     collector = Collector(source, header)
+    if not _add_in_bulk(collector, lines, start + 1, delimiter):
+        _add_one_by_one(collector, rows, lines, delimiter)
+    sheet = collector.sheet()
+    sheet.decimal_point = delimiter == ","
+    if len(lines) in sheet.faults.lines[-1:] and sheet.faults.sound[-1]:
+        _warn_if_cut(sheet, collector.positions, len(header) - 1)
+    return sheet
 
-    widths: Counter[int] = Counter()
-    overlong: dict[int, int] = {}  # The width of each row that has cells beyond the header
-    line, row = 0, header
+
+def _add_in_bulk(collector: Collector, lines: list[str], start: int, delimiter: str) -> bool:
+    """Split the rows in bulk, if each is as wide as the header and none needs a closer look."""
+    body = lines[start:] if lines[-1] else lines[start:-1]
+    if set(map(str.count, body, repeat(delimiter))) != {collector.width - 1}:
+        return False
+    if any(map("\n".join(["", *body]).__contains__, ('"', "'", "\n#"))):
+        return False
+    numbers = range(start + 1, start + 1 + len(body))
+    for batch in (slice(first, first + BATCH) for first in range(0, len(body), BATCH)):
+        collector.add_all(numbers[batch], delimiter.join(body[batch]).split(delimiter))
+    return True
+
+
+def _add_one_by_one(
+    collector: Collector,
+    rows: Iterable[tuple[int, list[str]]],
+    lines: list[str],
+    delimiter: str,
+) -> None:
+    """Add rows of any width, and blame those whose width shows that they are damaged."""
+    width = collector.width
+    widths: dict[int, int] = {}  # Of the row on each line
     for line, row in rows:
-        if len(row) > len(header):
-            overlong[line] = len(row)
-            if any(map(str.strip, row[len(header) :])):
-                collector.causes[line] = _too_long(len(row), len(header), delimiter)
-        widths[len(row)] += 1
+        widths[line] = len(row)
+        if len(row) > width and any(map(str.strip, row[width:])):
+            collector.causes[line] = _too_long(len(row), width, delimiter)
         collector.add(line, list(map(unguard, row)) if "'" in lines[line - 1] else row)
 
     # Empty cells beyond the header are harmless if all rows have them. If only some do, a stray
     # comma may have pushed their cells along.
-    if delimiter == "," and len(widths) > 1:
-        collector.causes |= {k: _too_long(n, len(header), ",") for k, n in overlong.items()}
-    unfinished = line == len(lines)
-    if unfinished and len(row) < len(header) and len(row) == min(widths) and widths[len(row)] == 1:
-        collector.causes[line] = (
-            f"the file ends after {len(row)} of the row's {len(header)} cells, so it looks cut "
-            "off. If it is whole, end the row with a line break"
+    if delimiter == "," and len(set(widths.values())) > 1:
+        collector.causes |= {k: _too_long(n, width, ",") for k, n in widths.items() if n > width}
+    last = widths.pop(len(lines), width)  # Of a last row that has no line break
+    if last < min([width, *widths.values()]):
+        collector.causes[len(lines)] = (
+            f"the file ends after {last} of the row's {width} cells, so it looks cut off. If it "
+            "is whole, end the row with a line break"
         )
 
-    sheet = collector.sheet()
-    sheet.decimal_point = delimiter == ","
-    if unfinished and line not in collector.causes:
-        _warn_if_cut(sheet, collector.positions, line, len(row) - 1)
-    return sheet
 
-
-def _split(lines: Iterable[str], delimiter: str) -> "csv._reader":
+def _split(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
@@ -111,16 +138,17 @@ def _too_long(cells: int, headings: int, delimiter: str) -> str:
     return f"the row has {cells} cells, but the header {headings}{hint if delimiter == ',' else ''}"
 
 
-def _warn_if_cut(sheet: Sheet, positions: dict[str, int], line: int, last: int) -> None:
+def _warn_if_cut(sheet: Sheet, positions: dict[str, int], last: int) -> None:
     """A cut inside the last cell leaves a whole row, but often the stump of a cell seen above."""
     for column, position in positions.items():
-        if position == last and column != "name" and line in sheet.faults.lines[-1:]:
-            *above, cell = sheet.columns[column]
+        if position == last and column != "name":
+            *above, cell = sheet.columns[column].map(str, object)
             whole = next((other for other in above if other.startswith(cell)), None)
             if whole and cell not in above:
                 warnings.warn(
-                    f"{sheet.faults.source}, row {line}: the file may be cut off. It ends, with no "
-                    f"line break, in the {column} {quoted(cell)}; another row has {quoted(whole)}.",
+                    f"{sheet.faults.source}, row {sheet.faults.lines[-1]}: the file may be cut "
+                    f"off. It ends, with no line break, in the {column} {quoted(cell)}, where "
+                    f"another row has {quoted(whole)}.",
                     JaxcseWarning,
                     stacklevel=2,
                 )

@@ -2,13 +2,11 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from operator import itemgetter
-from typing import Any
 
 import numpy as np
 
 from jaxcse.errors import InputError
-from jaxcse.measurements.cells import as_labels
+from jaxcse.measurements.cells import Encoder, Labels
 from jaxcse.measurements.faults import Faults
 from jaxcse.measurements.headings import REQUIRED, column_of, find_columns
 
@@ -16,12 +14,14 @@ MAX_ROWS = 5_000_000
 MAX_COLUMNS = 1_000
 MAX_TITLE_ROWS = 100  # Above the header
 
+BATCH = 512  # Rows that go from text to codes together, while they are in the processor's cache
+
 
 @dataclasses.dataclass
 class Sheet:
     """The cells of a scan's columns, as they stand in a file."""
 
-    columns: dict[str, np.ndarray]  # Of objects: text, or a workbook's numbers
+    columns: dict[str, Labels]
     faults: Faults
     decimal_point: bool = False  # Whether the form of the file speaks for a decimal point
 
@@ -53,32 +53,39 @@ class Collector:
         self.source = source
         self.positions = find_columns(header, source)
         self.causes: dict[int, str] = {}  # What is wrong with the form of a row, by its line
-        self._pick = itemgetter(*self.positions.values())
-        self._width = max(self.positions.values()) + 1
+        self.width = len(header)
+        self._encoders = {column: Encoder() for column in self.positions}
         self._lines: list[int] = []
-        self._cells: list[Any] = []  # Flat: a list a row would keep the garbage collector busy
+        self._pending: list[str] = []  # The cells of the latest rows, end to end
 
-    def add(self, line: int, row: list[Any]) -> None:
-        if len(row) < self._width:
-            row = row + [""] * (self._width - len(row))
-        self._lines.append(line)
-        self._cells.extend(self._pick(row))
+    def add(self, line: int, row: list[str]) -> None:
+        """Add a row of any width."""
+        self.add_all([line], row[: self.width] + [""] * (self.width - len(row)))
+
+    def add_all(self, lines: Iterable[int], cells: list[str]) -> None:
+        """Add rows as wide as the header, from their cells laid end to end."""
+        self._lines += lines
+        self._pending += cells
+        if len(self._pending) >= BATCH * self.width:
+            self._encode()
+
+    def _encode(self) -> None:
+        for column, position in self.positions.items():
+            self._encoders[column].extend(self._pending[position :: self.width])
+        self._pending.clear()
 
     def sheet(self) -> Sheet:
-        """The columns, without empty rows and repeats of the header."""
-        table = np.array(self._cells, object).reshape(-1, len(self.positions))
+        """The columns, without empty rows, repeats of the header, and spaces around cells."""
+        self._encode()
+        columns = {name: each.labels().merged(str.strip) for name, each in self._encoders.items()}
         lines = np.array(self._lines, np.int32)
-        kind = as_labels(table[:, list(self.positions).index("kind")].copy())
-        keep = kind.map(lambda text: bool(text) and column_of(text) != "kind", bool)
-        for row in np.flatnonzero(~keep):
-            keep[row] = self._says_something(table[row])
+        keep = columns["kind"].map(lambda text: bool(text) and column_of(text) != "kind", bool)
+        for row in np.flatnonzero(~keep).tolist():
+            cells = [column[row] for column in columns.values()]
+            keep[row] = any(cells) and list(map(column_of, cells)) != list(columns)
         misshapen = np.isin(lines, list(self.causes))
         keep |= misshapen
 
         faults = Faults(self.source, lines[keep])
         faults.add(misshapen[keep], lambda row: self.causes[faults.lines[row]])
-        return Sheet(dict(zip(self.positions, table[keep].T, strict=True)), faults)
-
-    def _says_something(self, row: np.ndarray) -> bool:
-        is_empty = not any(str(cell).strip() for cell in row)
-        return not is_empty and list(map(column_of, row)) != list(self.positions)
+        return Sheet({name: column.select(keep) for name, column in columns.items()}, faults)

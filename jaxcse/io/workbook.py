@@ -5,6 +5,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from decimal import Decimal
 from itertools import islice, repeat
 from typing import Any
 
@@ -21,6 +22,7 @@ from jaxcse.io.sheet import (
 from jaxcse.io.text import check_size
 from jaxcse.measurements.cells import as_text
 from jaxcse.measurements.faults import quoted
+from jaxcse.measurements.headings import NUMBER_COLUMNS
 
 _ZIP = b"PK\x03\x04"
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"
@@ -74,7 +76,7 @@ def _read(data: bytes, source: str, name: str | None) -> Sheet:
     results = rows(_worksheets(data, data_only=True)[sheet.title]) if has_formulas else repeat(None)
     for line, (row, computed) in enumerate(zip(rows(sheet), results, strict=False), start + 1):
         check_rows(source, line - start)
-        cells: list[Any] = [""] * len(header)
+        cells = [""] * len(header)
         for column, position in collector.positions.items():
             cell = row[position]
             if computed and cell.data_type == "f":
@@ -84,7 +86,7 @@ def _read(data: bytes, source: str, name: str | None) -> Sheet:
                         f"the {column} is a formula with no stored result. Recalculate the "
                         "workbook in a spreadsheet program, and save it"
                     )
-            cells[position] = _content(cell)
+            cells[position] = _number(cell) if column in NUMBER_COLUMNS else as_text(cell.value)
         collector.add(line, cells)
     _blame_merged(markup, collector, start)
     return collector.sheet()
@@ -129,12 +131,14 @@ def _header(sheet: Any) -> tuple[int, list[str]]:
     return line, header
 
 
-def _content(cell: Any) -> str | float:
-    """A number as such, so that no decimal mark applies to it, and all else as text."""
-    if not isinstance(cell.value, float | int) or isinstance(cell.value, bool):
+def _number(cell: Any) -> str:
+    """The text of a value or a sigma. A true number gets no decimal mark: 1.234 is 1234e-3."""
+    if type(cell.value) not in (int, float):
         return as_text(cell.value)
-    # A sigma of 1% is stored as 0.01, which is not what it means.
-    return f"{100 * cell.value:g}%" if "%" in cell.number_format else cell.value
+    if "%" in cell.number_format:  # A sigma of 1% is stored as 0.01, which is not what it means
+        return f"{100 * cell.value:g}%"
+    sign, digits, exponent = Decimal(repr(cell.value)).as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
 
 
 def _blame_merged(markup: bytes, collector: Collector, start: int) -> None:

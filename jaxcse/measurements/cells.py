@@ -2,8 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import count
 from typing import Any
 
 import jax
@@ -19,8 +22,6 @@ BLANKS = frozenset({"", "-", "na", "n/a", "nan", "null", "none", "<na>"})
 # A spreadsheet's #N/A, in several languages. It makes a number absent. Anywhere else it is a
 # failed look-up, and to take it for a blank could turn a flow into an injection.
 _NOT_AVAILABLE = frozenset({"#n/a", "#nv", "#n/d", "#n/b"})
-
-_INVISIBLE = "\ufeff\u200b"
 
 
 def as_array(name: str, column: Any) -> np.ndarray:
@@ -42,7 +43,7 @@ def as_array(name: str, column: Any) -> np.ndarray:
 def as_text(cell: Any) -> str:
     """A cell without the spaces around it. A blank is "", and the number 5.0 is "5"."""
     if isinstance(cell, str):
-        return cell.strip().strip(_INVISIBLE).strip()
+        return cell.strip()
     if isinstance(cell, np.number | np.ndarray | jax.Array) and cell.ndim == 0:
         cell = cell.item()
     if isinstance(cell, float):
@@ -50,6 +51,11 @@ def as_text(cell: Any) -> str:
     if isinstance(cell, bytes):
         return as_text(cell.decode(errors="backslashreplace"))
     return "" if cell is None or type(cell).__name__ in ("NAType", "NaTType") else str(cell)
+
+
+def folded(text: str) -> str:
+    """A form of `text` that is the same in any letter case, spacing and storage of accents."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,44 +70,57 @@ class Labels:
 
     def map(self, function: Callable[[str], Any], dtype: type = np.int64) -> np.ndarray:
         """The function's result for each row."""
-        return np.array([function(text) for text in self.texts], dtype)[self.code]
+        return np.array(list(map(function, self.texts)), dtype)[self.code]
 
     def merged(self, function: Callable[[str], str]) -> "Labels":
         """The labels after a change of spelling, which may make some of them equal."""
-        changed = _distinct([function(text) for text in self.texts])
+        if (texts := list(map(function, self.texts))) == self.texts:
+            return self
+        changed = Encoder(texts).labels()
         return Labels(changed.texts, changed.code[self.code])
 
+    def select(self, keep: np.ndarray) -> "Labels":
+        """The rows marked, and only their texts."""
+        return self if keep.all() else Encoder(self.map(str, object)[keep]).labels()
 
-def as_labels(column: np.ndarray) -> Labels:
+
+class Encoder:
+    """Builds `Labels` piece by piece, keeping one copy of each text."""
+
+    def __init__(self, texts: Iterable[str] = ()) -> None:
+        self._code: dict[str, int] = defaultdict(count().__next__)  # Numbers each new text
+        self._codes: list[int] = []
+        self.extend(texts)
+
+    def extend(self, texts: Iterable[str]) -> None:
+        self._codes.extend(map(self._code.__getitem__, texts))
+
+    def labels(self) -> Labels:
+        return Labels(list(self._code), np.fromiter(self._codes, np.int64, len(self._codes)))
+
+
+def as_labels(column: np.ndarray | Labels) -> Labels:
     """The text of each cell."""
-    if column.strides == (0,):  # A scalar, or a column that was left out
+    if isinstance(column, Labels):
+        return column
+    if column.strides == (0,) and len(column):  # A scalar, or a column that was left out
         return Labels([as_text(column[0])], np.zeros(len(column), np.int64))
-    cells = column.tolist()
-    if set(map(type, cells)) != {str}:
-        cells = list(map(as_text, cells))
-    return _distinct(cells).merged(as_text)
+    return Encoder(map(as_text, column.tolist())).labels()
 
 
-def _distinct(texts: list[str]) -> Labels:
-    position = {text: code for code, text in enumerate(dict.fromkeys(texts))}
-    return Labels(list(position), np.fromiter(map(position.get, texts), np.int64, len(texts)))
-
-
-def as_numbers(name: str, column: np.ndarray, faults: Faults) -> np.ndarray:
+def as_numbers(name: str, column: np.ndarray | Labels, faults: Faults) -> np.ndarray:
     """The number in each cell, or NaN for a blank. Text has a decimal point."""
-    if column.dtype.kind in "iuf":
+    if isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
         return column.astype(float)
-    cells = column.tolist()
-    with suppress(TypeError, ValueError):  # Not all cells are text, or not all are numbers
-        if "_" not in "".join(cells):  # Python reads 1_5 as 15
-            return np.fromiter(map(float, cells), float, len(cells))
     labels = as_labels(column)
-    numbers = labels.map(_number, object)
+    with suppress(ValueError):  # Some cell is blank or wrong
+        if "_" not in "".join(labels.texts):  # Python reads 1_5 as 15
+            return labels.map(float, float)
     faults.add(
-        [number is None for number in numbers],
+        labels.map(lambda text: _number(text) is None, bool),
         lambda row: f"the {name} {quoted(labels[row])} is not a number",
     )
-    return numbers.astype(float)
+    return labels.map(_number, float)
 
 
 def _number(text: str) -> float | None:

@@ -10,7 +10,7 @@ from jaxcse.errors import InputError, listing
 from jaxcse.grid.network import Network
 from jaxcse.measurements.cells import Labels, as_array, as_labels, as_numbers
 from jaxcse.measurements.faults import Faults, about, quoted
-from jaxcse.measurements.headings import COLUMNS, check_required
+from jaxcse.measurements.headings import COLUMNS, NUMBER_COLUMNS, check_required
 from jaxcse.measurements.layout import VOLTAGE_KINDS, Kind, Layout, Side
 from jaxcse.measurements.pairing import pair
 from jaxcse.measurements.places import locate
@@ -62,19 +62,20 @@ def parse_columns(
         raise InputError(about(source, f"the columns differ in length: {sizes}"))
     count = max(lengths.values(), default=1)
     faults = Faults(source, np.arange(1, count + 1) if lines is None else lines)
+    arrays = {name: np.broadcast_to(array, count) for name, array in arrays.items()}
     return parse_rows(network, arrays, faults).one_scan()
 
 
-def parse_rows(network: Network, columns: Mapping[str, ArrayLike], faults: Faults) -> Rows:
+def parse_rows(
+    network: Network, columns: Mapping[str, np.ndarray | Labels], faults: Faults
+) -> Rows:
     """Check and convert columns of one length, and raise for their faults and any in `faults`."""
     if not len(faults.lines):
         raise InputError(about(faults.source, "the table has no readings"))
     topology = network.topology
-    cells = {
-        name: np.broadcast_to(as_array(name, columns.get(name)), faults.lines.shape)
-        for name in COLUMNS
-    }
-    labels = {name: as_labels(cells[name]) for name in COLUMNS if name not in ("value", "sigma")}
+    blank = np.broadcast_to("", faults.lines.shape)
+    cells = {name: columns.get(name, blank) for name in COLUMNS}
+    labels = {name: as_labels(cells[name]) for name in COLUMNS if name not in NUMBER_COLUMNS}
 
     kind = _kinds(labels["kind"], faults)
     side, index, bus = locate(topology, labels, faults)
@@ -82,7 +83,7 @@ def parse_rows(network: Network, columns: Mapping[str, ArrayLike], faults: Fault
         np.isin(kind, VOLTAGE_KINDS) & (side != Side.BUS),
         "a voltage is read at a bus, so the row takes no branch or to_bus",
     )
-    value, sigma = (as_numbers(name, cells[name], faults) for name in ("value", "sigma"))
+    value, sigma = (as_numbers(name, cells[name], faults) for name in NUMBER_COLUMNS)
     unit = parse_units(labels["unit"], kind, np.isnan(value) & np.isnan(sigma), faults)
     scale = unit_scale(topology, unit, bus, faults)
     value, sigma = _per_unit(value, sigma, scale, faults)

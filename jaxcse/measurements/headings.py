@@ -11,7 +11,11 @@ from jaxcse.measurements.faults import about, quoted
 from jaxcse.measurements.places import PLACE_COLUMNS
 
 COLUMNS = ("kind", *PLACE_COLUMNS, "value", "sigma", "unit", "device", "name", "date", "time")
-REQUIRED = ("kind", "value", "sigma")
+NUMBER_COLUMNS = ("value", "sigma")
+REQUIRED = ("kind", *NUMBER_COLUMNS)
+
+# Without one of these a table still reads, but means something else. So a near miss gets a warning.
+_WEIGHTY = ("branch", "to_bus", "unit", "device", "time")
 
 _SPACING = re.compile(r"[\s_\-#'\ufeff\u200b]+")
 _SPELLINGS = {_SPACING.sub("", column): column for column in COLUMNS}
@@ -32,12 +36,11 @@ def find_columns(headings: Sequence[object], source: str = "") -> dict[str, int]
             found[column] = position
     check_required(found, source, headings)
 
-    # To pass over a misspelled "unit" or "to_bus" in silence would change what the numbers mean.
-    lacking = [
-        column for column in COLUMNS if column not in found and column not in ("name", "date")
-    ]
+    lacking = [name for name in _WEIGHTY if name not in found]
     for heading in headings:
-        near = difflib.get_close_matches(str(heading).strip().lower(), lacking, 1, cutoff=0.75)
+        text = _SPACING.sub("", str(heading)).lower()
+        near = [name for name in lacking if text.startswith(name.replace("_", ""))]
+        near += difflib.get_close_matches(text, lacking, cutoff=0.75)
         if near and not column_of(heading):
             cause = f"the column {quoted(heading)} is not used. Rename it if it is the {near[0]!r}"
             warnings.warn(about(source, cause), JaxcseWarning, stacklevel=2)

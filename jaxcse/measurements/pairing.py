@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcse.measurements.cells import Labels, group
+from jaxcse.measurements.cells import Labels, folded, group
 from jaxcse.measurements.layout import ANGLE_KINDS, VOLTAGE_KINDS, Kind
 
 
@@ -15,7 +15,7 @@ def pair(
     would fit. Both are -1 where there is none.
     """
     rows = np.flatnonzero(np.isin(kind, (Kind.VM, Kind.IM, *ANGLE_KINDS)))
-    keys = np.isin(kind, VOLTAGE_KINDS), side, index, device.merged(str.casefold).code, *scopes
+    keys = np.isin(kind, VOLTAGE_KINDS), side, index, device.merged(folded).code, *scopes
     site = group(*(key[rows] for key in keys))
     is_angle = np.isin(kind[rows], ANGLE_KINDS)
     angles, magnitudes = (np.bincount(site, part)[site] for part in (is_angle, ~is_angle))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcse.errors import listing
 from jaxcse.grid.network import Identifier, Topology
-from jaxcse.measurements.cells import BLANKS, Labels, group, occurrence
+from jaxcse.measurements.cells import BLANKS, Labels, folded, group, occurrence
 from jaxcse.measurements.faults import Faults, quoted
 from jaxcse.measurements.layout import Side
 
@@ -169,12 +169,13 @@ class _Directory:
 
     @cached_property
     def loose(self) -> dict[str, int]:
-        return self._index(_loosely)
+        return self._index(folded)
 
-    def _index(self, spelling: Callable[[Identifier], str]) -> dict[str, int]:
-        index: dict[str, int] = {}
-        for position, text in enumerate(map(spelling, self.ids)):
-            index[text] = _AMBIGUOUS if text in index else position
+    def _index(self, spelling: Callable[[str], str]) -> dict[str, int]:
+        texts = list(map(spelling, map(str, self.ids)))
+        index = dict(zip(texts, range(len(texts)), strict=True))
+        if len(index) < len(texts):
+            index |= {text: _AMBIGUOUS for k, text in enumerate(texts) if index[text] != k}
         return index
 
     def position(self, text: str) -> int:
@@ -186,7 +187,7 @@ class _Directory:
             if whole[2] == "000" and f"{whole[1]}000" in self.exact:
                 return _AMBIGUOUS  # 5.000 is five, or five thousand
             return self.exact.get(str(int(whole[1])), _UNKNOWN)
-        return self.loose.get(_loosely(text), _UNKNOWN)
+        return self.loose.get(folded(text), _UNKNOWN)
 
     def positions(self, element: str, column: Labels, faults: Faults) -> np.ndarray:
         found = column.map(self.position)
@@ -201,7 +202,3 @@ class _Directory:
             ),
         )
         return found
-
-
-def _loosely(identifier: Identifier) -> str:
-    return " ".join(str(identifier).casefold().split())

@@ -1,11 +1,12 @@
 """Lay the scans of many times over one layout."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from jaxcse.errors import InputError
-from jaxcse.measurements.cells import as_labels, group, occurrence
+from jaxcse.measurements.cells import as_labels, folded, group, occurrence
 from jaxcse.measurements.columns import Rows
 from jaxcse.measurements.faults import about
 from jaxcse.measurements.layout import Layout
@@ -35,14 +36,16 @@ def stack(rows: Rows) -> tuple[Layout, np.ndarray, np.ndarray]:
 
     fields = {field.name: getattr(layout, field.name) for field in dataclasses.fields(layout)}
     fields["partner"] = np.where(layout.partner < 0, -1, reading[layout.partner]).astype(np.int32)
-    union = {name: array[first] for name, array in fields.items() if isinstance(array, np.ndarray)}
-    return Layout(**fields | union), value, sigma
+    union: dict[str, Any] = {
+        name: array[first] for name, array in fields.items() if isinstance(array, np.ndarray)
+    }
+    return Layout(**{**fields, **union}), value, sigma
 
 
 def _readings(layout: Layout, time: np.ndarray) -> np.ndarray:
     """A number for each row, shared by the rows that are one reading at different times."""
     name = as_labels(layout.name).code
-    device = as_labels(layout.device).merged(str.casefold).code
+    device = as_labels(layout.device).merged(folded).code
     # A phasor is absent as a whole. So a magnitude that has no angle at some time is another
     # reading then, or it would be lost.
     partner_name = np.where(layout.partner < 0, -1, name[layout.partner])

@@ -22,7 +22,7 @@ _SPELLINGS = {
     **dict.fromkeys(("p.u.", "p.u"), "pu"),
     **dict.fromkeys(("°", "degree", "degrees"), "deg"),
     **dict.fromkeys(("radian", "radians"), "rad"),
-    **dict.fromkeys(BLANKS, ""),
+    **dict.fromkeys(BLANKS - {"-"}, ""),  # A dash may well stand for per unit
 }
 
 
