@@ -1,0 +1,42 @@
+"""Arithmetic on arrays of 2x2 blocks, written out so that XLA fuses it.
+
+The block of the map dz -> a dz + b conj(dz) is the real matrix whose columns are the images of 1
+and of j. A *slope* is such a block held as those two complex numbers.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def to_pairs(z: Array) -> Array:
+    return jnp.stack([z.real, z.imag], -1)
+
+
+def to_complex(pair: Array) -> Array:
+    return lax.complex(pair[..., 0], pair[..., 1])
+
+
+def from_slope(slope: Array) -> Array:
+    return jnp.stack([slope.real, slope.imag], -2)
+
+
+def from_complex(c: Array) -> Array:
+    """The block of dz -> c dz."""
+    return from_slope(jnp.stack([c, 1j * c], -1))
+
+
+def unpack(stored: Array) -> Array:
+    """Blocks from the kernel's four numbers, which go by columns."""
+    return stored.reshape(*stored.shape[:-1], 2, 2).mT
+
+
+def pack(block: Array) -> Array:
+    return block.mT.reshape(*block.shape[:-2], 4)
+
+
+def product(a: Array, b: Array) -> Array:
+    return a[..., :, :1] * b[..., :1, :] + a[..., :, 1:] * b[..., 1:, :]
+
+
+def apply(a: Array, pair: Array) -> Array:
+    return a[..., 0] * pair[..., :1] + a[..., 1] * pair[..., 1:]

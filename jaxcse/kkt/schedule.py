@@ -1,0 +1,91 @@
+"""The factorisation as waves of independent work, for the JAX back end.
+
+Columns on one level of the elimination tree do not depend on each other. Each level is cut into
+waves of one fixed size, so a single `lax.scan` runs them all and the compile time does not grow
+with their number. A wave is padded with an index past the end, whose writes are dropped.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcse.kkt.symbolic import Symbolic, pairs, runs
+
+NOWHERE = np.iinfo(np.int32).max
+
+
+class Updates(NamedTuple):
+    """In each wave, invert the pivots of the nodes `ready`. Then block `target` (i, j) loses
+    `left` (i, k) times the inverse `pivot` (k, k) times the transpose of `right` (j, k)."""
+
+    ready: np.ndarray
+    target: np.ndarray
+    left: np.ndarray
+    pivot: np.ndarray
+    right: np.ndarray
+
+
+class Sweep(NamedTuple):
+    """The blocks below the diagonal, in the order of a forward substitution."""
+
+    block: np.ndarray
+    row: np.ndarray
+    column: np.ndarray
+
+
+def levels(symbolic: Symbolic) -> np.ndarray:
+    """Each column's height in the elimination tree."""
+    start, level = symbolic.column_start, [0] * symbolic.nodes
+    children = np.flatnonzero(np.diff(start) > 1)
+    parents = symbolic.row[start[children] + 1]
+    for child, parent in zip(children.tolist(), parents.tolist(), strict=True):
+        level[parent] = max(level[parent], level[child] + 1)
+    return np.array(level)
+
+
+class _Waves:
+    """Work items of known levels, cut into waves of the mean size of a level."""
+
+    def __init__(self, level: np.ndarray, depth: int, slack: int = 1) -> None:
+        self.order = np.argsort(level, kind="stable")
+        self.count = np.bincount(level, minlength=depth)
+        self.width = max(1, slack * len(level) // depth)
+        self.needed = -(-self.count // self.width)
+
+    def lay_out(self, first: np.ndarray, total: int, *columns: np.ndarray) -> list[np.ndarray]:
+        """Each column as a table of `total` waves, with each level from its wave `first` on."""
+        level, place = runs(self.count)
+        at = first[level] * self.width + place
+        tables = np.full((len(columns), total * self.width), NOWHERE, np.int32)
+        for table, column in zip(tables, columns, strict=True):
+            table[at] = column[self.order]
+        return list(tables.reshape(len(columns), total, self.width))
+
+
+@lru_cache(maxsize=4)
+def updates(symbolic: Symbolic) -> Updates:
+    start, level = symbolic.column_start, levels(symbolic)
+    left, right = pairs(start[:-1] + 1, start[1:])
+    column = symbolic.column[left]
+    pivots = _Waves(level, level.max() + 1, slack=4)
+    products = _Waves(level[column], level.max() + 1)
+
+    # A level's updates begin in the wave that inverts its last pivots.
+    length = pivots.needed + np.maximum(products.needed - 1, 0)
+    first, total = np.cumsum(length) - length, length.sum()
+    target = symbolic.slot(symbolic.row[left], symbolic.row[right])
+    return Updates(
+        *pivots.lay_out(first, total, np.arange(symbolic.nodes)),
+        *products.lay_out(first + pivots.needed - 1, total, target, left, start[column], right),
+    )
+
+
+@lru_cache(maxsize=4)
+def sweep(symbolic: Symbolic) -> Sweep:
+    level = levels(symbolic)
+    block = np.flatnonzero(symbolic.row != symbolic.column)
+    row, column = symbolic.row[block], symbolic.column[block]
+    waves = _Waves(level[column], level.max() + 1)
+    first = np.cumsum(waves.needed) - waves.needed
+    return Sweep(*waves.lay_out(first, waves.needed.sum(), block, row, column))

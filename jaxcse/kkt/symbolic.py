@@ -1,0 +1,140 @@
+"""Where the non-zero blocks of the matrix and of its factor lie. native_cpu/kkt.h describes the
+arrays, and both back ends use them."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+import scipy.sparse as sparse
+
+from jaxcse._structure import Structure, digest
+
+PANEL_WIDTH = 4  # KKT_PANEL_WIDTH in the kernel
+
+
+def runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths laid end to end: each item's run, and its place in the run."""
+    run = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+    starts = (np.cumsum(lengths) - lengths).astype(np.int32)
+    return run, np.arange(len(run), dtype=np.int32) - starts[run]
+
+
+def pairs(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every (a, b) with start <= b <= a < end: range by range, then by b, then by a."""
+    run, place = runs(ends - starts)
+    b = starts[run] + place
+    item, place = runs(ends[run] - b)
+    return b[item] + place, b[item]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Group(Structure):
+    """Elements of one kind, and the nodes that each touches (its terms)."""
+
+    term_start: np.ndarray
+    node: np.ndarray
+    slot: np.ndarray
+
+    @property
+    def elements(self) -> int:
+        return len(self.term_start) - 1
+
+    @cached_property
+    def element(self) -> np.ndarray:
+        """The element of each term."""
+        return runs(np.diff(self.term_start))[0]
+
+    @cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two terms of each slot."""
+        return pairs(self.term_start[:-1], self.term_start[1:])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Symbolic(Structure):
+    """The pattern of the factor, and the groups of elements that add up to the matrix."""
+
+    column_start: np.ndarray
+    row: np.ndarray
+    panel_start: np.ndarray
+    groups: tuple[Group, ...]
+
+    @cached_property
+    def _content(self) -> bytes:
+        return digest(self.nodes, [group._content for group in self.groups])
+
+    @property
+    def nodes(self) -> int:
+        return len(self.column_start) - 1
+
+    @property
+    def blocks(self) -> int:
+        return len(self.row)
+
+    @cached_property
+    def column(self) -> np.ndarray:
+        """The column of each block."""
+        return runs(np.diff(self.column_start))[0]
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return self.column.astype(np.int64) * self.nodes + self.row
+
+    def slot(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """Where blocks of the lower triangle are stored. They must be in the pattern."""
+        keys = column.astype(np.int64) * self.nodes + row
+        return np.searchsorted(self._keys, keys).astype(np.int32)
+
+    @cached_property
+    def update_slot(self) -> np.ndarray:
+        """The blocks that each panel updates, found a slice at a time to bound the memory."""
+        last = self.panel_start[1:] - 1
+        starts, ends = self.column_start[last] + 1, self.column_start[last + 1]
+        done = np.cumsum((ends - starts).astype(np.int64) ** 2) // 4_000_000
+        slices = np.split(np.arange(len(last)), np.flatnonzero(np.diff(done)) + 1)
+        sources = (pairs(starts[panels], ends[panels]) for panels in slices)
+        return np.concatenate([self.slot(self.row[i], self.row[j]) for i, j in sources])
+
+
+def analyse(incidences: Sequence[sparse.csr_array]) -> Symbolic:
+    """Analyse a matrix that is a sum of dense elements, with its nodes in elimination order.
+
+    Each incidence is one group: a row for each element, and a column for each node.
+    """
+    incidence = sparse.vstack(incidences, format="csr")
+    columns = _fill(sparse.tril(incidence.T @ incidence, -1, format="csc"))
+    column_start = np.cumsum([0, *map(len, columns)], dtype=np.int32)
+    row = np.fromiter(chain.from_iterable(columns), np.int32, column_start[-1])
+    pattern = Symbolic(column_start, row, _panels(column_start, row), ())
+
+    groups = []
+    for elements in map(sparse.csr_array.sorted_indices, incidences):
+        start, node = elements.indptr.astype(np.int32), elements.indices.astype(np.int32)
+        a, b = pairs(start[:-1], start[1:])
+        groups.append(Group(start, node, pattern.slot(node[a], node[b])))
+    return dataclasses.replace(pattern, groups=tuple(groups))
+
+
+def _fill(lower: sparse.csc_array) -> list[list[int]]:
+    """The rows of each column of the factor: its own, and those that its children pass up."""
+    start, rows = lower.indptr.tolist(), lower.indices.tolist()
+    passed_up: dict[int, set[int]] = {}
+    columns = []
+    for k in range(lower.shape[0]):
+        found = passed_up.pop(k, None) or {k}
+        found.update(rows[start[k] : start[k + 1]])
+        columns.append(column := sorted(found))
+        if len(column) > 1:
+            passed_up.setdefault(column[1], set()).update(column[1:])
+    return columns
+
+
+def _panels(column_start: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """Cut the supernodes, runs of columns with nested rows, into panels."""
+    count = np.diff(column_start)
+    nested = (count[:-1] == count[1:] + 1) & (row[column_start[:-2] + 1] == np.arange(1, len(count)))
+    supernode_start = np.flatnonzero(np.concatenate([[True], ~nested, [True]]))
+    _, place = runs(np.diff(supernode_start))
+    return np.append(np.flatnonzero(place % PANEL_WIDTH == 0), len(count)).astype(np.int32)

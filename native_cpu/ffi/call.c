@@ -1,0 +1,152 @@
+#include "call.h"
+
+#include <sched.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+bool call_require(call *c, bool holds, const char *what) {
+    if (!holds && !c->error[0])
+        snprintf(c->error, sizeof c->error, "jaxcse kernel, after %d arguments and %d results: %s",
+                 (int)c->taken[0], (int)c->taken[1], what);
+    return !c->error[0];
+}
+
+static int64_t bytes_of(XLA_FFI_DataType type) {
+    switch (type) {
+    case XLA_FFI_DataType_C128: return 16;
+    case XLA_FFI_DataType_F64: return 8;
+    case XLA_FFI_DataType_S32: return 4;
+    default: return 1;
+    }
+}
+
+array call_take(call *c, bool result, XLA_FFI_DataType type, const int64_t *shape, int rank) {
+    array taken = {NULL, {0}};
+    const int64_t count = result ? c->frame->rets.size : c->frame->args.size;
+    if (!call_require(c, c->taken[result] < count, "too few operands")) return taken;
+    void **buffers = result ? c->frame->rets.rets : c->frame->args.args;
+    const XLA_FFI_Buffer *buffer = buffers[c->taken[result]++];
+
+    const int64_t leading = buffer->rank - rank;
+    call_require(c, buffer->dtype == type, "wrong type");
+    if (!call_require(c, leading == c->batch_rank || (leading == 0 && !result), "wrong rank"))
+        return taken;
+
+    int64_t stride = bytes_of(type), offset = 0, item = c->item;
+    for (int axis = 0; axis < rank; axis++) {
+        stride *= taken.shape[axis] = buffer->dims[leading + axis];
+        call_require(c, shape[axis] == ANY || shape[axis] == taken.shape[axis], "wrong shape");
+    }
+    for (int64_t axis = leading - 1; axis >= 0; item /= c->batch[axis--]) {
+        const int64_t size = buffer->dims[axis];
+        call_require(c, size == c->batch[axis] || (size == 1 && !result), "wrong batch shape");
+        if (size > 1) offset += item % c->batch[axis] * stride;
+        stride *= size;
+    }
+    if (!c->error[0] && stride > 0) taken.data = (char *)buffer->data + offset;
+    return taken;
+}
+
+/* A batch in progress. Each thread claims items until none is left. The caller is one of them, so
+ * the call ends even if the pool is busy. A helper may start after that, and must still find this
+ * record, so the last thread to let go of it frees it. */
+typedef struct {
+    call first;
+    void (*operation)(call *);
+    int64_t items;
+    _Atomic int64_t claimed, finished, holders;
+    atomic_bool failed;
+    char error[sizeof((call *)0)->error];
+} batch;
+
+static void work(batch *b) {
+    for (int64_t item; (item = atomic_fetch_add(&b->claimed, 1)) < b->items;) {
+        call c = b->first;
+        c.item = item;
+        b->operation(&c);
+        call_require(&c, c.taken[0] == c.frame->args.size && c.taken[1] == c.frame->rets.size,
+                     "too many operands");
+        if (c.error[0] && !atomic_exchange(&b->failed, true)) strcpy(b->error, c.error);
+        atomic_fetch_add(&b->finished, 1);
+    }
+}
+
+static void release(batch *b) {
+    if (atomic_fetch_sub(&b->holders, 1) == 1) free(b);
+}
+
+static void help(void *b) { work(b), release(b); }
+
+static XLA_FFI_Error *refuse(const XLA_FFI_Api *api, const char *message) {
+    XLA_FFI_Error_Create_Args args = {XLA_FFI_Error_Create_Args_STRUCT_SIZE, NULL, message,
+                                      XLA_FFI_Error_Code_INVALID_ARGUMENT};
+    return api->XLA_FFI_Error_Create(&args);
+}
+
+/* Without a pool the caller does all the work, so its errors are only discarded. */
+static bool succeeded(const XLA_FFI_Api *api, XLA_FFI_Error *error) {
+    XLA_FFI_Error_Destroy_Args args = {XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, NULL, error};
+    if (error) api->XLA_FFI_Error_Destroy(&args);
+    return !error;
+}
+
+static void recruit(const XLA_FFI_CallFrame *frame, batch *b) {
+    int64_t threads = 1;
+    XLA_FFI_ThreadPool_NumThreads_Args count = {XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE,
+                                                NULL, frame->ctx, &threads};
+    if (!succeeded(frame->api, frame->api->XLA_FFI_ThreadPool_NumThreads(&count))) return;
+    for (int64_t k = 1; k < threads && k < b->items; k++) {
+        XLA_FFI_ThreadPool_Schedule_Args task = {XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE,
+                                                 NULL, frame->ctx, help, b};
+        atomic_fetch_add(&b->holders, 1);
+        if (!succeeded(frame->api, frame->api->XLA_FFI_ThreadPool_Schedule(&task)))
+            atomic_fetch_sub(&b->holders, 1);
+    }
+}
+
+/* When it registers a handler, XLA calls it once to ask which version of the API it speaks. */
+static bool answered_version(const XLA_FFI_CallFrame *frame) {
+    XLA_FFI_Extension_Base *extension = frame->extension_start;
+    if (!extension || extension->type != XLA_FFI_Extension_Metadata) return false;
+    XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)extension)->metadata;
+    metadata->api_version = (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, NULL,
+                                                  XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
+    metadata->traits = 0;
+    return true;
+}
+
+/* The call's one attribute is the name of the kernel's path. */
+static const kkt_kernel *chosen_kernel(const XLA_FFI_Attrs *attributes) {
+    if (attributes->size != 1 || attributes->types[0] != XLA_FFI_AttrType_STRING) return NULL;
+    const XLA_FFI_ByteSpan *name = attributes->attrs[0];
+    const kkt_kernel *paths[] = {kkt_avx2(), kkt_portable()};
+    for (int k = 0; k < 2; k++)
+        if (paths[k] && strlen(paths[k]->name) == name->len &&
+            !memcmp(paths[k]->name, name->ptr, name->len))
+            return paths[k];
+    return NULL;
+}
+
+XLA_FFI_Error *call_run(XLA_FFI_CallFrame *frame, void (*operation)(call *), int result_rank) {
+    if (answered_version(frame)) return NULL;
+    const kkt_kernel *kernel = chosen_kernel(&frame->attrs);
+    if (!kernel) return refuse(frame->api, "jaxcse kernel: no such path on this processor");
+    const XLA_FFI_Buffer *result = frame->rets.size ? frame->rets.rets[0] : NULL;
+    if (!result || result->rank < result_rank) return refuse(frame->api, "jaxcse kernel: wrong rank");
+
+    batch *b = calloc(1, sizeof *b);
+    if (!b) return refuse(frame->api, "jaxcse kernel: out of memory");
+    b->first = (call){frame, kernel, result->rank - result_rank, result->dims, 0, {0, 0}, ""};
+    b->operation = operation;
+    b->holders = b->items = 1;
+    for (int64_t axis = 0; axis < b->first.batch_rank; axis++) b->items *= result->dims[axis];
+
+    if (b->items > 1) recruit(frame, b);
+    work(b);
+    while (atomic_load(&b->finished) < b->items) sched_yield();
+    XLA_FFI_Error *error = atomic_load(&b->failed) ? refuse(frame->api, b->error) : NULL;
+    release(b);
+    return error;
+}

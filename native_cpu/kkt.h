@@ -1,0 +1,82 @@
+/* Sparse symmetric systems of 2x2 blocks: assemble, factor, solve, invert.
+ *
+ * A node holds one complex unknown, stored as two doubles. A block is the real 2x2 matrix of a
+ * map dz -> a dz + b conj(dz), stored by columns as four doubles. Nodes are numbered in the order
+ * of their elimination.
+ *
+ * Nothing here allocates or keeps state, so any number of threads may call it at once. The index
+ * arrays come from jaxcse/kkt/symbolic.py and are trusted. */
+#ifndef JAXCSE_KKT_H
+#define JAXCSE_KKT_H
+
+#include <stdint.h>
+
+/* The lower triangle of the factor, by columns. Each column starts with its diagonal block.
+ * A panel is a run of up to KKT_PANEL_WIDTH columns that share all their rows below the run. */
+#define KKT_PANEL_WIDTH 4
+typedef struct {
+    int32_t nodes, panels;
+    int64_t updates;
+    const int32_t *column_start; /* [nodes + 1]; the last is the number of blocks */
+    const int32_t *row;          /* [blocks] */
+    const int32_t *panel_start;  /* [panels + 1] */
+    const int32_t *update_slot;  /* [updates] per panel, the block (i, j) for its rows j, then i >= j */
+} kkt_pattern;
+
+/* Elements of one kind. An element sees the unknowns x through its ports, y = A x, where A is a
+ * small dense complex matrix with one column, or term, for each node that the element touches. */
+typedef struct {
+    int32_t elements, ports;
+    const int32_t *term_start; /* [elements + 1]; the last is the number of terms */
+    const int32_t *node;       /* [terms] ascending within an element */
+    const int32_t *slot;       /* per element, the block (a, b) for its terms b, then a >= b */
+    const double *coefficient; /* [terms][ports][2] */
+} kkt_group;
+
+/* What each node may do, besides the matrix. */
+typedef struct {
+    const double *diagonal;  /* [nodes][2] added to the diagonal of the matrix */
+    const int8_t *freedom;   /* [nodes] 2: moves freely; 1: only along `direction`; 0: not at all */
+    const double *direction; /* [nodes][2] */
+} kkt_nodes;
+
+/* A pivot that is lost in rounding is not perturbed. Its unknown is held still, and reported. */
+#define KKT_PIVOT_FLOOR 4e-15
+typedef struct {
+    int32_t first_failed; /* the node of the first failed pivot, or -1 */
+    int32_t failed;       /* real unknowns whose pivot failed */
+    int32_t negative;     /* negative eigenvalues of the matrix */
+} kkt_report;
+
+typedef struct {
+    const char *name;
+
+    /* y = A x, with x [nodes][2] and y [elements][ports][2]. */
+    void (*sample)(const kkt_group *group, const double *x, double *y);
+
+    /* x += A^H y. */
+    void (*spread)(const kkt_group *group, const double *y, double *x);
+
+    /* blocks += (S A)^T (S A) + A^T C A for each element, with the slopes S [elements][ports][4]
+     * and the curvatures C [elements][ports][ports][4], or NULL. work is [nodes][4]. */
+    void (*assemble)(const kkt_group *group, const double *slope, const double *curvature,
+                     double *blocks, double *work);
+
+    /* Overwrites the matrix in blocks [blocks][4] with its factor, (D + W) D^-1 (D + W)^T: each
+     * diagonal block holds D^-1, and those below it W. work is [nodes]. */
+    kkt_report (*factor)(const kkt_pattern *pattern, const kkt_nodes *nodes, double *blocks,
+                         double *work);
+
+    /* Overwrites the right side x [nodes][2] with the solution. */
+    void (*solve)(const kkt_pattern *pattern, const double *factor, double *x);
+
+    /* The blocks of the inverse that lie in the pattern, [blocks][4]. work is [nodes][4]. */
+    void (*invert)(const kkt_pattern *pattern, const double *factor, double *inverse, double *work);
+} kkt_kernel;
+
+const kkt_kernel *kkt_portable(void);
+
+/* NULL unless this processor has AVX2 and FMA. */
+const kkt_kernel *kkt_avx2(void);
+
+#endif
