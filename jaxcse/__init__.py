@@ -14,3 +14,5 @@ from jaxcse.errors import (  # noqa: E402
 )
 from jaxcse.grid.network import Network  # noqa: E402
 from jaxcse.measurements.scan import Measurements  # noqa: E402
+from jaxcse.io.networks import load_network
+from jaxcse.io.scans import read_measurements

@@ -17,10 +17,12 @@ Module = TypeVar("Module")
 
 
 def digest(*parts: Any) -> bytes:
-    """A fingerprint of NumPy arrays and of plain values."""
+    """A fingerprint of structures, NumPy arrays and plain values."""
     state = hashlib.blake2b(digest_size=16)
     for part in parts:
-        if isinstance(part, np.ndarray) and part.dtype != object:
+        if isinstance(part, Structure):
+            state.update(part._content)
+        elif isinstance(part, np.ndarray) and part.dtype != object:
             state.update(f"{part.dtype}{part.shape}".encode() + part.tobytes())
         else:
             state.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
@@ -49,10 +51,16 @@ class Structure:
         return hash(self._content)
 
 
+def _to_array(numbers: Any) -> jax.Array:
+    # `jnp.asarray` compiles a copy for each new size, which takes far longer than the copy.
+    is_plain = isinstance(numbers, np.ndarray) and numbers.dtype.kind in "biufc"
+    return jax.device_put(numbers.copy()) if is_plain else jnp.asarray(numbers)
+
+
 def like(name: str, new: Any, old: jax.Array) -> jax.Array:
     """`new` with the type of `old`. A scalar fills the array; leading batch axes are allowed."""
     try:
-        array = new if isinstance(new, jax.Array) else jnp.asarray(new)
+        array = new if isinstance(new, jax.Array) else _to_array(new)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
     if array.dtype != old.dtype:

@@ -8,7 +8,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -203,7 +202,7 @@ def build_network(
     if columns:
         raise TypeError(f"Unknown network columns: {listing(columns)}")
 
-    numbers = {column: jnp.asarray(arrays.pop(column)) for column in ARRAYS}
+    numbers = {column: jax.device_put(arrays.pop(column).copy()) for column in ARRAYS}
     topology = Topology(
         name, float(base_mva), tuple(ids["bus"]), branch_ids=tuple(ids["branch"]), **arrays
     )

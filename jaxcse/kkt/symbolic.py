@@ -63,7 +63,7 @@ class Symbolic(Structure):
 
     @cached_property
     def _content(self) -> bytes:
-        return digest(self.nodes, [group._content for group in self.groups])
+        return digest(self.nodes, *self.groups)
 
     @property
     def nodes(self) -> int:

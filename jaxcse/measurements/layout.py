@@ -88,8 +88,7 @@ class Layout(Structure):
     @cached_property
     def structure(self) -> bytes:
         """Equal for two scans that one `Estimator` can serve."""
-        custom = [block._content for block in self.custom]
-        return digest(self.wiring, self.kind, self.side, self.index, self.partner, custom)
+        return digest(self.wiring, self.kind, self.side, self.index, self.partner, *self.custom)
 
     @cached_property
     def _content(self) -> bytes:

@@ -1,0 +1,111 @@
+"""Gauss-Newton on the KKT system, in one compiled loop that serves every method.
+
+The right side is always formed afresh, so the fixed point is the optimum whatever the matrix is.
+That lets a step reuse the last factor once the steps are small, and repairs rounding errors.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcse.estimation import start
+from jaxcse.estimation.batching import anyone, choose
+from jaxcse.estimation.lagrangian import Lagrangian, dot
+from jaxcse.estimation.options import Options
+from jaxcse.estimation.plan import Plan
+from jaxcse.estimation.problem import Problem
+from jaxcse.kkt.solver import Factor
+
+REUSE_BELOW = 0.05  # Keep the factor while the voltages are this close to where it was formed,
+CONTRACTION = 0.1  # and each step with it is at most this share of the one before.
+LONGEST_STEP = 1.0
+PATIENCE = 3  # Steps that may fail to halve the shortest one yet, before the rescue takes over
+
+
+class Progress(NamedTuple):
+    x: Array
+    iterations: Array
+    factorizations: Array
+    steps: Array  # The size of each step so far, then NaN
+    converged: Array
+
+
+def begin(plan: Plan, x: Array) -> Progress:
+    none = jnp.int32(0)
+    return Progress(x, none, none, jnp.full(plan.options.max_iterations, jnp.nan), jnp.array(False))
+
+
+def advance(progress: Progress, x: Array, size: Array, factored: Array, converged: Array) -> Progress:
+    steps = jnp.where(jnp.arange(len(progress.steps)) == progress.iterations, size, progress.steps)
+    return Progress(x, progress.iterations + 1, progress.factorizations + factored, steps, converged)
+
+
+def is_last_step(options: Options, size: Array, step: Array, gradient: Array) -> Array:
+    """Whether a step was within the tolerance. Across a short line even such a step can change
+    the objective, so that must have settled too, as far as rounding lets it."""
+    if options.steps == "full":
+        return size <= options.tolerance
+    settled = abs(dot(step, gradient)) <= 0.1 * max(1, options.tolerance / 1e-6) ** 2
+    return (size <= options.tolerance) & (settled | (size < 1e-13))
+
+
+class _State(NamedTuple):
+    progress: Progress
+    factor: Factor
+    active: Array
+    reuse: Array
+    moved: Array  # Since the factor was formed
+    last: Array
+    shortest: Array
+    stalled: Array
+
+
+def iterate(
+    plan: Plan, problem: Problem, progress: Progress, cold: bool, factor: Factor | None = None
+) -> tuple[Progress, Factor]:
+    """Step until convergence, or until plain steps stop helping. `cold` says that no current
+    flows yet. A `factor` that is given is used throughout."""
+    options, solver = plan.options, plan.solver
+    guarded, fixed = options.steps == "auto", factor is not None
+    warms_up = cold and any(start.needs_warm_up(bank.meters) for bank in plan.banks)
+
+    def one_step(state: _State) -> _State:
+        x, early = state.progress.x, state.progress.iterations < start.STEPS_WITHOUT_AMMETERS
+        lagrangian = Lagrangian(plan, start.warming_up(plan, problem, early) if warms_up else problem)
+        ports = lagrangian.ports(x)
+        gradient = lagrangian.gradient(ports)
+        keep = state.reuse | ~state.active
+        current = factor or lax.cond(
+            anyone(~keep),
+            lambda earlier: lagrangian.factor(ports, unless=(keep, earlier)),
+            lambda earlier: earlier,
+            state.factor,
+        )
+        step = -solver.solve(current, gradient)
+
+        size = lagrangian.largest(step)
+        taken = step * jnp.minimum(1, LONGEST_STEP / size) if guarded and not plan.linear else step
+        x = start.polar_step(plan, x, taken) if options.method == "rec" else x + taken
+        final = ~(early & warms_up)
+        converged = is_last_step(options, size, step, gradient) & final
+        converged &= ~state.reuse | (size <= state.last / 2) | (size < 1e-13)
+        progress = advance(state.progress, x, size, ~state.reuse, converged)
+
+        moved = jnp.where(state.reuse, state.moved, 0) + size
+        reuse = ~state.reuse | (size <= CONTRACTION * state.last)
+        reuse &= plan.linear or (moved < REUSE_BELOW) & (current.failed == 0) & final & guarded
+        stalled = jnp.where((size < state.shortest / 2) | ~final, 0, state.stalled + 1)
+        active = ~converged & (size < jnp.inf) & (progress.iterations < options.max_iterations)
+        active &= (stalled < PATIENCE) | (not guarded)
+        shortest = jnp.where(final, jnp.minimum(state.shortest, size), jnp.inf)
+        after = _State(progress, None, active, reuse | fixed, moved, size, shortest, stalled)
+        after = choose(state.active, after, state._replace(factor=None))
+        return after._replace(factor=None if fixed else current)
+
+    far, none = jnp.array(jnp.inf), jnp.int32(0)
+    empty = Factor(jnp.zeros((solver.symbolic.blocks, 4)), jnp.zeros(3, jnp.int32))
+    active = problem.valid & (progress.iterations < options.max_iterations)
+    state = _State(progress, None if fixed else empty, active, jnp.array(fixed), far, far, far, none)
+    state = lax.while_loop(lambda state: anyone(state.active), one_step, state)
+    return state.progress, factor or state.factor

@@ -1,0 +1,195 @@
+"""The Lagrangian, its gradient, and its matrix: Theorem 1 of the paper.
+
+With t = weight (h(u) - z) for each part of each meter, and a multiplier l for each tight one,
+
+    L = sum(t^2 / 2) + sum(l t - softness l^2 / 2).
+
+The unknown x holds the voltages and the multipliers. The gradient of L by the voltages is
+J^H l - beta, and by the multipliers it is s, so a Gauss-Newton step solves
+
+    [ G   J^H      ] [ du ]     [ beta - J^H l ]
+    [ J  -softness ] [ dl ]  =  [     -s       ]
+
+Each 2x2 block stands for the paper's [[a, b], [conj(b), conj(a)]], so the conjugate half of its
+system is never formed. Solving for the change of l makes every step refine the one before.
+
+A bank's meters see x only through their ports, y = A x. Autodiff works on the ports, and the
+solver applies A.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcse.estimation.plan import Bank, Plan
+from jaxcse.estimation.problem import Problem, Terms
+from jaxcse.kkt.blocks import to_complex
+from jaxcse.kkt.solver import Factor, Solver
+from jaxcse.measurements.wirtinger import slopes
+
+Ports = dict[int, Array]
+
+
+def by_part(function: Callable[..., Array], *numbers: Array) -> Array:
+    """Apply a real function to the real parts, and to the imaginary parts."""
+    return lax.complex(function(*(z.real for z in numbers)), function(*(z.imag for z in numbers)))
+
+
+def times(a: Array, b: Array) -> Array:
+    return by_part(jnp.multiply, a, b)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a.real * b.real + a.imag * b.imag)
+
+
+class Local(NamedTuple):
+    """One bank's part of L, as a function of the columns of its ports."""
+
+    bank: Bank
+    terms: Terms
+    threshold: float | None  # Huber's: beyond it t^2 / 2 goes on as a straight line
+
+    def misfit(self, y: Sequence[Array]) -> Array:
+        """t."""
+        own = y[: self.bank.meters.ports.shape[1]]
+        h = self.bank.meters.evaluate(own, self.terms.parameters)
+        return times(self.terms.weight, h - self.terms.target)
+
+    def multiplier(self, y: Sequence[Array]) -> Array:
+        return jnp.zeros_like(y[0]) if self.bank.slack is None else y[-1]
+
+    def limit(self) -> Array:
+        """Huber's threshold for each part. A tight part has none."""
+        slack = np.zeros((1, 2)) if self.bank.slack is None else self.bank.slack
+        return to_complex(jnp.where(slack > 0, 1e150, self.threshold or 1e150))
+
+    def pull(self, t: Array) -> Array:
+        """The derivative of the loss by t."""
+        if self.threshold is None:
+            return t
+        return by_part(lambda t, k: jnp.where(abs(t) > k, k * jnp.sign(t), t), t, self.limit())
+
+    def loss(self, t: Array) -> Array:
+        pull = self.pull(t)
+        return dot(pull, t - pull / 2)
+
+    def force(self, y: Sequence[Array]) -> Array:
+        """dL/dt."""
+        return self.pull(self.misfit(y)) + self.multiplier(y)
+
+    def carry_back(self, y: Sequence[Array], force: Array) -> list[Array]:
+        """The gradient of force . t by the ports. JAX's cotangents are the conjugates of ours."""
+        (back,) = jax.vjp(self.misfit, list(y))[1](force.conj())
+        return [column.conj() for column in back]
+
+    def gradient(self, y: Sequence[Array]) -> Array:
+        columns = self.carry_back(y, self.force(y))
+        if self.terms.softness is not None:
+            columns[-1] = self.misfit(y) - times(self.terms.softness, y[-1])
+        return jnp.stack(columns, 1)
+
+    def slopes(self, ports: Array, outliers: Array | float) -> Array:
+        """Those of t + l, whose squares make up G and J.
+
+        Beyond Huber's threshold the true weight is 0, and that of reweighted least squares is
+        threshold / |t|. `outliers` is the share of the latter to use.
+        """
+        scale = None
+        if self.threshold is not None:
+            t = self.misfit(list(ports.T))
+            kept = by_part(lambda t, k: jnp.where(abs(t) > k, outliers * k / jnp.maximum(abs(t), k), 1), t, self.limit())
+            scale = by_part(jnp.sqrt, lax.stop_gradient(kept))
+
+        def row(y: Sequence[Array]) -> Array:
+            t = self.misfit(y)
+            return (t if scale is None else times(scale, t)) + self.multiplier(y)
+
+        return slopes(row, ports)
+
+    def curvature(self, ports: Array) -> Array:
+        """What the Hessian of L has beyond the squares of the slopes: force . d2t/dy2."""
+        force = self.force(list(ports.T))
+        return slopes(lambda y: jnp.stack(self.carry_back(y, force), 1), ports)
+
+    def gain_times(self, ports: Array, change: Array) -> Array:
+        """The Gauss-Newton matrix times a change of the ports, without forming the matrix."""
+        y, dy = list(ports.T), list(change.T)
+        dt = jax.jvp(self.misfit, [y], [dy])[1]
+        if self.threshold is not None:
+            t = self.misfit(y)
+            dt = times(dt, by_part(lambda t, k: k / jnp.maximum(abs(t), k), t, self.limit()))
+        columns = self.carry_back(y, dt + self.multiplier(dy))
+        if self.terms.softness is not None:
+            columns[-1] = dt - times(self.terms.softness, dy[-1])
+        return jnp.stack(columns, 1)
+
+
+class Lagrangian:
+    """L for one problem. Most methods take the ports of x, from `ports`."""
+
+    def __init__(
+        self, plan: Plan, problem: Problem, solver: Solver | None = None, robust: bool = True
+    ) -> None:
+        self.plan, self.problem, self.solver = plan, problem, solver or plan.solver
+        huber = plan.options.huber_threshold if robust and plan.options.loss == "huber" else None
+        banks = [*plan.banks, plan.prior]
+        self.parts = {
+            g: Local(banks[g], terms, huber if banks[g].meters.origin == "scan" else None)
+            for g, terms in problem.terms.items()
+        }
+
+    def ports(self, x: Array) -> Ports:
+        return self.solver.sample(self.problem.coefficients, x)
+
+    def misfits(self, ports: Ports) -> dict[int, Array]:
+        return {g: part.misfit(list(ports[g].T)) for g, part in self.parts.items()}
+
+    def gradient(self, ports: Ports) -> Array:
+        return self._spread({g: part.gradient(list(ports[g].T)) for g, part in self.parts.items()})
+
+    def factor(
+        self,
+        ports: Ports,
+        curvature: Array | float | None = None,
+        outliers: Array | float = 1.0,
+        unless: tuple[Array, Factor] | None = None,
+    ) -> Factor:
+        """Factor the Gauss-Newton matrix plus this share of the curvature. All of it, and no
+        `outliers`, make the Hessian of L."""
+        gain = {g: part.slopes(ports[g], outliers) for g, part in self.parts.items()}
+        bends = {
+            g: curvature * part.curvature(ports[g])
+            for g, part in self.parts.items()
+            if curvature is not None and not part.bank.meters.linear
+        }
+        return self.solver.factor(self.problem.coefficients, self.problem.nodes, gain, bends, unless)
+
+    def gain_times(self, ports: Ports, v: Array) -> Array:
+        change = self.ports(v)
+        return self._spread({g: p.gain_times(ports[g], change[g]) for g, p in self.parts.items()})
+
+    def hessian_times(self, ports: Ports, v: Array) -> Array:
+        change = self.ports(v)
+        return self._spread({
+            g: jax.jvp(part.gradient, [list(ports[g].T)], [list(change[g].T)])[1]
+            for g, part in self.parts.items()
+        })  # fmt: skip
+
+    def permitted(self, v: Array) -> Array:
+        """The part of v along which the nodes may move."""
+        _, freedom, direction = self.problem.nodes
+        along = direction * (v * direction.conj()).real
+        return jnp.where(freedom == 2, v, jnp.where(freedom == 1, along, 0))
+
+    def largest(self, v: Array) -> Array:
+        """The largest change of a bus voltage in v. NaN counts as infinite."""
+        squared = jnp.where(self.plan.is_bus, v.real**2 + v.imag**2, 0)
+        return jnp.sqrt(jnp.max(jnp.where(jnp.isnan(squared), jnp.inf, squared)))
+
+    def _spread(self, ports: Ports) -> Array:
+        return self.solver.spread(self.problem.coefficients, ports)

@@ -1,0 +1,40 @@
+"""Whether the readings determine the estimate, decided without trusting the size of any pivot.
+
+A blind direction v has H v = 0. Rounding gives it a pivot of about 1e-16 times its neighbours',
+which cannot be told from that of a direction that is merely weak. But H v, computed meter by
+meter, is 1e-16 of its terms, so the gain H^H (H v) has only the square of that along v.
+
+So disturb the estimate at random and let the iteration's own steps pull it back. Every direction
+that the readings see, however weakly, returns. A blind one stays.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcse.estimation.batching import anyone, choose
+from jaxcse.estimation.lagrangian import Lagrangian, Ports
+from jaxcse.kkt.solver import Factor
+
+RETURNED = 1e-5  # A disturbance of size 1 has returned once it is down to this
+MOST_STEPS = 20
+
+
+def probe(
+    lagrangian: Lagrangian, ports: Ports, factor: Factor, wanted: Array
+) -> tuple[Array, Array]:
+    """Whether every voltage is determined, and what is left of the disturbance."""
+    plan = lagrangian.plan
+    turns = np.random.default_rng(0).random(plan.nodes)
+    disturbance = lagrangian.permitted((plan.state_of_node >= 0) * np.exp(2j * np.pi * turns))
+
+    def pull_back(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        v, size, count, active = state
+        v -= plan.solver.solve(factor, lagrangian.gain_times(ports, v))
+        left = lagrangian.largest(v)
+        shrinks = (left < 0.7 * size) & (count < MOST_STEPS)
+        return choose(active, (v, left, count + 1, shrinks & (left > RETURNED)), state)
+
+    first = disturbance, jnp.array(jnp.inf), jnp.int32(0), wanted
+    left, size, *_ = lax.while_loop(lambda state: anyone(state[-1]), pull_back, first)
+    return size <= RETURNED, left

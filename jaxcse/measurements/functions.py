@@ -1,0 +1,43 @@
+"""The measurement functions h, each written once. All their derivatives come from autodiff.
+
+A *meter* is one complex function of a few ports, voltages `u` and currents `i`, whose real and
+imaginary parts model up to two rows of a scan. The functions act on arrays of meters.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def power(u: Array, i: Array) -> Array:
+    """P + jQ, of an injection or of a flow."""
+    return u * i.conj()
+
+
+def rectangular(y: Array) -> Array:
+    """The real and imaginary parts of a voltage or a current."""
+    return y
+
+
+def phasor(y: Array, turn: Array) -> Array:
+    """A PMU's phasor, turned back by its measured angle. It is then read as `m + 0j`, with the
+    error of the magnitude in the real part and that of the angle in the imaginary part."""
+    return y * turn
+
+
+def magnitude(y: Array) -> Array:
+    """|y|, whose derivative at 0 is taken as 0."""
+    squared = y.real**2 + y.imag**2
+    return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0) + 0j
+
+
+def angle(y: Array, turn: Array) -> Array:
+    """The angle from a measured one, within half a turn. That of 0 is taken as 0."""
+    turned = jnp.where(y == 0, 1, y * turn)
+    return jnp.arctan2(turned.imag, turned.real) + 0j
+
+
+def polar(y: Array, turn: Array, radius: Array) -> Array:
+    """A phasor's magnitude and angle as two real rows, the angle as an arc of this radius. Where
+    the radius is 0 the angle means too little, and the phasor stays rectangular."""
+    rows = lax.complex(magnitude(y).real, radius * angle(y, turn).real)
+    return jnp.where(radius > 0, rows, phasor(y, turn))
