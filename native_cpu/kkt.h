@@ -24,13 +24,15 @@ typedef struct {
 } kkt_pattern;
 
 /* Elements of one kind. An element sees the unknowns x through its ports, y = A x, where A is a
- * small dense complex matrix with one column, or term, for each node that the element touches. */
+ * small complex matrix with one column, or term, for each node that the element touches. Its rows
+ * are dense, except that the last port may be direct: the unknown of one of those nodes, as it is. */
 typedef struct {
-    int32_t elements, ports;
+    int32_t elements, dense;   /* the number of ports is dense, plus one if there is a direct one */
     const int32_t *term_start; /* [elements + 1]; the last is the number of terms */
     const int32_t *node;       /* [terms] ascending within an element */
     const int32_t *slot;       /* per element, the block (a, b) for its terms b, then a >= b */
-    const double *coefficient; /* [terms][ports][2] */
+    const int32_t *direct;     /* [elements] the direct port's term, counted in its element; or NULL */
+    const double *coefficient; /* [terms][dense][2] */
 } kkt_group;
 
 /* What each node may do, besides the matrix. */

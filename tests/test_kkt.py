@@ -51,7 +51,11 @@ class RandomSystem:
         self.multipliers = position[unknowns:]
         self.unknowns = position[:unknowns]
         self.free = position[np.setdiff1d(np.arange(unknowns), constrained)]
-        self.symbolic = analyse([self.incidence([position[e] for e in g]) for g in groups])
+        incidences = [self.incidence([position[e] for e in g]) for g in groups]
+        self.direct = [[], position[[e[0] for e in groups[1]]], [], self.multipliers]
+        self.symbolic = analyse(sparse.vstack(incidences)).with_groups(
+            zip(incidences, self.direct, strict=True)
+        )
 
     def incidence(self, elements):
         start = np.cumsum([0, *map(len, elements)])
@@ -63,11 +67,10 @@ class RandomSystem:
         rng = np.random.default_rng(seed)
         coefficients, slopes = {}, {}
         for g, (group, ports) in enumerate(zip(self.symbolic.groups, PORTS, strict=True)):
-            coefficients[g] = normal(rng, len(group.node), ports)
+            coefficients[g] = normal(rng, len(group.node), ports - (len(self.direct[g]) > 0))
             slopes[g] = normal(rng, group.elements, ports, 2)
         coefficients[0][:], slopes[0][:] = 1, [1, 1j]
-        is_multiplier = np.isin(self.symbolic.groups[3].node, self.multipliers)
-        coefficients[3] = np.stack([coefficients[3][:, 0] * ~is_multiplier, is_multiplier], 1)
+        coefficients[3][np.isin(self.symbolic.groups[3].node, self.multipliers)] = 0
         slopes[3][:, 1] = [1, 1j]
 
         half = rng.normal(size=(self.symbolic.groups[1].elements, 2, 2, 2, 2)) / 100
@@ -80,13 +83,20 @@ class RandomSystem:
         nodes = Nodes(diagonal, freedom, np.exp(1j * rng.normal(size=self.size)))
         return coefficients, nodes, slopes, curvatures
 
+    def port_matrix(self, coefficients, g, e):
+        group = self.symbolic.groups[g]
+        terms = slice(*group.term_start[e : e + 2])
+        a = np.zeros((PORTS[g], self.size), complex)
+        a[: coefficients[g].shape[1], group.node[terms]] = coefficients[g][terms].T
+        if len(self.direct[g]):
+            a[-1, self.direct[g][e]] = 1
+        return a
+
     def dense_inverse(self, coefficients, nodes, slopes, curvatures):
         matrix = np.diag(real(nodes.diagonal))
         for g, group in enumerate(self.symbolic.groups):
             for e in range(group.elements):
-                terms = slice(*group.term_start[e : e + 2])
-                a = np.zeros((PORTS[g], self.size), complex)
-                a[:, group.node[terms]] = coefficients[g][terms].T
+                a = self.port_matrix(coefficients, g, e)
                 a = np.kron(a.real, np.eye(2)) + np.kron(a.imag, [[0, -1], [1, 0]])
                 h = np.stack([slopes[g][e].real.ravel(), slopes[g][e].imag.ravel()]) @ a
                 matrix += h.T @ h
@@ -144,8 +154,8 @@ def test_sample_is_the_product_and_spread_its_adjoint(backend):
     x = normal(rng, kkt.size)
     ports = solver.sample(coefficients, x)
     for g, group in enumerate(kkt.symbolic.groups):
-        terms = coefficients[g] * x[group.node, None]
-        np.testing.assert_allclose(ports[g], np.add.reduceat(terms, group.term_start[:-1]))
+        expected = [kkt.port_matrix(coefficients, g, e) @ x for e in range(group.elements)]
+        np.testing.assert_allclose(ports[g], expected)
     y = {g: normal(rng, *port.shape) for g, port in ports.items()}
     inner = sum(np.vdot(y[g], ports[g]) for g in y)
     np.testing.assert_allclose(np.vdot(solver.spread(coefficients, y), x), inner)
@@ -158,6 +168,7 @@ def test_a_failed_pivot_is_reported_with_its_position(backend):
     blind = kkt.free[3]
     for g, group in enumerate(kkt.symbolic.groups):
         coefficients[g][group.node == blind] = 0
+    slopes[1][kkt.direct[1] == blind, -1], curvatures[1][:] = 0, 0
     numbers = coefficients, nodes, slopes, curvatures
     factor, x, _ = factor_solve_invert(Solver(kkt.symbolic, *backend), numbers, nodes.direction)
     assert (factor.first_failed, factor.failed) == (blind, 2)
@@ -185,7 +196,9 @@ def test_nested_batches_with_shared_operands(backend):
 def test_a_kept_factor_is_left_alone(backend):
     kkt = system()
     solver = Solver(kkt.symbolic, *backend)
-    old, new = (factor_solve_invert(solver, kkt.numbers(k), np.zeros(kkt.size, complex))[0] for k in (0, 1))
+    old, new = (
+        factor_solve_invert(solver, kkt.numbers(k), np.zeros(kkt.size, complex))[0] for k in (0, 1)
+    )
     again = jax.vmap(lambda keep: solver.factor(*kkt.numbers(1), unless=(keep, old)))
     found = jax.jit(again)(jnp.array([True, False])).blocks
     np.testing.assert_array_equal(found[0], old.blocks)

@@ -43,7 +43,9 @@ def in_chunks(function: Callable[..., Any], chunk: int) -> Callable[..., Any]:
     return wrapped
 
 
-def _chunked(function: Callable[..., Any], chunk: int, mapped: Sequence[bool]) -> Callable[..., Any]:
+def _chunked(
+    function: Callable[..., Any], chunk: int, mapped: Sequence[bool]
+) -> Callable[..., Any]:
     """`function`, over the first axis of the arguments that `mapped` marks, if there are any."""
 
     @custom_vmap
@@ -61,7 +63,9 @@ def _chunked(function: Callable[..., Any], chunk: int, mapped: Sequence[bool]) -
                 if not outer and not inner:
                     return x
                 x = jnp.expand_dims(x, [axis for axis, has in enumerate((outer, inner)) if not has])
-                return jnp.broadcast_to(x, (size, count, *x.shape[2:])).reshape(size * count, *x.shape[2:])
+                return jnp.broadcast_to(x, (size, count, *x.shape[2:])).reshape(
+                    size * count, *x.shape[2:]
+                )
 
             either = [b or m for b, m in zip(batched, mapped, strict=True)]
             merged = _chunked(function, chunk, either)(*map(merge, leaves, batched, mapped))
@@ -71,7 +75,9 @@ def _chunked(function: Callable[..., Any], chunk: int, mapped: Sequence[bool]) -
     return run
 
 
-def _map(function: Callable[..., Any], chunk: int, mapped: Sequence[bool], leaves: Sequence[Array]) -> Any:
+def _map(
+    function: Callable[..., Any], chunk: int, mapped: Sequence[bool], leaves: Sequence[Array]
+) -> Any:
     size = next(len(x) for x, m in zip(leaves, mapped, strict=True) if m)
     together = jax.vmap(function, [0 if m else None for m in mapped])
     if size <= chunk:
@@ -79,15 +85,22 @@ def _map(function: Callable[..., Any], chunk: int, mapped: Sequence[bool], leave
 
     # The last chunk overlaps the one before it, so that all have one shape and compile once.
     def part(first: Any) -> Any:
-        cut = (lax.dynamic_slice_in_dim(x, first, chunk) if m else x for x, m in zip(leaves, mapped, strict=True))
+        cut = (
+            lax.dynamic_slice_in_dim(x, first, chunk) if m else x
+            for x, m in zip(leaves, mapped, strict=True)
+        )
         return together(*cut)
 
     def fill(step: Array, results: Any) -> Any:
         first = jnp.minimum(step * chunk, size - chunk)
         return jax.tree.map(
-            lambda whole, x: lax.dynamic_update_slice_in_dim(whole, x, first, 0), results, part(first)
+            lambda whole, x: lax.dynamic_update_slice_in_dim(whole, x, first, 0),
+            results,
+            part(first),
         )
 
     part = jax.jit(part)  # Traced once, for the shapes and for the loop
-    empty = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), part.eval_shape(jnp.int64(0)))
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), part.eval_shape(jnp.int64(0))
+    )
     return lax.fori_loop(jnp.int64(0), -(-size // chunk), fill, empty)

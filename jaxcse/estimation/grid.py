@@ -3,14 +3,14 @@ was analysed, and on every call for one that is passed in."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse.estimation.plan import Bank, Plan
+from jaxcse._arrays import add_at, namespace, take
+from jaxcse.estimation.banks import coefficients
+from jaxcse.estimation.plan import Plan
 from jaxcse.grid.network import Network
-from jaxcse.kkt.pure import add_at, take
 
 
 class Grid(NamedTuple):
@@ -42,35 +42,28 @@ class Grid(NamedTuple):
         return take(by_island, take(self.island, bus))
 
 
-def coefficients(bank: Bank, values: Array) -> Array:
-    flat = jnp.zeros(bank.terms * bank.ports, complex)
-    return add_at(flat, bank.destination, take(values, bank.source)).reshape(bank.terms, bank.ports)
-
-
-def describe(plan: Plan, network: Network, as_analysed: bool) -> Grid:
-    islands, banks = plan.islands, dict(enumerate([*plan.banks, plan.prior]))
+def describe(plan: Plan, network: Network) -> Grid:
+    """A network of NumPy arrays must be the one that was analysed."""
+    xp, islands = namespace(network), plan.islands
+    banks = dict(enumerate([*plan.banks, plan.prior]))
     values = plan.circuit.values(network)
-    in_service = jnp.append(network.in_service, True)  # Branch -1 is no branch
-    usual = islands.by_rank[islands.usual_rank]
-    reference = usual if as_analysed else islands.reference(network.in_service)
+    in_service = xp.append(network.in_service, True)  # Branch -1 is no branch
+    reference = islands.usual_reference if xp is np else islands.reference(network.in_service)
 
-    angle = islands.no_load_angle(lax.stop_gradient(network.shift))
-    angle += take(network.topology.case_va - angle, reference)
-    buses, bus = np.arange(len(usual)), plan.bus_of_node
-    branch = np.full(plan.nodes, -1)
-    branch[plan.node[len(buses) :]] = plan.circuit.couplers
-    grid = Grid(
+    angle = islands.no_load_angle(network.shift if xp is np else lax.stop_gradient(network.shift))
+    angle += take(plan.case_va - angle, reference)
+    powered = add_at(np.zeros(len(reference), int), reference, islands.has_generator) > 0
+    single = xp is np and islands.single
+    bus, branch = plan.bus_of_node, np.full(plan.nodes, -1)
+    branch[plan.node[plan.circuit.n_buses :]] = plan.circuit.couplers
+    return Grid(
         coefficients={g: coefficients(bank, values) for g, bank in banks.items()},
         connected={g: in_service[bank.meters.branch].all(axis=1) for g, bank in banks.items()},
-        valid=jnp.isfinite(values).all() & (network.tap > 0).all(),
-        island=None if as_analysed and islands.single else jnp.asarray(reference),
-        powered=jnp.array(True),
+        valid=xp.isfinite(values).all() & (network.tap > 0).all(),
+        island=None if single else reference,
+        powered=powered.any() if single else powered,
         loaded=network.load != 0,
-        flat=jnp.where(plan.is_bus, take(lax.complex(jnp.cos(angle), jnp.sin(angle)), bus), 0),
+        flat=plan.is_bus * take(xp.cos(angle) + 1j * xp.sin(angle), bus),
         is_reference=plan.is_bus & (take(reference, bus) == bus),
         is_open=~in_service[branch],
     )
-    return grid._replace(powered=grid.total(buses, jnp.asarray(islands.has_generator)))
-
-
-describe_once = jax.jit(describe, static_argnums=(0, 2))

@@ -17,9 +17,10 @@ from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.problem import Problem
 from jaxcse.kkt.solver import Factor
 
-REUSE_BELOW = 0.05  # Keep the factor while the voltages are this close to where it was formed,
+REUSE_BELOW = 0.005  # Keep the factor while the voltages are this close to where it was formed,
 CONTRACTION = 0.1  # and each step with it is at most this share of the one before.
 LONGEST_STEP = 1.0
+ROUNDING = 1e-13  # A step this short is noise
 PATIENCE = 3  # Steps that may fail to halve the shortest one yet, before the rescue takes over
 
 
@@ -36,9 +37,13 @@ def begin(plan: Plan, x: Array) -> Progress:
     return Progress(x, none, none, jnp.full(plan.options.max_iterations, jnp.nan), jnp.array(False))
 
 
-def advance(progress: Progress, x: Array, size: Array, factored: Array, converged: Array) -> Progress:
+def advance(
+    progress: Progress, x: Array, size: Array, factored: Array, converged: Array
+) -> Progress:
     steps = jnp.where(jnp.arange(len(progress.steps)) == progress.iterations, size, progress.steps)
-    return Progress(x, progress.iterations + 1, progress.factorizations + factored, steps, converged)
+    return Progress(
+        x, progress.iterations + 1, progress.factorizations + factored, steps, converged
+    )
 
 
 def is_last_step(options: Options, size: Array, step: Array, gradient: Array) -> Array:
@@ -47,12 +52,11 @@ def is_last_step(options: Options, size: Array, step: Array, gradient: Array) ->
     if options.steps == "full":
         return size <= options.tolerance
     settled = abs(dot(step, gradient)) <= 0.1 * max(1, options.tolerance / 1e-6) ** 2
-    return (size <= options.tolerance) & (settled | (size < 1e-13))
+    return (size <= options.tolerance) & (settled | (size < ROUNDING))
 
 
 class _State(NamedTuple):
     progress: Progress
-    factor: Factor
     active: Array
     reuse: Array
     moved: Array  # Since the factor was formed
@@ -62,50 +66,74 @@ class _State(NamedTuple):
 
 
 def iterate(
-    plan: Plan, problem: Problem, progress: Progress, cold: bool, factor: Factor | None = None
+    plan: Plan, problem: Problem, progress: Progress, cold: bool
 ) -> tuple[Progress, Factor]:
-    """Step until convergence, or until plain steps stop helping. `cold` says that no current
-    flows yet. A `factor` that is given is used throughout."""
-    options, solver = plan.options, plan.solver
-    guarded, fixed = options.steps == "auto", factor is not None
+    """Step until convergence, or until plain steps stop helping. `cold` says that the start is
+    too rough for currents in polar form."""
+    options, solver, guarded = plan.options, plan.solver, plan.options.steps == "auto"
     warms_up = cold and any(start.needs_warm_up(bank.meters) for bank in plan.banks)
 
-    def one_step(state: _State) -> _State:
+    def one_step(carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
+        state, factor = carry
         x, early = state.progress.x, state.progress.iterations < start.STEPS_WITHOUT_AMMETERS
-        lagrangian = Lagrangian(plan, start.warming_up(plan, problem, early) if warms_up else problem)
+        lagrangian = Lagrangian(
+            plan, start.warming_up(plan, problem, early) if warms_up else problem
+        )
         ports = lagrangian.ports(x)
         gradient = lagrangian.gradient(ports)
         keep = state.reuse | ~state.active
-        current = factor or lax.cond(
+        factor = lax.cond(
             anyone(~keep),
-            lambda earlier: lagrangian.factor(ports, unless=(keep, earlier)),
-            lambda earlier: earlier,
-            state.factor,
+            lambda old: lagrangian.factor(ports, unless=(keep, old)),
+            lambda old: old,
+            factor,
         )
-        step = -solver.solve(current, gradient)
+        step = -solver.solve(factor, gradient)
 
         size = lagrangian.largest(step)
         taken = step * jnp.minimum(1, LONGEST_STEP / size) if guarded and not plan.linear else step
         x = start.polar_step(plan, x, taken) if options.method == "rec" else x + taken
-        final = ~(early & warms_up)
+        final = ~(early & warms_up)  # Whether this was a step on the real problem
         converged = is_last_step(options, size, step, gradient) & final
-        converged &= ~state.reuse | (size <= state.last / 2) | (size < 1e-13)
+        converged &= ~state.reuse | (size <= state.last / 2) | (size < ROUNDING)
         progress = advance(state.progress, x, size, ~state.reuse, converged)
 
         moved = jnp.where(state.reuse, state.moved, 0) + size
         reuse = ~state.reuse | (size <= CONTRACTION * state.last)
-        reuse &= plan.linear or (moved < REUSE_BELOW) & (current.failed == 0) & final & guarded
+        reuse &= plan.linear or (moved < REUSE_BELOW) & (factor.failed == 0) & final & guarded
         stalled = jnp.where((size < state.shortest / 2) | ~final, 0, state.stalled + 1)
         active = ~converged & (size < jnp.inf) & (progress.iterations < options.max_iterations)
         active &= (stalled < PATIENCE) | (not guarded)
         shortest = jnp.where(final, jnp.minimum(state.shortest, size), jnp.inf)
-        after = _State(progress, None, active, reuse | fixed, moved, size, shortest, stalled)
-        after = choose(state.active, after, state._replace(factor=None))
-        return after._replace(factor=None if fixed else current)
+        after = _State(progress, active, reuse, moved, size, shortest, stalled)
+        return choose(state.active, after, state), factor
 
-    far, none = jnp.array(jnp.inf), jnp.int32(0)
-    empty = Factor(jnp.zeros((solver.symbolic.blocks, 4)), jnp.zeros(3, jnp.int32))
-    active = problem.valid & (progress.iterations < options.max_iterations)
-    state = _State(progress, None if fixed else empty, active, jnp.array(fixed), far, far, far, none)
-    state = lax.while_loop(lambda state: anyone(state.active), one_step, state)
-    return state.progress, factor or state.factor
+    far, active = jnp.array(jnp.inf), problem.valid & (progress.iterations < options.max_iterations)
+    state = _State(progress, active, jnp.array(False), far, far, far, jnp.int32(0))
+    carry = state, solver.no_factor()
+    state, factor = lax.while_loop(lambda carry: anyone(carry[0].active), one_step, carry)
+    return state.progress, factor
+
+
+def refine(
+    plan: Plan, problem: Problem, progress: Progress, factor: Factor, rate: Array
+) -> Progress:
+    """Solve a linear problem with its kept factor. Each step is known to leave at most `rate` of
+    the error, so none is spent on confirming the one before."""
+    lagrangian = Lagrangian(plan, problem)
+
+    def going(progress: Progress) -> Array:
+        return (
+            problem.valid
+            & ~progress.converged
+            & (progress.iterations < plan.options.max_iterations)
+        )
+
+    def one_step(progress: Progress) -> Progress:
+        step = -plan.solver.solve(factor, lagrangian.gradient(lagrangian.ports(progress.x)))
+        size = lagrangian.largest(step)
+        converged = size * jnp.minimum(rate, 1) <= plan.options.tolerance
+        after = advance(progress, progress.x + step, size, jnp.array(False), converged)
+        return choose(going(progress), after, progress)
+
+    return lax.while_loop(lambda progress: anyone(going(progress)), one_step, progress)

@@ -25,7 +25,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse.estimation.plan import Bank, Plan
+from jaxcse.estimation.banks import Bank
+from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.problem import Problem, Terms
 from jaxcse.kkt.blocks import to_complex
 from jaxcse.kkt.solver import Factor, Solver
@@ -102,7 +103,11 @@ class Local(NamedTuple):
         scale = None
         if self.threshold is not None:
             t = self.misfit(list(ports.T))
-            kept = by_part(lambda t, k: jnp.where(abs(t) > k, outliers * k / jnp.maximum(abs(t), k), 1), t, self.limit())
+            kept = by_part(
+                lambda t, k: jnp.where(abs(t) > k, outliers * k / jnp.maximum(abs(t), k), 1),
+                t,
+                self.limit(),
+            )
             scale = by_part(jnp.sqrt, lax.stop_gradient(kept))
 
         def row(y: Sequence[Array]) -> Array:
@@ -167,7 +172,9 @@ class Lagrangian:
             for g, part in self.parts.items()
             if curvature is not None and not part.bank.meters.linear
         }
-        return self.solver.factor(self.problem.coefficients, self.problem.nodes, gain, bends, unless)
+        return self.solver.factor(
+            self.problem.coefficients, self.problem.nodes, gain, bends, unless
+        )
 
     def gain_times(self, ports: Ports, v: Array) -> Array:
         change = self.ports(v)

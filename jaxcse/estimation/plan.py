@@ -1,22 +1,19 @@
 """Everything about an estimator that is worked out once, in NumPy: its meters and its matrix."""
 
 import dataclasses
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sparse
 
 from jaxcse._structure import Structure, digest
 from jaxcse.estimation import stiffness
+from jaxcse.estimation.banks import Bank, arrange
 from jaxcse.estimation.options import Options
 from jaxcse.grid.circuit import Circuit, build_circuit
-from jaxcse.grid.islands import Islands, components, find_islands
+from jaxcse.grid.islands import Islands, find_islands
 from jaxcse.grid.network import SLACK, Network
 from jaxcse.kkt import native
-from jaxcse.kkt.ordering import elimination_order
 from jaxcse.kkt.solver import Solver
-from jaxcse.kkt.symbolic import analyse, runs
 from jaxcse.measurements import weights
 from jaxcse.measurements.layout import POWER_KINDS, Layout
 from jaxcse.measurements.meters import (
@@ -24,27 +21,9 @@ from jaxcse.measurements.meters import (
     coupler_meters,
     find_meters,
     injection_rows,
+    voltmeters,
     zero_injection_meters,
 )
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Bank(Structure):
-    """Meters that are one group of the matrix. If they are tight, each has a multiplier as an
-    extra, last port."""
-
-    meters: Meters
-    slack: np.ndarray | None  # (meters, 2), 0 for a part that is not tight; None if none is
-    multiplier: np.ndarray  # Its node
-
-    # The coefficients, flattened, gain the circuit's values `source` at `destination`.
-    terms: int
-    source: np.ndarray
-    destination: np.ndarray
-
-    @property
-    def ports(self) -> int:
-        return self.meters.ports.shape[1] + (self.slack is not None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +31,7 @@ class Plan(Structure):
     options: Options
     circuit: Circuit
     islands: Islands
+    case_va: np.ndarray
     solver: Solver
     node: np.ndarray  # Of each state: the buses, then the couplers
     banks: tuple[Bank, ...]
@@ -98,7 +78,14 @@ class Plan(Structure):
     @cached_property
     def _content(self) -> bytes:
         parts = [self.circuit, self.islands, self.solver.symbolic, *self.banks]
-        numbers = self.node, self.base_weight, self.pseudo_sigma, self.automatic, self.overrides
+        numbers = (
+            self.case_va,
+            self.node,
+            self.base_weight,
+            self.pseudo_sigma,
+            self.automatic,
+            self.overrides,
+        )
         return digest(self.options, self.solver.path, *parts, *numbers)
 
 
@@ -136,7 +123,9 @@ def make_plan(
     automatic = zero_injection is None
     zeros = _idle_buses(network) if zero_injection is None else zero_injection
     zero_meters = zero_injection_meters(circuit, zeros, options.constraint == "power")
-    groups.append((zero_meters, None if options.method == "cne" else np.ones((len(zeros), 2), bool)))
+    groups.append(
+        (zero_meters, None if options.method == "cne" else np.ones((len(zeros), 2), bool))
+    )
     groups.append((coupler_meters(circuit), np.ones((len(circuit.couplers), 2), bool)))
     slacks = [
         (meters, None if tight is None else tight * stiffness.slack(size(meters), base)[:, None])
@@ -144,7 +133,7 @@ def make_plan(
         if len(meters)
     ]
 
-    node, banks, incidences = _arrange(circuit, islands, [*slacks, (_voltmeters(circuit), None)])
+    node, banks, symbolic = arrange(circuit, islands, [*slacks, (voltmeters(circuit), None)])
     rows = injection_rows(layout)
     rows = rows[np.isin(layout.index[rows], zeros) & automatic]
     partners = np.where(layout.partner[rows] < 0, rows, layout.partner[rows])
@@ -153,7 +142,8 @@ def make_plan(
         options=options,
         circuit=circuit,
         islands=islands,
-        solver=Solver(analyse(incidences), options.backend, path),
+        case_va=topology.case_va,
+        solver=Solver(symbolic, options.backend, path),
         node=node,
         banks=tuple(banks[:-1]),
         prior=banks[-1],
@@ -169,12 +159,6 @@ def _idle_buses(network: Network) -> np.ndarray:
     idle = (network.load == 0) & (topology.bus_type != SLACK) & ~topology.may_inject
     idle[topology.generator_bus] = False
     return np.flatnonzero(idle)
-
-
-def _voltmeters(circuit: Circuit) -> Meters:
-    bus = np.arange(circuit.n_buses)[:, None]
-    rows = np.full((len(bus), 2), -1)
-    return Meters("magnitude", "prior", rows, bus, bus, bus[:, :0], bus[:, 0] >= 0, bus[:, 0])
 
 
 def _pseudo_sigma(layout: Layout, value: np.ndarray, sigma: np.ndarray, options: Options) -> float:
@@ -197,86 +181,3 @@ def _port_sizes(circuit: Circuit, network: Network) -> np.ndarray:
     with np.errstate(all="ignore"):
         size = np.sqrt(np.bincount(port, abs(circuit.values(closed)[source]) ** 2))
     return 2 ** np.round(np.log2(np.where((size > 0) & (size < np.inf), size, 1)))
-
-
-def _entries(circuit: Circuit, meters: Meters) -> tuple[np.ndarray, ...]:
-    """The meter, its port, the state and the source of each of the meters' coefficients."""
-    port, state, source = circuit.entries
-    first, end = (np.searchsorted(port, meters.ports.ravel(), side) for side in ("left", "right"))
-    owner, place = runs(end - first)
-    entry = first[owner] + place
-    return *np.divmod(owner, meters.ports.shape[1]), state[entry], source[entry]
-
-
-def _incidence(element: np.ndarray, node: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(node)), (element, node)), shape)
-
-
-def _arrange(
-    circuit: Circuit, islands: Islands, groups: list[tuple[Meters, np.ndarray | None]]
-) -> tuple[np.ndarray, list[Bank], list[sparse.csr_array]]:
-    """Order the nodes for elimination, and each group's meters to follow them."""
-    counts = [0 if slack is None else len(meters) for meters, slack in groups]
-    first = circuit.n_states + np.cumsum([0, *counts])
-    multipliers = [first[g] + np.arange(count) for g, count in enumerate(counts)]
-
-    incidences = []
-    for (meters, _), multiplier in zip(groups, multipliers, strict=True):
-        element, _, state, _ = _entries(circuit, meters)
-        element, state = np.append(element, np.arange(len(multiplier))), np.append(state, multiplier)
-        incidences.append(_incidence(element, state, (len(meters), first[-1])))
-    tight = [(m, i) for (m, slack), i in zip(groups, incidences, strict=True) if slack is not None]
-    partner = np.concatenate([np.zeros(0, int), *_partners(tight, islands)])
-    position = elimination_order(sparse.vstack(incidences, format="csr"), partner)
-
-    banks = []
-    for g, (meters, slack) in enumerate(groups):
-        # Equal numbers of terms in a row spare the kernel mispredicted branches.
-        placed = incidences[g][:, np.argsort(position)].sorted_indices()
-        order = np.lexsort((placed.indices[placed.indptr[:-1]], np.diff(placed.indptr)))
-        incidences[g] = placed[order].sorted_indices()
-        if slack is not None:
-            slack, multipliers[g] = slack[order], multipliers[g][order]
-        bank = _bank(circuit, meters.select(order), slack, position[multipliers[g]], position, incidences[g])
-        banks.append(bank)
-    return position[: circuit.n_states], banks, incidences
-
-
-def _partners(tight: list[tuple[Meters, sparse.csr_array]], islands: Islands) -> Iterator[np.ndarray]:
-    """The bus right after which each multiplier may be eliminated, or -1 if it must wait.
-
-    Zero injections and their own buses form a regular system, a part of Y, unless one of those
-    buses is pinned by something else: by another tight meter, or as a reference. Then the whole
-    cluster of zero injections around it waits.
-    """
-    others = [rows.indices for meters, rows in tight if meters.origin != "zero_injection"]
-    pinned = np.concatenate([np.flatnonzero(islands.has_generator), islands.by_rank[islands.usual_rank], *others])
-    for meters, rows in tight:
-        bus = meters.bus[:, 0]
-        if meters.origin == "zero_injection":
-            cluster = components(len(bus), *rows[:, bus].nonzero())
-            yield np.where(np.isin(cluster, cluster[np.isin(bus, pinned)]), -1, bus)
-        else:
-            yield np.full_like(bus, -1)
-
-
-def _bank(
-    circuit: Circuit,
-    meters: Meters,
-    slack: np.ndarray | None,
-    multiplier: np.ndarray,
-    position: np.ndarray,
-    incidence: sparse.csr_array,
-) -> Bank:
-    element, port, state, source = _entries(circuit, meters)
-    own = meters.ports.shape[1]
-
-    # A multiplier is its own port, times 1: the first of the circuit's values.
-    count = len(multiplier)
-    element, node = np.append(element, np.arange(count)), np.append(position[state], multiplier)
-    port, source = np.append(port, np.full(count, own)), np.append(source, np.zeros(count, int))
-
-    nodes = np.int64(incidence.shape[1])
-    terms = runs(np.diff(incidence.indptr))[0] * nodes + incidence.indices
-    destination = np.searchsorted(terms, element * nodes + node) * (own + (slack is not None)) + port
-    return Bank(meters, slack, multiplier, len(terms), np.int32(source), np.int32(destination))

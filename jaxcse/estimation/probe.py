@@ -20,21 +20,31 @@ RETURNED = 1e-5  # A disturbance of size 1 has returned once it is down to this
 MOST_STEPS = 20
 
 
-def probe(
-    lagrangian: Lagrangian, ports: Ports, factor: Factor, wanted: Array
-) -> tuple[Array, Array]:
-    """Whether every voltage is determined, and what is left of the disturbance."""
+def _disturbance(lagrangian: Lagrangian) -> Array:
     plan = lagrangian.plan
     turns = np.random.default_rng(0).random(plan.nodes)
-    disturbance = lagrangian.permitted((plan.state_of_node >= 0) * np.exp(2j * np.pi * turns))
+    return lagrangian.permitted((plan.state_of_node >= 0) * np.exp(2j * np.pi * turns))
+
+
+def _pulled_back(lagrangian: Lagrangian, ports: Ports, factor: Factor, v: Array) -> Array:
+    return v - lagrangian.solver.solve(factor, lagrangian.gain_times(ports, v))
+
+
+def contraction(lagrangian: Lagrangian, ports: Ports, factor: Factor) -> Array:
+    """How much of the disturbance one step leaves."""
+    return lagrangian.largest(_pulled_back(lagrangian, ports, factor, _disturbance(lagrangian)))
+
+
+def probe(lagrangian: Lagrangian, x: Array, factor: Factor, wanted: Array) -> tuple[Array, Array]:
+    """Whether every voltage is determined at x, and what is left of the disturbance."""
 
     def pull_back(state: tuple[Array, ...]) -> tuple[Array, ...]:
         v, size, count, active = state
-        v -= plan.solver.solve(factor, lagrangian.gain_times(ports, v))
+        v = _pulled_back(lagrangian, lagrangian.ports(x), factor, v)
         left = lagrangian.largest(v)
         shrinks = (left < 0.7 * size) & (count < MOST_STEPS)
         return choose(active, (v, left, count + 1, shrinks & (left > RETURNED)), state)
 
-    first = disturbance, jnp.array(jnp.inf), jnp.int32(0), wanted
+    first = _disturbance(lagrangian), jnp.array(jnp.inf), jnp.int32(0), wanted
     left, size, *_ = lax.while_loop(lambda state: anyone(state[-1]), pull_back, first)
     return size <= RETURNED, left

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcse._arrays import add_at, take
+from jaxcse.estimation.banks import Bank
 from jaxcse.estimation.grid import Grid
-from jaxcse.estimation.plan import Bank, Plan
+from jaxcse.estimation.plan import Plan
 from jaxcse.kkt.blocks import to_complex
-from jaxcse.kkt.pure import add_at, take
 from jaxcse.kkt.solver import Nodes
 from jaxcse.measurements import weights
 from jaxcse.measurements.weights import Readings
@@ -62,7 +63,9 @@ def pose(plan: Plan, grid: Grid, scan: Scan) -> Problem:
         for g, chosen in counts.items():
             if len(index := np.flatnonzero(chosen)):
                 present = take(readings[g].present, index)
-                found |= grid.total(plan.banks[g].meters.bus[index, 0], present[:, 0] | present[:, 1])
+                found |= grid.total(
+                    plan.banks[g].meters.bus[index, 0], present[:, 0] | present[:, 1]
+                )
         return found
 
     banks = {g: bank.meters for g, bank in enumerate(plan.banks)}

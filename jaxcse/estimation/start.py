@@ -4,12 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse.estimation.batching import only_if
+from jaxcse._arrays import take
+from jaxcse.estimation.batching import anyone, only_if
 from jaxcse.estimation.grid import Grid
-from jaxcse.estimation.lagrangian import Lagrangian, by_part
+from jaxcse.estimation.lagrangian import Lagrangian
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.problem import UNCONSTRAINED, Problem, Terms, diagonal
-from jaxcse.kkt.pure import take
+from jaxcse.kkt.solver import Factor
 from jaxcse.measurements.meters import Meters
 
 # In the opening step a current phasor has this share of its weight's root. It is read in the PMUs'
@@ -24,43 +25,102 @@ def flat_start(grid: Grid, problem: Problem) -> Array:
     return jnp.where(problem.nodes.freedom > 0, grid.flat, 0)
 
 
+def flat_in_frame(plan: Plan, grid: Grid, problem: Problem) -> Array:
+    """A flat start, turned into the frame of the voltage phasors."""
+    x = flat_start(grid, problem)
+    error = jnp.where(problem.held, 0, _frame_error(plan, grid, problem, x, voltages=True))
+    return x * grid.at(_unit(error), plan.bus_of_node)
+
+
 def given_start(plan: Plan, grid: Grid, problem: Problem, voltage: Array) -> Array:
     """The user's voltages, turned so that each held reference has its angle. A bus that has no
     usable voltage there, having been dead, say, starts flat."""
     x = take(voltage, plan.bus_of_node)
     usable = plan.is_bus & jnp.isfinite(x) & (x != 0)
     x = jnp.where(usable, x, grid.flat)
-    error = grid.total(plan.bus_of_node, jnp.where(problem.nodes.freedom == 1, grid.flat * x.conj(), 0))
-    return jnp.where(problem.nodes.freedom > 0, _turned(plan, grid, x, error), 0)
+    error = grid.total(
+        plan.bus_of_node, jnp.where(problem.nodes.freedom == 1, grid.flat * x.conj(), 0)
+    )
+    return jnp.where(problem.nodes.freedom > 0, x * grid.at(_unit(error), plan.bus_of_node), 0)
 
 
-def opening_step(plan: Plan, grid: Grid, problem: Problem) -> Array:
-    """One Gauss-Newton step from a flat start, taken in polar form: u exp(du / u). Powers are
-    nearly linear in angles, so this lands close even where the angles span a whole turn."""
-    x = flat_start(grid, problem)
-    error = _frame_error(plan, grid, problem, x, voltages=True)
-    x = _turned(plan, grid, x, jnp.where(problem.held, 0, error))
+class Opening:
+    """One Gauss-Newton step from a flat start, taken in polar form. Powers are nearly linear in
+    the angles, so this lands close even where those span a whole turn.
 
-    # If currents alone set an island's frame, hold its reference now and find the frame after.
-    adrift = ~problem.held & (error == 0)
-    freedom = problem.nodes.freedom
-    holds = grid.is_reference & grid.at(adrift, plan.bus_of_node) & (freedom > 0)
-    terms = {g: _opening_terms(plan, g, problem.terms[g], x) for g in problem.terms}
-    nodes = problem.nodes._replace(diagonal=diagonal(plan, terms), freedom=freedom - holds)
+    The step is taken in the flat start's own frame, with weights that are equal on both parts of
+    a phasor. Its matrix then depends on no reading's value, and an estimator can keep the factor.
+    """
 
-    opening = Lagrangian(plan, problem._replace(terms=terms, nodes=nodes), robust=False)
-    ports = opening.ports(x)
-    step = -plan.solver.solve(opening.factor(ports), opening.gradient(ports))
-    x = jnp.where(plan.state_of_node >= 0, polar_step(plan, x, step), 0)
+    def __init__(self, plan: Plan, grid: Grid, problem: Problem) -> None:
+        self.plan, self.grid, self.problem = plan, grid, problem
+        self.flat = flat_start(grid, problem)
+        error = _frame_error(plan, grid, problem, self.flat, voltages=True)
+        self.frame = _unit(jnp.where(problem.held, 0, error))
 
-    if not any(b.meters.absolute and not b.meters.reads_voltage.all() for b in plan.banks):
-        return x
+        # If currents alone set an island's frame, hold its reference now and find the frame after.
+        self.adrift = ~problem.held & (error == 0)
+        freedom = problem.nodes.freedom
+        self.holds = grid.is_reference & grid.at(self.adrift, plan.bus_of_node) & (freedom > 0)
+        terms = {g: self._terms(plan.banks[g].meters, terms) for g, terms in problem.terms.items()}
+        nodes = problem.nodes._replace(diagonal=diagonal(plan, terms), freedom=freedom - self.holds)
+        self.lagrangian = Lagrangian(plan, problem._replace(terms=terms, nodes=nodes), robust=False)
+        self.ports = self.lagrangian.ports(self.flat)
 
-    def find_frame() -> Array:
-        error = _frame_error(plan, grid, problem, x, voltages=False)
-        return _turned(plan, grid, x, jnp.where(adrift, error, 0))
+    def factor(self) -> Factor:
+        return self.lagrangian.factor(self.ports)
 
-    return only_if(holds.any(), find_frame, x)
+    def take(self, kept: Factor | None = None, fits: Array | bool = False) -> tuple[Array, Array]:
+        """The point that the step reaches, and the step's size. `kept` is used if it `fits`."""
+        plan, grid, gradient = self.plan, self.grid, self.lagrangian.gradient(self.ports)
+
+        def afresh() -> Array:
+            return -plan.solver.solve(self.factor(), gradient)
+
+        if kept is None:
+            step = afresh()
+        else:
+            step = lax.cond(anyone(~fits), afresh, lambda: -plan.solver.solve(kept, gradient))
+        x = polar_step(plan, self.flat, step) * grid.at(self.frame, plan.bus_of_node)
+        x = jnp.where(plan.state_of_node >= 0, x, 0)
+
+        def find_frame() -> Array:
+            error = _frame_error(plan, grid, self.problem, x, voltages=False)
+            return x * grid.at(_unit(jnp.where(self.adrift, error, 0)), plan.bus_of_node)
+
+        if any(b.meters.absolute and not b.meters.reads_voltage.all() for b in plan.banks):
+            x = only_if(self.holds.any(), find_frame, x)
+        return x, self.lagrangian.largest(step)
+
+    def _terms(self, meters: Meters, terms: Terms) -> Terms:
+        if meters.origin != "scan":
+            return terms
+        if terms.softness is not None:
+            terms = terms._replace(softness=jnp.full_like(terms.softness, UNCONSTRAINED * (1 + 1j)))
+        if meters.model != "polar":
+            terms = _warming_up(meters, terms, True)
+        if meters.custom is not None or not meters.absolute:
+            return terms
+
+        frame = self.grid.at(self.frame, meters.bus[:, 0])
+        if meters.model == "rectangular":
+            weight = jnp.minimum(terms.weight.real, terms.weight.imag)
+            terms = terms._replace(target=terms.target * frame.conj())
+        else:
+            weight, (turn, *radius) = terms.weight.real, terms.parameters
+            terms = terms._replace(parameters=(turn * frame, *map(jnp.zeros_like, radius)))
+        if meters.model == "angle":
+            return terms
+        weight *= np.where(meters.reads_voltage, 1, OPENING_CURRENT)
+        terms = terms._replace(weight=lax.complex(weight, weight))
+        if not len(index := np.flatnonzero(meters.reads_voltage)):
+            return terms
+
+        # Aim each voltage phasor at the point whose straight step, taken in polar form, hits it.
+        h, z, _ = _at_voltages(self.plan, meters, terms, self.flat, index)
+        ratio = z / jnp.where(h == 0, 1, h)
+        aim = h * lax.complex(abs(ratio), jnp.angle(ratio))
+        return terms._replace(target=terms.target.at[index].set(aim))
 
 
 def polar_step(plan: Plan, x: Array, step: Array) -> Array:
@@ -92,32 +152,6 @@ def _warming_up(meters: Meters, terms: Terms, early: Array | bool) -> Terms:
     return terms._replace(weight=jnp.where(waits, 0, terms.weight))
 
 
-def _opening_terms(plan: Plan, g: int, terms: Terms, x: Array) -> Terms:
-    meters = plan.banks[g].meters
-    if meters.origin != "scan":
-        return terms
-    terms = _warming_up(meters, terms, True)
-    if terms.softness is not None:
-        terms = terms._replace(softness=jnp.full_like(terms.softness, UNCONSTRAINED * (1 + 1j)))
-    if meters.model not in ("phasor", "polar", "rectangular"):
-        return terms
-
-    weakest = jnp.minimum(terms.weight.real, terms.weight.imag)
-    current = by_part(lambda w: OPENING_CURRENT * jnp.where(weakest > 0, weakest, w), terms.weight)
-    terms = terms._replace(weight=jnp.where(meters.reads_voltage, terms.weight, current))
-    if meters.model == "polar" or not len(index := np.flatnonzero(meters.reads_voltage)):
-        return terms
-
-    # Aim each voltage phasor at the point whose straight step, taken in polar form, hits it.
-    h, z, weight = _at_voltages(plan, meters, terms, x, index)
-    ratio = z / jnp.where(h == 0, 1, h)
-    aim = h * lax.complex(abs(ratio), jnp.angle(ratio))
-    whole = weight.real * weight.imag > 0
-    if meters.is_phasor:  # Its two weights belong to the measured direction, not to the start's
-        terms = terms._replace(weight=terms.weight.at[index].set(take(weakest, index) * (1 + 1j)))
-    return terms._replace(target=terms.target.at[index].set(jnp.where(whole, aim, z)))
-
-
 def _at_voltages(
     plan: Plan, meters: Meters, terms: Terms, x: Array, index: np.ndarray
 ) -> tuple[Array, Array, Array]:
@@ -147,7 +181,6 @@ def _frame_error(plan: Plan, grid: Grid, problem: Problem, x: Array, voltages: b
     return error
 
 
-def _turned(plan: Plan, grid: Grid, x: Array, error: Array) -> Array:
-    """x, with each island turned by the angle of its `error`, where that is not 0."""
-    turn = jnp.where(error == 0, 1, error / jnp.where(error == 0, 1, abs(error)))
-    return x * grid.at(turn, plan.bus_of_node)
+def _unit(z: Array) -> Array:
+    """z / |z|, and 1 for 0."""
+    return jnp.where(z == 0, 1, z / jnp.where(z == 0, 1, abs(z)))

@@ -10,10 +10,10 @@ from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcse._arrays import namespace
 from jaxcse._structure import Structure
 from jaxcse.grid.network import Network, Topology
 
@@ -72,7 +72,7 @@ class Circuit(Structure):
 
     def values(self, network: Network) -> Any:
         """The matrix's values, from MATPOWER's branch model. NumPy arrays give a NumPy array."""
-        xp = np if all(isinstance(x, np.ndarray) for x in jax.tree.leaves(network)) else jnp
+        xp = namespace(network)
         on, k = network.in_service, self.couplers
         conducts = on & ~np.isin(np.arange(len(self.from_bus)), k)
 

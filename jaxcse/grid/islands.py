@@ -4,6 +4,8 @@ Branches can be switched under `jit` and `vmap`, so the islands are found in JAX
 """
 
 import dataclasses
+from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +38,10 @@ class Islands(Structure):
         """Whether the network, as it was analysed, is all one island."""
         return not self.usual_rank.any()
 
+    @property
+    def usual_reference(self) -> np.ndarray:
+        return self.by_rank[self.usual_rank]
+
     def reference(self, in_service: Array) -> Array:
         """The reference bus of each bus's island."""
         rank = np.argsort(self.by_rank).astype(np.int32)
@@ -53,21 +59,26 @@ class Islands(Structure):
             return target[target[target]]
 
         opened = jnp.any(self.usual_service & ~in_service)
-        first = jnp.where(opened, np.arange(len(rank), dtype=np.int32), self.usual_rank[self.by_rank])
+        first = jnp.where(
+            opened, np.arange(len(rank), dtype=np.int32), self.usual_rank[self.by_rank]
+        )
         return jnp.asarray(self.by_rank)[lax.while_loop(split, join, first)[rank]]
 
-    def no_load_angle(self, shift: Array) -> Array:
+    def no_load_angle(self, shift: Any) -> Any:
         """Each bus's angle from its tree's root if no current flowed: the sum of the shifts on
         the way. Every round doubles the length of the path that has been summed."""
         if not len(shift):
-            return jnp.zeros(len(self.parent))
+            return np.zeros(len(self.parent))
+        path = self.parent_sign * shift[self.parent_branch], self.parent
 
-        def double(_: Array, path: tuple[Array, Array]) -> tuple[Array, Array]:
+        def double(_: Any, path: tuple[Any, Any]) -> tuple[Any, Any]:
             angle, ancestor = path
             return angle + angle[ancestor], ancestor[ancestor]
 
-        path = self.parent_sign * shift[self.parent_branch], jnp.asarray(self.parent)
-        return lax.fori_loop(0, len(self.parent).bit_length(), double, path)[0]
+        rounds = len(self.parent).bit_length()
+        if isinstance(shift, np.ndarray):
+            return reduce(lambda path, k: double(k, path), range(rounds), path)[0]
+        return lax.fori_loop(0, rounds, double, path)[0]
 
 
 def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:

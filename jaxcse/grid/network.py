@@ -58,7 +58,7 @@ class Topology(Structure):
     def structure(self) -> bytes:
         """Equal for two networks that one `Estimator` can serve."""
         generators = self.generator_bus, self.generator_in_service, self.generator_capacity
-        return digest(self.wiring, self.bus_type, self.may_inject, *generators)
+        return digest(self.wiring, self.bus_type, self.case_va, self.may_inject, *generators)
 
 
 class Network(eqx.Module):

@@ -42,7 +42,9 @@ class Call:
 
 def _results(*operands: Any, call: Call) -> list[Any]:
     batch = jnp.broadcast_shapes(*(operand.shape[: call.batch_rank] for operand in operands))
-    return [jax.core.ShapedArray((*batch, *shape), jnp.dtype(dtype)) for shape, dtype in call.results]
+    return [
+        jax.core.ShapedArray((*batch, *shape), jnp.dtype(dtype)) for shape, dtype in call.results
+    ]
 
 
 def _batched(operands: Sequence[Array], axes: Sequence[Any], *, call: Call) -> tuple[Any, Any]:
@@ -79,7 +81,9 @@ def _on_cpu(*operands: Array, call: Call) -> Sequence[Array]:
         return _in_jax(*operands, call=call)
     results = _results(*operands, call=call)
     shared, by_group = call.split(operands)
-    return native.run(call.routine, call.path, call.symbolic, call.groups, shared, by_group, results)
+    return native.run(
+        call.routine, call.path, call.symbolic, call.groups, shared, by_group, results
+    )
 
 
 @partial(jax.jit, static_argnames="call")

@@ -67,7 +67,7 @@ def run(
     for index, arrays in zip(groups, by_group, strict=True):
         group = symbolic.groups[index]
         extent = np.array([symbolic.nodes, len(group.slot)], np.int32)
-        operands += group.term_start, group.node, group.slot, extent, *arrays
+        operands += group.term_start, group.node, group.slot, group.direct, extent, *arrays
 
     if routine in ("factor", "refactor", "invert"):
         outputs.append(jax.ShapeDtypeStruct((*results[0].shape[:-2], symbolic.nodes, 4), float))

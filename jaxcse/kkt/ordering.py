@@ -4,6 +4,10 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import spilu
 
+from jaxcse.kkt.symbolic import fill, heights
+
+STRETCH = 2048  # Blocks
+
 
 def elimination_order(incidence: sparse.csr_array, partner: np.ndarray) -> np.ndarray:
     """The position of each node in the elimination.
@@ -26,7 +30,9 @@ def elimination_order(incidence: sparse.csr_array, partner: np.ndarray) -> np.nd
     after = np.where(partner >= 0, rank[partner] + 0.25, last + 0.5)
 
     order = np.argsort(np.concatenate([rank, after]), kind="stable")
-    order = order[_postorder(_elimination_tree(graph[order][:, order]))]
+    columns = fill(graph[order][:, order])
+    parent = np.array([column[1] if len(column) > 1 else -1 for column in columns])
+    order = order[_like_with_like(parent, np.array(list(map(len, columns))))]
     return np.argsort(order).astype(np.int32)
 
 
@@ -42,19 +48,24 @@ def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
     ).perm_c
 
 
-def _elimination_tree(graph: sparse.csr_array) -> list[int]:
-    """Each node's parent, or -1, by Liu's algorithm."""
-    lower = sparse.tril(graph, -1, format="coo")
-    order = np.argsort(lower.row, kind="stable")
-    parent, shortcut = [-1] * graph.shape[0], [-1] * graph.shape[0]
-    for node, earlier in zip(lower.row[order].tolist(), lower.col[order].tolist(), strict=True):
-        while (above := shortcut[earlier]) != node:
-            shortcut[earlier] = node
-            if above < 0:
-                parent[earlier] = node
-                break
-            earlier = above
-    return parent
+def _like_with_like(parent: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """An order with the same fill in which the kernel runs faster, from the elimination tree and
+    the size of each column.
+
+    Most supernodes are so small that their loops end in a mispredicted branch, and that each waits
+    for the one before. So within each stretch of the postorder, sort them by their height in the
+    tree and then by their shape. The stretch is short enough to stay in the cache.
+    """
+    post = np.array(_postorder(parent.tolist()))
+    position = np.append(np.argsort(post), -1)
+    parent, count = position[parent[post]], count[post]
+
+    nested = (parent[:-1] == np.arange(1, len(post))) & (count[:-1] == count[1:] + 1)
+    supernode = np.append(0, np.cumsum(~nested))
+    last = np.flatnonzero(np.append(~nested, True))
+    height = heights(np.append(supernode, -1)[parent[last]])
+    keys = count[last], np.bincount(supernode), height, np.cumsum(count)[last] // STRETCH
+    return post[np.lexsort([key[supernode] for key in keys])]
 
 
 def _postorder(parent: list[int]) -> list[int]:

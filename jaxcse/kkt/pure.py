@@ -8,8 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxcse._arrays import add_at, take
 from jaxcse.kkt import blocks, schedule
 from jaxcse.kkt.blocks import product
 from jaxcse.kkt.symbolic import Group, Symbolic
@@ -17,36 +19,40 @@ from jaxcse.kkt.symbolic import Group, Symbolic
 PIVOT_FLOOR = 4e-15  # KKT_PIVOT_FLOOR in the kernel
 
 
-def take(array: Any, index: Any) -> Array:
-    """`array[index]`, with no test for negative indices. One past the end reads the last entry."""
-    return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
-
-
-def add_at(array: Array, index: Any, values: Array) -> Array:
-    return array.at[index].add(values, mode="drop", wrap_negative_indices=False)
+def _all_ports(group: Group, coefficient: Array) -> Array:
+    """The coefficients, with those of the direct port written out."""
+    if not len(group.direct):
+        return coefficient
+    is_direct = np.zeros((len(group.node), 1))
+    is_direct[group.term_start[:-1] + group.direct] = 1
+    return jnp.concatenate([coefficient, is_direct + 0j], 1)
 
 
 def sample(group: Group, coefficient: Array, x: Array) -> Array:
+    coefficient = _all_ports(group, coefficient)
     ports = jnp.zeros((group.elements, coefficient.shape[1]), complex)
     return add_at(ports, group.element, coefficient * take(x, group.node)[:, None])
 
 
 def spread(group: Group, coefficient: Array, ports: Array, x: Array) -> Array:
-    return add_at(x, group.node, (coefficient.conj() * take(ports, group.element)).sum(1))
+    by_port = _all_ports(group, coefficient).conj() * take(ports, group.element)
+    return add_at(x, group.node, sum(by_port.T, jnp.zeros(())))
 
 
 def jacobian(group: Group, coefficient: Array, slope: Array) -> Array:
     """H = S A, as one block for each term."""
     by_port = blocks.from_slope(take(slope, group.element))
-    return sum(map(product, by_port.swapaxes(0, 1), blocks.from_complex(coefficient.T)), jnp.zeros(()))
+    return product(by_port, blocks.from_complex(_all_ports(group, coefficient))).sum(1)
 
 
-def assemble(group: Group, coefficient: Array, slope: Array, curvature: Array, into: Array) -> Array:
+def assemble(
+    group: Group, coefficient: Array, slope: Array, curvature: Array, into: Array
+) -> Array:
     a, b = group.pairs
     h = jacobian(group, coefficient, slope)
     terms = product(take(h, a).mT, take(h, b))
     if len(curvature):
-        ports = blocks.from_complex(coefficient)
+        ports = blocks.from_complex(_all_ports(group, coefficient))
         by_term = blocks.from_slope(take(curvature, group.element))
         half = product(by_term, ports[:, None]).sum(2)
         terms += product(take(ports, a).mT, take(half, b)).sum(1)
@@ -70,7 +76,9 @@ def _invert_pivots(
 
     inverse = blocks.unpack(jnp.where(regular[:, None], full, partial))
     failed = jnp.where(regular, 0, freedom - one_left)
-    negative = jnp.where(regular, jnp.where(determinant < 0, 1, 2 * (a < 0)), one_left & (along < 0))
+    negative = jnp.where(
+        regular, jnp.where(determinant < 0, 1, 2 * (a < 0)), one_left & (along < 0)
+    )
     return inverse, failed, negative
 
 
@@ -118,7 +126,9 @@ def solve(symbolic: Symbolic, stored: Array, right: Array) -> Array:
     inverse, lower = _split(symbolic, stored)
 
     def forward(x: Array, work: schedule.Sweep) -> tuple[Array, None]:
-        return add_at(x, work.row, -blocks.apply(take(lower, work.block), take(x, work.column))), None
+        return add_at(
+            x, work.row, -blocks.apply(take(lower, work.block), take(x, work.column))
+        ), None
 
     def back(x: Array, work: schedule.Sweep) -> tuple[Array, None]:
         known = take(x, work.row)
@@ -142,7 +152,9 @@ def invert(symbolic: Symbolic, stored: Array) -> Array:
         return add_at(z, targets, jnp.concatenate([-to_ik, -to_jk, to_kk + to_kk.mT])), None
 
     z = add_at(jnp.zeros_like(lower), symbolic.column_start[:-1], inverse)
-    return blocks.pack(lax.scan(jax.checkpoint(wave), z, schedule.updates(symbolic), reverse=True)[0])
+    return blocks.pack(
+        lax.scan(jax.checkpoint(wave), z, schedule.updates(symbolic), reverse=True)[0]
+    )
 
 
 def run(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcse.kkt.symbolic import Symbolic, pairs, runs
+from jaxcse.kkt.symbolic import Symbolic, heights, pairs, runs
 
 NOWHERE = np.iinfo(np.int32).max
 
@@ -36,12 +36,8 @@ class Sweep(NamedTuple):
 
 def levels(symbolic: Symbolic) -> np.ndarray:
     """Each column's height in the elimination tree."""
-    start, level = symbolic.column_start, [0] * symbolic.nodes
-    children = np.flatnonzero(np.diff(start) > 1)
-    parents = symbolic.row[start[children] + 1]
-    for child, parent in zip(children.tolist(), parents.tolist(), strict=True):
-        level[parent] = max(level[parent], level[child] + 1)
-    return np.array(level)
+    start = symbolic.column_start
+    return heights(np.where(np.diff(start) > 1, symbolic.row.take(start[:-1] + 1, mode="clip"), -1))
 
 
 class _Waves:

@@ -67,9 +67,12 @@ class Solver:
         return Solver(self.symbolic, "traced")
 
     def sample(self, coefficients: ByGroup, x: Array) -> dict[int, Array]:
-        """y = A x, shaped (elements, ports), from coefficients shaped (terms, ports)."""
+        """y = A x, shaped (elements, ports), from coefficients shaped (terms, dense ports)."""
         groups = self.symbolic.groups
-        results = [((groups[g].elements, a.shape[1]), complex) for g, a in coefficients.items()]
+        results = [
+            ((groups[g].elements, a.shape[1] + bool(len(groups[g].direct))), complex)
+            for g, a in coefficients.items()
+        ]
         ports = self._run("sample", [x], {g: [a] for g, a in coefficients.items()}, results)
         return dict(zip(coefficients, ports, strict=True))
 
@@ -97,6 +100,10 @@ class Solver:
             return Factor(*self._run("factor", nodes, by_group, results))
         keep, earlier = unless
         return Factor(*self._run("refactor", [*earlier, ~keep[None], *nodes], by_group, results))
+
+    def no_factor(self) -> Factor:
+        """A placeholder, for a loop that factors in place."""
+        return Factor(jnp.zeros((self.symbolic.blocks, 4)), jnp.zeros(3, jnp.int32))
 
     def solve(self, factor: Factor, right: Array) -> Array:
         return self._run("solve", [factor.blocks, right], {}, [(right.shape, complex)])[0]

@@ -2,9 +2,10 @@
 arrays, and both back ends use them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -36,6 +37,7 @@ class Group(Structure):
     term_start: np.ndarray
     node: np.ndarray
     slot: np.ndarray
+    direct: np.ndarray  # The term of each one's direct port, counted in the element; or empty
 
     @property
     def elements(self) -> int:
@@ -63,7 +65,7 @@ class Symbolic(Structure):
 
     @cached_property
     def _content(self) -> bytes:
-        return digest(self.nodes, *self.groups)
+        return digest(self.column_start, self.row, *self.groups)
 
     @property
     def nodes(self) -> int:
@@ -97,28 +99,31 @@ class Symbolic(Structure):
         sources = (pairs(starts[panels], ends[panels]) for panels in slices)
         return np.concatenate([self.slot(self.row[i], self.row[j]) for i, j in sources])
 
+    def group(self, incidence: sparse.csr_array, direct: np.ndarray) -> Group:
+        """Elements that lie in the pattern. `direct` has the node of each one's direct port, or is
+        empty if they have none."""
+        incidence = incidence.sorted_indices()
+        start, node = incidence.indptr.astype(np.int32), incidence.indices.astype(np.int32)
+        (a, b), (element, place) = pairs(start[:-1], start[1:]), runs(np.diff(start))
+        term = place[node == direct[element]] if len(direct) else place[:0]
+        return Group(start, node, self.slot(node[a], node[b]), term)
 
-def analyse(incidences: Sequence[sparse.csr_array]) -> Symbolic:
-    """Analyse a matrix that is a sum of dense elements, with its nodes in elimination order.
+    def with_groups(self, groups: Iterable[Sequence[Any]]) -> "Symbolic":
+        return dataclasses.replace(self, groups=tuple(self.group(*group) for group in groups))
 
-    Each incidence is one group: a row for each element, and a column for each node.
-    """
-    incidence = sparse.vstack(incidences, format="csr")
-    columns = _fill(sparse.tril(incidence.T @ incidence, -1, format="csc"))
+
+def analyse(incidence: sparse.csr_array) -> Symbolic:
+    """The pattern for a matrix that is a sum of dense elements. `incidence` has a row for each
+    element, and a column for each node in the order of elimination."""
+    columns = fill(incidence.T @ incidence)
     column_start = np.cumsum([0, *map(len, columns)], dtype=np.int32)
     row = np.fromiter(chain.from_iterable(columns), np.int32, column_start[-1])
-    pattern = Symbolic(column_start, row, _panels(column_start, row), ())
-
-    groups = []
-    for elements in map(sparse.csr_array.sorted_indices, incidences):
-        start, node = elements.indptr.astype(np.int32), elements.indices.astype(np.int32)
-        a, b = pairs(start[:-1], start[1:])
-        groups.append(Group(start, node, pattern.slot(node[a], node[b])))
-    return dataclasses.replace(pattern, groups=tuple(groups))
+    return Symbolic(column_start, row, _panels(column_start, row), ())
 
 
-def _fill(lower: sparse.csc_array) -> list[list[int]]:
+def fill(graph: sparse.sparray) -> list[list[int]]:
     """The rows of each column of the factor: its own, and those that its children pass up."""
+    lower = sparse.tril(graph, -1, format="csc")
     start, rows = lower.indptr.tolist(), lower.indices.tolist()
     passed_up: dict[int, set[int]] = {}
     columns = []
@@ -131,10 +136,20 @@ def _fill(lower: sparse.csc_array) -> list[list[int]]:
     return columns
 
 
+def heights(parent: np.ndarray) -> np.ndarray:
+    """The height of each vertex of a forest in which children come before their parents."""
+    height = [0] * (len(parent) + 1)  # The last is that of "parent" -1
+    for child, above in enumerate(parent.tolist()):
+        height[above] = max(height[above], height[child] + 1)
+    return np.array(height[:-1])
+
+
 def _panels(column_start: np.ndarray, row: np.ndarray) -> np.ndarray:
     """Cut the supernodes, runs of columns with nested rows, into panels."""
     count = np.diff(column_start)
-    nested = (count[:-1] == count[1:] + 1) & (row[column_start[:-2] + 1] == np.arange(1, len(count)))
+    nested = (count[:-1] == count[1:] + 1) & (
+        row[column_start[:-2] + 1] == np.arange(1, len(count))
+    )
     supernode_start = np.flatnonzero(np.concatenate([[True], ~nested, [True]]))
     _, place = runs(np.diff(supernode_start))
     return np.append(np.flatnonzero(place % PANEL_WIDTH == 0), len(count)).astype(np.int32)

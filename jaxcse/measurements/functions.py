@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def power(u: Array, i: Array) -> Array:
+def power(i: Array, u: Array) -> Array:
     """P + jQ, of an injection or of a flow."""
     return u * i.conj()
 

@@ -45,7 +45,7 @@ class Meters(Structure):
     """Meters that share a function. Every array has one entry, or one row, for each."""
 
     model: str  # A key of MODELS, or "custom"
-    origin: str  # "scan", or the network's own "zero_injection" or "coupler" equations
+    origin: str  # "scan"; the network's "zero_injection" or "coupler" equations; or "virtual"
     rows: np.ndarray  # (meters, 2): the scan's rows for the two parts, or -1
     ports: np.ndarray  # (meters, any): of the `Circuit`
     bus: np.ndarray  # (meters, any): the meter is idle if one of these is de-energised
@@ -88,7 +88,11 @@ def evaluate_custom(custom: Custom, ports: Array, used: Array, parameters: Any) 
     harmless = np.exp((0.01 + 0.1j) * np.arange(1, ports.shape[1] + 1))
     ports = jnp.where(used[:, None], ports, harmless)
     voltages, currents = jnp.split(ports, [custom.buses.shape[1]], axis=1)
-    arguments = [voltages, *[currents][: custom.branches.size > 0], *[parameters][: custom.has_parameters]]
+    arguments = [
+        voltages,
+        *[currents][: custom.branches.size > 0],
+        *[parameters][: custom.has_parameters],
+    ]
     axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, arguments)
     value = jax.vmap(custom.function, axes)(*arguments)
     return lax.complex(value.real.astype(float), value.imag.astype(float))
@@ -113,12 +117,15 @@ def find_meters(layout: Layout, topology: Topology, circuit: Circuit) -> Iterato
     for model, parts in found.items():
         rows = np.concatenate(parts).astype(np.int32)
         row = rows.max(axis=1)
-        ports = np.stack([bus[row], port[row]] if model == "power" else [port[row]], 1)
+        ports = np.stack([port[row], bus[row]] if model == "power" else [port[row]], 1)
         places = bus[row, None], branch[row, None], is_voltage[row]
         yield Meters(model, "scan", rows, ports, *places, site=np.zeros_like(row))
 
     for index, custom in enumerate(layout.custom):
-        ends = np.where(custom.sides == Side.FROM, *(e[custom.branches] for e in (circuit.from_bus, circuit.to_bus)))
+        ends = np.where(
+            custom.sides == Side.FROM,
+            *(e[custom.branches] for e in (circuit.from_bus, circuit.to_bus)),
+        )
         ports = np.hstack([custom.buses, circuit.current_port(custom.sides, custom.branches)])
         sites = np.arange(len(ports))
         # An open branch carries no current, which the function may use: it does not idle the meter.
@@ -144,16 +151,31 @@ def _pair_up(place: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.nda
 def zero_injection_meters(circuit: Circuit, bus: np.ndarray, as_power: bool) -> Meters:
     """s = 0, as the paper has it, or (Y u) = 0, which is linear and has no false root at u = 0."""
     current = circuit.current_port(Side.BUS, bus)
-    model, ports = ("power", [bus, current]) if as_power else ("rectangular", [current])
-    return _equations(model, "zero_injection", ports, bus, np.full_like(bus, -1))
+    model, ports = ("power", [current, bus]) if as_power else ("rectangular", [current])
+    return _without_rows(model, "zero_injection", ports, bus, np.full_like(bus, -1))
 
 
 def coupler_meters(circuit: Circuit) -> Meters:
     branch = circuit.couplers
-    return _equations("rectangular", "coupler", [circuit.law_ports], circuit.from_bus[branch], branch)
+    return _without_rows(
+        "rectangular", "coupler", [circuit.law_ports], circuit.from_bus[branch], branch
+    )
 
 
-def _equations(
+def voltmeters(circuit: Circuit) -> Meters:
+    """One at every bus."""
+    bus = np.arange(circuit.n_buses)
+    return _without_rows("magnitude", "virtual", [bus], bus, np.full_like(bus, -1))
+
+
+def flow_meters(circuit: Circuit, side: Side) -> Meters:
+    """One at this end of every branch."""
+    bus = circuit.from_bus if side == Side.FROM else circuit.to_bus
+    branch = np.arange(len(bus))
+    return _without_rows("power", "virtual", [circuit.current_port(side, branch), bus], bus, branch)
+
+
+def _without_rows(
     model: str, origin: str, ports: list[np.ndarray], bus: np.ndarray, branch: np.ndarray
 ) -> Meters:
     rows, places = np.full((len(bus), 2), -1, np.int32), (bus[:, None], branch[:, None], bus < 0)

@@ -1,12 +1,21 @@
 """A scan: the readings of one instant."""
 
+import dataclasses
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxcse._structure import replaced
+from jaxcse.errors import InputError
+from jaxcse.grid.network import Network
+from jaxcse.measurements.columns import parse_columns
+from jaxcse.measurements.custom import add_custom, checked_parameters
+from jaxcse.measurements.headings import known_columns
 from jaxcse.measurements.layout import Kind, Layout
 
 
@@ -14,6 +23,7 @@ class Measurements(eqx.Module):
     """A scan. `value` and `sigma` have one entry a row, in per unit and radians.
 
     A row whose value is NaN or whose sigma is infinite is absent. A sigma of 0 makes it exact.
+    `parameters` has one entry for each function added by `with_function`.
     """
 
     layout: Layout = eqx.field(static=True)
@@ -21,9 +31,89 @@ class Measurements(eqx.Module):
     sigma: jax.Array
     parameters: tuple[Any, ...] = ()
 
+    @classmethod
+    def from_arrays(cls, network: Network, **columns: Any) -> "Measurements":
+        """A scan from the columns of its table, in the table's units. A scalar fills its column.
+
+        >>> import jaxcse
+        >>> network = jaxcse.load_network("case14")
+        >>> scan = jaxcse.Measurements.from_arrays(
+        ...     network, kind=["vm", "p"], bus=[1, 3], value=[1.06, -94.2], sigma=[0.004, 1.0]
+        ... )
+        >>> scan.value.round(3).tolist()
+        [1.06, -0.942]
+        """
+        layout, value, sigma = parse_columns(network, columns)
+        return cls(layout, jax.device_put(value), jax.device_put(sigma))
+
+    @classmethod
+    def from_frame(cls, frame: Any, network: Network) -> "Measurements":
+        """A scan from a data frame that has the columns of its table."""
+        return cls.from_arrays(network, **known_columns(frame))
+
+    def with_function(
+        self,
+        network: Network,
+        function: Callable[..., Any],
+        *,
+        value: ArrayLike,
+        sigma: ArrayLike,
+        buses: Any = None,
+        ends: Any = None,
+        parameters: Any = None,
+        name: str | None = None,
+    ) -> "Measurements":
+        """This scan, followed by readings of your own function at one or more sites.
+
+        `buses` lists each site's bus identifiers, and `ends` its (branch, "from" or "to") pairs.
+        The function takes one site's complex voltages, then its currents into those branch ends,
+        then its `parameters`, leaving out any of the three that was not given. A parameter is a
+        scalar, or has one entry for each site along its first axis.
+
+        The function returns one number, in per unit or radians like `value` and `sigma`. A complex
+        one makes two rows for each site: the real part, then the imaginary part.
+
+        >>> import jax.numpy as jnp, jaxcse
+        >>> network = jaxcse.load_network("case14")
+        >>> scan = jaxcse.Measurements.from_arrays(network, kind="vm", bus=1, value=1.06, sigma=0.01)
+        >>> def angle_difference(u):
+        ...     return jnp.angle(u[0] * u[1].conj())
+        >>> scan.with_function(
+        ...     network, angle_difference, buses=[[1, 2], [1, 5]], value=[0.087, 0.153], sigma=0.002
+        ... )
+        Measurements(3 rows: 1 vm, 2 custom)
+        """
+        layout, parameters, is_complex = add_custom(
+            self.layout, network.topology, function, buses, ends, parameters, name
+        )
+        sites = len(layout.custom[-1].rows)
+        z, spread = jnp.asarray(value), jnp.asarray(sigma, float)
+        if {z.shape, spread.shape} - {(), (sites,)}:
+            raise InputError(
+                f"value and sigma must be scalars, or have {sites} entries: one a site."
+            )
+        if jnp.iscomplexobj(z) and not is_complex:
+            raise InputError("The function is real, so its values must be real.")
+        z, spread = jnp.broadcast_to(z, sites), jnp.broadcast_to(spread, sites)
+        if is_complex:
+            z = jnp.where(jnp.isnan(z)[:, None], jnp.nan, jnp.stack([z.real, z.imag], 1))
+            spread = spread.repeat(2)
+        longer = jnp.append(self.value, z), jnp.append(self.sigma, spread)
+        return Measurements(layout, *longer, (*self.parameters, parameters))
+
     def replace(self, **arrays: Any) -> "Measurements":
-        """A copy with a new `value` or `sigma`. An `Estimator` takes it without recompiling."""
-        return replaced(self, arrays, ("value", "sigma"))
+        """A copy with a new `value`, `sigma` or `parameters`, which needs no recompilation."""
+        scan = self
+        if "parameters" in arrays:
+            given, custom = arrays.pop("parameters"), self.layout.custom
+            if not isinstance(given, tuple | list) or len(given) != len(custom):
+                raise InputError(f"parameters needs {len(custom)} entries: one for each function.")
+            new = (
+                checked_parameters("parameters", p, len(c.rows))
+                for p, c in zip(given, custom, strict=True)
+            )
+            scan = dataclasses.replace(self, parameters=tuple(new))
+        return replaced(scan, arrays, ("value", "sigma"))
 
     def __len__(self) -> int:
         return len(self.layout)

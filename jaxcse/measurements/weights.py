@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcse._arrays import namespace, take
 from jaxcse.measurements.meters import MODELS, Meters
 
 # The paper's weights: 1 for SCADA, 5 for each part of a PMU's phasor, 25 for a pseudo-measurement.
@@ -27,9 +28,9 @@ class Readings(NamedTuple):
 
 def read(meters: Meters, value: Any, sigma: Any, paper_weights: bool) -> Readings:
     """Gather the meters' rows. NumPy arrays give NumPy arrays."""
-    xp = np if isinstance(value, np.ndarray) else jnp
+    xp = namespace(value, sigma)
     rows = np.maximum(meters.rows, 0)
-    value, sigma = value[rows], sigma[rows]
+    value, sigma = take(value, rows), take(sigma, rows)
     present = (meters.rows >= 0) & (value == value) & (sigma != np.inf)
     if meters.is_phasor:
         present &= present[:, ::-1]

@@ -33,20 +33,24 @@ static kkt_pattern take_pattern(call *c, int64_t *blocks) {
 static kkt_group take_group(call *c, int64_t nodes) {
     const offsets terms = take_offsets(c);
     const array node = ARGUMENT(c, S32, terms.total), slot = ARGUMENT(c, S32, ANY);
+    const array direct = ARGUMENT(c, S32, ANY);
+    call_require(c, !direct.data || direct.shape[0] == terms.runs, "wrong shape");
     const array extent = ARGUMENT(c, S32, 2); /* the nodes and the slots that it was made for */
     const array coefficient = ARGUMENT(c, C128, terms.total, ANY);
     const int32_t *made_for = extent.data;
     call_require(c, made_for && made_for[0] == nodes && made_for[1] == slot.shape[0],
                  "the group belongs to another pattern");
     return (kkt_group){terms.runs, (int32_t)coefficient.shape[1], terms.start, node.data,
-                       slot.data,  coefficient.data};
+                       slot.data,  direct.data, coefficient.data};
 }
+
+static int64_t ports(const kkt_group *group) { return group->dense + (group->direct != NULL); }
 
 static void sample(call *c) {
     const array x = ARGUMENT(c, C128, ANY);
     while (call_has_arguments(c)) {
         const kkt_group group = take_group(c, x.shape[0]);
-        const array y = RESULT(c, C128, group.elements, group.ports);
+        const array y = RESULT(c, C128, group.elements, ports(&group));
         if (!c->error[0]) c->kernel->sample(&group, x.data, y.data);
     }
 }
@@ -56,7 +60,7 @@ static void spread(call *c) {
     if (x.data) memset(x.data, 0, (size_t)x.shape[0] * 2 * sizeof(double));
     while (call_has_arguments(c)) {
         const kkt_group group = take_group(c, x.shape[0]);
-        const array y = ARGUMENT(c, C128, group.elements, group.ports);
+        const array y = ARGUMENT(c, C128, group.elements, ports(&group));
         if (!c->error[0]) c->kernel->spread(&group, y.data, x.data);
     }
 }
@@ -84,8 +88,8 @@ static void factor_if(call *c, bool in_place) {
     if (wanted && !c->error[0]) memset(blocks.data, 0, (size_t)size * 4 * sizeof(double));
     while (call_has_arguments(c)) {
         const kkt_group group = take_group(c, pattern.nodes);
-        const array slope = ARGUMENT(c, C128, group.elements, group.ports, 2);
-        const array curvature = ARGUMENT(c, C128, ANY, group.ports, group.ports, 2);
+        const array slope = ARGUMENT(c, C128, group.elements, ports(&group), 2);
+        const array curvature = ARGUMENT(c, C128, ANY, ports(&group), ports(&group), 2);
         call_require(c, !curvature.data || curvature.shape[0] == group.elements, "wrong shape");
         if (wanted && !c->error[0])
             c->kernel->assemble(&group, slope.data, curvature.data, blocks.data, work.data);

@@ -7,6 +7,7 @@ typedef __m256d block;
 INLINE pair pair_zero(void) { return _mm_setzero_pd(); }
 INLINE pair pair_load(const double *x) { return _mm_loadu_pd(x); }
 INLINE void pair_store(double *to, pair x) { _mm_storeu_pd(to, x); }
+INLINE pair pair_add(pair x, pair y) { return _mm_add_pd(x, y); }
 INLINE pair pair_sub(pair x, pair y) { return _mm_sub_pd(x, y); }
 
 INLINE pair pair_add_product(pair sum, const double *c, pair x) {
@@ -27,6 +28,7 @@ INLINE pair block_apply(const double *a, pair x) {
 INLINE block block_zero(void) { return _mm256_setzero_pd(); }
 INLINE block block_load(const double *a) { return _mm256_loadu_pd(a); }
 INLINE void block_store(double *to, block a) { _mm256_storeu_pd(to, a); }
+INLINE block block_add(block a, block b) { return _mm256_add_pd(a, b); }
 INLINE block block_transpose(block a) { return _mm256_permute4x64_pd(a, 0xD8); }
 
 /* A pair in both halves of a register. This is a plain load: it needs no shuffle unit. */
@@ -53,6 +55,15 @@ INLINE block block_add_conjugate_times(block sum, const double *c, block a) {
     block ja = _mm256_xor_pd(_mm256_permute_pd(a, 5), _mm256_set_pd(0.0, -0.0, 0.0, -0.0));
     sum = _mm256_fmadd_pd(a, _mm256_broadcast_sd(c), sum);
     return _mm256_fnmadd_pd(ja, _mm256_broadcast_sd(c + 1), sum);
+}
+
+INLINE block block_add_scaled_columns(block sum, const double *a, pair x) {
+    block columns = _mm256_permute4x64_pd(_mm256_castpd128_pd256(x), 0x50);
+    return _mm256_fmadd_pd(block_load(a), columns, sum);
+}
+
+INLINE pair block_row_sums(block a) {
+    return _mm_add_pd(_mm256_castpd256_pd128(a), _mm256_extractf128_pd(a, 1));
 }
 
 INLINE block block_add_scaled_rows(block sum, const double *a, const double *x) {

@@ -24,6 +24,10 @@ INLINE block block_zero(void) { return (block){{0, 0}, {0, 0}}; }
 INLINE block block_load(const double *a) { return (block){pair_load(a), pair_load(a + 2)}; }
 INLINE void block_store(double *to, block a) { pair_store(to, a.left), pair_store(to + 2, a.right); }
 
+INLINE block block_add(block a, block b) {
+    return (block){pair_add(a.left, b.left), pair_add(a.right, b.right)};
+}
+
 INLINE block block_transpose(block a) {
     return (block){{a.left.re, a.right.re}, {a.left.im, a.right.im}};
 }
@@ -58,6 +62,14 @@ INLINE block block_add_conjugate_times(block sum, const double *c, block a) {
     return (block){pair_add_conjugate_product(sum.left, c, a.left),
                    pair_add_conjugate_product(sum.right, c, a.right)};
 }
+
+/* sum + a diag(x). The row sums of that are a x. */
+INLINE block block_add_scaled_columns(block sum, const double *a, pair x) {
+    return (block){pair_add(sum.left, (pair){a[0] * x.re, a[1] * x.re}),
+                   pair_add(sum.right, (pair){a[2] * x.im, a[3] * x.im})};
+}
+
+INLINE pair block_row_sums(block a) { return pair_add(a.left, a.right); }
 
 /* sum + diag(x) a. The column sums of that are a^T x. */
 INLINE block block_add_scaled_rows(block sum, const double *a, const double *x) {

@@ -10,13 +10,32 @@
 #define PAIR(array, k) ((array) + 2 * (ptrdiff_t)(k))
 #define BLOCK(array, k) ((array) + 4 * (ptrdiff_t)(k))
 
-/* Calls an INLINE function with its last argument a constant where it is small, so that the
- * compiler unrolls the loops over it. */
+/* Both call an INLINE function with its last arguments constant in the common cases, so that the
+ * compiler unrolls the loops over them: a group's dense and direct ports, or a count. */
+#define BY_PORTS(function, group, ...)                                              \
+    do {                                                                            \
+        if ((group)->dense != 1)                                                    \
+            function(*(group), __VA_ARGS__, (group)->dense, (group)->direct != NULL); \
+        else if ((group)->direct) function(*(group), __VA_ARGS__, 1, 1);            \
+        else function(*(group), __VA_ARGS__, 1, 0);                                 \
+    } while (0)
+
 #define UNROLLED(function, count, ...)              \
     do {                                            \
         switch (count) {                            \
         case 1: function(__VA_ARGS__, 1); break;    \
         case 2: function(__VA_ARGS__, 2); break;    \
         default: function(__VA_ARGS__, count);      \
+        }                                           \
+    } while (0)
+
+/* The same for the width of a panel. */
+#define BY_WIDTH(function, width, ...)              \
+    do {                                            \
+        switch (width) {                            \
+        case 1: function(__VA_ARGS__, 1); break;    \
+        case 2: function(__VA_ARGS__, 2); break;    \
+        case 3: function(__VA_ARGS__, 3); break;    \
+        default: function(__VA_ARGS__, 4);          \
         }                                           \
     } while (0)

@@ -82,13 +82,8 @@ static kkt_report factor(const kkt_pattern *pattern, const kkt_nodes *nodes, dou
         d[0] += PAIR(nodes->diagonal, k)[0], d[3] += PAIR(nodes->diagonal, k)[1];
     }
     for (int32_t p = 0; p < pattern->panels; p++) {
-        const int32_t first = pattern->panel_start[p];
-        switch (pattern->panel_start[p + 1] - first) {
-        case 1: slot = factor_panel(start, slot, nodes, floor, blocks, &report, first, 1); break;
-        case 2: slot = factor_panel(start, slot, nodes, floor, blocks, &report, first, 2); break;
-        case 3: slot = factor_panel(start, slot, nodes, floor, blocks, &report, first, 3); break;
-        default: slot = factor_panel(start, slot, nodes, floor, blocks, &report, first, 4);
-        }
+        const int32_t first = pattern->panel_start[p], width = pattern->panel_start[p + 1] - first;
+        BY_WIDTH(slot = factor_panel, width, start, slot, nodes, floor, blocks, &report, first);
     }
     return report;
 }

@@ -1,0 +1,99 @@
+"""The power flow, as an estimate from exactly as many readings as there are unknowns."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcse._structure import concrete
+from jaxcse.errors import ConvergenceError, InputError, listing
+from jaxcse.estimation.estimator import OneOffEstimator
+from jaxcse.estimation.result import Estimate
+from jaxcse.grid.islands import find_islands
+from jaxcse.grid.network import PQ, SLACK, Network
+from jaxcse.measurements.layout import Kind, Side, plain_layout
+from jaxcse.measurements.scan import Measurements
+
+# The weights change only the conditioning, since every residual is 0 at the solution.
+POWER_SIGMA, VOLTAGE_SIGMA = 1.0, 1e-3
+MISMATCH = 1e-6  # Per unit
+
+
+def power_flow(network: Network) -> Array:
+    """The complex bus voltages of the solved case, in per unit; 0 where there is no generator.
+
+    A slack holds its generator's voltage at the case's angle, a PV bus holds its generator's P and
+    voltage, and reactive limits are not enforced. In an island with no slack, the largest generator
+    is one. The search starts from the case's voltages. It raises `ConvergenceError` if it finds no
+    solution, and can be differentiated by the network's arrays.
+
+    >>> import jaxcse
+    >>> round(float(abs(jaxcse.power_flow(jaxcse.load_network("case14"))[13])), 4)
+    1.0355
+    """
+    return solved_case(network).voltage
+
+
+def solved_case(network: Network) -> Estimate:
+    if not isinstance(network, Network):
+        raise InputError(f"The network must be a Network, not a {type(network).__name__}.")
+    topology = network.topology
+    in_service, r, x, shift, load = (
+        concrete(getattr(network, name), "A power flow")
+        for name in ("in_service", "r", "x", "shift", "load")
+    )
+    islands = find_islands(topology, in_service, r + 1j * x, shift)
+    bus, has_generator, reference = (
+        np.arange(network.n_buses),
+        islands.has_generator,
+        islands.usual_reference,
+    )
+    live = np.isin(reference, reference[has_generator])
+    if not live.any():
+        raise InputError(f"{topology.name} has no generator in service.")
+
+    # As in MATPOWER, a slack or PV bus whose generators are all off is a PQ bus.
+    is_slack = (topology.bus_type == SLACK) & has_generator
+    candidates = islands.by_rank[
+        has_generator[islands.by_rank] & ~np.isin(reference, reference[is_slack])[islands.by_rank]
+    ]
+    is_slack[candidates[np.unique(reference[candidates], return_index=True)[1]]] = True
+    holds_voltage = is_slack | (has_generator & (topology.bus_type != PQ))
+
+    running = np.flatnonzero(topology.generator_in_service)
+    power = (-network.load).at[topology.generator_bus[running]].add(network.generation[running])
+    generator = np.zeros(network.n_buses, int)
+    generator[topology.generator_bus[running]] = running
+    setpoint = network.setpoint[generator]
+
+    # One slack is the island's reference. Where there are more, or it is not, readings set the angles.
+    by_reading = is_slack & np.isin(reference, reference[is_slack & (reference != bus)])
+    readings = {
+        Kind.P: (live & ~is_slack, power.real, POWER_SIGMA),
+        Kind.Q: (live & ~holds_voltage, power.imag, POWER_SIGMA),
+        Kind.VM: (holds_voltage, setpoint, VOLTAGE_SIGMA),
+        Kind.VA: (by_reading, topology.case_va, VOLTAGE_SIGMA),
+    }
+    counts = [chosen.sum() for chosen, _, _ in readings.values()]
+    index = np.concatenate([bus[chosen] for chosen, _, _ in readings.values()])
+    scan = Measurements(
+        plain_layout(topology, np.repeat(list(readings), counts), Side.BUS, index),
+        jnp.concatenate([values[chosen] for chosen, values, _ in readings.values()]),
+        jnp.asarray(np.repeat([sigma for _, _, sigma in readings.values()], counts)),
+    )
+
+    estimator = OneOffEstimator(
+        network, scan, zero_injection="none", tolerance=1e-9, max_iterations=100
+    )
+    size = np.where(holds_voltage, concrete(setpoint, "A power flow"), topology.case_vm)
+    is_solved = np.ptp(topology.case_va) > 0  # Otherwise the case holds no voltages worth having
+    start = size * np.exp(1j * topology.case_va) if is_solved else None
+    solution = estimator(scan, network=network, start=start, throw=False)
+
+    mismatch = abs(concrete(solution.residual, "A power flow") * concrete(scan.sigma, ""))
+    if not (mismatch <= MISMATCH).all():
+        worst = [topology.bus_ids[k] for k in dict.fromkeys(index[np.argsort(-mismatch)[:3]])]
+        where = f" The mismatch is largest at bus {listing(worst)}." if solution.converged else ""
+        raise ConvergenceError(
+            f"Found no power flow for {topology.name}: the load may be more than it can carry.{where}"
+        )
+    return solution

@@ -1,0 +1,104 @@
+"""What an estimator keeps from the scan that it analysed, to save work on scans like it.
+
+None of it changes an answer. It is used only for a scan that has the same sigmas and the same
+absent rows, on the analysed network.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcse._arrays import namespace
+from jaxcse._compile import compiled
+from jaxcse.estimation import probe, start
+from jaxcse.estimation.grid import Grid
+from jaxcse.estimation.lagrangian import Lagrangian
+from jaxcse.estimation.plan import Plan
+from jaxcse.estimation.problem import Scan, pose
+from jaxcse.grid.islands import components
+from jaxcse.kkt.solver import Factor
+from jaxcse.measurements import weights
+
+WORTHWHILE_NODES = 1000  # Below this a factorisation is too quick to be worth compiling apart
+RATE_MARGIN = 10.0  # On the contraction that one random disturbance showed
+
+
+class Memo(NamedTuple):
+    signature: Array
+    observable: Array  # True if that is certain, so that the probe can be spared
+    opening: Factor | None  # Of the opening step
+    factor: Factor | None  # Of a linear problem whose weights do not depend on the values,
+    rate: Array | None  # and the share of the error that a step with it leaves
+
+    def fits(self, scan: Scan) -> Array:
+        return (signature(scan) == self.signature).all()
+
+
+def signature(scan: Scan) -> Any:
+    xp = namespace(scan)
+    return xp.where(xp.isnan(scan.value), np.inf, scan.sigma)
+
+
+def remember(plan: Plan, grid: Grid, scan: Scan, factors: bool) -> Memo:
+    """From a grid and a scan of NumPy arrays."""
+    memo = Memo(signature(scan), np.array(_surely_observable(plan, grid, scan)), None, None, None)
+    meters = [bank.meters for bank in plan.banks]
+    if not factors or any(m.custom for m in meters) or plan.options.steps == "full":
+        return memo
+    if plan.linear:
+        # The weight of a polar phasor turns with its angle, unless both its parts have the same.
+        turning = plan.options.weights == "sigma" and any(m.is_phasor for m in meters)
+        if turning or len(plan.circuit.couplers):
+            return memo
+        factor, left = _linear_factor(plan, grid, scan)
+        if not left <= probe.RETURNED:
+            return memo
+        return memo._replace(observable=np.array(True), factor=factor, rate=RATE_MARGIN * left)
+    if plan.options.initial == "auto" and plan.nodes >= WORTHWHILE_NODES:
+        return memo._replace(opening=_opening_factor(plan, grid, scan))
+    return memo
+
+
+@compiled
+def _opening_factor(plan: Plan, grid: Grid, scan: Scan) -> Factor:
+    return start.Opening(plan, grid, pose(plan, grid, scan)).factor()
+
+
+@compiled
+def _linear_factor(plan: Plan, grid: Grid, scan: Scan) -> tuple[Factor, Array]:
+    lagrangian = Lagrangian(plan, pose(plan, grid, scan))
+    ports = lagrangian.ports(grid.flat)
+    factor = lagrangian.factor(ports)
+    return factor, probe.contraction(lagrangian, ports, factor)
+
+
+def _surely_observable(plan: Plan, grid: Grid, scan: Scan) -> bool:
+    """A sufficient test on the graph alone. A complex flow gives one end's voltage from the
+    other's, so it is enough that each part that such flows join has a magnitude and an angle."""
+    circuit, n = plan.circuit, plan.circuit.n_buses
+    joined, magnitude, angle, clocked = [np.zeros(0, int)], *np.zeros((3, n), bool)
+    for g, bank in enumerate(plan.banks):
+        meters = bank.meters
+        if meters.origin != "scan":
+            continue
+        present = weights.read(meters, scan.value, scan.sigma, False).present
+        present &= np.asarray(grid.connected[g])[:, None]
+        clocked[meters.bus[present.any(axis=1) & meters.absolute, 0]] = True
+        if meters.custom is not None:
+            continue
+        whole, bus = present.all(axis=1), meters.bus[:, 0]
+        joined.append(meters.branch[whole & (meters.branch[:, 0] >= 0), 0])
+        magnitude[
+            bus[meters.reads_voltage & (present[:, 0] if meters.model == "magnitude" else whole)]
+        ] = True
+        angle[bus[meters.reads_voltage & (present[:, 0] if meters.model == "angle" else whole)]] = (
+            True
+        )
+
+    reference = plan.islands.usual_reference
+    angle[np.setdiff1d(reference, reference[clocked])] = True
+    branch = np.concatenate(joined)
+    part = components(n, circuit.from_bus[branch], circuit.to_bus[branch])
+    seen = np.isin(part, part[magnitude]) & np.isin(part, part[angle])
+    return bool(seen.all()) and not len(circuit.couplers)

@@ -1,0 +1,212 @@
+"""From a scan to its optimum and a verdict. Nothing here is differentiated; implicit.py is."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcse._arrays import take
+from jaxcse.estimation import iteration, start, stiffness
+from jaxcse.estimation.batching import choose, only_if
+from jaxcse.estimation.grid import Grid, describe
+from jaxcse.estimation.iteration import Progress
+from jaxcse.estimation.lagrangian import Lagrangian, Ports, dot, times
+from jaxcse.estimation.memo import Memo
+from jaxcse.estimation.plan import Plan
+from jaxcse.estimation.probe import probe
+from jaxcse.estimation.problem import Problem, Scan, pose
+from jaxcse.estimation.rescue import rescue
+from jaxcse.estimation.status import Status
+from jaxcse.grid.network import Network
+from jaxcse.kkt.blocks import to_pairs
+from jaxcse.kkt.solver import Factor
+
+PLAUSIBLE_VOLTAGE = 0.6, 1.5  # Per unit. An optimum beyond these is likely a false root
+
+
+class Inputs(NamedTuple):
+    scan: Scan
+    network: Network | Grid  # The latter for the network that was analysed
+    start: Array | None
+    memo: Memo | None
+
+
+class Fit(NamedTuple):
+    """The results that can be differentiated."""
+
+    x: Array
+    voltage: Array
+    residual: Array
+    objective: Array
+
+
+class Outcome(NamedTuple):
+    """Those that cannot."""
+
+    status: Array
+    iterations: Array
+    factorizations: Array
+    steps: Array
+    used: Array
+    degrees_of_freedom: Array
+    drift: Array  # A change of the couplers' currents that no reading would notice
+    last_iterate: Array
+    needs_rescue: Array
+
+
+class _Attempt(NamedTuple):
+    progress: Progress
+    observable: Array
+    drift: Array
+
+
+def grid_of(plan: Plan, inputs: Inputs) -> Grid:
+    return inputs.network if isinstance(inputs.network, Grid) else describe(plan, inputs.network)
+
+
+def solve(plan: Plan, rescues: bool, inputs: Inputs) -> tuple[Fit, Outcome]:
+    """Without `rescues` the program is half the size, and only reports that it needs one."""
+    grid = grid_of(plan, inputs)
+    problem = pose(plan, grid, inputs.scan)
+    lagrangian = Lagrangian(plan, problem)
+    attempt = _plain_attempt(lagrangian, grid, inputs)
+
+    needs_rescue = problem.valid & ~_is_sound(plan, problem, attempt)
+    needs_rescue &= attempt.progress.iterations < plan.options.max_iterations
+    needs_rescue &= plan.options.steps == "auto" and not plan.linear
+    if rescues and plan.options.steps == "auto" and not plan.linear:
+        first = attempt
+        attempt = only_if(
+            needs_rescue, lambda: _retry(lagrangian, grid, first, needs_rescue), first
+        )
+
+    progress = attempt.progress
+    ports = lagrangian.ports(progress.x)
+    converged = progress.converged & _faces_forward(problem, progress.x)
+    status = jnp.select(
+        [~problem.valid, ~attempt.observable, ~converged, ~_is_feasible(lagrangian, ports)],
+        [Status.INVALID, Status.UNOBSERVABLE, Status.NOT_CONVERGED, Status.CONFLICT],
+        Status.CONVERGED,
+    ).astype(jnp.int32)
+
+    used = {g: to_pairs(terms.weight) != 0 for g, terms in problem.terms.items()}
+    unknowns = (problem.nodes.freedom * (plan.state_of_node >= 0)).sum()
+    outcome = Outcome(
+        status=status,
+        iterations=progress.iterations,
+        factorizations=progress.factorizations,
+        steps=progress.steps,
+        used=by_row(plan, used, len(inputs.scan.value)),
+        degrees_of_freedom=sum(parts.sum() for parts in used.values()) - unknowns,
+        drift=attempt.drift,
+        last_iterate=take(progress.x, plan.bus_node),
+        needs_rescue=needs_rescue,
+    )
+    return fit(lagrangian, progress.x, ports, status, len(inputs.scan.value)), outcome
+
+
+def fit(lagrangian: Lagrangian, x: Array, ports: Ports, status: Array, rows: int) -> Fit:
+    """The results at x, or NaN if the estimate failed."""
+    plan, residuals, objective = lagrangian.plan, {}, jnp.zeros(())
+    for g, t in lagrangian.misfits(ports).items():
+        part = lagrangian.parts[g]
+        if part.terms.share is not None:  # (h - z) / sigma would magnify rounding, or be 0 / 0
+            t = times(part.terms.share, t + part.multiplier(list(ports[g].T)))
+        residuals[g] = to_pairs(-t)
+        objective += dot(t, t)
+
+    poison = jnp.where(status == Status.CONVERGED, 0.0, jnp.nan)
+    voltage = take(x, plan.bus_node) + lax.complex(poison, poison)
+    return Fit(x, voltage, by_row(plan, residuals, rows) + poison, objective + poison)
+
+
+def by_row(plan: Plan, by_bank: dict[int, Array], count: int) -> Array:
+    """Arrays of the shape (meters, 2), as one in the order of the scan's rows."""
+    scanned = [g for g in by_bank if plan.banks[g].meters.origin == "scan"]
+    rows = np.concatenate([plan.banks[g].meters.rows.ravel() for g in scanned])
+    place = np.argsort(rows, kind="stable")[len(rows) - count :].astype(np.int32)
+    return take(jnp.concatenate([by_bank[g].ravel() for g in scanned]), place)
+
+
+def _plain_attempt(lagrangian: Lagrangian, grid: Grid, inputs: Inputs) -> _Attempt:
+    plan, problem, memo = lagrangian.plan, lagrangian.problem, inputs.memo
+    fits = jnp.array(False) if memo is None else memo.fits(inputs.scan)
+
+    if inputs.start is not None:
+        progress = iteration.begin(plan, start.given_start(plan, grid, problem, inputs.start))
+    else:
+        progress = iteration.begin(plan, start.flat_start(grid, problem))
+        if plan.options.initial == "auto" and not plan.linear:
+            x, size = start.Opening(plan, grid, problem).take(memo and memo.opening, fits)
+            factored = ~fits | (memo is None or memo.opening is None)
+            progress = iteration.advance(progress, x, size, factored, progress.converged)
+
+    def iterate() -> _Attempt:
+        done, factor = iteration.iterate(plan, problem, progress, cold=inputs.start is None)
+        certain = fits & (memo is not None and memo.observable) & (factor.failed == 0)
+        return _checked(lagrangian, done, factor, ~certain & (done.converged | plan.linear))
+
+    if memo is None or memo.factor is None or memo.rate is None:
+        return iterate()
+    kept = iteration.refine(
+        plan, problem._replace(valid=problem.valid & fits), progress, memo.factor, memo.rate
+    )
+    return only_if(~fits, iterate, _Attempt(kept, jnp.array(True), jnp.zeros(0, complex)))
+
+
+def _checked(lagrangian: Lagrangian, progress: Progress, factor: Factor, wanted: Array) -> _Attempt:
+    plan = lagrangian.plan
+    observable, left = probe(lagrangian, progress.x, factor, wanted & lagrangian.problem.valid)
+    return _Attempt(progress, observable | ~wanted, take(left, plan.node[plan.circuit.n_buses :]))
+
+
+def _retry(lagrangian: Lagrangian, grid: Grid, first: _Attempt, wanted: Array) -> _Attempt:
+    """Go on with care if the first attempt got near a plausible optimum, else start again."""
+    plan, problem, progress = lagrangian.plan, lagrangian.problem, first.progress
+    near = (progress.steps[progress.iterations - 1] < 0.01) & _is_plausible(
+        plan, problem, progress.x
+    )
+    x = jnp.where(near, progress.x, start.flat_in_frame(plan, grid, problem))
+    progress = rescue(plan, grid, problem, progress._replace(x=x), ~near, wanted)
+    factor = lagrangian.factor(lagrangian.ports(progress.x))
+    second = _checked(lagrangian, progress, factor, wanted & jnp.isfinite(progress.x).all())
+
+    # An implausible optimum stands unless the second attempt finds a plausible one.
+    stands = first.progress.converged & first.observable & _faces_forward(problem, first.progress.x)
+    stands &= ~_is_sound(plan, problem, second)
+    kept = first._replace(progress=progress._replace(x=first.progress.x, converged=jnp.array(True)))
+    return choose(stands, kept, second)
+
+
+def _is_sound(plan: Plan, problem: Problem, attempt: _Attempt) -> Array:
+    return (
+        attempt.progress.converged
+        & attempt.observable
+        & _is_plausible(plan, problem, attempt.progress.x)
+    )
+
+
+def _is_plausible(plan: Plan, problem: Problem, x: Array) -> Array:
+    squared, (low, high) = x.real**2 + x.imag**2, PLAUSIBLE_VOLTAGE
+    counts = plan.is_bus & (problem.nodes.freedom > 0)
+    return (~counts | ((squared > low**2) & (squared < high**2))).all() & _faces_forward(problem, x)
+
+
+def _faces_forward(problem: Problem, x: Array) -> Array:
+    """A held reference moves along a line through 0, and must not have passed to its other half."""
+    _, freedom, direction = problem.nodes
+    return ((freedom != 1) | ((x * direction.conj()).real > 0)).all()
+
+
+def _is_feasible(lagrangian: Lagrangian, ports: Ports) -> Array:
+    """Whether the constraints hold. A dependent one has no pivot, so the steps ignore it, and it
+    may be broken when they end."""
+    plan, feasible = lagrangian.plan, jnp.array(True)
+    limit = 10 * plan.options.tolerance * np.sqrt(stiffness.CAPPED_STIFFNESS * plan.base_weight)
+    for g, part in lagrangian.parts.items():
+        if part.terms.softness is not None:
+            y = list(ports[g].T)
+            error = part.misfit(y) - times(part.terms.softness, y[-1])
+            feasible &= (error.real**2 + error.imag**2 <= max(limit, 1e-8) ** 2).all()
+    return feasible

@@ -1,0 +1,120 @@
+"""Readings of a measurement function that the user wrote."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcse._structure import concrete
+from jaxcse.errors import InputError
+from jaxcse.grid.network import Identifier, Topology
+from jaxcse.measurements.layout import Custom, Kind, Layout, Side, plain_layout
+from jaxcse.measurements.meters import evaluate_custom
+
+SIDES = {"from": Side.FROM, "to": Side.TO}
+
+
+def add_custom(
+    layout: Layout,
+    topology: Topology,
+    function: Callable[..., Any],
+    buses: Any,
+    ends: Any,
+    parameters: Any,
+    name: str | None,
+) -> tuple[Layout, Any, bool]:
+    """The longer layout, the parameters as arrays, and whether the function is complex."""
+    name = name or getattr(function, "__name__", "custom")
+    if layout.wiring != topology.wiring:
+        raise InputError("The scan was made for another network.")
+    bus = _positions(name, "bus", buses, topology.bus_position)
+    end = np.empty((len(bus), 0, 2)) if ends is None else np.array(ends, object)
+    if end.ndim == 2:
+        end = end[None]
+    if end.ndim != 3 or end.shape[2] != 2:
+        raise InputError(
+            f'{name}: `ends` needs equally many (branch, "from" or "to") for each site.'
+        )
+    branch = _positions(name, "branch", end[..., 0], topology.branch_position)
+    side = _positions(name, "side", end[..., 1], SIDES)
+    bus = np.zeros((len(branch), 0), np.int32) if buses is None else bus
+    if len(bus) != len(branch) or not bus.size + branch.size:
+        raise InputError(f"{name}: give `buses`, `ends` or both, with one entry for each site.")
+
+    parameters = checked_parameters(name, parameters, len(bus))
+    custom = Custom(function, bus[:, :0], bus, branch, side, parameters is not None, False)
+    is_complex, absolute = _examine(name, custom, parameters)
+
+    parts = 1 + is_complex
+    rows = np.full((len(bus), 2), -1, np.int32)
+    rows[:, :parts] = len(layout) + np.arange(len(bus) * parts).reshape(-1, parts)
+    at = (Side.BUS, bus[:, 0]) if bus.size else (side[:, 0].repeat(parts), branch[:, 0])
+    more = plain_layout(
+        topology, np.full(len(bus) * parts, Kind.CUSTOM), at[0], at[1].repeat(parts)
+    )
+    more = dataclasses.replace(
+        more, name=np.full(len(more), name, object), line=more.line + len(layout)
+    )
+    columns: dict[str, Any] = {
+        field: np.concatenate([column, getattr(more, field)])
+        for field, column in vars(layout).items()
+        if isinstance(column, np.ndarray)
+    }
+    custom = dataclasses.replace(custom, rows=rows, absolute=absolute)
+    return (
+        dataclasses.replace(layout, **columns, custom=(*layout.custom, custom)),
+        parameters,
+        is_complex,
+    )
+
+
+def checked_parameters(name: str, parameters: Any, sites: int) -> Any:
+    parameters = jax.tree.map(jnp.asarray, parameters, is_leaf=lambda x: isinstance(x, list))
+    for leaf in jax.tree.leaves(parameters):
+        if leaf.ndim and len(leaf) != sites:
+            raise InputError(
+                f"{name}: a parameter must be a scalar or have one entry for each of the "
+                f"{sites} sites, but has shape {leaf.shape}."
+            )
+    return parameters
+
+
+def _positions(name: str, what: str, given: Any, known: Mapping[Any, int]) -> np.ndarray:
+    table = np.atleast_2d(np.array([] if given is None else given, object))
+    if table.ndim != 2:
+        raise InputError(f"{name}: give one list of equal length for each site.")
+
+    def position(item: Identifier) -> int:
+        try:
+            return known[item]
+        except (KeyError, TypeError):
+            ragged = isinstance(item, list | tuple)
+            cause = (
+                "the sites' lists differ in length" if ragged else f"there is no {what} {item!r}"
+            )
+            raise InputError(f"{name}: {cause}.") from None
+
+    return np.array([position(item) for item in table.flat], np.int32).reshape(table.shape)
+
+
+def _examine(name: str, custom: Custom, parameters: Any) -> tuple[bool, bool]:
+    """Whether the function is complex, and whether it changes when all its phasors turn."""
+    rng = np.random.default_rng(0)
+    sites, count = len(custom.buses), custom.buses.shape[1] + custom.branches.shape[1]
+    ports = np.exp(rng.normal(0, 0.1, (sites, count)) + 1j * rng.normal(0, 0.1, (sites, count)))
+    known = jax.tree.map(lambda leaf: concrete(leaf, "Adding a custom function"), parameters)
+
+    @jax.jit
+    def at(ports: jax.Array) -> jax.Array:
+        return evaluate_custom(custom, ports, jnp.ones(sites, bool), known)
+
+    with jax.ensure_compile_time_eval():
+        here, turned = np.asarray(at(ports)), np.asarray(at(ports * np.exp(0.3j)))
+    if here.shape != (sites,):
+        raise InputError(f"{name} must return one number, not an array of shape {here.shape[1:]}.")
+    if not np.isfinite(here).all():
+        raise InputError(f"{name} is not finite at voltages and currents near 1 pu.")
+    return np.iscomplexobj(here), not np.allclose(here, turned, 1e-9, 1e-12 * abs(here).max())

@@ -1,0 +1,31 @@
+"""What each row of a scan would read, without noise, in a known state."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.network import Topology
+from jaxcse.measurements import functions
+from jaxcse.measurements.layout import Layout
+from jaxcse.measurements.meters import find_meters
+
+
+def predict(
+    layout: Layout, topology: Topology, circuit: Circuit, ports: Array, parameters: tuple[Any, ...]
+) -> Array:
+    """h for each row, from all the circuit's `ports`. Angles lie within half a turn of 0."""
+    values = jnp.zeros(len(layout))
+    for meters in filter(len, find_meters(layout, topology, circuit)):
+        y, ahead = list(ports[meters.ports].T), jnp.ones(len(meters), complex)
+        if meters.custom is not None:
+            h = meters.evaluate(y, (ahead != 0, parameters[meters.custom_index]))
+        elif meters.is_phasor:
+            h = functions.polar(y[0], ahead, ahead.real)
+        else:
+            h = meters.evaluate(y, (ahead,) if meters.model == "angle" else ())
+        meter, part = np.nonzero(meters.rows >= 0)
+        values = values.at[meters.rows[meter, part]].set(jnp.stack([h.real, h.imag])[part, meter])
+    return values
