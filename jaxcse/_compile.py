@@ -1,6 +1,7 @@
 """Compiling a function that is called both directly and under JAX transforms."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -11,11 +12,18 @@ QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
 
 
 def is_traced(tree: Any) -> bool:
-    """Whether a leaf is a tracer, or an enclosing `jit` would make one of the result."""
-    leaves = jax.tree.leaves(tree)
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or isinstance(
-        _nothing(), jax.core.Tracer
-    )
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether an enclosing `jit` or `scan` is building a program, so that no result is known yet.
+    Plain `vmap` and `grad` compute as they go."""
+    return is_traced(_nothing())
+
+
+def now() -> AbstractContextManager[Any]:
+    """Compute on known arrays at once, even while a program is being built."""
+    return jax.ensure_compile_time_eval() if is_staging() else nullcontext()
 
 
 @jax.jit
@@ -31,7 +39,8 @@ def compiled(function: Callable[..., Any], static: int = 1) -> Callable[..., Any
     quick = jax.jit(function, static_argnums=numbers, compiler_options=QUICK_COMPILATION)
 
     def call(*arguments: Any) -> Any:
-        return (plain if is_traced(arguments[static:]) or not _has_options() else quick)(*arguments)
+        transformed = is_traced(arguments[static:]) or is_staging()
+        return (plain if transformed or not _has_options() else quick)(*arguments)
 
     return call
 

@@ -1,9 +1,11 @@
 """The power flow, as an estimate from exactly as many readings as there are unknowns."""
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
+from jaxcse._arrays import add_at, namespace
+from jaxcse._compile import is_traced
 from jaxcse._structure import concrete
 from jaxcse.errors import ConvergenceError, InputError, listing
 from jaxcse.estimation.estimator import OneOffEstimator
@@ -60,10 +62,12 @@ def solved_case(network: Network) -> Estimate:
     holds_voltage = is_slack | (has_generator & (topology.bus_type != PQ))
 
     running = np.flatnonzero(topology.generator_in_service)
-    power = (-network.load).at[topology.generator_bus[running]].add(network.generation[running])
+    traced = is_traced(network)
+    case = network if traced else jax.tree.map(np.asarray, network)
+    power = add_at(-case.load, topology.generator_bus[running], case.generation[running])
     generator = np.zeros(network.n_buses, int)
     generator[topology.generator_bus[running]] = running
-    setpoint = network.setpoint[generator]
+    setpoint = case.setpoint[generator]
 
     # One slack is the island's reference. Where there are more, or it is not, readings set the angles.
     by_reading = is_slack & np.isin(reference, reference[is_slack & (reference != bus)])
@@ -77,8 +81,10 @@ def solved_case(network: Network) -> Estimate:
     index = np.concatenate([bus[chosen] for chosen, _, _ in readings.values()])
     scan = Measurements(
         plain_layout(topology, np.repeat(list(readings), counts), Side.BUS, index),
-        jnp.concatenate([values[chosen] for chosen, values, _ in readings.values()]),
-        jnp.asarray(np.repeat([sigma for _, _, sigma in readings.values()], counts)),
+        jax.device_put(
+            namespace(case).concatenate([z[chosen] for chosen, z, _ in readings.values()])
+        ),
+        jax.device_put(np.repeat([sigma for _, _, sigma in readings.values()], counts)),
     )
 
     estimator = OneOffEstimator(
@@ -87,7 +93,7 @@ def solved_case(network: Network) -> Estimate:
     size = np.where(holds_voltage, concrete(setpoint, "A power flow"), topology.case_vm)
     is_solved = np.ptp(topology.case_va) > 0  # Otherwise the case holds no voltages worth having
     start = size * np.exp(1j * topology.case_va) if is_solved else None
-    solution = estimator(scan, network=network, start=start, throw=False)
+    solution = estimator(scan, network=network if traced else None, start=start, throw=False)
 
     mismatch = abs(concrete(solution.residual, "A power flow") * concrete(scan.sigma, ""))
     if not (mismatch <= MISMATCH).all():

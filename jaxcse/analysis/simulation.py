@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcse._compile import compiled, is_traced
+from jaxcse._compile import compiled, is_traced, now
 from jaxcse._structure import concrete, like
 from jaxcse.analysis.placement import place_meters
 from jaxcse.analysis.power_flow import solved_case
@@ -40,7 +40,7 @@ def simulate(
     >>> jaxcse.simulate(jaxcse.load_network("case118"), jax.random.key(0), "A")
     Measurements(386 rows: 4 vm, 4 va, 186 p, 186 q, 3 im, 3 ia)
     """
-    with jax.ensure_compile_time_eval():
+    with now():
         state = solved_case(network) if voltage is None else None
         if isinstance(layout, str):
             known = state.voltage if state is not None else voltage

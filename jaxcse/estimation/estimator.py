@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcse._compile import compiled, is_traced
+from jaxcse._compile import compiled, is_staging, is_traced, now
 from jaxcse._structure import concrete, like
 from jaxcse.errors import InputError
 from jaxcse.estimation import checks, failure
+from jaxcse.estimation.batching import anyone
 from jaxcse.estimation.grid import describe
 from jaxcse.estimation.implicit import optimum
 from jaxcse.estimation.memo import remember
@@ -20,14 +21,13 @@ from jaxcse.estimation.plan import make_plan
 from jaxcse.estimation.problem import Scan
 from jaxcse.estimation.result import Estimate, Origin
 from jaxcse.estimation.size import matrix_size
-from jaxcse.estimation.solve import Inputs, solve
+from jaxcse.estimation.solve import Inputs
 from jaxcse.estimation.status import Status
 from jaxcse.estimation.uncertainty import Diagnosis, diagnose
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.scan import Measurements
 
-_optimum = jax.jit(optimum, static_argnums=0)
-_solve = compiled(solve, static=2)
+_optimum = compiled(optimum, static=2)
 
 
 class Estimator:
@@ -98,7 +98,7 @@ class Estimator:
         self._plan = plan = make_plan(numbers, *rows, zeros, options)
         checks.warn_of_idle_rows(plan, numbers, *rows)
         grid = describe(plan, numbers)
-        with jax.ensure_compile_time_eval():
+        with now():
             memo = remember(plan, grid, readings, self._keeps_factors)
             self._grid, self._memo, numbers = jax.device_put((grid, memo, numbers))
         self._origin, self._layout = Origin(plan, numbers), scan.layout
@@ -135,17 +135,16 @@ class Estimator:
         false; `Estimate.status` then tells it. This works under `jit`, `vmap` and `grad`.
         """
         plan, inputs = self._plan, self._inputs(scan, network, start)
-        if is_traced((inputs.scan, network, inputs.start)):
-            found, outcome = _optimum(plan, inputs)
-            if throw:
-                found = failure.raise_if_failed(found, outcome.status)
-        else:
-            # Few scans need the rescue, so it is compiled when the first one does.
-            found, outcome = _solve(plan, False, inputs)
-            if outcome.needs_rescue:
-                found, outcome = _solve(plan, True, inputs)
-            if throw and int(outcome.status) != Status.CONVERGED:
-                raise failure.explain(plan, inputs, network or self.network, scan.layout, outcome)
+        staging = is_staging()
+        found, outcome = _optimum(plan, staging, inputs)
+        traced = staging or is_traced(found)
+        # Few scans need the rescue, so if we can look first, it is compiled only when one does.
+        if not staging and (anyone(outcome.needs_rescue) if traced else outcome.needs_rescue):
+            found, outcome = _optimum(plan, True, inputs)
+        if throw and traced:
+            found = failure.raise_if_failed(found, outcome.status)
+        elif throw and int(outcome.status) != Status.CONVERGED:
+            raise failure.explain(plan, inputs, network or self.network, scan.layout, outcome)
 
         return Estimate(
             voltage=found.voltage,
@@ -247,5 +246,6 @@ def estimate(
     True
     """
     estimator = OneOffEstimator(network, scan, **options)
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(network))
-    return estimator(scan, network=network if traced else None, start=start, throw=throw)
+    return estimator(
+        scan, network=network if is_traced(network) else None, start=start, throw=throw
+    )

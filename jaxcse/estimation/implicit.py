@@ -39,14 +39,16 @@ def chunk_size(plan: Plan) -> int:
     return (cores or 1) * min(max(CACHED_BLOCKS // plan.solver.symbolic.blocks, 1), 32)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def optimum(plan: Plan, inputs: Inputs) -> tuple[Fit, Outcome]:
-    return in_chunks(partial(solve, plan, True), chunk_size(plan))(inputs)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def optimum(plan: Plan, rescues: bool, inputs: Inputs) -> tuple[Fit, Outcome]:
+    return in_chunks(partial(solve, plan, rescues), chunk_size(plan))(inputs)
 
 
 @partial(optimum.defjvp, symbolic_zeros=True)
-def _optimum_jvp(plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[Any, Any]:
-    found, outcome = optimum(plan, *primals)
+def _optimum_jvp(
+    plan: Plan, rescues: bool, primals: tuple[Inputs], tangents: tuple[Inputs]
+) -> tuple[Any, Any]:
+    found, outcome = optimum(plan, rescues, *primals)
     leaves, tree = jax.tree.flatten(primals[0])
     changes = {
         k: change

@@ -30,7 +30,7 @@ from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.problem import Problem, Terms
 from jaxcse.kkt.blocks import to_complex
 from jaxcse.kkt.solver import Factor, Solver
-from jaxcse.measurements.wirtinger import slopes
+from jaxcse.measurements.wirtinger import columns, slopes
 
 Ports = dict[int, Array]
 
@@ -89,10 +89,10 @@ class Local(NamedTuple):
         return [column.conj() for column in back]
 
     def gradient(self, y: Sequence[Array]) -> Array:
-        columns = self.carry_back(y, self.force(y))
+        by_port = self.carry_back(y, self.force(y))
         if self.terms.softness is not None:
-            columns[-1] = self.misfit(y) - times(self.terms.softness, y[-1])
-        return jnp.stack(columns, 1)
+            by_port[-1] = self.misfit(y) - times(self.terms.softness, y[-1])
+        return jnp.stack(by_port, 1)
 
     def slopes(self, ports: Array, outliers: Array | float) -> Array:
         """Those of t + l, whose squares make up G and J.
@@ -102,7 +102,7 @@ class Local(NamedTuple):
         """
         scale = None
         if self.threshold is not None:
-            t = self.misfit(list(ports.T))
+            t = self.misfit(columns(ports))
             kept = by_part(
                 lambda t, k: jnp.where(abs(t) > k, outliers * k / jnp.maximum(abs(t), k), 1),
                 t,
@@ -118,20 +118,20 @@ class Local(NamedTuple):
 
     def curvature(self, ports: Array) -> Array:
         """What the Hessian of L has beyond the squares of the slopes: force . d2t/dy2."""
-        force = self.force(list(ports.T))
+        force = self.force(columns(ports))
         return slopes(lambda y: jnp.stack(self.carry_back(y, force), 1), ports)
 
     def gain_times(self, ports: Array, change: Array) -> Array:
         """The Gauss-Newton matrix times a change of the ports, without forming the matrix."""
-        y, dy = list(ports.T), list(change.T)
+        y, dy = columns(ports), columns(change)
         dt = jax.jvp(self.misfit, [y], [dy])[1]
         if self.threshold is not None:
             t = self.misfit(y)
             dt = times(dt, by_part(lambda t, k: k / jnp.maximum(abs(t), k), t, self.limit()))
-        columns = self.carry_back(y, dt + self.multiplier(dy))
+        by_port = self.carry_back(y, dt + self.multiplier(dy))
         if self.terms.softness is not None:
-            columns[-1] = dt - times(self.terms.softness, dy[-1])
-        return jnp.stack(columns, 1)
+            by_port[-1] = dt - times(self.terms.softness, dy[-1])
+        return jnp.stack(by_port, 1)
 
 
 class Lagrangian:
@@ -152,10 +152,10 @@ class Lagrangian:
         return self.solver.sample(self.problem.coefficients, x)
 
     def misfits(self, ports: Ports) -> dict[int, Array]:
-        return {g: part.misfit(list(ports[g].T)) for g, part in self.parts.items()}
+        return {g: part.misfit(columns(ports[g])) for g, part in self.parts.items()}
 
     def gradient(self, ports: Ports) -> Array:
-        return self._spread({g: part.gradient(list(ports[g].T)) for g, part in self.parts.items()})
+        return self._spread({g: part.gradient(columns(ports[g])) for g, part in self.parts.items()})
 
     def factor(
         self,
@@ -183,7 +183,7 @@ class Lagrangian:
     def hessian_times(self, ports: Ports, v: Array) -> Array:
         change = self.ports(v)
         return self._spread({
-            g: jax.jvp(part.gradient, [list(ports[g].T)], [list(change[g].T)])[1]
+            g: jax.jvp(part.gradient, [columns(ports[g])], [columns(change[g])])[1]
             for g, part in self.parts.items()
         })  # fmt: skip
 

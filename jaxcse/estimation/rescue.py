@@ -22,6 +22,7 @@ from jaxcse.estimation.lagrangian import Lagrangian, Ports, dot
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.problem import Problem, Terms
 from jaxcse.kkt.solver import Factor
+from jaxcse.measurements.wirtinger import columns
 
 FIRST_PRIOR = 1.0  # The voltmeters' weight, as a share of the base weight
 FADING = 0.03
@@ -105,7 +106,7 @@ def _search(
         ports, total = lagrangian.ports(x), jnp.zeros(())
         for g, t in lagrangian.misfits(ports).items():
             part = lagrangian.parts[g]
-            total += part.loss(t) + dot(part.multiplier(list(ports[g].T)), t)
+            total += part.loss(t) + dot(part.multiplier(columns(ports[g])), t)
         return total
 
     def shorten(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -21,6 +21,7 @@ from jaxcse.estimation.status import Status
 from jaxcse.grid.network import Network
 from jaxcse.kkt.blocks import to_pairs
 from jaxcse.kkt.solver import Factor
+from jaxcse.measurements.wirtinger import columns
 
 PLAUSIBLE_VOLTAGE = 0.6, 1.5  # Per unit. An optimum beyond these is likely a false root
 
@@ -112,7 +113,7 @@ def fit(lagrangian: Lagrangian, x: Array, ports: Ports, status: Array, rows: int
     for g, t in lagrangian.misfits(ports).items():
         part = lagrangian.parts[g]
         if part.terms.share is not None:  # (h - z) / sigma would magnify rounding, or be 0 / 0
-            t = times(part.terms.share, t + part.multiplier(list(ports[g].T)))
+            t = times(part.terms.share, t + part.multiplier(columns(ports[g])))
         residuals[g] = to_pairs(-t)
         objective += dot(t, t)
 
@@ -206,7 +207,7 @@ def _is_feasible(lagrangian: Lagrangian, ports: Ports) -> Array:
     limit = 10 * plan.options.tolerance * np.sqrt(stiffness.CAPPED_STIFFNESS * plan.base_weight)
     for g, part in lagrangian.parts.items():
         if part.terms.softness is not None:
-            y = list(ports[g].T)
+            y = columns(ports[g])
             error = part.misfit(y) - times(part.terms.softness, y[-1])
             feasible &= (error.real**2 + error.imag**2 <= max(limit, 1e-8) ** 2).all()
     return feasible

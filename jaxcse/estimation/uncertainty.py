@@ -24,7 +24,7 @@ from jaxcse.kkt import blocks, pure
 from jaxcse.kkt.blocks import to_complex, to_pairs
 from jaxcse.measurements import functions
 from jaxcse.measurements.layout import Side
-from jaxcse.measurements.wirtinger import slopes
+from jaxcse.measurements.wirtinger import columns, slopes
 
 # A reading is critical if its residual has less than this share of its own variance, and a tight
 # one if its multiplier has less than this share of the variance that the capped weight would give.
@@ -143,7 +143,7 @@ def _test(
 ) -> tuple[Array, Array, Array]:
     """A bank's normalised residuals, redundancies and critical parts, each (meters, 2), for the
     parts along `axis` and across it."""
-    terms, y, tight = part.terms, list(ports.T), part.bank.slack
+    terms, y, tight = part.terms, columns(ports), part.bank.slack
     used, force = to_pairs(terms.weight) != 0, to_pairs(part.force(y) * axis.conj())
     if tight is None or not tight.all():
         if tight is not None:  # The leverage of a part that is not tight, without the multiplier

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcse._compile import now
 from jaxcse._structure import concrete
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Identifier, Topology
@@ -111,7 +112,7 @@ def _examine(name: str, custom: Custom, parameters: Any) -> tuple[bool, bool]:
     def at(ports: jax.Array) -> jax.Array:
         return evaluate_custom(custom, ports, jnp.ones(sites, bool), known)
 
-    with jax.ensure_compile_time_eval():
+    with now():
         here, turned = np.asarray(at(ports)), np.asarray(at(ports * np.exp(0.3j)))
     if here.shape != (sites,):
         raise InputError(f"{name} must return one number, not an array of shape {here.shape[1:]}.")

@@ -38,10 +38,10 @@ class Measurements(eqx.Module):
         >>> import jaxcse
         >>> network = jaxcse.load_network("case14")
         >>> scan = jaxcse.Measurements.from_arrays(
-        ...     network, kind=["vm", "p"], bus=[1, 3], value=[1.06, -94.2], sigma=[0.004, 1.0]
+        ...     network, kind=["vm", "p"], bus=[1, 3], value=[1.06, -50.0], sigma=[0.004, 1.0]
         ... )
-        >>> scan.value.round(3).tolist()
-        [1.06, -0.942]
+        >>> scan.value.tolist()
+        [1.06, -0.5]
         """
         layout, value, sigma = parse_columns(network, columns)
         return cls(layout, jax.device_put(value), jax.device_put(sigma))

@@ -36,24 +36,28 @@ def wirtinger(function: Callable[[Array], Any]) -> Callable[[ArrayLike], tuple[A
     return derivatives
 
 
+def columns(ports: Array) -> list[Array]:
+    return [ports[:, k] for k in range(ports.shape[1])]
+
+
 def slopes(function: Callable[[Sequence[Array]], Array], ports: Array) -> Array:
     """The slopes of a function that treats each row of `ports` on its own.
 
     `function` takes the columns of `ports`. If its value has the shape (rows, ...), the slopes
     have the shape (rows, ..., ports, 2).
     """
-    columns = list(ports.T)
+    y = columns(ports)
 
     def along(port: int, step: complex) -> Array:
         def of_port(column: Array) -> Array:
-            return function([*columns[:port], column, *columns[port + 1 :]])
+            return function([*y[:port], column, *y[port + 1 :]])
 
-        return jax.jvp(of_port, [columns[port]], [jnp.full_like(columns[port], step)])[1]
+        return jax.jvp(of_port, [y[port]], [jnp.full_like(y[port], step)])[1]
 
     def along_all(steps: Array) -> Array:
-        return jax.jvp(function, [columns], [[jnp.full_like(columns[0], s) for s in steps]])[1]
+        return jax.jvp(function, [y], [[jnp.full_like(y[0], s) for s in steps]])[1]
 
-    count = len(columns)
+    count = len(y)
     if count <= UNROLLED_PORTS:  # Spares the products with zero, but compiles once for each port
         found = jnp.stack([along(port, step) for port in range(count) for step in (1, 1j)], -1)
     else:

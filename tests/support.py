@@ -1,0 +1,126 @@
+"""What several test files share: cached scans, and a dense model that uses none of jaxcse's."""
+
+import csv
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxcse
+from jaxcse.grid.network import SLACK
+from jaxcse.measurements.layout import Kind
+
+DATA = Path(__file__).parent / "data"
+
+
+@cache
+def network(name):
+    return jaxcse.load_network(name)
+
+
+@cache
+def scan(name, layout):
+    """A noisy scan of the voltages stored in the case, which need no power flow. They are made
+    to meet the zero injections."""
+    return jaxcse.simulate(network(name), jax.random.key(0), layout, voltage=truth(name))
+
+
+@cache
+def estimator(name, layout, **options):
+    return jaxcse.Estimator(network(name), scan(name, layout), **options)
+
+
+@cache
+def truth(name):
+    case = network(name)
+    u = case.topology.case_vm * np.exp(1j * case.topology.case_va)
+    zero, y = zero_injections(case), admittances(case)[0]
+    u[zero] -= np.linalg.solve(y[np.ix_(zero, zero)], y[zero] @ u)
+    return u
+
+
+def small(name):
+    """The network, the scan and the optimum of a case in tests/data."""
+    case = jaxcse.load_network(DATA / name / "network.m")
+    with (DATA / name / "expected.csv").open() as file:
+        rows = {int(row["bus"]): row for row in csv.DictReader(file)}
+    vm, va = (np.array([float(rows[bus][k]) for bus in case.bus_ids]) for k in ("vm_pu", "va_deg"))
+    readings = jaxcse.read_measurements(DATA / name / "scan.csv", case)
+    return case, readings, vm * np.exp(1j * np.radians(va))
+
+
+def admittances(case):
+    """Dense matrices from the voltages to the currents: injected, at from ends, at to ends."""
+    case = jax.tree.map(np.asarray, case)
+    on, branch = case.in_service, np.arange(case.n_branches)
+    series, shunt = on / (case.r + 1j * case.x), on * (case.g + 1j * case.b) / 2
+    ratio = case.tap * np.exp(1j * case.shift)
+    at_from, at_to = np.zeros((2, case.n_branches, case.n_buses), complex)
+    at_from[branch, case.from_bus] += (series + shunt) / case.tap**2
+    at_from[branch, case.to_bus] -= series / ratio.conj()
+    at_to[branch, case.from_bus] -= series / ratio
+    at_to[branch, case.to_bus] += series + shunt
+    injected = np.diag(case.shunt)
+    np.add.at(injected, case.from_bus, at_from)
+    np.add.at(injected, case.to_bus, at_to)
+    return injected, at_from, at_to
+
+
+def zero_injections(case):
+    idle = (np.asarray(case.load) == 0) & (case.topology.bus_type != SLACK)
+    idle[case.topology.generator_bus] = False
+    return np.flatnonzero(idle)
+
+
+def dense_residuals(case, readings):
+    """The function from the voltages to each row's weighted residual, in NumPy."""
+    layout, z, sigma = readings.layout, np.asarray(readings.value), np.asarray(readings.sigma)
+    matrices, bus, kind = admittances(case), layout.bus(case.topology), layout.kind
+    current = np.array([matrices[s][k] for s, k in zip(layout.side, layout.index, strict=True)])
+    is_angle, paired = np.isin(kind, (Kind.VA, Kind.IA)), layout.partner >= 0
+    m, sigma_m = z[layout.partner], sigma[layout.partner]
+
+    def residuals(u):
+        i = current @ u
+        y, s = np.where(kind <= Kind.V_IM, u[bus], i), u[bus] * i.conj()
+        w = y * np.exp(-1j * np.where(is_angle, z, z[layout.partner]))
+        cases = [
+            (paired & is_angle, -w.imag / np.hypot(m, sigma_m)),
+            (paired, z - w.real),
+            (is_angle, -np.angle(w)),
+            (kind == Kind.P, z - s.real),
+            (kind == Kind.Q, z - s.imag),
+            (np.isin(kind, (Kind.VM, Kind.IM)), z - abs(y)),
+            (np.isin(kind, (Kind.V_RE, Kind.I_RE)), z - y.real),
+        ]
+        return np.select(*zip(*cases, strict=True), z - y.imag) / sigma
+
+    return residuals
+
+
+def dense_jacobian(function, u, step=1e-5):
+    """Of a real function, by the real parts and then the imaginary parts: fourth-order differences."""
+    moves = step * np.vstack([np.eye(len(u)), 1j * np.eye(len(u))])
+    columns = [
+        8 * (function(u + d) - function(u - d)) - function(u + 2 * d) + function(u - 2 * d)
+        for d in moves
+    ]
+    return np.array(columns).T / (12 * step)
+
+
+@contextmanager
+def count_compilations():
+    """Yields a list that gains an entry whenever JAX lowers a program."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
