@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import scipy.linalg
 
 import jaxcse
 from jaxcse.grid.network import SLACK
@@ -124,3 +125,63 @@ def count_compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def dense_optimum(case, residuals, start, zero=(), held=(), exact=None):
+    """Gauss-Newton in real variables, with differenced Jacobians, on the constraints' null space.
+
+    The buses `zero` inject nothing, those `held` keep the case's angle, and `exact` gives further
+    equations.
+    """
+    y, turn = admittances(case)[0][list(zero)], np.exp(-1j * case.topology.case_va)
+
+    def equations(u):
+        more = [] if exact is None else exact(u)
+        return np.concatenate([(y @ u).real, (y @ u).imag, (u * turn).imag[list(held)], more])
+
+    u = np.array(start, complex)
+    for _ in range(40):
+        h, j = dense_jacobian(residuals, u), dense_jacobian(equations, u)
+        step, free = -np.linalg.pinv(j) @ equations(u), scipy.linalg.null_space(j)
+        step += free @ np.linalg.lstsq(h @ free, -residuals(u) - h @ step)[0]
+        u += step[: len(u)] + 1j * step[len(u) :]
+        if abs(step).max() < 1e-11:
+            return u
+    raise AssertionError("The dense estimator did not converge.")
+
+
+def measure(case, voltage, rows, key=0):
+    """A noisy scan from rows of (kind, bus or (branch, side), sigma[, device]), in pu and rad."""
+    kind, place, sigma, device = zip(*((*row, "")[:4] for row in rows), strict=True)
+    ends = [at if isinstance(at, tuple) else (None, None) for at in place]
+    layout = jaxcse.Measurements.from_arrays(
+        case,
+        kind=kind,
+        bus=[None if isinstance(at, tuple) else at for at in place],
+        branch=[branch for branch, _ in ends],
+        side=[side for _, side in ends],
+        value=0,
+        sigma=sigma,
+        unit=["rad" if k in ("va", "ia") else "pu" for k in kind],
+        device=device,
+    )
+    return jaxcse.simulate(case, jax.random.key(key), layout, voltage=voltage)
+
+
+@cache
+def every_kind():
+    """A noisy scan of case14 with every kind of reading, at buses and at both ends of branches."""
+    rows = [(kind, (branch, "from"), 0.01) for branch in range(1, 21) for kind in ("p", "q")]
+    rows += [("p", (3, "to"), 0.02), ("q", (9, "to"), 0.03), ("p", (1, "from"), 0.02)]
+    rows += [(kind, bus, 0.015) for bus in (2, 9) for kind in ("p", "q")]
+    rows += [("vm", 1, 0.004), ("vm", 12, 0.004), ("va", 6, 0.002), ("v_im", 10, 0.005)]
+    rows += [
+        ("vm", 4, 0.003, "pmu"),
+        ("va", 4, 0.002, "pmu"),
+        ("v_re", 13, 0.005),
+        ("v_im", 13, 0.004),
+    ]
+    rows += [("im", (7, "to"), 0.004, "pmu"), ("ia", (7, "to"), 0.003, "pmu")]
+    rows += [("im", (2, "to"), 0.01), ("im", 3, 0.01), ("ia", (4, "from"), 0.01)]
+    rows += [("i_re", (10, "to"), 0.01), ("i_im", (10, "to"), 0.01), ("i_re", 14, 0.01)]
+    return measure(network("case14"), truth("case14"), rows)

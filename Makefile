@@ -1,0 +1,36 @@
+# Each target makes the virtual environment that it needs. PYTHON picks the interpreter.
+PYTHON ?= python3
+KERNEL := $(shell find native_cpu -type f)
+
+.PHONY: demo test lint bench paper clean
+
+demo: .venv-demo/installed
+	.venv-demo/bin/jaxcse demo
+
+test: .venv/installed
+	.venv/bin/pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+bench: .venv/installed
+	.venv/bin/python -m benchmarks.speed
+
+paper: .venv/installed
+	.venv/bin/python -m benchmarks.paper
+
+.venv-demo/installed: pyproject.toml $(KERNEL)
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install --quiet --editable .
+	touch $@
+
+.venv/installed: pyproject.toml $(KERNEL)
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet --no-compile --editable ".[dev]" \
+		--config-settings cmake.define.JAXCSE_WERROR=ON
+	touch $@
+
+clean:
+	rm -rf .venv .venv-demo build dist

@@ -1,0 +1,108 @@
+"""Users' own measurement functions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcse
+from tests import support
+
+CASE, TRUTH, SCAN = (
+    support.network("case14"),
+    support.truth("case14"),
+    support.scan("case14", "scada"),
+)
+_, Y_FROM, Y_TO = support.admittances(CASE)
+TIES = [8, 9, 10]
+
+
+def angle_difference(u, offset):
+    return jnp.angle(u[0] * u[1].conj()) + offset
+
+
+def interchange(u, i):
+    return jnp.sum(u * i.conj())
+
+
+def closed_forms(u, offset):
+    ties = np.array(TIES) - 1
+    total = np.sum(u[CASE.from_bus[ties]] * (Y_FROM[ties] @ u).conj())
+    return np.array([*(np.angle(u[[0, 2]] / u[[13, 11]]) + offset), total.real, total.imag])
+
+
+@pytest.fixture(scope="module")
+def scan():
+    offset = np.array([0.01, -0.02])
+    z = closed_forms(TRUTH, offset) + np.array([0.003, -0.002, 0.01, -0.01])
+    return SCAN.with_function(
+        CASE,
+        angle_difference,
+        buses=[[1, 14], [3, 12]],
+        parameters=offset,
+        value=z[:2],
+        sigma=0.002,
+    ).with_function(
+        CASE,
+        interchange,
+        buses=[4, 4, 5],
+        ends=[(k, "from") for k in TIES],
+        value=z[2] + 1j * z[3],
+        sigma=0.01,
+    )
+
+
+@pytest.fixture(scope="module")
+def estimator(scan):
+    return jaxcse.Estimator(CASE, scan, tolerance=1e-11)
+
+
+@pytest.mark.parametrize("absent", [[], [-3], [-2]])
+def test_reaches_the_dense_optimum(estimator, scan, absent):
+    usual, present = support.dense_residuals(CASE, SCAN), np.ones(len(scan), bool)
+    present[absent] = False
+    z, sigma, offset = map(np.asarray, (scan.value[-4:], scan.sigma[-4:], scan.parameters[0]))
+
+    def residuals(u):
+        return np.append(usual(u), (z - closed_forms(u, offset)) / sigma)[present]
+
+    expected = support.dense_optimum(CASE, residuals, TRUTH, support.zero_injections(CASE), [0])
+    found = estimator(scan.replace(value=np.where(present, scan.value, np.nan)))
+    np.testing.assert_allclose(found.voltage, expected, atol=1e-9)
+    np.testing.assert_allclose(found.fitted[-4:], closed_forms(expected, offset), atol=1e-8)
+    assert estimator.kernel != "jax"
+
+
+def test_parameters_can_be_batched_and_differentiated(estimator, scan):
+    def objective(offset):
+        return estimator(scan.replace(parameters=(offset, None))).objective
+
+    offsets, moves = np.array([[0.01, -0.02], [0.0, 0.0]]), 1e-5 * np.eye(2)
+    expected = [[(objective(p + d) - objective(p - d)) / 2e-5 for d in moves] for p in offsets]
+    np.testing.assert_allclose(jax.vmap(jax.grad(objective))(offsets), expected, rtol=1e-6)
+
+
+def test_a_function_that_tells_the_angle_releases_the_slack():
+    scan = SCAN.with_function(CASE, lambda u: jnp.angle(u[0]), buses=[1], value=0.3, sigma=0.01)
+    turned = support.estimator("case14", "scada")(SCAN).voltage * np.exp(0.3j)
+    np.testing.assert_allclose(jaxcse.estimate(CASE, scan).voltage, turned, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"buses": [[1, 99]]}, "no bus 99"),
+        ({"buses": [[1, 2], [3]]}, "differ in length"),
+        ({"buses": [1], "ends": [(1, "up")]}, "no side 'up'"),
+        ({}, "give `buses`, `ends` or both"),
+        ({"buses": [1, 2], "function": lambda u: u}, "must return one number"),
+        ({"buses": [1, 2], "value": [1, 2]}, "one a site"),
+        ({"buses": [1, 2], "value": 1j}, "must be real"),
+        ({"buses": [1, 2], "parameters": np.ones(3)}, "one entry for each of the 1 sites"),
+    ],
+)
+def test_mistakes_are_named(arguments, message):
+    with pytest.raises(jaxcse.InputError, match=message):
+        SCAN.with_function(
+            CASE, **{"function": lambda u: abs(u[0]), "value": 1, "sigma": 1} | arguments
+        )
