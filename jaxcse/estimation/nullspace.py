@@ -5,7 +5,7 @@ at a random state that meets the network's own equations, with each row scaled t
 vectors are then projected onto its null space, with pivoting and without forming H^T H.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
@@ -19,6 +19,16 @@ from jaxcse.estimation.problem import Problem, Scan, pose
 
 RESOLUTION = 1e-11  # A singular value below this counts as 0
 MOVES = 1e-6  # A bus is blind if a null vector with entries of size 1 moves it by this much
+SPREAD = 0.1  # Of the random state about the flat one, in per unit and radians
+
+
+class Linearisation(NamedTuple):
+    """A real vector holds the real and the imaginary part of each state in turn."""
+
+    state: np.ndarray  # Complex: the buses, then the couplers
+    freedom: np.ndarray  # Of each: 2, or 1 for a held reference, or 0 if it is dead
+    moves: sparse.csr_array  # From the unknowns that are not held, to the real state
+    jacobian: sparse.csr_array  # H, by those unknowns
 
 
 @compiled
@@ -55,10 +65,24 @@ def as_real(matrix: sparse.csr_array) -> sparse.csr_array:
     )
 
 
-def project(matrix: sparse.csr_array, vectors: np.ndarray) -> np.ndarray:
-    """The part of each column of `vectors` that lies in the null space of a real matrix."""
+def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:
     size = np.sqrt((matrix**2).sum(axis=1))
-    matrix = sparse.diags_array(1 / size[size > 0]) @ matrix[size > 0]
+    return sparse.csr_array(sparse.diags_array(1 / np.where(size > 0, size, 1)) @ matrix)
+
+
+def meter_rows(slope: Any, ports: sparse.csr_array) -> sparse.csr_array:
+    """Two real rows of size 1 for each meter, from its slopes and its ports' complex rows."""
+    blocks = np.asarray(slope).view(float).reshape(-1, 2, 2).mT
+    start = np.arange(len(slope) + 1) * slope.shape[1]
+    shape = 2 * len(slope), 2 * len(blocks)
+    by_port = sparse.bsr_array((blocks, np.arange(len(blocks)), start), shape)
+    return unit_rows(sparse.csr_array(by_port @ as_real(ports)))
+
+
+def project(matrix: sparse.csr_array, vectors: np.ndarray) -> np.ndarray:
+    """The part of each column of `vectors` that lies in the null space of a real matrix, whose
+    rows have sizes of 1 or less."""
+    matrix = matrix[abs(matrix).sum(axis=1) > 0]
     rows, columns = matrix.shape
     if not rows or not columns:
         return vectors
@@ -75,46 +99,47 @@ def project(matrix: sparse.csr_array, vectors: np.ndarray) -> np.ndarray:
     return vectors
 
 
-def blind_directions(
-    plan: Plan, grid: Grid, scan: Scan, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """A generic state, and `count` random changes of it that no reading notices, as columns."""
-    rng, problem = np.random.default_rng(0), _pose(plan, grid, scan)
-    ports = {g: _ports(plan, problem, g) for g in problem.terms}
+def null_samples(matrix: sparse.csr_array, count: int) -> np.ndarray:
+    """Random vectors of the null space, as columns. They are the same on every call."""
+    return project(matrix, np.random.default_rng(1).normal(size=(matrix.shape[1], count)))
+
+
+def linearise(plan: Plan, grid: Grid, scan: Scan) -> Linearisation:
+    problem = _pose(plan, grid, scan)
+    ports = {g: _ports(plan, problem, g)[:, plan.node] for g in problem.terms}
     freedom, direction = (np.asarray(array)[plan.node] for array in problem.nodes[1:])
-    live = np.flatnonzero(freedom > 0)
-
-    equations = [sparse.csr_array((0, plan.nodes), dtype=complex)]
-    for g, bank in enumerate(plan.banks):
-        if bank.meters.origin != "scan":  # The first port is the current, or Ohm's law
-            first = ports[g][:: ports[g].shape[0] // len(bank.meters)]
-            equations.append(first[np.asarray(problem.terms[g].weight) != 0])
-    wish = direction * np.exp(
-        0.1 * rng.normal(size=len(freedom)) + 0.1j * rng.normal(size=len(freedom))
-    )
-    state, x = np.zeros_like(wish), np.zeros(plan.nodes, complex)
-    constraints = as_real(sparse.vstack(equations, format="csr")[:, plan.node[live]])
-    state[live] = project(constraints, wish[live].view(float)[:, None]).ravel().view(complex)
-    x[plan.node] = state
-
-    rows = []
-    for g, slope in _slopes(plan, problem, x).items():
-        blocks = np.asarray(slope).view(float).reshape(-1, 2, 2).mT
-        start = np.arange(len(slope) + 1) * slope.shape[1]
-        rows.append(
-            sparse.bsr_array((blocks, np.arange(len(blocks)), start))
-            @ as_real(ports[g][:, plan.node])
-        )
 
     # Each state moves along `direction` and across it, as far as it is free to.
     along = as_real(sparse.diags_array(np.where(freedom == 1, direction, 1), format="csr"))
     moves = along[:, np.flatnonzero(freedom[:, None] > np.arange(2))]
-    jacobian = sparse.csr_array(sparse.vstack(rows) @ moves)
-    null = moves @ project(jacobian, rng.normal(size=(moves.shape[1], count)))
-    return state, null[::2] + 1j * null[1::2]
+
+    equations = [sparse.csr_array((0, len(freedom)), dtype=complex)]
+    for g, bank in enumerate(plan.banks):
+        if bank.meters.origin != "scan":  # The first port is the current, or Ohm's law
+            first = ports[g][:: ports[g].shape[0] // len(bank.meters)]
+            equations.append(first[np.asarray(problem.terms[g].weight) != 0])
+    constraints = unit_rows(as_real(sparse.vstack(equations, format="csr"))) @ moves
+    wish = direction.view(float) + SPREAD * np.random.default_rng(0).normal(size=2 * len(freedom))
+    state = (moves @ project(constraints, (moves.T @ wish)[:, None])).ravel().view(complex)
+
+    # Rows are scaled before the held unknowns go, so that one which sees only those stays 0.
+    x = np.zeros(plan.nodes, complex)
+    x[plan.node] = state
+    rows = [meter_rows(slope, ports[g]) for g, slope in _slopes(plan, problem, x).items()]
+    return Linearisation(state, freedom, moves, sparse.vstack(rows, format="csr") @ moves)
+
+
+def drift(linear: Linearisation) -> np.ndarray:
+    """A few random changes of the real state that no reading notices, as columns."""
+    return linear.moves @ null_samples(linear.jacobian, 4)
+
+
+def reach(changes: np.ndarray) -> np.ndarray:
+    """The largest entry in each pair of rows: how far a state, or a meter, moves."""
+    return abs(changes).reshape(-1, 2 * changes.shape[1]).max(axis=1)
 
 
 def blind_buses(plan: Plan, grid: Grid, scan: Scan) -> np.ndarray:
     """The positions of the buses whose voltages the scan does not determine."""
-    _, changes = blind_directions(plan, grid, scan, 2)
-    return np.flatnonzero(abs(changes[: plan.circuit.n_buses]).max(axis=1) > MOVES)
+    moved = reach(drift(linearise(plan, grid, scan)))
+    return np.flatnonzero(moved[: plan.circuit.n_buses] > MOVES)

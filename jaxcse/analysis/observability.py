@@ -1,0 +1,181 @@
+"""What a scan's layout determines, and the readings that would determine the rest."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse as sparse
+from jax import Array
+
+from jaxcse._compile import now
+from jaxcse.analysis.completion import complete
+from jaxcse.errors import listing
+from jaxcse.estimation import nullspace
+from jaxcse.estimation.estimator import Estimator, OneOffEstimator
+from jaxcse.estimation.nullspace import MOVES, meter_rows, reach
+from jaxcse.estimation.plan import Plan
+from jaxcse.estimation.problem import Scan
+from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.islands import components
+from jaxcse.grid.network import Identifier, Network
+from jaxcse.measurements import functions
+from jaxcse.measurements.layout import Side
+from jaxcse.measurements.meters import flow_meters
+from jaxcse.measurements.scan import Measurements
+from jaxcse.measurements.wirtinger import slopes
+
+FLOW_MOVES = 1e-9  # As MOVES, for a flow over its branch's admittance
+VOLTMETER_PREFERENCE = 0.5  # Against 1 for a flow
+ANGLE_PREFERENCE = 1e-4  # Only for PMUs that set a frame but cannot see it, as on an idle line
+
+
+class Suggestion(NamedTuple):
+    """A reading to add, by the columns of a scan's table. Those that do not apply are None."""
+
+    kind: str
+    bus: Identifier | None = None
+    branch: Identifier | None = None
+    side: str | None = None
+
+    def __str__(self) -> str:
+        if self.branch is None:
+            return f"{self.kind} at bus {self.bus}"
+        return f"{self.kind} at the {self.side} end of branch {self.branch}"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Observability:
+    """What `observe` finds. Buses are identifiers, in the network's order.
+
+    Attributes:
+        unobservable_buses: Those whose magnitude or angle the scan does not determine.
+        islands: The observable islands, largest first: every energised bus is in one. An island
+            is joined by branches whose P and Q are determined at one end at least, and the
+            observable buses of an electrical island are all in the same one.
+        suggestions: Readings that would make every bus observable. No fewer would do.
+    """
+
+    unobservable_buses: tuple[Identifier, ...]
+    islands: tuple[tuple[Identifier, ...], ...]
+    suggestions: tuple[Suggestion, ...]
+
+    @property
+    def observable(self) -> bool:
+        return not self.unobservable_buses
+
+    def __str__(self) -> str:
+        if self.observable:
+            return "Every energised bus is observable."
+        sizes = listing(map(len, self.islands))
+        return (
+            f"Unobservable buses ({len(self.unobservable_buses)}): "
+            f"{listing(self.unobservable_buses, 30)}\n"
+            f"Buses in each observable island ({len(self.islands)}): {sizes}\n"
+            f"Readings to add ({len(self.suggestions)}): {listing(self.suggestions)}"
+        )
+
+    def __repr__(self) -> str:
+        blind = listing(self.unobservable_buses) or "none"
+        return (
+            f"Observability(unobservable buses: {blind}; islands: {len(self.islands)}; "
+            f"suggestions: {len(self.suggestions)})"
+        )
+
+
+def observe(
+    network: Network,
+    scan: Measurements,
+    *,
+    zero_injection: str | Iterable[Identifier] = "auto",
+    reference: str = "auto",
+) -> Observability:
+    """Find the buses that a scan leaves undetermined, and readings that would restore them.
+
+    The answer depends on which readings are present, not on their values or sigmas. The options
+    are those of `Estimator`. This runs on the host, so not under `jit` or `vmap`.
+
+    >>> import jax, jaxcse
+    >>> network = jaxcse.load_network("case14")
+    >>> scan = jaxcse.simulate(network, jax.random.key(0))
+    >>> jaxcse.observe(network, scan).observable
+    True
+    """
+    estimator = OneOffEstimator(network, scan, zero_injection=zero_injection, reference=reference)
+    return survey(estimator, scan)[0]
+
+
+def survey(estimator: Estimator, scan: Measurements) -> tuple[Observability, np.ndarray]:
+    """The findings, and whether each state is undetermined: the buses, then the couplers."""
+    plan, network = estimator._plan, jax.tree.map(np.asarray, estimator.network)
+    n, f, t = network.n_buses, network.from_bus, network.to_bus
+    with now():
+        readings = Scan(scan.value, scan.sigma, scan.parameters)
+        linear = nullspace.linearise(plan, estimator._grid, readings)
+        drift = nullspace.drift(linear)
+        undetermined = reach(drift) > MOVES
+        blind = undetermined[:n]
+        known = ~blind[f] & ~blind[t]
+        suggestions: tuple[Suggestion, ...] = ()
+        if blind.any():
+            ends = Side.FROM, Side.TO
+            flows = [_flow_rows(plan.circuit, network, linear.state, side) for side in ends]
+            known |= np.minimum(*(reach(rows @ drift) for rows in flows)) < FLOW_MOVES
+            suggestions = _suggest(plan, network, linear, flows[0], blind, ~known)
+
+    live = linear.freedom[:n] > 0
+    seen, joins = np.flatnonzero(live & ~blind), known & network.in_service
+    electrical = plan.islands.usual_reference[seen]
+    label = components(2 * n, np.append(f[joins], seen), np.append(t[joins], n + electrical))
+    islands: dict[int, list[Identifier]] = {}
+    for bus in np.flatnonzero(live):
+        islands.setdefault(label[bus], []).append(network.bus_ids[bus])
+    found = Observability(
+        unobservable_buses=tuple(network.bus_ids[bus] for bus in np.flatnonzero(blind)),
+        islands=tuple(map(tuple, sorted(islands.values(), key=len, reverse=True))),
+        suggestions=suggestions,
+    )
+    return found, undetermined
+
+
+@jax.jit
+def _power_slopes(ports: Array) -> Array:
+    return slopes(lambda y: functions.power(*y), ports)
+
+
+def _flow_rows(
+    circuit: Circuit, network: Network, state: np.ndarray, side: Side
+) -> sparse.csr_array:
+    """The rows of P and Q at this end of each branch, by the real state."""
+    port, column, source = circuit.entries
+    every = sparse.csr_array((circuit.values(network)[source], (port, column)))
+    ports = every[flow_meters(circuit, side).ports.ravel()]
+    return meter_rows(_power_slopes((ports @ state).reshape(-1, 2)), ports)
+
+
+def _suggest(
+    plan: Plan,
+    network: Network,
+    linear: nullspace.Linearisation,
+    flows: sparse.csr_array,
+    blind: np.ndarray,
+    unknown_flow: np.ndarray,
+) -> tuple[Suggestion, ...]:
+    circuit, island = plan.circuit, plan.islands.usual_reference
+
+    # A coupler's flow matters only as far as its impedance turns it into a voltage.
+    weight = np.ones(network.n_branches)
+    weight[circuit.couplers] = np.hypot(network.r, network.x)[circuit.couplers] / circuit.ohms
+    flows = sparse.diags_array((weight * unknown_flow).repeat(2)) @ flows
+
+    # Turned back by its own angle, a voltage's real part is its magnitude.
+    turn = np.exp(-1j * np.angle(linear.state[: len(blind)]))
+    polar = nullspace.as_real(sparse.diags_array(turn, shape=(len(blind), len(linear.state))))
+    clocked = ~np.isin(island, island[linear.freedom[: len(blind)] == 1])
+    weight = np.stack([VOLTMETER_PREFERENCE * blind, ANGLE_PREFERENCE * (blind & clocked)], 1)
+    candidates = sparse.vstack([flows, sparse.diags_array(weight.ravel()) @ polar], format="csr")
+
+    places = [Suggestion(k, None, at, "from") for at in network.branch_ids for k in ("p", "q")]
+    places += [Suggestion(k, at) for at in network.bus_ids for k in ("vm", "va")]
+    return tuple(places[row] for row in complete(linear.jacobian, candidates @ linear.moves))

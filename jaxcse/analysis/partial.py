@@ -1,0 +1,151 @@
+"""The estimate of the observable part of a network.
+
+The readings that `observe` suggests are added as pseudo-readings: no flow, and 1 pu. Each is
+critical, so it is met exactly, and cannot move anything that the real readings determine.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcse._structure import concrete
+from jaxcse.analysis.observability import Suggestion, survey
+from jaxcse.errors import InputError, UnobservableError
+from jaxcse.estimation import checks
+from jaxcse.estimation.estimator import OneOffEstimator
+from jaxcse.estimation.result import Estimate
+from jaxcse.estimation.uncertainty import Diagnosis
+from jaxcse.grid.network import Network
+from jaxcse.measurements.layout import Kind, Layout, Side, plain_layout
+from jaxcse.measurements.scan import Measurements
+
+PSEUDO_SIGMA = 0.02  # It shapes the path of the iteration, but not the optimum
+UNKNOWN = complex(np.nan, np.nan)
+
+
+class PartialEstimator:
+    """Estimates what a scan determines, and puts NaN in the rest. The options are `Estimator`'s.
+
+    A blind bus has NaN for its voltage, and so for each flow and injection that it enters. The
+    residuals, the objective and the degrees of freedom are those of the scan's own rows. Later
+    scans must have no reading that this one lacks. If no bus is observable, that is an error.
+
+    Attributes:
+        observability: What `observe` finds for the scan.
+    """
+
+    def __init__(self, network: Network, scan: Measurements, **options: Any) -> None:
+        self._estimator = OneOffEstimator(network, scan, **options)
+        self.observability, self._undetermined = survey(self._estimator, scan)
+        self._layout, self._present = scan.layout, _present(scan)
+        blind = self.observability.unobservable_buses
+        if blind and len(blind) == sum(map(len, self.observability.islands)):
+            raise UnobservableError(
+                "No bus is observable. Look for a missing voltage reading, or for a reference bus "
+                f"that no reading joins to the rest.\n{self.observability}",
+                blind,
+            )
+        if blind:
+            pseudo = _pseudo_layout(network, self.observability.suggestions)
+            self._padded_layout = _joined(scan.layout, pseudo)
+            self._estimator = OneOffEstimator(network, self._padded(scan), **options)
+
+    @property
+    def network(self) -> Network:
+        return self._estimator.network
+
+    def __call__(self, scan: Measurements, *, throw: bool = True) -> Estimate:
+        """As a call of an `Estimator`, but not under a JAX transform."""
+        if self.observability.observable:
+            return self._estimator(scan, throw=throw)
+        return self._trimmed(self._estimator(self._padded(scan), throw=throw), scan)
+
+    def diagnose(self, scan: Measurements, *, level: float = 0.01, throw: bool = True) -> Diagnosis:
+        """As `Estimator.diagnose`, with NaN for the sigma of whatever is NaN in the estimate."""
+        if self.observability.observable:
+            return self._estimator.diagnose(scan, level=level, throw=throw)
+        whole = self._estimator.diagnose(self._padded(scan), level=level, throw=throw)
+        estimate = self._trimmed(whole.estimate, scan)
+        by_row = "normalized_residual", "redundancy", "critical"
+        return dataclasses.replace(
+            whole,
+            estimate=estimate,
+            vm_sigma=_marked(whole.vm_sigma, np.isnan(estimate.voltage)),
+            va_sigma=_marked(whole.va_sigma, np.isnan(estimate.voltage)),
+            flow_from_sigma=_marked(whole.flow_from_sigma, np.isnan(estimate.flow_from)),
+            flow_to_sigma=_marked(whole.flow_to_sigma, np.isnan(estimate.flow_to)),
+            **{name: _first(getattr(whole, name), len(scan)) for name in by_row},
+        )
+
+    def _padded(self, scan: Measurements) -> Measurements:
+        checks.check_types(self.network, scan)
+        checks.check_single(None, scan)
+        same_rows = scan.layout.structure == self._layout.structure
+        if not same_rows or (_present(scan) & ~self._present).any():
+            raise InputError(
+                "This scan has readings that the analysed one lacks, so another part of the "
+                "network may be observable. Build a new PartialEstimator."
+            )
+        kind = self._padded_layout.kind[len(scan) :]
+        value = np.append(scan.value, kind == Kind.VM)
+        sigma = np.append(scan.sigma, np.full(len(kind), PSEUDO_SIGMA))
+        return Measurements(self._padded_layout, *jax.device_put((value, sigma)), scan.parameters)
+
+    def _trimmed(self, whole: Estimate, scan: Measurements) -> Estimate:
+        blind, couplers = np.split(self._undetermined, [self.network.n_buses])
+        return dataclasses.replace(
+            whole,
+            voltage=_marked(whole.voltage, blind),
+            last_iterate=_marked(whole.last_iterate, blind),
+            residual=_first(whole.residual, len(scan)),
+            used=_first(whole.used, len(scan)),
+            scan=scan,
+            _drift=jnp.where(couplers, 1, whole._drift),
+        )
+
+
+def estimate_observable(
+    network: Network, scan: Measurements, *, throw: bool = True, **options: Any
+) -> Estimate:
+    """Estimate the buses that a scan determines. The others, and their branches' flows, are NaN.
+
+    The options are those of `Estimator`. For error bars, use `PartialEstimator.diagnose`.
+    """
+    return PartialEstimator(network, scan, **options)(scan, throw=throw)
+
+
+def _present(scan: Measurements) -> np.ndarray:
+    value, sigma = (concrete(array, "A partial estimate") for array in (scan.value, scan.sigma))
+    return ~np.isnan(value) & (sigma != np.inf)
+
+
+def _pseudo_layout(network: Network, suggestions: tuple[Suggestion, ...]) -> Layout:
+    topology = network.topology
+    rows = [
+        (Kind[kind.upper()], Side.FROM, topology.branch_position[branch])
+        if bus is None and branch is not None
+        else (Kind[kind.upper()], Side.BUS, topology.bus_position[bus])
+        for kind, bus, branch, _ in suggestions
+    ]
+    return plain_layout(topology, *np.array(rows, int).reshape(-1, 3).T)
+
+
+def _joined(first: Layout, second: Layout) -> Layout:
+    """The rows of both. The second must have no phasor and no custom function."""
+    columns = [name for name, column in vars(first).items() if isinstance(column, np.ndarray)]
+    longer: dict[str, Any] = {
+        name: np.append(getattr(first, name), getattr(second, name)) for name in columns
+    }
+    return dataclasses.replace(first, **longer)
+
+
+def _marked(array: Array, unknown: np.ndarray) -> Array:
+    return jax.device_put(np.where(unknown, UNKNOWN if np.iscomplexobj(array) else np.nan, array))
+
+
+def _first(array: Array, count: int) -> Array:
+    return jax.device_put(np.asarray(array)[:count])
