@@ -1,0 +1,87 @@
+"""The `jaxcse` command. docs/command.md is its manual."""
+
+import argparse
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from jaxcse import __version__
+from jaxcse.cli import compilation, demo, estimate, observe, simulate
+from jaxcse.cli.console import Exit, complain, say
+from jaxcse.errors import EstimationError, JaxcseError, JaxcseWarning
+
+COMMANDS = {"estimate": estimate, "observe": observe, "simulate": simulate, "demo": demo}
+
+EPILOG = """\
+To try it:
+  jaxcse simulate case1888rte --out scan.csv
+  jaxcse estimate case1888rte scan.csv --out results
+
+Exit status: 0 done, 2 bad input, 3 unobservable or not converged."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command on `arguments`, or else on the process's, and return its exit status."""
+    try:
+        given = build_parser().parse_args(arguments)
+        with _plain_warnings(compilation.use_cache()):
+            return int(COMMANDS[given.command].run(given))
+    except SystemExit as stop:  # From argparse, which has said why
+        say()
+        return int(stop.code or 0)
+    except JaxcseError as error:
+        complain("error", error)
+        return int(Exit.NO_ESTIMATE if isinstance(error, EstimationError) else Exit.BAD_INPUT)
+    except KeyboardInterrupt:
+        complain("error", "Interrupted.")
+        return int(Exit.INTERRUPTED)
+    except Exception as error:
+        if os.environ.get("JAXCSE_DEBUG"):
+            raise
+        cause = ": ".join([type(error).__name__, *str(error).splitlines()[:1]])
+        complain("error", f"Unexpected {cause}. JAXCSE_DEBUG=1 shows where.")
+        return int(Exit.UNEXPECTED)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    layout = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        prog="jaxcse",
+        description="Estimate the state of a power system from SCADA and PMU readings.",
+        epilog=EPILOG,
+        formatter_class=layout,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxcse {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+    for name, module in COMMANDS.items():
+        module.add_arguments(
+            commands.add_parser(
+                name,
+                help=module.HELP,
+                description=module.DESCRIPTION,
+                formatter_class=layout,
+                allow_abbrev=False,
+            )
+        )
+    return parser
+
+
+@contextmanager
+def _plain_warnings(own_cache: Path | None) -> Iterator[None]:
+    """Print each warning once, without its place in the source. The cache changes no result."""
+    shown = set()
+
+    def show(message: Warning | str, *_: object) -> None:
+        if "persistent compilation cache" not in (text := str(message)):
+            if text not in shown:
+                complain("warning", text)
+            shown.add(text)
+        elif own_cache and text.startswith("Error reading"):
+            compilation.trim(own_cache, 0)  # JAX never replaces an entry that was cut short
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxcseWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield

@@ -1,0 +1,59 @@
+"""What the command says, and how it ends."""
+
+import os
+import sys
+import time
+from contextlib import suppress
+from enum import IntEnum
+from typing import TextIO
+
+
+class Exit(IntEnum):
+    DONE = 0
+    UNEXPECTED = 1
+    BAD_INPUT = 2
+    NO_ESTIMATE = 3
+    INTERRUPTED = 130
+
+
+def say(*lines: str) -> None:
+    """Print results."""
+    _write(sys.stdout, "".join(f"{line}\n" for line in lines))
+
+
+def complain(severity: str, message: object) -> None:
+    """Print a warning or an error."""
+    _write(sys.stderr, f"jaxcse: {severity}: {message}\n")
+
+
+def counted(count: int, noun: str) -> str:
+    """The count, and the noun in the singular or the plural."""
+    ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
+    return f"{count} {noun}{ending}"
+
+
+class Progress:
+    """Counts the scans that are done: in one line on a terminal, and now and then in a log."""
+
+    def __init__(self, total: int) -> None:
+        self._total, self._shown = total, -float("inf")
+        self._on_terminal = sys.stderr is not None and sys.stderr.isatty()
+
+    def show(self, done: int) -> None:
+        pause, last = 0.1 if self._on_terminal else 5.0, done == self._total
+        if last or time.monotonic() - self._shown >= pause:
+            self._shown, end = time.monotonic(), "\r" if self._on_terminal and not last else "\n"
+            _write(sys.stderr, f"{done} of {counted(self._total, 'scan')} done{end}")
+
+
+def _write(stream: TextIO | None, text: str) -> None:
+    """A reader that has gone, as `head` does, stops neither the work nor its files."""
+    if stream is None:
+        return
+    encoding = stream.encoding or "utf-8"
+    try:
+        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        stream.flush()
+    except OSError:
+        with suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())  # Or Python's last flush would fail too

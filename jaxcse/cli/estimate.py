@@ -1,0 +1,131 @@
+"""`jaxcse estimate`."""
+
+import argparse
+from contextlib import nullcontext
+
+import numpy as np
+
+from jaxcse import __version__
+from jaxcse.cli import arguments, pictures, summary
+from jaxcse.cli.compilation import compiling_quickly
+from jaxcse.cli.console import Exit, Progress, complain, counted, say
+from jaxcse.cli.solving import Job, Solved
+from jaxcse.cli.summary import Facts
+from jaxcse.errors import EstimationError, InputError
+from jaxcse.estimation.tables import tables
+from jaxcse.io.results import Results, open_results
+from jaxcse.measurements.scan import Measurements
+
+HELP = "estimate the state from a scan, or from a time series"
+DESCRIPTION = """\
+Estimate the bus voltages, and write buses.csv, branches.csv, measurements.csv and summary.json.
+A scan is a table with one reading to a row. A `time` column makes it a series.
+
+  kind,bus,branch,side,value,sigma,unit
+  vm,1,,,1.06,0.005,pu
+  p,,1,from,156.9,2,MW
+
+Exit status: 0 estimated, 2 bad input, 3 unobservable or not converged (at any time)."""
+
+LONG_SERIES = 1_000_000  # Readings in all, from which fast code repays its compilation
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+    parser.add_argument("--plot", action="store_true", help="save pictures too (needs matplotlib)")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument(
+        "--no-diagnosis",
+        action="store_true",
+        help="leave out the error bars and normalised residuals, which compiles less",
+    )
+    either.add_argument(
+        "--bad-data", action="store_true", help="remove gross errors, largest first"
+    )
+    parser.add_argument(
+        "--threshold",
+        type=float,
+        metavar="X",
+        help="the normalised residual above which --bad-data removes a reading (default: what a "
+        "clean scan of this size exceeds once in 100)",
+    )
+    parser.add_argument(
+        "--observable-part",
+        action="store_true",
+        help="if some buses are unobservable, estimate the others",
+    )
+    arguments.add_inputs(parser)
+    arguments.add_options(parser)
+
+
+def run(given: argparse.Namespace) -> Exit:
+    if given.threshold is not None and not given.bad_data:
+        raise InputError("--threshold goes with --bad-data.")
+    if not given.out:
+        raise InputError("--out needs the name of a folder.")
+    if given.plot:
+        pictures.check_available()
+    network, times, scan = arguments.read_inputs(given)
+    job = Job(
+        network,
+        arguments.read_options(given, network),
+        diagnose=not given.no_diagnosis,
+        bad_data=given.bad_data,
+        threshold=given.threshold,
+        observable_part=given.observable_part,
+    )
+    speed = compiling_quickly() if scan.value.size < LONG_SERIES else nullcontext()
+    with open_results(given.out, [given.network, given.scan]) as results, speed:
+        if times is None:
+            facts, lines = _one(job, scan, results, given.plot)
+        else:
+            facts, lines = _series(job, times, scan, results, given.plot)
+        about = {"network": given.network, "scan": given.scan, "options": job.options}
+        names = results.publish({"jaxcse_version": __version__, **about, **facts})
+
+    say(*lines, f"Wrote {', '.join(names)} in {given.out}")
+    if failed := facts.get("scans_failed"):
+        causes = summary.failure_lines(facts["times"])
+        complain("error", "\n".join([f"No estimate for {counted(failed, 'scan')}.", *causes]))
+        return Exit.NO_ESTIMATE
+    return Exit.DONE
+
+
+def _one(job: Job, scan: Measurements, results: Results, plot: bool) -> tuple[Facts, list[str]]:
+    solved = job.one(scan)
+    _write_tables(results, solved)
+    if plot:
+        pictures.save_scan(results, solved)
+    facts = summary.scan_facts(solved)
+    return facts, summary.scan_lines(solved, facts)
+
+
+def _series(
+    job: Job, times: tuple[str, ...], scans: Measurements, results: Results, plot: bool
+) -> tuple[Facts, list[str]]:
+    each: list[Facts] = []
+    progress = Progress(len(times))
+    progress.show(0)
+    for time, solved in zip(times, job.series(scans), strict=True):
+        _write_tables(results, solved, time)
+        each.append({"time": time, **summary.scan_facts(solved)})
+        progress.show(len(each))
+
+    facts = summary.series_facts(each)
+    if facts["scans_failed"] == len(times):
+        raise EstimationError("\n".join(["No scan has an estimate.", *summary.failure_lines(each)]))
+    results.append("times", table := summary.series_table(each))
+    if plot and len(times) == 1:
+        pictures.save_scan(results, solved)
+    elif plot:
+        pictures.save_series(results, table)
+    return facts, summary.series_lines(job.network, each)
+
+
+def _write_tables(results: Results, solved: Solved, time: str | None = None) -> None:
+    found = tables(solved.estimate, solved.diagnosis, times=None if time is None else [time])
+    if solved.cleaning is not None:
+        rows = np.arange(len(solved.estimate.scan))
+        found.measurements["removed"] = np.isin(rows, solved.cleaning.removed)
+    for name, columns in found.items():
+        results.append(name, columns)

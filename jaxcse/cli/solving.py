@@ -1,0 +1,110 @@
+"""Estimating one scan or a series, in the way that the flags ask for."""
+
+import dataclasses
+from collections.abc import Iterator
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcse.analysis.bad_data import Cleaning, remove_bad_data
+from jaxcse.analysis.observability import survey
+from jaxcse.analysis.partial import PartialEstimator
+from jaxcse.errors import UnobservableError
+from jaxcse.estimation.estimator import Estimator, OneOffEstimator
+from jaxcse.estimation.result import Estimate
+from jaxcse.estimation.status import Status
+from jaxcse.estimation.uncertainty import Diagnosis
+from jaxcse.grid.network import Identifier, Network
+from jaxcse.measurements.scan import Measurements
+
+CHUNK_READINGS = 500_000  # In the scans that are estimated together,
+CHUNK_SCANS = 256  # and the most of those
+
+
+class Solved(NamedTuple):
+    """What came of one scan. The estimate holds the scan as it was read, bad data and all."""
+
+    estimate: Estimate
+    diagnosis: Diagnosis | None = None
+    cleaning: Cleaning | None = None
+    unobservable_buses: tuple[Identifier, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    network: Network
+    options: dict[str, Any]
+    diagnose: bool
+    bad_data: bool
+    threshold: float | None
+    observable_part: bool
+
+    def one(self, scan: Measurements) -> Solved:
+        """A failure raises."""
+        kind = PartialEstimator if self.observable_part else OneOffEstimator
+        return self._solve(kind(self.network, scan, **self.options), scan, throw=True)
+
+    def series(self, scans: Measurements) -> Iterator[Solved]:
+        """One result for each scan, in order. A failure is only reported in its result."""
+        scans = jax.device_get(scans)
+        estimator = OneOffEstimator(self.network, every_reading(scans), **self.options)
+        if self.bad_data:  # Each scan takes its own rounds
+            each = (pick(scans, k) for k in range(len(scans.value)))
+            results = (self._solve(estimator, scan, throw=False) for scan in each)
+        else:
+            results = self._together(estimator, scans)
+        for solved in results:
+            failed = int(solved.estimate.status) != Status.CONVERGED
+            yield self._after_failure(estimator, solved) if failed else solved
+
+    def _solve(
+        self, estimator: Estimator | PartialEstimator, scan: Measurements, throw: bool
+    ) -> Solved:
+        if self.bad_data:
+            cleaning = remove_bad_data(estimator, scan, threshold=self.threshold, throw=throw)
+            estimate = dataclasses.replace(cleaning.estimate, scan=scan)
+            solved = Solved(estimate, cleaning.diagnosis, cleaning)
+        elif self.diagnose:
+            diagnosis = estimator.diagnose(scan, throw=throw)
+            solved = Solved(diagnosis.estimate, diagnosis)
+        else:
+            solved = Solved(estimator(scan, throw=throw))
+        if isinstance(estimator, PartialEstimator):
+            return solved._replace(unobservable_buses=estimator.observability.unobservable_buses)
+        return solved
+
+    def _together(self, estimator: Estimator, scans: Measurements) -> Iterator[Solved]:
+        count = len(scans.value)
+        chunks = -(-count // int(np.clip(CHUNK_READINGS // len(scans), 1, CHUNK_SCANS)))
+        size = -(-count // chunks)
+        solve = jax.vmap(lambda scan: self._solve(estimator, scan, throw=False))
+        for first in range(0, count, size):
+            # The last chunk repeats its last scan, so that all have one shape and compile once.
+            chosen = np.minimum(first + np.arange(size), count - 1)
+            batch = jax.device_get(solve(pick(scans, chosen)))
+            yield from (pick(batch, k) for k in range(min(size, count - first)))
+
+    def _after_failure(self, estimator: Estimator, failed: Solved) -> Solved:
+        scan = failed.estimate.scan
+        blind = survey(estimator, scan)[0].unobservable_buses
+        if blind and self.observable_part:
+            try:
+                partial = PartialEstimator(self.network, scan, **self.options)
+                return self._solve(partial, scan, throw=False)
+            except UnobservableError:  # No bus is observable
+                pass
+        return failed._replace(unobservable_buses=blind)
+
+
+def pick(batch: Any, index: Any) -> Any:
+    return jax.tree.map(itemgetter(index), batch)
+
+
+def every_reading(scans: Measurements) -> Measurements:
+    """One scan to analyse for a series. Each reading has its smallest sigma, since an estimator
+    must know which are exact."""
+    value, sigma = np.asarray(scans.value), np.asarray(scans.sigma)
+    best = np.where(np.isnan(value), np.inf, sigma).argmin(axis=0)
+    return Measurements(scans.layout, *(x[best, np.arange(len(scans))] for x in (value, sigma)))

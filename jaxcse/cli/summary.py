@@ -1,0 +1,165 @@
+"""What the command reports of an estimate: the facts for summary.json, and the printed lines."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxcse.analysis.bad_data import Cleaning
+from jaxcse.cli.console import counted
+from jaxcse.cli.solving import Solved
+from jaxcse.errors import listing
+from jaxcse.estimation.failure import ILL_CONDITIONED
+from jaxcse.estimation.result import PLAUSIBLE_LEVEL
+from jaxcse.estimation.solve import PLAUSIBLE_VOLTAGE
+from jaxcse.estimation.status import Status
+from jaxcse.grid.network import Network
+
+Facts = dict[str, Any]
+
+MOST_LINES = 10  # Of one kind. The files have the rest
+
+
+def describe_network(network: Network) -> str:
+    sizes = counted(network.n_buses, "bus"), counted(network.n_branches, "branch")
+    return f"{network.topology.name}: {', '.join(sizes)}"
+
+
+def scan_facts(solved: Solved) -> Facts:
+    """In NumPy, since `Estimate.p_value` and `plausible` would each be compiled."""
+    estimate, blind = solved.estimate, solved.unobservable_buses
+    status, objective = Status(int(estimate.status)), float(estimate.objective)
+    converged, freedom = status == Status.CONVERGED, int(estimate.degrees_of_freedom)
+    p_value = float(chdtrc(freedom, objective)) if freedom > 0 else 1 + 0 * objective
+    vm = abs(np.asarray(estimate.voltage))
+    live = vm[vm > 0] if (vm > 0).any() else np.array([np.nan])
+    problems = _doubts(estimate.network, vm, p_value) if converged else [_cause(status, solved)]
+    facts = {
+        "status": (Status.UNOBSERVABLE if blind and not converged else status).name.lower(),
+        "plausible": not problems,
+        "problems": problems,
+        "iterations": int(estimate.iterations),
+        "objective": objective,
+        "degrees_of_freedom": freedom,
+        "p_value": p_value,
+        "readings_used": int(np.asarray(estimate.used).sum()),
+        "vm_min_pu": float(live.min()),
+        "vm_max_pu": float(live.max()),
+        "unobservable_buses": blind,
+    }
+    return facts | ({"bad_data": _bad_data(solved.cleaning)} if solved.cleaning else {})
+
+
+def _doubts(network: Network, vm: np.ndarray, p_value: float) -> list[str]:
+    (low, high), doubts = PLAUSIBLE_VOLTAGE, []
+    if (outside := (vm > 0) & ((vm <= low) | (vm >= high))).any():
+        buses = listing(network.bus_ids[k] for k in np.flatnonzero(outside))
+        doubts.append(f"The voltage is outside {low} to {high} pu at bus {buses}.")
+    if not p_value >= PLAUSIBLE_LEVEL:
+        doubts.append(
+            f"The chi-square test fails (p = {p_value:.2g}): a reading, a sigma or the network "
+            "is wrong."
+        )
+    return doubts
+
+
+def _cause(status: Status, solved: Solved) -> str:
+    if solved.unobservable_buses:
+        return f"Unobservable at bus {listing(solved.unobservable_buses)}."
+    return ILL_CONDITIONED if status == Status.UNOBSERVABLE else status.advice
+
+
+def _bad_data(cleaning: Cleaning) -> Facts:
+    line = cleaning.measurements.layout.line
+    return {
+        "threshold": cleaning.threshold,
+        "removed": line[list(cleaning.removed)].tolist(),
+        "ambiguous": [
+            {"rows": line[list(rows)].tolist(), "zero_injections": buses}
+            for rows, buses in cleaning.ambiguous
+        ],
+        "kept": line[list(cleaning.kept)].tolist(),
+        "zero_injections": cleaning.zero_injections,
+    }
+
+
+def scan_lines(solved: Solved, facts: Facts) -> list[str]:
+    estimate = solved.estimate
+    lines = [
+        f"{describe_network(estimate.network)}, {facts['readings_used']} of "
+        f"{counted(len(estimate.scan), 'reading')} used",
+        f"Converged in {counted(facts['iterations'], 'iteration')}: objective "
+        f"{facts['objective']:.6g} for {counted(facts['degrees_of_freedom'], 'degree')} of freedom "
+        f"(p = {facts['p_value']:.2g})",
+        f"Voltages from {facts['vm_min_pu']:.4f} to {facts['vm_max_pu']:.4f} pu",
+    ]
+    if blind := solved.unobservable_buses:
+        lines.append(f"Unobservable, and left empty: bus {listing(blind)}")
+    if solved.diagnosis is not None:
+        score = np.asarray(solved.diagnosis.normalized_residual)
+        if score[row := abs(score).argmax()]:
+            where = estimate.scan.layout.describe(row, estimate.network.topology)
+            lines.append(f"Largest normalised residual: {score[row]:.2f}, in {where}")
+        if critical := int(np.asarray(solved.diagnosis.critical).sum()):
+            lines.append(f"Errors cannot be seen in {counted(critical, 'critical reading')}")
+    if solved.cleaning is not None:
+        lines += _first(str(solved.cleaning).splitlines())
+    return lines + [f"NOT PLAUSIBLE. {problem}" for problem in facts["problems"]]
+
+
+def series_facts(scans: list[Facts]) -> Facts:
+    estimated = [scan for scan in scans if scan["status"] == "converged"]
+    sums = "iterations", "objective", "degrees_of_freedom"
+    return {
+        "status": "converged" if len(estimated) == len(scans) else "incomplete",
+        "plausible": all(scan["plausible"] for scan in scans),
+        **{name: sum(scan[name] for scan in estimated) for name in sums},
+        "scans": len(scans),
+        "scans_failed": len(scans) - len(estimated),
+        "times": scans,
+    }
+
+
+def series_table(scans: list[Facts]) -> dict[str, np.ndarray]:
+    """The columns of times.csv."""
+    columns = {
+        name: np.array([scan[name] for scan in scans])
+        for name, fact in scans[0].items()
+        if np.isscalar(fact)
+    }
+    columns["unobservable_buses"] = np.array([len(scan["unobservable_buses"]) for scan in scans])
+    if "bad_data" in scans[0]:
+        columns["removed"] = np.array([len(scan["bad_data"]["removed"]) for scan in scans])
+    return columns | {"problems": np.array([" ".join(scan["problems"]) for scan in scans], object)}
+
+
+def series_lines(network: Network, scans: list[Facts]) -> list[str]:
+    estimated = [scan for scan in scans if scan["status"] == "converged"]
+    doubted = [scan for scan in estimated if not scan["plausible"]]
+    lines = [
+        describe_network(network),
+        f"Estimated {len(estimated)} of {counted(len(scans), 'scan')}",
+        f"Voltages from {min(scan['vm_min_pu'] for scan in estimated):.4f} to "
+        f"{max(scan['vm_max_pu'] for scan in estimated):.4f} pu",
+    ]
+    if partial := [scan["time"] for scan in estimated if scan["unobservable_buses"]]:
+        lines.append(f"Unobservable buses were left empty at time {listing(partial)}")
+    if "bad_data" in scans[0]:
+        found = [scan["bad_data"] for scan in scans]
+        removed = counted(sum(len(each["removed"]) for each in found), "reading")
+        groups = counted(sum(len(each["ambiguous"]) for each in found), "group")
+        lines.append(f"Removed {removed} as bad data, with {groups} of ambiguous suspects")
+    return lines + _first([f"NOT PLAUSIBLE at {_problems(scan)}" for scan in doubted])
+
+
+def failure_lines(scans: list[Facts]) -> list[str]:
+    return _first([f"At {_problems(scan)}" for scan in scans if scan["status"] != "converged"])
+
+
+def _problems(scan: Facts) -> str:
+    return f"time {scan['time']}: {' '.join(scan['problems'])}"
+
+
+def _first(lines: list[str]) -> list[str]:
+    rest = len(lines) - MOST_LINES
+    return lines[:MOST_LINES] + [f"And {rest} more."] * (rest > 0)

@@ -1,0 +1,137 @@
+"""A folder of results, which a run replaces as a whole or not at all."""
+
+import json
+import math
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcse.errors import InputError
+from jaxcse.io.tables import format_table
+from jaxcse.io.text import FilePath
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+TABLES = "buses", "branches", "measurements", "times"
+PICTURES = "voltages", "residuals", "convergence", "network", "uncertainty", "times"
+FILES = (*(f"{name}.csv" for name in TABLES), *(f"{name}.png" for name in PICTURES), SUMMARY)
+DIGITS = 12
+
+
+class Results:
+    """Files that wait in a hidden folder until `publish` moves them into place."""
+
+    def __init__(self, folder: Path, staging: Path) -> None:
+        self._folder, self._staging = folder, staging
+
+    def path(self, name: str) -> Path:
+        """Where to write one of `FILES`."""
+        return self._staging / name
+
+    def append(self, table: str, columns: Mapping[str, np.ndarray]) -> None:
+        """Add rows to one of `TABLES`."""
+        path = self.path(f"{table}.csv")
+        text = format_table({name: _rounded(column) for name, column in columns.items()})
+        text = text.partition("\n")[2] if path.exists() else text
+        with open(path, "ab") as file:
+            file.write(text.encode(errors="backslashreplace"))
+
+    def publish(self, summary: Mapping[str, Any]) -> list[str]:
+        """Write the summary, replace the earlier run's files by these, and return their names."""
+        names = [name for name in FILES if name == SUMMARY or self.path(name).exists()]
+        content = _plain({"format_version": FORMAT_VERSION, **summary, "files": names})
+        self.path(SUMMARY).write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+        for name in names:
+            if (self._folder / name).is_dir():
+                raise InputError(f"{self._folder / name}: cannot write the file: it is a folder.")
+            with open(self.path(name), "ab") as file:
+                os.fsync(file.fileno())
+
+        # The summary leaves first and arrives last, so a folder that has one holds one whole run.
+        outgoing = {*names, *self._earlier_files()}
+        moves = [
+            (self._folder / name, self.path(f"earlier-{name}"))
+            for name in reversed(FILES)
+            if name in outgoing and (self._folder / name).is_file()
+        ]
+        _move_all(moves + [(self.path(name), self._folder / name) for name in names])
+        return names
+
+    def _earlier_files(self) -> list[str]:
+        """What the last run wrote. No other file is ours to remove, whatever its name."""
+        try:
+            listed = json.loads((self._folder / SUMMARY).read_bytes())["files"]
+            return [name for name in FILES if name in listed]
+        except (OSError, ValueError, KeyError, TypeError):
+            return []
+
+
+@contextmanager
+def open_results(folder: FilePath, inputs: Iterable[FilePath] = ()) -> Iterator[Results]:
+    """Make `folder` ready for results. Without a `publish`, it is left as it was.
+
+    It is refused at once if it cannot be written, or if a result could replace one of `inputs`.
+    """
+    folder, made = Path(folder), []
+    try:
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder}: this is a file, not a folder for the results.")
+        for source in filter(os.path.isfile, inputs):
+            if any((folder / n).exists() and (folder / n).samefile(source) for n in FILES):
+                raise InputError(f"{source}: a result would replace it. Choose another folder.")
+        made = [path for path in (folder, *folder.parents) if not path.exists()]
+        folder.mkdir(parents=True, exist_ok=True)
+        staging = Path(tempfile.mkdtemp(prefix=".jaxcse-", dir=folder))
+        try:
+            yield Results(folder, staging)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+    except OSError as error:
+        cause = error.strerror or error
+        raise InputError(f"{folder}: cannot write the results: {cause}.") from None
+    finally:
+        for path in made:
+            with suppress(OSError):
+                path.rmdir()  # Only if it is still empty
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Rename every file, or on any failure none."""
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            os.replace(source, target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not os.path.lexists(source):
+                os.replace(target, source)
+        raise
+
+
+def _rounded(column: np.ndarray) -> np.ndarray:
+    """To `DIGITS` significant digits, so that a reading comes back as it was given."""
+    if column.dtype.kind != "f":
+        return column
+    with np.errstate(all="ignore"):
+        places = DIGITS - 1 - np.floor(np.log10(abs(column)))
+        exact = (places >= 0) & (places <= 22)  # The powers of ten that a double holds
+        scale = 10.0 ** np.where(exact, places, 0)
+        return np.where(exact, np.rint(column * scale) / scale, column) + 0.0
+
+
+def _plain(item: Any) -> Any:
+    """Python's own types, with None for the numbers that JSON lacks."""
+    if isinstance(item, np.ndarray | np.generic):
+        item = item.tolist()
+    if isinstance(item, Mapping):
+        return {key: _plain(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_plain(value) for value in item]
+    return None if isinstance(item, float) and not math.isfinite(item) else item

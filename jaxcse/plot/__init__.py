@@ -1,0 +1,11 @@
+"""Pictures of an estimate. They need matplotlib, the extra `plot`, which loads on the first call.
+
+Each function takes one `Estimate` or `Diagnosis`, draws on `ax` or on a new pyplot figure, and
+returns the axes.
+"""
+
+from jaxcse.plot.charts import convergence, residuals, voltages
+from jaxcse.plot.embedding import positions
+from jaxcse.plot.graph import network
+
+__all__ = ["convergence", "network", "positions", "residuals", "voltages"]

@@ -1,0 +1,139 @@
+"""The voltage profile, the residuals and the convergence of one estimate, and a series' history."""
+
+from collections.abc import Mapping
+from statistics import NormalDist
+
+import numpy as np
+
+from jaxcse.estimation.result import Estimate
+from jaxcse.measurements.layout import Kind, Side
+from jaxcse.plot import canvas
+from jaxcse.plot.canvas import BLUE, GREY, PALE, RED, Axes, Result
+
+Z_95 = NormalDist().inv_cdf(0.975)
+SORTED_FROM = 500  # Buses. In the file's order, more would be a cloud that hides its error bars
+NAMED = 5  # Suspect readings
+
+
+def voltages(result: Result, ax: Axes = None, *, sort: bool | None = None) -> Axes:
+    """Each live bus's voltage magnitude; of a `Diagnosis`, with its 95% interval.
+
+    The buses are in the file's order, or by rising voltage if `sort`, the default from 500 buses.
+    """
+    estimate, diagnosis = canvas.unpack(result)
+    vm, ax = abs(canvas.live_voltages(estimate)), canvas.axes(ax)
+    sort = len(vm) >= SORTED_FROM if sort is None else sort
+    order = np.argsort(vm, kind="stable") if sort else np.arange(len(vm))
+    x, vm, area = np.arange(len(vm)), vm[order], canvas.marker_area(len(vm))
+
+    ax.scatter(x, vm, area, BLUE, linewidths=0, zorder=3, label="Estimate")
+    if diagnosis is not None:
+        reach = Z_95 * np.asarray(diagnosis.vm_sigma)[order]
+        width = np.clip(200 / len(vm), 0.3, 2.5)
+        ax.vlines(x, vm - reach, vm + reach, PALE, linewidth=width, label="95% interval")
+        canvas.legend(ax)
+    if not sort or len(vm) < SORTED_FROM:
+        canvas.label_ticks(ax, [estimate.network.bus_ids[k] for k in order])
+    ax.set_xlabel("Buses, by rising voltage" if sort else "Bus")
+    ax.set_ylabel("Voltage magnitude (pu)")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.grid(axis="y", alpha=0.3)
+    canvas.entitle(ax, "Voltages", estimate)
+    return ax
+
+
+def residuals(result: Result, ax: Axes = None, *, threshold: float | None = None) -> Axes:
+    """The normalised residual of each reading that can be tested. It takes a `Diagnosis`.
+
+    Those beyond `threshold` are red, and the largest are named. By default, the readings of a
+    clean scan all stay within it 99 times in 100.
+    """
+    estimate, diagnosis = canvas.unpack(result)
+    diagnosis = canvas.needs(diagnosis, "normalised residuals")
+    rows = np.flatnonzero(np.asarray(estimate.used) & ~np.asarray(diagnosis.critical))
+    score, x = np.asarray(diagnosis.normalized_residual)[rows], estimate.scan.layout.line[rows]
+    if threshold is None:
+        threshold = -NormalDist().inv_cdf(0.01 / (2 * max(len(rows), 1)))
+    suspect, ax = abs(score) > threshold, canvas.axes(ax)
+
+    area = canvas.marker_area(len(rows))
+    ax.scatter(x[~suspect], score[~suspect], area, BLUE, linewidths=0, alpha=0.7)
+    if suspect.any():
+        area = canvas.marker_area(suspect.sum())
+        ax.scatter(x[suspect], score[suspect], area, RED, linewidths=0, label="Suspect")
+    for limit, label in (threshold, f"Threshold, {threshold:.1f}"), (-threshold, None):
+        ax.axhline(limit, color=GREY, linestyle="--", linewidth=1, label=label)
+    ax.margins(y=0.12)
+    ax.autoscale_view()
+    largest = np.argsort(-abs(score))[: min(NAMED, suspect.sum())]
+    _name_points(ax, [(x[k], score[k], _reading(estimate, rows[k])) for k in largest])
+    if not len(rows):
+        ax.text(0.5, 0.5, "Every reading is critical", ha="center", transform=ax.transAxes)
+    ax.locator_params(axis="x", integer=True)
+    ax.set_xlabel("Row of the scan")
+    ax.set_ylabel("Normalised residual")
+    canvas.legend(ax)
+    canvas.entitle(ax, "Residuals", estimate)
+    return ax
+
+
+def _reading(estimate: Estimate, row: int) -> str:
+    layout, network = estimate.scan.layout, estimate.network
+    side, index = Side(layout.side[row]), layout.index[row]
+    if side == Side.BUS:
+        place = f"bus {network.bus_ids[index]}"
+    else:
+        place = f"branch {network.branch_ids[index]} {side.name.lower()}"
+    return canvas.short(layout.name[row] or f"{Kind(layout.kind[row]).name.lower()}, {place}", 30)
+
+
+def _name_points(ax: Axes, points: list[tuple[float, float, str]]) -> None:
+    """Write beside each point, towards the middle, unless an earlier label is in the way."""
+    taken: list[np.ndarray] = []
+    for x, y, text in points:
+        at = ax.transLimits.transform((x, y))
+        if not any((abs(at - other) < (0.3, 0.04)).all() for other in taken):
+            taken.append(at)
+            shift, align = (6, "left") if at[0] < 0.7 else (-6, "right")
+            place = {"textcoords": "offset points", "ha": align, "va": "center"}
+            ax.annotate(text, (x, y), (shift, 0), fontsize="small", **place, **canvas.AS_TEXT)
+
+
+def convergence(result: Result, ax: Axes = None) -> Axes:
+    """The largest change of a voltage in each step. It also takes an estimate that failed."""
+    estimate, _ = canvas.unpack(result, failed_too=True)
+    steps, ax = np.asarray(estimate.steps)[: int(estimate.iterations)], canvas.axes(ax)
+    floor = np.finfo(float).eps  # A step of 0 has no place on a logarithmic scale
+    ax.semilogy(np.arange(len(steps)) + 1, np.maximum(steps, floor), "o-", color=BLUE)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set_xlabel("Iteration")
+    ax.set_ylabel("Largest change of a voltage (pu)")
+    ax.grid(alpha=0.3)
+    canvas.entitle(ax, "No convergence" if int(estimate.status) else "Convergence", estimate)
+    return ax
+
+
+def history(times: Mapping[str, np.ndarray], above: Axes, below: Axes) -> None:
+    """A series' range of voltages and its fit, from the columns of the command's times.csv."""
+    x, area = np.arange(len(times["time"])), canvas.marker_area(len(times["time"]))
+    above, below = canvas.axes(above), canvas.axes(below)
+    line = {"marker": "o", "markersize": area**0.5 / 1.5, "linewidth": 1}
+    above.plot(x, times["vm_max_pu"], color=BLUE, label="Highest", **line)
+    above.plot(x, times["vm_min_pu"], color=GREY, label="Lowest", **line)
+    above.set_ylabel("Voltage magnitude (pu)")
+    above.set_title("Time series", loc="left")
+    canvas.legend(above)
+
+    fit = times["objective"] / np.maximum(times["degrees_of_freedom"], 1)
+    failed = times["status"] != "converged"
+    below.plot(x, fit, color=BLUE, **line)
+    below.axhline(1, color=GREY, linestyle="--", linewidth=1, label="Expected")
+    if (doubted := ~failed & ~times["plausible"]).any():
+        below.scatter(x[doubted], fit[doubted], 30, RED, zorder=3, label="Implausible")
+    if failed.any():
+        whole = below.get_xaxis_transform()
+        below.vlines(x[failed], 0, 1, RED, linestyles=":", transform=whole, label="Failed")
+    below.set_ylim(bottom=0)
+    below.set_ylabel("Objective / degrees of freedom")
+    canvas.label_ticks(below, times["time"].tolist(), most=12)
+    canvas.legend(below)
