@@ -1,0 +1,68 @@
+"""Read a network from pandapower's JSON.
+
+pandapower's loader imports any module that a file names, and builds objects from it. So the file is
+first read as plain JSON, and the loader sees only tables of numbers and text.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from jaxcse.errors import InputError
+from jaxcse.grid.network import Network
+from jaxcse.io.pandapower_model import Model, typed_errors
+from jaxcse.io.pandapower_tables import TABLES, import_pandapower
+from jaxcse.io.text import FilePath, read_text
+
+_NET = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet"}
+_FRAME = {"_module": "pandas.core.frame", "_class": "DataFrame"}
+
+_TABLES = (*TABLES, "trafo_characteristic_table", "shunt_characteristic_table")
+_SETTINGS = ("version", "format_version", "sn_mva", "f_hz", "user_pf_options")
+
+
+def read_pandapower_json(path: FilePath) -> Network:
+    """The network in a file from `pandapower.to_json`, which may be gzipped.
+
+    Buses keep their index labels, and branches are named like "line 3". Measurements, results and
+    controllers in the file are not read.
+    """
+    pandapower, text = import_pandapower(), read_text(path)
+    with typed_errors(f"{path}: cannot read this as a pandapower network"):
+        plain = json.dumps({**_NET, "_object": _electrical_part(json.loads(text), path)})
+        net = pandapower.from_json_string(plain, convert=True)
+    flags = (net[table].get("tap_dependent_impedance") for table in ("trafo", "trafo3w"))
+    if any(flag is not None and flag.any() for flag in flags):
+        raise InputError(
+            f"{path}: tap_dependent_impedance needs Python objects, which are not loaded from a "
+            "file. If you trust it, use pandapower.from_json and jaxcse.pandapower.convert."
+        )
+    return Model(net, Path(Path(path).name.removesuffix(".gz")).stem).network
+
+
+def _electrical_part(document: Any, path: FilePath) -> dict[str, Any]:
+    is_net = isinstance(document, dict) and document.get("_class") == _NET["_class"]
+    content = document["_object"] if is_net else document
+    content = json.loads(content) if is_net and isinstance(content, str) else content
+    if not isinstance(content, dict) or "bus" not in content:
+        raise InputError(f"{path}: this JSON file is not a pandapower network.")
+
+    part = {key: _plain(json.dumps(content[key])) for key in _SETTINGS if key in content}
+    for name in (name for name in _TABLES if name in content):
+        table = content[name]
+        if not isinstance(table, dict) or table.get("_class") != _FRAME["_class"]:
+            raise InputError(f"{path}: {name} is not a table as pandapower 2 or 3 writes one.")
+        form = {key: _plain(json.dumps(table[key])) for key in ("orient", "dtype") if key in table}
+        part[name] = {**_FRAME, **form, "_object": json.dumps(_plain(table["_object"]))}
+    return part
+
+
+def _plain(text: str) -> Any:
+    """JSON in which a saved NumPy number is that number, and any other saved object is None."""
+
+    def disarm(item: dict[str, Any]) -> Any:
+        if "_module" not in item:
+            return item
+        return item.get("_object") if item["_module"] == "numpy" else None
+
+    return json.loads(text, object_hook=disarm)

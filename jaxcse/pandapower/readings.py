@@ -1,0 +1,213 @@
+"""From the rows of `net.measurement` to readings in jaxcse's signs and places."""
+
+import math
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcse.errors import InputError, JaxcseWarning, listing
+from jaxcse.grid.network import Identifier, Network
+from jaxcse.io.pandapower_model import Model, branch_id, typed_errors
+from jaxcse.io.pandapower_tables import INJECTORS, SIDES, Element, Net, bus_columns
+from jaxcse.measurements.columns import parse_columns
+from jaxcse.measurements.faults import Faults
+from jaxcse.measurements.scan import Measurements
+
+SOURCE = "net.measurement"
+ADDED = -1  # The label of a reading that is no row of the table
+
+_KINDS = {"v": "vm", "va": "va", "p": "p", "q": "q", "i": "im", "ia": "ia"}
+_UNITS = {"vm": "pu", "va": "deg", "p": "MW", "q": "Mvar", "im": "kA", "ia": "deg"}
+_WITH_ADMITTANCE = ("shunt", "ward", "xward")
+
+
+class Reading(NamedTuple):
+    """One row of a scan, in pandapower's units. `bus` is where the meter sits."""
+
+    kind: str
+    bus: Identifier
+    value: float
+    sigma: float
+    name: str
+    label: int = ADDED
+    branch: str = ""
+    side: str = ""
+    element: Element | None = None  # If it reads one of several elements at the bus
+
+    @property
+    def present(self) -> bool:
+        return not math.isnan(self.value) and self.sigma != math.inf
+
+    @property
+    def reads_injection(self) -> bool:
+        return not self.branch and self.kind not in ("vm", "va")
+
+
+class _Unusable(Exception):
+    """A row cannot be used, for the reason given."""
+
+
+def read_table(net: Net, model: Model) -> list[Reading]:
+    """The usable rows, in the table's order. A warning names the others."""
+    table = net.measurement
+    if not len(table):
+        raise InputError(f"{SOURCE} has no rows. Add some with pandapower.create_measurement.")
+    with typed_errors(f"Cannot read {SOURCE}"):
+        labels = table.index.to_numpy(np.int32)
+        value, sigma = (table[key].to_numpy(float, na_value=np.nan) for key in ("value", "std_dev"))
+        names = table["name"].astype(object).where(table["name"].notna(), "").map(str)
+        places = table[["measurement_type", "element_type", "element", "side"]].to_numpy(object)
+    faults = Faults(SOURCE, labels)
+    faults.add(~np.isnan(value) & ~(sigma >= 0), "std_dev is negative or missing")
+    faults.add(np.isinf(value), "the value is infinite; make it NaN if it is absent")
+    faults.check()
+
+    locator, readings, left_out = _Locator(net, model), [], defaultdict(list)
+    numbers = zip(value.tolist(), sigma.tolist(), names, labels.tolist(), strict=True)
+    for place, row in zip(places, numbers, strict=True):
+        reading = Reading("", "", *row)
+        try:
+            readings.append(locator.place(reading, *place))
+        except _Unusable as cause:
+            left_out[str(cause)].append(reading)
+    readings = list(_add_up_elements(readings, model, left_out))
+    for reason, rows in left_out.items():
+        warn_of(rows, f"left out, because {reason}")
+    if not readings:
+        raise InputError(f"No row of {SOURCE} can be used.")
+    return readings
+
+
+def warn_of(readings: Iterable[Reading], what: str) -> None:
+    """Name every one of the readings that has a value."""
+    rows = [f"{r.label} ({r.name!r})" if r.name else str(r.label) for r in readings if r.present]
+    if rows:
+        which = f"row{'s' * (len(rows) > 1)} {listing(rows, len(rows))}"
+        warnings.warn(f"{SOURCE}, {which}: {what}.", JaxcseWarning, stacklevel=5)
+
+
+def to_scan(network: Network, readings: list[Reading]) -> Measurements:
+    """A voltage's magnitude and angle stay two readings, as they are in pandapower. The k-th
+    magnitude and the k-th angle of one current make a phasor."""
+    seen: Counter[tuple[Any, ...]] = Counter()
+
+    def device(row: int, reading: Reading) -> str:
+        if reading.kind in ("im", "ia") and reading.present:
+            seen[key := (reading.kind, reading.bus, reading.branch, reading.side)] += 1
+            return f"current {seen[key]}"
+        return f"angle {row}" if reading.kind in ("va", "ia") else ""
+
+    given = dict(zip(Reading._fields, zip(*readings, strict=True), strict=True))
+    columns = {
+        key: list(given[key]) for key in ("kind", "value", "sigma", "name", "branch", "side")
+    }
+    columns["bus"] = [str(bus) for bus in given["bus"]]
+    columns["unit"] = [_UNITS[kind] for kind in given["kind"]]
+    columns["device"] = [device(*item) for item in enumerate(readings)]
+    layout, value, sigma = parse_columns(network, columns, source=SOURCE, lines=given["label"])
+    return Measurements(layout, jax.device_put(value), jax.device_put(sigma))
+
+
+class _Locator:
+    """Finds the place in the network of each row's meter."""
+
+    def __init__(self, net: Net, model: Model) -> None:
+        self.model, self.topology = model, model.network.topology
+        self.buses = {"bus": {label: [label] for label in net.bus.index.tolist()}}
+        for table in ("shunt", *SIDES, *INJECTORS):
+            buses = net[table][bus_columns(table)].to_numpy(int).tolist()
+            self.buses[table] = dict(zip(net[table].index.tolist(), buses, strict=True))
+
+    def place(self, reading: Reading, kind: Any, table: Any, label: Any, side: Any) -> Reading:
+        if kind not in _KINDS:
+            raise _Unusable(f"the measurement_type is none of {', '.join(_KINDS)}")
+        if table not in self.buses or table == "dcline":
+            raise _Unusable(f"a reading cannot be placed on the element_type {table!r}")
+        if label not in self.buses[table]:
+            raise _Unusable(f"the net has no such {table}")
+        element, buses = (table, int(label)), self.buses[table][label]
+        reading = reading._replace(kind=_KINDS[kind], bus=buses[0])
+
+        if reading.kind in ("vm", "va"):
+            if table != "bus":
+                raise _Unusable("a voltage must be read at a bus")
+        elif table in SIDES:
+            reading = self._on_branch(reading, element, buses, side)
+        elif table == "bus":
+            reading = _reversed(reading)
+        else:
+            reading = self._on_element(reading, element, buses[0])
+        if not self.model.live[self.topology.bus_position[reading.bus]]:
+            raise _Unusable("the place is out of service, or no external grid supplies it")
+        return reading
+
+    def _on_branch(
+        self, reading: Reading, element: Element, buses: list[int], side: Any
+    ) -> Reading:
+        sides, topology = SIDES[element[0]], self.topology
+        name = str(side).strip().lower().removesuffix(".0")
+        if name not in sides:
+            fits = [each for each, bus in zip(sides, buses, strict=True) if str(bus) == name]
+            if len(fits) != 1:
+                raise _Unusable(f"the side is not {' or '.join(sides)}, nor the bus at one of them")
+            name = fits[0]
+        branch = branch_id(*element, name)
+        end, at = ("from", topology.from_bus) if name == sides[0] else ("to", topology.to_bus)
+        bus = topology.bus_ids[at[topology.branch_position[branch]]]  # It may be an open end
+        return reading._replace(bus=bus, branch=branch, side=end)
+
+    def _on_element(self, reading: Reading, element: Element, bus: int) -> Reading:
+        table, together = element[0], self.model.injectors.get(bus, [])
+        if table in _WITH_ADMITTANCE:
+            raise _Unusable(f"a {table}'s admittance is part of the network, not of an injection")
+        if element not in together:
+            raise _Unusable(f"the {table} is out of service")
+        if len(together) > 1:
+            if reading.kind not in ("p", "q"):
+                raise _Unusable("an element's current is not that of a bus that has several")
+            reading = reading._replace(element=element)
+        return reading if INJECTORS[table] > 0 else _reversed(reading)
+
+
+def _reversed(reading: Reading) -> Reading:
+    """A reading of what is consumed, as one of what is injected."""
+    turned = {"im": reading.value, "ia": reading.value % 360 - 180}
+    return reading._replace(value=turned.get(reading.kind, -reading.value))
+
+
+def _add_up_elements(
+    readings: list[Reading], model: Model, left_out: dict[str, list[Reading]]
+) -> Iterator[Reading]:
+    """The readings of elements that share a bus become one, in the place of the first."""
+    groups = defaultdict(list)
+    for reading in readings:
+        if reading.element and reading.present:
+            groups[reading.kind, reading.bus].append(reading)
+
+    for reading in readings:
+        if not reading.element:
+            yield reading
+        elif reading.present and reading is (group := groups[reading.kind, reading.bus])[0]:
+            elements = model.injectors[int(reading.bus)]
+            parts = [[row for row in group if row.element == element] for element in elements]
+            if not all(parts):
+                left_out["another element at the same bus has no such reading"] += group
+                continue
+            value, variance = np.sum([_mean(part) for part in parts], axis=0)
+            name = " + ".join(row.name or f"row {row.label}" for row in group)
+            yield reading._replace(value=value, sigma=math.sqrt(variance), name=name, element=None)
+
+
+def _mean(readings: list[Reading]) -> tuple[float, float]:
+    """The best value from several readings of one quantity, and its variance."""
+    if exact := [reading.value for reading in readings if reading.sigma**2 == 0]:
+        if len(set(exact)) > 1:
+            rows = listing(reading.label for reading in readings)
+            raise InputError(f"{SOURCE}, rows {rows}: readings with a std_dev of 0 disagree.")
+        return exact[0], 0.0
+    weights = [reading.sigma**-2 for reading in readings]
+    return float(np.average([r.value for r in readings], weights=weights)), 1 / sum(weights)
