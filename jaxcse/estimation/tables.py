@@ -2,20 +2,24 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
+from scipy import sparse
 
-from jaxcse._compile import compiled, is_traced
+from jaxcse._compile import is_traced
 from jaxcse.errors import InputError, JaxcseError
-from jaxcse.estimation.result import Estimate
+from jaxcse.estimation.result import UNDETERMINED, Estimate
 from jaxcse.estimation.uncertainty import Diagnosis
 from jaxcse.grid.network import Topology
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.layout import ANGLE_KINDS, POWER_KINDS, VOLTAGE_KINDS, Kind, Side
 
 Columns = dict[str, np.ndarray]
 Table = TypeVar("Table")
+
+UNKNOWN = complex(np.nan, np.nan)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -62,13 +66,16 @@ def tables(
         raise InputError("Tables need numbers: make them outside jit, vmap and grad.")
     batch = estimate.status.shape
     count = int(np.prod(batch))
+    if not count:
+        raise InputError("The batch has no scenario.")
     if diagnosis is not None and diagnosis.critical.shape != estimate.used.shape:
         raise InputError("The diagnosis is not that of this estimate.")
     if times is not None and len(times) != count:
         raise InputError(f"There are {len(times)} times for {count} estimates.")
 
-    derived = jax.device_get(_derived(estimate))
     estimate, diagnosis = jax.device_get((estimate, diagnosis))
+    each = [_derive(jax.tree.map(itemgetter(k), estimate)) for k in np.ndindex(batch)]
+    derived = jax.tree.map(lambda *arrays: np.reshape(arrays, (*batch, len(arrays[0]))), *each)
     if times is not None:
         labels = {"time": np.array(times, object)}
     else:
@@ -99,12 +106,44 @@ def to_frames(
     return Tables(*map(pandas.DataFrame, tables(estimate, diagnosis, times=times).values()))
 
 
-def _derive(estimate: Estimate) -> dict[str, jax.Array]:
-    names = "injection", "flow_from", "flow_to", "fitted"
-    return {name: getattr(estimate, name) for name in names}
+def _derive(estimate: Estimate) -> Columns:
+    """The injections, flows and fitted readings of one estimate of NumPy arrays. `Estimate`'s own
+    would each be compiled, which takes far longer than a whole table."""
+    network, plan = jax.device_get(estimate.network), estimate._origin.plan
+    layout = estimate.scan.layout
+    circuit, u = plan.circuit, np.asarray(estimate.voltage)
+    port, state, source = circuit.entries
+    matrix = sparse.csr_array((circuit.values(network)[source], (port, state)))
+    ports = matrix @ np.append(u, estimate._unknowns[plan.node[len(u) :]])
+    unknown = abs(matrix[:, len(u) :] @ estimate._drift) * circuit.ohms > UNDETERMINED
 
+    def current(side: Any, index: np.ndarray, read: Any = False) -> np.ndarray:
+        at = circuit.current_port(side, index)
+        return np.where(unknown[at] & ~np.asarray(read), UNKNOWN, ports[at])
 
-_derived = compiled(_derive, static=0)  # One program compiles more quickly than four
+    ends = {
+        "injection": np.arange(len(u)),
+        "flow_from": network.from_bus,
+        "flow_to": network.to_bus,
+    }
+    powers = {
+        name: u[bus] * current(side, np.arange(len(bus))).conj()
+        for side, (name, bus) in zip(Side, ends.items(), strict=True)
+    }
+    if layout.custom:  # Only JAX can evaluate these
+        return powers | {"fitted": np.asarray(estimate.fitted)}
+
+    kind, value = layout.kind, np.asarray(estimate.scan.value)
+    v, i = u[layout.bus(network.topology)], current(layout.side, layout.index, estimate.used)
+    y = np.select([np.isin(kind, VOLTAGE_KINDS), np.isin(kind, POWER_KINDS)], [v, v * i.conj()], i)
+    angle = np.angle(y + 0)  # That of -0 would be half a turn
+    parts = {
+        (Kind.VM, Kind.IM): abs(y),
+        ANGLE_KINDS: angle + 2 * np.pi * np.round(np.nan_to_num(value - angle) / (2 * np.pi)),
+        (Kind.V_RE, Kind.P, Kind.I_RE): y.real,
+    }
+    fitted = np.select([np.isin(kind, kinds) for kinds in parts], list(parts.values()), y.imag)
+    return powers | {"fitted": fitted}
 
 
 def _buses(estimate: Estimate, diagnosis: Diagnosis | None, derived: Columns) -> Columns:

@@ -14,8 +14,8 @@ from jaxcse.estimation.uncertainty import Diagnosis
 Axes = Any  # matplotlib's
 Result = Estimate | Diagnosis
 
-BLUE, PALE, RED, GREY = "#1f5fa8", "#a9c6e8", "#c8321e", "#777777"
-CHART, MAP = (9.0, 4.5), (9.0, 7.5)  # Inches
+BLUE, PALE, RED, GREY = "#1f5fa8", "#8ab4e3", "#c8321e", "#777777"
+CHART, MAP = (9.0, 4.5), (10.0, 7.0)  # Inches
 AS_TEXT = {"parse_math": False, "usetex": False}  # "$x$" in a name is no formula
 
 

@@ -29,7 +29,7 @@ def voltages(result: Result, ax: Axes = None, *, sort: bool | None = None) -> Ax
     ax.scatter(x, vm, area, BLUE, linewidths=0, zorder=3, label="Estimate")
     if diagnosis is not None:
         reach = Z_95 * np.asarray(diagnosis.vm_sigma)[order]
-        width = np.clip(200 / len(vm), 0.3, 2.5)
+        width = np.clip(200 / len(vm), 0.7, 2.5)
         ax.vlines(x, vm - reach, vm + reach, PALE, linewidth=width, label="95% interval")
         canvas.legend(ax)
     if not sort or len(vm) < SORTED_FROM:

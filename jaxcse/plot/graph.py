@@ -11,8 +11,8 @@ from jaxcse.plot.canvas import GREY, Axes, Result
 QUANTITIES = {
     "vm": ("Voltage magnitude", "pu", "viridis"),
     "va": ("Voltage angle", "deg", "viridis"),
-    "vm_sigma": ("Standard deviation of the magnitude", "pu", "plasma"),
-    "va_sigma": ("Standard deviation of the angle", "deg", "plasma"),
+    "vm_sigma": ("Standard deviation of the magnitude", "pu", "plasma_r"),
+    "va_sigma": ("Standard deviation of the angle", "deg", "plasma_r"),
 }
 NAMED_UP_TO = 150  # Buses
 CLIPPED = 0.5  # The percentage of a large network's buses beyond each end of the colour scale
@@ -51,7 +51,8 @@ def network(
         scale = {"cmap": colors, "vmin": low, "vmax": high, "linewidths": 0, "zorder": 2}
         dots = ax.scatter(*xy[known].T, area, values[known], **scale)
         extend = "both" if clipped else "neither"
-        ax.figure.colorbar(dots, ax=ax, label=unit, shrink=0.7, extend=extend, format="%.4g")
+        bar = ax.figure.colorbar(dots, ax=ax, shrink=0.7, extend=extend, format="%.5g")
+        bar.ax.set_title(unit, fontsize="medium", pad=18)
 
     if case.n_buses <= NAMED_UP_TO:
         beside = {"xytext": (0.4 * area**0.5,) * 2, "textcoords": "offset points"}
