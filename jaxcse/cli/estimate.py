@@ -11,7 +11,7 @@ from jaxcse.cli.compilation import compiling_quickly
 from jaxcse.cli.console import Exit, Progress, complain, counted, say
 from jaxcse.cli.solving import Job, Solved
 from jaxcse.cli.summary import Facts
-from jaxcse.errors import EstimationError, InputError
+from jaxcse.errors import EstimationError, InputError, UnobservableError
 from jaxcse.estimation.tables import tables
 from jaxcse.io.results import Results, open_results
 from jaxcse.measurements.scan import Measurements
@@ -92,7 +92,11 @@ def run(given: argparse.Namespace) -> Exit:
 
 
 def _one(job: Job, scan: Measurements, results: Results, plot: bool) -> tuple[Facts, list[str]]:
-    solved = job.one(scan)
+    try:
+        solved = job.one(scan)
+    except UnobservableError as error:
+        hint = "" if job.observable_part else " --observable-part estimates the other buses."
+        raise UnobservableError(f"{error}{hint}", error.buses) from None
     _write_tables(results, solved)
     if plot:
         pictures.save_scan(results, solved)

@@ -77,7 +77,7 @@ def tables(
     each = [_derive(jax.tree.map(itemgetter(k), estimate)) for k in np.ndindex(batch)]
     derived = jax.tree.map(lambda *arrays: np.reshape(arrays, (*batch, len(arrays[0]))), *each)
     if times is not None:
-        labels = {"time": np.array(times, object)}
+        labels = {"time": np.array(list(times), object)}
     else:
         labels = {"scenario": np.arange(count)} if batch else {}
 
