@@ -1,7 +1,15 @@
 """A fast, differentiable power-system state estimator in JAX."""
 
+import importlib
+from types import ModuleType
+
 import jax
 
+from jaxcse.analysis.accuracy import sigma_x_squared, xi_z
+from jaxcse.analysis.bad_data import Cleaning, remove_bad_data
+from jaxcse.analysis.monte_carlo import MonteCarlo, monte_carlo
+from jaxcse.analysis.observability import Observability, observe
+from jaxcse.analysis.partial import PartialEstimator, estimate_observable
 from jaxcse.analysis.power_flow import power_flow
 from jaxcse.analysis.simulation import simulate
 from jaxcse.errors import (
@@ -28,6 +36,7 @@ jax.config.update("jax_enable_x64", True)
 __version__ = "0.1.0"
 
 __all__ = [
+    "Cleaning",
     "ConvergenceError",
     "Diagnosis",
     "Estimate",
@@ -37,15 +46,31 @@ __all__ = [
     "JaxcseError",
     "JaxcseWarning",
     "Measurements",
+    "MonteCarlo",
     "Network",
+    "Observability",
+    "PartialEstimator",
     "Status",
     "UnobservableError",
     "estimate",
+    "estimate_observable",
     "load_network",
+    "monte_carlo",
+    "observe",
     "power_flow",
     "read_measurements",
     "read_series",
+    "remove_bad_data",
+    "sigma_x_squared",
     "simulate",
     "wirtinger",
     "write_measurements",
+    "xi_z",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`jaxcse.pandapower` and `jaxcse.plot` need optional extras, so they load on first use."""
+    if name not in ("pandapower", "plot"):
+        raise AttributeError(f"module 'jaxcse' has no attribute {name!r}")
+    return importlib.import_module(f"jaxcse.{name}")

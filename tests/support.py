@@ -102,7 +102,7 @@ def dense_residuals(case, readings):
 
 
 def dense_jacobian(function, u, step=1e-5):
-    """Of a real function, by the real parts and then the imaginary parts: fourth-order differences."""
+    """Of a real function, by the real and then the imaginary parts: fourth-order differences."""
     moves = step * np.vstack([np.eye(len(u)), 1j * np.eye(len(u))])
     columns = [
         8 * (function(u + d) - function(u - d)) - function(u + 2 * d) + function(u - 2 * d)

@@ -136,7 +136,7 @@ def test_zero_injections_hold_on_1888_buses(layout):
 def test_the_kept_opening_factor_does_not_change_the_steps():
     estimator, scan = (f("case1888rte", "mixed") for f in (support.estimator, support.scan))
     scan = scan.replace(value=scan.value + 0.5 * scan.sigma)
-    kept, afresh = estimator(scan), estimator(scan.replace(sigma=scan.sigma * (1 + 1e-14)))
+    kept, afresh = estimator(scan), jaxcse.estimate(estimator.network, scan)
     assert kept.factorizations == afresh.factorizations - 1
     np.testing.assert_allclose(kept.steps[:3], afresh.steps[:3], rtol=1e-5)
 

@@ -1,4 +1,4 @@
-"""Exact and nearly exact readings, bus couplers, gross errors, and scans that resist plain steps."""
+"""Exact readings, bus couplers, gross errors, and scans that resist plain steps."""
 
 import jax
 import numpy as np
@@ -89,7 +89,9 @@ def test_a_coupler_joins_its_buses(couplers):
     found = estimator(metered, network=case)
     assert found.injection[2] == pytest.approx(-0.2 - 0.05j, abs=1e-7)
     if couplers == 1:
-        assert found.flow_from[3] == pytest.approx(found.flow_from[1] + 0.2 + 0.05j, abs=1e-7)
+        assert found.flow_from[3] == pytest.approx(
+            complex(found.flow_from[1]) + 0.2 + 0.05j, abs=1e-7
+        )
     else:  # Nothing says how two perfect conductors share a current
         assert np.isnan(found.flow_from[3:]).all()
 

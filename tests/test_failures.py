@@ -79,7 +79,7 @@ def test_things_that_do_not_belong_together(estimator):
 
 
 def test_too_few_iterations_are_no_success():
-    with pytest.raises(jaxcse.ConvergenceError, match="did not converge.*Step 2"):
+    with pytest.raises(jaxcse.ConvergenceError, match=r"did not converge.*Step 2"):
         jaxcse.estimate(CASE, SCAN, max_iterations=2)
     found = jaxcse.estimate(CASE, SCAN, max_iterations=2, throw=False)
     assert found.status == Status.NOT_CONVERGED and not found.converged and not found.plausible

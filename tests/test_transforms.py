@@ -63,7 +63,7 @@ def test_an_outage_equals_the_network_without_that_branch():
     scan = support.measure(CASE, support.truth("case14"), rows)
     estimator = jaxcse.Estimator(CASE, scan)
 
-    # A line; the one to the generator at bus 8, which becomes an island; both to bus 14, which dies.
+    # A line; the one to bus 8, whose generator keeps it alive; both to bus 14, which dies.
     outages = [[5], [14], [17, 20]]
     in_service = np.array([~np.isin(CASE.branch_ids, outage) for outage in outages])
     batch = jax.vmap(lambda on: estimator(scan, network=CASE.replace(in_service=on)))(in_service)

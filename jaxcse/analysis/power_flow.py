@@ -39,9 +39,9 @@ def solved_case(network: Network) -> Estimate:
     if not isinstance(network, Network):
         raise InputError(f"The network must be a Network, not a {type(network).__name__}.")
     topology = network.topology
-    in_service, r, x, shift, load = (
+    in_service, r, x, shift = (
         concrete(getattr(network, name), "A power flow")
-        for name in ("in_service", "r", "x", "shift", "load")
+        for name in ("in_service", "r", "x", "shift")
     )
     islands = find_islands(topology, in_service, r + 1j * x, shift)
     bus, has_generator, reference = (
@@ -69,7 +69,7 @@ def solved_case(network: Network) -> Estimate:
     generator[topology.generator_bus[running]] = running
     setpoint = case.setpoint[generator]
 
-    # One slack is the island's reference. Where there are more, or it is not, readings set the angles.
+    # A lone slack that is its island's reference holds its angle as such. Others get a reading.
     by_reading = is_slack & np.isin(reference, reference[is_slack & (reference != bus)])
     readings = {
         Kind.P: (live & ~is_slack, power.real, POWER_SIGMA),
@@ -100,6 +100,6 @@ def solved_case(network: Network) -> Estimate:
         worst = [topology.bus_ids[k] for k in dict.fromkeys(index[np.argsort(-mismatch)[:3]])]
         where = f" The mismatch is largest at bus {listing(worst)}." if solution.converged else ""
         raise ConvergenceError(
-            f"Found no power flow for {topology.name}: the load may be more than it can carry.{where}"
+            f"Found no power flow for {topology.name}: the load may be too great.{where}"
         )
     return solution

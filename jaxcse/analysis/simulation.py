@@ -1,18 +1,22 @@
 """Scans drawn from a known state."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcse._arrays import namespace
 from jaxcse._compile import compiled, is_traced, now
 from jaxcse._structure import concrete, like
 from jaxcse.analysis.placement import place_meters
 from jaxcse.analysis.power_flow import solved_case
 from jaxcse.errors import InputError, listing
+from jaxcse.estimation import derived
 from jaxcse.estimation.checks import check_types
-from jaxcse.estimation.result import Estimate, all_ports
+from jaxcse.estimation.plan import Plan
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.network import Network
 from jaxcse.measurements.predict import predict
@@ -50,10 +54,10 @@ def simulate(
         raise InputError("The scan was made for another network.")
 
     if state is not None:
-        value = _from_solved_case(state, layout)
+        value = _exact(state._origin.plan, network, state._state, layout)
     else:
         buses = jax.ShapeDtypeStruct((network.n_buses,), jnp.complex128)
-        value = _from_voltages(_circuit(network), network, like("voltage", voltage, buses), layout)
+        value = _exact(_circuit(network), network, like("voltage", voltage, buses), layout)
     exact = layout.replace(value=value)
     return exact if key is None else exact.replace(value=add_noise(key, exact.value, exact.sigma))
 
@@ -66,7 +70,7 @@ def add_noise(key: Array, value: Array, sigma: Array) -> Array:
 def _circuit(network: Network) -> Circuit:
     """One with no couplers, since voltages alone do not give their currents."""
     if not is_traced(network):
-        shorted = np.asarray(network.in_service & (network.r == 0) & (network.x == 0))
+        shorted = np.asarray(network.in_service) & (np.hypot(network.r, network.x) == 0)
         if shorted.any():
             where = listing(network.branch_ids[k] for k in np.flatnonzero(shorted))
             raise InputError(
@@ -76,16 +80,21 @@ def _circuit(network: Network) -> Circuit:
     return Circuit(network.n_buses, network.from_bus, network.to_bus, np.zeros(0, np.int32), 1.0)
 
 
-def _from_solved_case(state: Estimate, scan: Measurements) -> Array:
-    return _read(state._origin.plan.circuit, state.network, jax.jit(all_ports)(state)[0], scan)
+def _exact(model: Plan | Circuit, network: Network, state: Any, scan: Measurements) -> Array:
+    """What the scan's meters read: in a solved case, or in a circuit with these voltages."""
+    if scan.layout.custom or is_traced((network, state, scan)):
+        return _compiled_readings(model, network, state, scan)
+    return _readings(model, *jax.device_get((network, state, scan)))
 
 
-@compiled
-def _from_voltages(circuit: Circuit, network: Network, voltage: Array, scan: Measurements) -> Array:
-    return _read(circuit, network, circuit.ports(circuit.values(network), voltage), scan)
-
-
-@compiled
-def _read(circuit: Circuit, network: Network, ports: Array, scan: Measurements) -> Array:
+def _readings(model: Plan | Circuit, network: Network, state: Any, scan: Measurements) -> Any:
+    if isinstance(model, Plan):
+        circuit, ports = model.circuit, derived.ports(model, network, state)[0]
+    else:
+        circuit, ports = model, model.ports(model.values(network), state)
     value = predict(scan.layout, network.topology, circuit, ports, scan.parameters)
-    return jnp.where(jnp.isnan(scan.value), jnp.nan, value)
+    xp = namespace(value)
+    return xp.where(xp.isnan(scan.value), np.nan, value)
+
+
+_compiled_readings = compiled(_readings)

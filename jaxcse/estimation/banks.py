@@ -26,7 +26,7 @@ class Bank(Structure):
     slack: np.ndarray | None  # (meters, 2), 0 for a part that is not tight; None if none is
     multiplier: np.ndarray  # Its node
 
-    # The coefficients, (terms, dense) flattened, gain the circuit's values `source` at `destination`.
+    # The coefficients, (terms, dense) flat, gain the circuit's values `source` at `destination`.
     # A port beyond the dense ones is a node as it is: a multiplier, or a power meter's voltage.
     terms: int
     dense: int

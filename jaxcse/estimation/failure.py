@@ -58,8 +58,9 @@ def explain(
     if status == Status.UNOBSERVABLE:
         return ConvergenceError(ILL_CONDITIONED)
     count = int(outcome.iterations)
+    size = np.asarray(outcome.steps)[count - 1]
     return ConvergenceError(
-        f"{status.advice} Step {count}, the last, changed a voltage by {outcome.steps[count - 1]:.2g} pu."
+        f"{status.advice} Step {count}, the last, changed a voltage by {size:.2g} pu."
     )
 
 

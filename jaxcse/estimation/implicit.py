@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxcse.estimation import stiffness
 from jaxcse.estimation.batching import anyone, choose, in_chunks
 from jaxcse.estimation.lagrangian import Lagrangian
 from jaxcse.estimation.plan import Plan
@@ -104,15 +105,20 @@ def _solve_hessian(lagrangian: Lagrangian, x: Array, right: Array, failed: Array
 
 
 def _refined_solve(plan: Plan, problem: Problem, x: Array, right: Array) -> tuple[Array, Array]:
-    """Static pivots on an ill-conditioned, indefinite matrix lose digits; refinement regains them."""
+    """Static pivots on an ill-conditioned, indefinite matrix lose digits. Refine to regain them."""
     lagrangian = Lagrangian(plan, problem)
     ports = lagrangian.ports(x)
     factor = lagrangian.factor(ports, curvature=1.0, outliers=0.0)
 
+    # The answer may lie in the multipliers alone, as that for the objective does.
+    in_volts = np.where(
+        plan.state_of_node < 0, stiffness.slack(np.ones(()), plan.base_weight), plan.is_bus
+    )
+
     def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
         v, _, count, active = state
         correction = plan.solver.solve(factor, right - lagrangian.hessian_times(ports, v))
-        accurate = lagrangian.largest(correction) <= REFINED * lagrangian.largest(v) + 1e-300
+        accurate = lagrangian.largest(correction) <= REFINED * jnp.max(abs(v) * in_volts)
         again = ~accurate & (count < MOST_REFINEMENTS)
         return choose(active, (v + correction, accurate, count + 1, again), state)
 

@@ -1,4 +1,4 @@
-"""Where the iteration starts: from the topology and the readings, never from the case's voltages."""
+"""The start: from the topology and the readings, never from the case's voltages."""
 
 import jax.numpy as jnp
 import numpy as np

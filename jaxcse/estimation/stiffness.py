@@ -1,11 +1,14 @@
 """Which readings are too accurate for the gain matrix, and get a multiplier as constraints do.
 
-A reading adds about |A|^2 / sigma^2 to the gain, its *stiffness*, where A is its row of admittances.
-Once that dwarfs what holds the network's weakest direction, rounding erases the latter. So a *tight*
-reading is split. It enters the gain as if its variance were sigma^2 + slack^2, which caps its
-stiffness, and a multiplier carries the rest of its weight. With sigma = 0 that is Theorem 1's
-constraint, plus a term rho J^H J in the gain that leaves the solution as it is. That term is what
-lets the pivots be static: a bus that only a constraint sees would otherwise have a zero pivot.
+A reading adds about |A|^2 / sigma^2 to the gain, its *stiffness*, where A is its row of
+admittances. Once that dwarfs what holds the network's weakest direction, rounding erases the
+latter. So a *tight* reading is split. It enters the gain as if its variance were
+sigma^2 + slack^2, which caps its stiffness, and a multiplier carries the rest of its weight.
+
+With sigma = 0 that is Theorem 1's constraint, plus a term rho J^H J in the gain that leaves the
+solution as it is. That term is what lets the pivots be static: a bus that only a constraint sees
+would otherwise have a zero pivot. Any bus can become one when readings are absent, so every
+constraint has the term.
 """
 
 from collections.abc import Sequence

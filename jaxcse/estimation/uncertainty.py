@@ -5,6 +5,7 @@ covariance Z, and the meter's weighted residual has the variance 1 - H Z H^T.
 """
 
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -77,6 +78,12 @@ class Diagnosis(eqx.Module):
     def passed(self) -> Array:
         """Whether the chi-square test finds no bad data at this `level`."""
         return self.p_value >= self.level
+
+    def to_frames(self) -> Any:
+        """The estimate's data frames, with the error bars and the normalised residuals."""
+        from jaxcse.estimation.tables import to_frames  # Which needs this class
+
+        return to_frames(self.estimate, self)
 
     def __repr__(self) -> str:
         return f"Diagnosis of {self.estimate!r}"

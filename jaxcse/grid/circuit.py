@@ -9,11 +9,9 @@ import dataclasses
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
-from jaxcse._arrays import namespace
+from jaxcse._arrays import add_at, namespace, take
 from jaxcse._structure import Structure
 from jaxcse.grid.network import Network, Topology
 
@@ -95,11 +93,11 @@ class Circuit(Structure):
             ratio[k], -xp.ones(len(k)), -impedance[k] / self.ohms,
         ])  # fmt: skip
 
-    def ports(self, values: Array, state: Array) -> Array:
+    def ports(self, values: Any, state: Any) -> Any:
         """Every port's value."""
         port, column, source = self.entries
         count = 2 * self.n_buses + 2 * len(self.from_bus) + len(self.couplers)
-        return jax.ops.segment_sum(values[source] * state[column], port, count, True)
+        return add_at(np.zeros(count, complex), port, take(values, source) * take(state, column))
 
 
 def build_circuit(topology: Topology, impedance: np.ndarray, asymmetry: np.ndarray) -> Circuit:

@@ -31,7 +31,7 @@ class Nodes(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """A block LDL factor. An unknown whose pivot was lost in rounding is held still, and counted."""
+    """A block LDL factor. An unknown whose pivot is lost in rounding is held, and counted."""
 
     blocks: Array
     report: Array
@@ -109,7 +109,7 @@ class Solver:
         return self._run("solve", [factor.blocks, right], {}, [(right.shape, complex)])[0]
 
     def invert(self, factor: Factor) -> Array:
-        """The blocks of the inverse that lie in the factor's pattern, stored as the factor's are."""
+        """The blocks of the inverse that lie in the factor's pattern, in the factor's layout."""
         return self._run("invert", [factor.blocks], {}, [(factor.blocks.shape, float)])[0]
 
     def _run(

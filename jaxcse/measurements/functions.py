@@ -4,8 +4,9 @@ A *meter* is one complex function of a few ports, voltages `u` and currents `i`,
 imaginary parts model up to two rows of a scan. The functions act on arrays of meters.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxcse._arrays import namespace
 
 
 def power(i: Array, u: Array) -> Array:
@@ -26,18 +27,19 @@ def phasor(y: Array, turn: Array) -> Array:
 
 def magnitude(y: Array) -> Array:
     """|y|, whose derivative at 0 is taken as 0."""
-    squared = y.real**2 + y.imag**2
-    return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0) + 0j
+    xp, squared = namespace(y), y.real**2 + y.imag**2
+    return xp.where(squared == 0, 0, xp.sqrt(xp.where(squared == 0, 1, squared))) + 0j
 
 
 def angle(y: Array, turn: Array) -> Array:
     """The angle from a measured one, within half a turn. That of 0 is taken as 0."""
-    turned = jnp.where(y == 0, 1, y * turn)
-    return jnp.arctan2(turned.imag, turned.real) + 0j
+    xp = namespace(y, turn)
+    turned = xp.where(y == 0, 1, y * turn)
+    return xp.arctan2(turned.imag, turned.real) + 0j
 
 
 def polar(y: Array, turn: Array, radius: Array) -> Array:
     """A phasor's magnitude and angle as two real rows, the angle as an arc of this radius. Where
     the radius is 0 the angle means too little, and the phasor stays rectangular."""
-    rows = lax.complex(magnitude(y).real, radius * angle(y, turn).real)
-    return jnp.where(radius > 0, rows, phasor(y, turn))
+    rows = magnitude(y) + 1j * radius * angle(y, turn)
+    return namespace(rows).where(radius > 0, rows, phasor(y, turn))

@@ -80,7 +80,8 @@ class Meters(Structure):
         """h for every meter, from the columns of the ports."""
         if self.custom is None:
             return MODELS[self.model].function(*ports, *parameters)
-        return evaluate_custom(self.custom, jnp.stack(ports, 1), *parameters)
+        value = evaluate_custom(self.custom, jnp.stack(ports, 1), *parameters)
+        return lax.complex(value.real.astype(float), value.imag.astype(float))
 
 
 def evaluate_custom(custom: Custom, ports: Array, used: Array, parameters: Any) -> Array:
@@ -94,8 +95,7 @@ def evaluate_custom(custom: Custom, ports: Array, used: Array, parameters: Any) 
         *[parameters][: custom.has_parameters],
     ]
     axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, arguments)
-    value = jax.vmap(custom.function, axes)(*arguments)
-    return lax.complex(value.real.astype(float), value.imag.astype(float))
+    return jax.vmap(custom.function, axes)(*arguments)
 
 
 def find_meters(layout: Layout, topology: Topology, circuit: Circuit) -> Iterator[Meters]:

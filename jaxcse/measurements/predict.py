@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxcse._arrays import add_at, namespace
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.network import Topology
 from jaxcse.measurements import functions
@@ -14,12 +13,12 @@ from jaxcse.measurements.meters import find_meters
 
 
 def predict(
-    layout: Layout, topology: Topology, circuit: Circuit, ports: Array, parameters: tuple[Any, ...]
-) -> Array:
+    layout: Layout, topology: Topology, circuit: Circuit, ports: Any, parameters: tuple[Any, ...]
+) -> Any:
     """h for each row, from all the circuit's `ports`. Angles lie within half a turn of 0."""
-    values = jnp.zeros(len(layout))
+    xp, values = namespace(ports), np.zeros(len(layout))
     for meters in filter(len, find_meters(layout, topology, circuit)):
-        y, ahead = list(ports[meters.ports].T), jnp.ones(len(meters), complex)
+        y, ahead = list(ports[meters.ports].T), xp.ones(len(meters), complex)
         if meters.custom is not None:
             h = meters.evaluate(y, (ahead != 0, parameters[meters.custom_index]))
         elif meters.is_phasor:
@@ -27,5 +26,5 @@ def predict(
         else:
             h = meters.evaluate(y, (ahead,) if meters.model == "angle" else ())
         meter, part = np.nonzero(meters.rows >= 0)
-        values = values.at[meters.rows[meter, part]].set(jnp.stack([h.real, h.imag])[part, meter])
+        values = add_at(values, meters.rows[meter, part], xp.stack([h.real, h.imag])[part, meter])
     return values

@@ -75,7 +75,7 @@ class Measurements(eqx.Module):
 
         >>> import jax.numpy as jnp, jaxcse
         >>> network = jaxcse.load_network("case14")
-        >>> scan = jaxcse.Measurements.from_arrays(network, kind="vm", bus=1, value=1.06, sigma=0.01)
+        >>> scan = jaxcse.Measurements.from_arrays(network, kind="vm", bus=1, value=1, sigma=0.01)
         >>> def angle_difference(u):
         ...     return jnp.angle(u[0] * u[1].conj())
         >>> scan.with_function(
