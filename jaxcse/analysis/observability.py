@@ -26,7 +26,7 @@ from jaxcse.measurements.meters import flow_meters
 from jaxcse.measurements.scan import Measurements
 from jaxcse.measurements.wirtinger import slopes
 
-FLOW_MOVES = 1e-9  # As MOVES, for a flow over its branch's admittance
+FLOW_MOVES = 1e-8  # As MOVES, for a flow over its branch's admittance
 VOLTMETER_PREFERENCE = 0.5  # Against 1 for a flow
 ANGLE_PREFERENCE = 1e-4  # Only for PMUs that set a frame but cannot see it, as on an idle line
 
