@@ -108,7 +108,7 @@ def _refined_solve(plan: Plan, problem: Problem, x: Array, right: Array) -> tupl
     """Static pivots on an ill-conditioned, indefinite matrix lose digits. Refine to regain them."""
     lagrangian = Lagrangian(plan, problem)
     ports = lagrangian.ports(x)
-    factor = lagrangian.factor(ports, curvature=1.0, outliers=0.0)
+    factor = lagrangian.factor(ports, curvature=1.0, outliers=dict.fromkeys(ports, 0j))
 
     # The answer may lie in the multipliers alone, as that for the objective does.
     in_volts = np.where(

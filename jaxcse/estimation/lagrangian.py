@@ -17,7 +17,7 @@ A bank's meters see x only through their ports, y = A x. Autodiff works on the p
 solver applies A.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -33,6 +33,8 @@ from jaxcse.kkt.solver import Factor, Solver
 from jaxcse.measurements.wirtinger import columns, slopes
 
 Ports = dict[int, Array]
+
+REWEIGHTED = 1 + 1j
 
 
 def by_part(function: Callable[..., Array], *numbers: Array) -> Array:
@@ -94,21 +96,21 @@ class Local(NamedTuple):
             by_port[-1] = self.misfit(y) - times(self.terms.softness, y[-1])
         return jnp.stack(by_port, 1)
 
-    def slopes(self, ports: Array, outliers: Array | float) -> Array:
-        """Those of t + l, whose squares make up G and J.
+    def kept(self, t: Array, outliers: Array | complex) -> Array:
+        """The share of each part's weight that goes into the matrix. Beyond Huber's threshold the
+        true one is 0, and that of reweighted least squares is threshold / |t|, of which `outliers`
+        says how much to use."""
 
-        Beyond Huber's threshold the true weight is 0, and that of reweighted least squares is
-        threshold / |t|. `outliers` is the share of the latter to use.
-        """
+        def share(t: Array, k: Array, outliers: Array) -> Array:
+            return jnp.where(abs(t) > k, abs(outliers) * k / jnp.maximum(abs(t), k), 1)
+
+        return lax.stop_gradient(by_part(share, t, self.limit(), jnp.asarray(outliers)))
+
+    def slopes(self, ports: Array, outliers: Array | complex = REWEIGHTED) -> Array:
+        """Those of t + l, whose squares make up G and J."""
         scale = None
         if self.threshold is not None:
-            t = self.misfit(columns(ports))
-            kept = by_part(
-                lambda t, k: jnp.where(abs(t) > k, outliers * k / jnp.maximum(abs(t), k), 1),
-                t,
-                self.limit(),
-            )
-            scale = by_part(jnp.sqrt, lax.stop_gradient(kept))
+            scale = by_part(jnp.sqrt, self.kept(self.misfit(columns(ports)), outliers))
 
         def row(y: Sequence[Array]) -> Array:
             t = self.misfit(y)
@@ -121,16 +123,18 @@ class Local(NamedTuple):
         force = self.force(columns(ports))
         return slopes(lambda y: jnp.stack(self.carry_back(y, force), 1), ports)
 
-    def gain_times(self, ports: Array, change: Array) -> Array:
-        """The Gauss-Newton matrix times a change of the ports, without forming the matrix."""
-        y, dy = columns(ports), columns(change)
-        dt = jax.jvp(self.misfit, [y], [dy])[1]
+    def linear_change(self, ports: Array, change: Array) -> Array:
+        """The change of t, to first order."""
+        return jax.jvp(self.misfit, [columns(ports)], [columns(change)])[1]
+
+    def response(self, ports: Array, dt: Array, dl: Array, outliers: Array | complex) -> Array:
+        """How the gradient answers changes of t and l, by the Gauss-Newton matrix."""
+        y = columns(ports)
         if self.threshold is not None:
-            t = self.misfit(y)
-            dt = times(dt, by_part(lambda t, k: k / jnp.maximum(abs(t), k), t, self.limit()))
-        by_port = self.carry_back(y, dt + self.multiplier(dy))
+            dt = times(dt, self.kept(self.misfit(y), outliers))
+        by_port = self.carry_back(y, dt + dl)
         if self.terms.softness is not None:
-            by_port[-1] = dt - times(self.terms.softness, dy[-1])
+            by_port[-1] = dt - times(self.terms.softness, dl)
         return jnp.stack(by_port, 1)
 
 
@@ -155,18 +159,21 @@ class Lagrangian:
         return {g: part.misfit(columns(ports[g])) for g, part in self.parts.items()}
 
     def gradient(self, ports: Ports) -> Array:
-        return self._spread({g: part.gradient(columns(ports[g])) for g, part in self.parts.items()})
+        return self.spread({g: part.gradient(columns(ports[g])) for g, part in self.parts.items()})
 
     def factor(
         self,
         ports: Ports,
         curvature: Array | float | None = None,
-        outliers: Array | float = 1.0,
+        outliers: Mapping[int, Array | complex] | None = None,
         unless: tuple[Array, Factor] | None = None,
     ) -> Factor:
-        """Factor the Gauss-Newton matrix plus this share of the curvature. All of it, and no
-        `outliers`, make the Hessian of L."""
-        gain = {g: part.slopes(ports[g], outliers) for g, part in self.parts.items()}
+        """Factor the Gauss-Newton matrix plus this share of the curvature. All of it, and
+        `outliers` of 0, make the Hessian of L."""
+        gain = {
+            g: part.slopes(ports[g], (outliers or {}).get(g, REWEIGHTED))
+            for g, part in self.parts.items()
+        }
         bends = {
             g: curvature * part.curvature(ports[g])
             for g, part in self.parts.items()
@@ -177,12 +184,17 @@ class Lagrangian:
         )
 
     def gain_times(self, ports: Ports, v: Array) -> Array:
-        change = self.ports(v)
-        return self._spread({g: p.gain_times(ports[g], change[g]) for g, p in self.parts.items()})
+        """The Gauss-Newton matrix times v, meter by meter, without forming the matrix."""
+        responses = {}
+        for g, change in self.ports(v).items():
+            part = self.parts[g]
+            dt, dl = part.linear_change(ports[g], change), part.multiplier(columns(change))
+            responses[g] = part.response(ports[g], dt, dl, REWEIGHTED)
+        return self.spread(responses)
 
     def hessian_times(self, ports: Ports, v: Array) -> Array:
         change = self.ports(v)
-        return self._spread({
+        return self.spread({
             g: jax.jvp(part.gradient, [columns(ports[g])], [columns(change[g])])[1]
             for g, part in self.parts.items()
         })  # fmt: skip
@@ -198,5 +210,5 @@ class Lagrangian:
         squared = jnp.where(self.plan.is_bus, v.real**2 + v.imag**2, 0)
         return jnp.sqrt(jnp.max(jnp.where(jnp.isnan(squared), jnp.inf, squared)))
 
-    def _spread(self, ports: Ports) -> Array:
+    def spread(self, ports: Ports) -> Array:
         return self.solver.spread(self.problem.coefficients, ports)

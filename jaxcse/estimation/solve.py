@@ -25,6 +25,10 @@ from jaxcse.measurements.wirtinger import columns
 
 PLAUSIBLE_VOLTAGE = 0.6, 1.5  # Per unit. An optimum beyond these is likely a false root
 
+# If the last plain step was shorter than this, the rescue goes on from there. Reweighting stalls
+# while its steps are still long, without being lost.
+NEAR = {"squared": 0.01, "huber": 0.3}
+
 
 class Inputs(NamedTuple):
     scan: Scan
@@ -165,7 +169,7 @@ def _checked(lagrangian: Lagrangian, progress: Progress, factor: Factor, wanted:
 def _retry(lagrangian: Lagrangian, grid: Grid, first: _Attempt, wanted: Array) -> _Attempt:
     """Go on with care if the first attempt got near a plausible optimum, else start again."""
     plan, problem, progress = lagrangian.plan, lagrangian.problem, first.progress
-    near = (progress.steps[progress.iterations - 1] < 0.01) & _is_plausible(
+    near = (progress.steps[progress.iterations - 1] < NEAR[plan.options.loss]) & _is_plausible(
         plan, problem, progress.x
     )
     x = jnp.where(near, progress.x, start.flat_in_frame(plan, grid, problem))

@@ -103,7 +103,7 @@ def _statistics(
     lagrangian = Lagrangian(plan, problem, plan.solver.differentiable(), robust=False)
     x = jnp.where(converged, x, problem.nodes.direction)
     ports = lagrangian.ports(x)
-    gain = {g: part.slopes(ports[g], 1.0) for g, part in lagrangian.parts.items()}
+    gain = {g: part.slopes(ports[g]) for g, part in lagrangian.parts.items()}
     inverse = selected_inverse(plan.solver, problem.coefficients, problem.nodes, gain)
     own = take(inverse, plan.solver.symbolic.column_start[:-1])
 
