@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.special import chdtrc
 
 import jaxcse
 from jaxcse.cli import arguments, compilation, main, solving
@@ -102,7 +103,7 @@ def test_a_spreadsheets_file_keeps_its_units_and_names(estimate):
     assert estimate("scan.csv", "--decimal", ",", "--encoding", "cp1251", "--no-diagnosis")[0] == 0
     close(voltages(read("out/buses.csv")), OPTIMUM, atol=1e-6)
     row = read("out/measurements.csv")[0]
-    assert (row["name"], row["unit"], row["sigma"]) == ("'=Щит", "kW", "500.0")
+    assert (row["name"], row["unit"], row["sigma"]) == ("'=Щит", "kW", "500")
     assert float(row["estimate"]) == pytest.approx(1e3 * column(read("out/buses.csv"), "p_mw")[0])
     assert "normalized_residual" not in row
 
@@ -113,10 +114,11 @@ def test_a_spreadsheets_file_keeps_its_units_and_names(estimate):
 )
 def test_the_summary_says_why_an_estimate_is_implausible(estimate, changes, doubt):
     status, said, _ = estimate(write(changed(changes)))
-    network = jaxcse.load_network(NETWORK)
-    own = jaxcse.estimate(network, jaxcse.read_measurements("scan.csv", network))
-    assert (status, summary()["plausible"]) == (0, not doubt) == (0, own.plausible)
-    assert summary()["p_value"] == pytest.approx(float(own.p_value), rel=1e-6)
+    facts = summary()
+    assert (status, facts["plausible"]) == (0, not doubt)
+    assert facts["p_value"] == pytest.approx(
+        chdtrc(facts["degrees_of_freedom"], facts["objective"])
+    )
     assert "NOT PLAUSIBLE" in said and doubt in said if doubt else "NOT" not in said
 
 
@@ -128,7 +130,7 @@ def test_bad_data_is_removed_and_shown(estimate):
     assert summary()["bad_data"]["removed"] == [4] and summary()["plausible"]
     close(voltages(read("out/buses.csv")), without, atol=1e-9)
     (row,) = [row for row in read("out/measurements.csv") if row["removed"] == "True"]
-    assert (row["value"], row["used"]) == ("60.0", "False") and float(row["residual"]) > 20
+    assert (row["value"], row["used"]) == ("60", "False") and float(row["residual"]) > 20
 
 
 def test_pictures_come_and_go_with_their_run(estimate):

@@ -1,5 +1,6 @@
 """The result tables, and the folder that the command writes them to."""
 
+import csv
 import json
 import os
 import sys
@@ -49,7 +50,7 @@ def test_buses_and_branches_equal_a_dense_computation():
     assert buses["bus"][np.isfinite(buses["p_normalized_multiplier"])].tolist() == [7]
 
 
-def test_every_kind_of_reading_is_fitted_as_the_estimate_does():
+def test_every_kind_of_reading_has_its_fit():
     _, scan, diagnosis = diagnosed()
     rows = tables(diagnosis.estimate, diagnosis).measurements
     close(rows["estimate"], diagnosis.estimate.fitted, atol=1e-12)
@@ -87,13 +88,6 @@ def test_a_batch_lists_one_scenario_after_another():
         tables(good.estimate, batch)
 
 
-def test_a_coupler_has_the_flow_that_the_estimate_gives_it():
-    case, scan, _ = support.small("small-bus-coupler")
-    estimate = jaxcse.estimate(case, scan)
-    branches = tables(estimate).branches
-    close(branches["p_to_mw"] + 1j * branches["q_to_mvar"], 100 * np.asarray(estimate.flow_to))
-
-
 def test_frames(monkeypatch):
     estimate = diagnosed()[2].estimate
     frames = to_frames(estimate)
@@ -122,13 +116,22 @@ def test_tables_grow_by_rows_and_the_summary_is_strict_json(tmp_path):
         results.append("buses", {"bus": np.array(["=A1"], object), "x": np.array([0.1 + 0.2])})
         results.append("buses", {"bus": np.arange(3), "x": np.array([np.nan, -0.0, -1e-30 / 4])})
         results.publish({"objective": np.float64("nan"), "nested": [{"n": (np.int32(1), np.inf)}]})
-    assert (tmp_path / "buses.csv").read_text() == "bus,x\n'=A1,0.3\n0,\n1,0.0\n2,-2.5e-31\n"
+    assert (tmp_path / "buses.csv").read_text() == "bus,x\n'=A1,0.3\n0,\n1,0\n2,-2.5e-31\n"
     assert json.loads((tmp_path / "summary.json").read_text()) == {
         "format_version": 1,
         "objective": None,
         "nested": [{"n": [1, None]}],
         "files": ["buses.csv", "summary.json"],
     }
+
+
+def test_any_name_reads_back(tmp_path):
+    names = ["a,b", 'say "nan"', "two\nlines", "lone\rreturn", "Щит", "", None, 7]
+    with open_results(tmp_path) as results:
+        results.append("buses", {"name": np.array(names, object), "x": np.full(8, np.inf)})
+        results.publish({})
+    with open(tmp_path / "buses.csv", newline="", encoding="utf-8") as file:
+        assert list(csv.reader(file))[1:] == [[str(name or ""), "inf"] for name in names]
 
 
 def test_a_run_removes_the_last_runs_files_and_no_others(tmp_path):

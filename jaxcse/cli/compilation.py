@@ -13,11 +13,11 @@ CACHE_BYTES = 512 * 2**20
 
 def use_cache() -> Path | None:
     """Keep compiled programs for later runs. Returns the folder, if it is our own."""
-    if not jax.config.jax_enable_compilation_cache:
+    if not jax.config.values["jax_enable_compilation_cache"]:
         return None
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return None
     try:
         folder = _user_cache() / "jaxcse"

@@ -50,6 +50,7 @@ class Job:
         """One result for each scan, in order. A failure is only reported in its result."""
         scans = jax.device_get(scans)
         estimator = OneOffEstimator(self.network, every_reading(scans), **self.options)
+        results: Iterator[Solved]
         if self.bad_data:  # Each scan takes its own rounds
             each = (pick(scans, k) for k in range(len(scans.value)))
             results = (self._solve(estimator, scan, throw=False) for scan in each)

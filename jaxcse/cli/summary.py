@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from jaxcse.analysis.bad_data import Cleaning
 from jaxcse.cli.console import counted
@@ -26,21 +25,19 @@ def describe_network(network: Network) -> str:
 
 
 def scan_facts(solved: Solved) -> Facts:
-    """In NumPy, since `Estimate.p_value` and `plausible` would each be compiled."""
     estimate, blind = solved.estimate, solved.unobservable_buses
-    status, objective = Status(int(estimate.status)), float(estimate.objective)
-    converged, freedom = status == Status.CONVERGED, int(estimate.degrees_of_freedom)
-    p_value = float(chdtrc(freedom, objective)) if freedom > 0 else 1 + 0 * objective
+    status, p_value = Status(int(estimate.status)), float(estimate.p_value)
+    converged = status == Status.CONVERGED
     vm = abs(np.asarray(estimate.voltage))
     live = vm[vm > 0] if (vm > 0).any() else np.array([np.nan])
     problems = _doubts(estimate.network, vm, p_value) if converged else [_cause(status, solved)]
     facts = {
         "status": (Status.UNOBSERVABLE if blind and not converged else status).name.lower(),
-        "plausible": not problems,
+        "plausible": bool(estimate.plausible),
         "problems": problems,
         "iterations": int(estimate.iterations),
-        "objective": objective,
-        "degrees_of_freedom": freedom,
+        "objective": float(estimate.objective),
+        "degrees_of_freedom": int(estimate.degrees_of_freedom),
         "p_value": p_value,
         "readings_used": int(np.asarray(estimate.used).sum()),
         "vm_min_pu": float(live.min()),
@@ -97,7 +94,7 @@ def scan_lines(solved: Solved, facts: Facts) -> list[str]:
         lines.append(f"Unobservable, and left empty: bus {listing(blind)}")
     if solved.diagnosis is not None:
         score = np.asarray(solved.diagnosis.normalized_residual)
-        if score[row := abs(score).argmax()]:
+        if score[row := int(abs(score).argmax())]:
             where = estimate.scan.layout.describe(row, estimate.network.topology)
             lines.append(f"Largest normalised residual: {score[row]:.2f}, in {where}")
         if critical := int(np.asarray(solved.diagnosis.critical).sum()):

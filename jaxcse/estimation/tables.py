@@ -2,24 +2,20 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
-from scipy import sparse
 
 from jaxcse._compile import is_traced
 from jaxcse.errors import InputError, JaxcseError
-from jaxcse.estimation.result import UNDETERMINED, Estimate
+from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.uncertainty import Diagnosis
 from jaxcse.grid.network import Topology
-from jaxcse.measurements.layout import ANGLE_KINDS, POWER_KINDS, VOLTAGE_KINDS, Kind, Side
+from jaxcse.measurements.layout import Kind, Side
 
 Columns = dict[str, np.ndarray]
 Table = TypeVar("Table")
-
-UNKNOWN = complex(np.nan, np.nan)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,16 +62,12 @@ def tables(
         raise InputError("Tables need numbers: make them outside jit, vmap and grad.")
     batch = estimate.status.shape
     count = int(np.prod(batch))
-    if not count:
-        raise InputError("The batch has no scenario.")
     if diagnosis is not None and diagnosis.critical.shape != estimate.used.shape:
         raise InputError("The diagnosis is not that of this estimate.")
     if times is not None and len(times) != count:
         raise InputError(f"There are {len(times)} times for {count} estimates.")
 
     estimate, diagnosis = jax.device_get((estimate, diagnosis))
-    each = [_derive(jax.tree.map(itemgetter(k), estimate)) for k in np.ndindex(batch)]
-    derived = jax.tree.map(lambda *arrays: np.reshape(arrays, (*batch, len(arrays[0]))), *each)
     if times is not None:
         labels = {"time": np.array(list(times), object)}
     else:
@@ -90,7 +82,7 @@ def tables(
         }
 
     parts = _buses, _branches, _measurements
-    return Tables(*(flat(part(estimate, diagnosis, derived)) for part in parts))
+    return Tables(*(flat(part(estimate, diagnosis)) for part in parts))
 
 
 def to_frames(
@@ -106,49 +98,9 @@ def to_frames(
     return Tables(*map(pandas.DataFrame, tables(estimate, diagnosis, times=times).values()))
 
 
-def _derive(estimate: Estimate) -> Columns:
-    """The injections, flows and fitted readings of one estimate of NumPy arrays. `Estimate`'s own
-    would each be compiled, which takes far longer than a whole table."""
-    network, plan = jax.device_get(estimate.network), estimate._origin.plan
-    layout = estimate.scan.layout
-    circuit, u = plan.circuit, np.asarray(estimate.voltage)
-    port, state, source = circuit.entries
-    matrix = sparse.csr_array((circuit.values(network)[source], (port, state)))
-    ports = matrix @ np.append(u, estimate._unknowns[plan.node[len(u) :]])
-    unknown = abs(matrix[:, len(u) :] @ estimate._drift) * circuit.ohms > UNDETERMINED
-
-    def current(side: Any, index: np.ndarray, read: Any = False) -> np.ndarray:
-        at = circuit.current_port(side, index)
-        return np.where(unknown[at] & ~np.asarray(read), UNKNOWN, ports[at])
-
-    ends = {
-        "injection": np.arange(len(u)),
-        "flow_from": network.from_bus,
-        "flow_to": network.to_bus,
-    }
-    powers = {
-        name: u[bus] * current(side, np.arange(len(bus))).conj()
-        for side, (name, bus) in zip(Side, ends.items(), strict=True)
-    }
-    if layout.custom:  # Only JAX can evaluate these
-        return powers | {"fitted": np.asarray(estimate.fitted)}
-
-    kind, value = layout.kind, np.asarray(estimate.scan.value)
-    v, i = u[layout.bus(network.topology)], current(layout.side, layout.index, estimate.used)
-    y = np.select([np.isin(kind, VOLTAGE_KINDS), np.isin(kind, POWER_KINDS)], [v, v * i.conj()], i)
-    angle = np.angle(y + 0)  # That of -0 would be half a turn
-    parts = {
-        (Kind.VM, Kind.IM): abs(y),
-        ANGLE_KINDS: angle + 2 * np.pi * np.round(np.nan_to_num(value - angle) / (2 * np.pi)),
-        (Kind.V_RE, Kind.P, Kind.I_RE): y.real,
-    }
-    fitted = np.select([np.isin(kind, kinds) for kinds in parts], list(parts.values()), y.imag)
-    return powers | {"fitted": fitted}
-
-
-def _buses(estimate: Estimate, diagnosis: Diagnosis | None, derived: Columns) -> Columns:
+def _buses(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
     topology = estimate.network.topology
-    vm, power = np.abs(estimate.voltage), derived["injection"] * topology.base_mva
+    vm, power = np.abs(estimate.voltage), np.asarray(estimate.injection) * topology.base_mva
     columns = {
         "bus": _identifiers(topology.bus_ids),
         "vm_pu": vm,
@@ -168,17 +120,18 @@ def _buses(estimate: Estimate, diagnosis: Diagnosis | None, derived: Columns) ->
     }
 
 
-def _branches(estimate: Estimate, diagnosis: Diagnosis | None, derived: Columns) -> Columns:
+def _branches(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
     topology = estimate.network.topology
     mva, bus_ids = topology.base_mva, _identifiers(topology.bus_ids)
-    columns = {
+    columns: Columns = {
         "branch": _identifiers(topology.branch_ids),
         "from_bus": bus_ids[topology.from_bus],
         "to_bus": bus_ids[topology.to_bus],
         "in_service": np.asarray(estimate.network.in_service),
     }
+    flows = {"from": np.asarray(estimate.flow_from), "to": np.asarray(estimate.flow_to)}
     for end, bus in ("from", topology.from_bus), ("to", topology.to_bus):
-        flow, vm = derived[f"flow_{end}"], np.abs(estimate.voltage)[..., bus]
+        flow, vm = flows[end], np.abs(estimate.voltage)[..., bus]
         current = abs(flow) / np.where(vm == 0, 1, vm)
         columns |= {
             f"p_{end}_mw": flow.real * mva,
@@ -186,29 +139,30 @@ def _branches(estimate: Estimate, diagnosis: Diagnosis | None, derived: Columns)
             f"i_{end}_pu": current,
             f"i_{end}_ka": current * mva / (np.sqrt(3) * _base_kv(topology)[bus]),
         }
-    loss = (derived["flow_from"] + derived["flow_to"]) * mva
+    loss = (flows["from"] + flows["to"]) * mva
     columns |= {"p_loss_mw": loss.real, "q_loss_mvar": loss.imag}
     if diagnosis is not None:
         for end in "from", "to":
             sigma = getattr(diagnosis, f"flow_{end}_sigma") * mva
-            sigma = np.where(np.isnan(derived[f"flow_{end}"]), complex(np.nan, np.nan), sigma)
+            sigma = np.where(np.isnan(flows[end]), complex(np.nan, np.nan), sigma)
             columns |= {f"p_{end}_sigma_mw": sigma.real, f"q_{end}_sigma_mvar": sigma.imag}
     return columns
 
 
-def _measurements(estimate: Estimate, diagnosis: Diagnosis | None, derived: Columns) -> Columns:
+def _measurements(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
     topology, scan = estimate.network.topology, estimate.scan
     layout, used = scan.layout, np.asarray(estimate.used)
     placed = layout.kind != Kind.CUSTOM
     on_branch = placed & (layout.side != Side.BUS)
-    branch = np.full(len(layout), None)
+    bus, branch = np.full((2, len(layout)), None)
+    bus[placed] = np.array(topology.bus_ids, object)[layout.bus(topology)[placed]]
     branch[on_branch] = np.array(topology.branch_ids, object)[layout.index[on_branch]]
-    value, fitted = layout.scale * scan.value, layout.scale * derived["fitted"]
+    value, fitted = layout.scale * scan.value, layout.scale * np.asarray(estimate.fitted)
     columns = {
         "row": layout.line,
         "name": layout.name,
         "kind": np.array([kind.name.lower() for kind in Kind])[layout.kind],
-        "bus": np.where(placed, np.array(topology.bus_ids, object)[layout.bus(topology)], branch),
+        "bus": bus,
         "branch": branch,
         "side": np.array(["", "from", "to"])[layout.side * on_branch],
         "device": layout.device,

@@ -7,13 +7,14 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxcse.errors import InputError
-from jaxcse.io.tables import format_table
+from jaxcse.io.tables import guard
 from jaxcse.io.text import FilePath
 
 FORMAT_VERSION = 1
@@ -37,8 +38,9 @@ class Results:
     def append(self, table: str, columns: Mapping[str, np.ndarray]) -> None:
         """Add rows to one of `TABLES`."""
         path = self.path(f"{table}.csv")
-        text = format_table({name: _rounded(column) for name, column in columns.items()})
-        text = text.partition("\n")[2] if path.exists() else text
+        rows = zip(*map(_cells, columns.values()), strict=True)
+        lines = map(",".join, rows if path.exists() else chain([columns], rows))
+        text = "".join(f"{line}\n" for line in lines)
         with open(path, "ab") as file:
             file.write(text.encode(errors="backslashreplace"))
 
@@ -115,15 +117,20 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def _rounded(column: np.ndarray) -> np.ndarray:
-    """To `DIGITS` significant digits, so that a reading comes back as it was given."""
-    if column.dtype.kind != "f":
-        return column
-    with np.errstate(all="ignore"):
-        places = DIGITS - 1 - np.floor(np.log10(abs(column)))
-        exact = (places >= 0) & (places <= 22)  # The powers of ten that a double holds
-        scale = 10.0 ** np.where(exact, places, 0)
-        return np.where(exact, np.rint(column * scale) / scale, column) + 0.0
+def _cells(column: np.ndarray) -> list[str]:
+    """A column as CSV cells. Taking it whole is quicker than `format_table`, and the
+    rounding gives a reading back as it was written."""
+    if column.dtype.kind == "f":
+        text = (f"%.{DIGITS}g\n" * len(column)) % tuple((column + 0.0).tolist())  # No -0
+        return text.replace("nan", "").splitlines()
+    cells = column.tolist()
+    written = {cell: _quoted(cell) if isinstance(cell, str) else str(cell) for cell in set(cells)}
+    return list(map((written | {None: ""}).__getitem__, cells))
+
+
+def _quoted(text: str) -> str:
+    text = guard(text)
+    return '"{}"'.format(text.replace('"', '""')) if set(text) & set(',"\r\n') else text
 
 
 def _plain(item: Any) -> Any:

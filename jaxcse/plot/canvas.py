@@ -69,7 +69,7 @@ def entitle(ax: Axes, text: str, estimate: Estimate) -> None:
 def label_ticks(ax: Axes, labels: Sequence[object], most: int = 30) -> None:
     """Name some of the x positions 0, 1, 2, ..., as many as stay legible."""
     count = len(labels)
-    at = range(count) if count <= most else np.linspace(0, count - 1, 12).round().astype(int)
+    at = range(0, count, 1 if count <= most else -(-count // 12))
     texts = [short(labels[k], 26) for k in at]
     crowded = len(texts) * (max(map(len, texts)) + 1) > 90
     slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
