@@ -1,0 +1,1 @@
+"""The paper's experiments, repeated. docs/paper.md has the method and the results."""
