@@ -79,7 +79,11 @@ def test_a_batch_lists_one_scenario_after_another():
         rows = len(columns["scenario"]) // 4
         assert columns["scenario"].tolist() == np.arange(4).repeat(rows).tolist()
         for column, cells in one[name].items():
-            np.testing.assert_array_equal(columns[column][2 * rows : 3 * rows], cells)
+            third = columns[column][2 * rows : 3 * rows]
+            if cells.dtype == float:  # A batch's flows come from XLA, and one scan's from NumPy
+                close(third, cells, rtol=0, atol=1e-10)
+            else:
+                assert third.tolist() == cells.tolist()
     assert np.isnan(found.buses["p_mw"][14:28]).all()
     assert tables(batch.estimate, times="abcd").buses["time"][14] == "b"
     with pytest.raises(jaxcse.InputError, match="3 times for 4 estimates"):
