@@ -35,7 +35,7 @@ class PandapowerPeer:
         self, algorithm: str = "wls_with_zero_constraint", init: str = "flat"
     ) -> np.ndarray:
         """Raises if pandapower does not converge. Its "wls" ends by making dense matrices, one of
-        them with a row and a column for each reading."""
+        them with a row and a column for each reading: 11.5 GiB for case9241pegase."""
         outcome = pandapower.estimation.estimate(
             self.net, algorithm, init, zero_injection=self.zero_injection
         )

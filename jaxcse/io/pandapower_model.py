@@ -119,7 +119,7 @@ class Model:
             net._options["mode"] = "pf"
             _calc_pq_elements_and_add_on_ppc(net, self._ppc)
 
-        # `_rows` is the row of pandapower's bus matrix for each of our buses; `_position` undoes it.
+        # `_rows` is the row in pandapower's matrix of each of our buses; `_position` undoes it.
         labels, lookups, count = net.bus.index.values, net._pd2ppc_lookups, len(self._ppc["bus"])
         own = lookups["bus"][labels]
         self._rows = np.append(own, np.setdiff1d(np.arange(count), own))
