@@ -1,0 +1,79 @@
+"""Every notebook runs from top to bottom, draws its pictures, and shows what its text says."""
+
+import re
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+FOLDER = Path(__file__).parent.parent / "notebooks"
+CELL_TIMEOUT = 900  # Seconds. Only a cell that hangs comes near it
+
+# Each is run as a last cell of its notebook.
+CLAIMS = {
+    "1_first_estimate": """
+assert diagnosis.passed and not suspicious.passed
+assert abs(frames.buses.set_index("bus").p_mw[7]) < 1e-6
+assert cleaned.removed == (6,)
+""",
+    "2_monte_carlo": """
+assert study.failed == misled.failed == 0
+np.testing.assert_allclose(study.std["vm"], predicted.vm_sigma, rtol=0.05)
+np.testing.assert_allclose(study.std["va"], predicted.va_sigma, rtol=0.05, atol=1e-12)
+np.testing.assert_allclose(study.mean["objective"], freedom, rtol=0.02)
+assert 0.94 < covered.mean() < 0.96
+assert abs(misled.mean["va"][bus]) > misled.std["va"][bus]
+assert 0.4 < np.mean(misled.draws["objective"] < alarm) < 0.5
+""",
+    "3_sensitivity": """
+np.testing.assert_allclose(slope[row], difference, rtol=1e-4)
+np.testing.assert_allclose(np.sqrt(variance.sum()), diagnosed, rtol=0.01)
+assert 0 < slope[2 * line] < 0.5
+""",
+    "4_calibration": """
+np.testing.assert_allclose(recovered, [0.19797, 0.932], rtol=0, atol=1e-3)  # As in the case's file
+assert (abs(recovered - actual) < 3 * standard_error).all()
+assert (abs(believed - actual) > 30 * standard_error).all()
+np.testing.assert_allclose(losses[-1], freedom, rtol=0.2)
+""",
+    "5_meter_placement": """
+assert len(chosen) == BUDGET
+assert rank <= len(placements) / 20
+""",
+    "6_wirtinger_to_theorem_1": """
+assert len(matrix) == textbook.matrix_size and abs(dense_step).max() > 0.1
+np.testing.assert_allclose(sparse_step, dense_step, rtol=0, atol=1e-10)
+np.testing.assert_allclose(solution[partner].conj(), solution, rtol=1e-9, atol=1e-9)
+np.testing.assert_allclose(x, default.voltage, rtol=0, atol=1e-6)
+""",
+}
+
+every_notebook = pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem
+)
+
+
+def assert_presentable(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [o for o in outputs if o.output_type == "error" or o.get("name") == "stderr"]
+
+
+@every_notebook
+def test_it_runs_and_its_claims_hold(path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "module://matplotlib_inline.backend_inline")
+    notebook = nbformat.read(path, 4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
+    nbclient.NotebookClient(notebook, timeout=CELL_TIMEOUT).execute(cwd=str(FOLDER))
+    assert_presentable(notebook)
+
+
+@every_notebook
+def test_it_is_stored_with_its_outputs_and_its_links_lead_somewhere(path):
+    notebook = nbformat.read(path, 4)
+    assert_presentable(notebook)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    text = "".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
+    assert not [link for link in re.findall(r"\]\((.+?)\)", text) if not (FOLDER / link).exists()]
