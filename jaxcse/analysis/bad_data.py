@@ -27,14 +27,15 @@ from jaxcse.grid.network import Identifier
 from jaxcse.measurements.scan import Measurements
 
 MARGIN = 2 * np.log(20)  # Two explanations whose r^2 differ by less have odds within 20 to 1
-TIE = 1e-3  # A zero injection ranks above a reading whose r^2 exceeds its own by less, as a share
+TIE = 1e-3  # Or by less than this share, which the model's curvature can cause
 SHARED = 0.25  # A suspect whose r^2 changes by this share of the removed one's is tied up with it
+ECHO = 0.05  # A zero injection whose own r^2 changes by this share is in the same trouble
 
 
 class Suspects(NamedTuple):
     """Explanations of one error that fit about equally well."""
 
-    rows: tuple[int, ...]  # Positions in the scan. If one was removed, it is the first
+    rows: tuple[int, ...]  # Positions in the scan. The one that was removed is the first
     zero_injections: tuple[Identifier, ...] = ()
 
 
@@ -45,8 +46,8 @@ class Cleaning:
     Attributes:
         diagnosis: Of the scan without the removed rows; `estimate` and `measurements` are its own.
         removed: In the order of removal. Their values are NaN in `measurements`.
-        ambiguous: Groups of suspects that the readings cannot tell apart. If the likeliest was
-            removed in error, the estimate there is wrong, and no test can show it.
+        ambiguous: Groups of suspects that the readings cannot tell apart. If the wrong one was
+            removed, the estimate there is wrong, and no test can show it.
         zero_injections: Buses that seem to inject after all, likeliest first. They are still held
             at zero, and the readings that they put under suspicion are still in the scan.
         kept: Suspect rows that had to stay: exact ones, those without which the estimate fails,
@@ -156,29 +157,28 @@ class _Search:
         trial = self._without(row)
         if trial is None:
             return
-        scores, after = self.scores, _scores(trial)
-        own, fall = scores[row], scores - after
+        scores, own = self.scores, self.scores[row]
+        change = abs(_by_part(self.diagnosis) - _by_part(trial)).max(axis=1)
+        linked = change > SHARED * own
 
+        # Meters fail more often than models do, so a suspect that stays takes the blame from this
+        # one only if it is clearly likelier.
         stays = np.arange(len(scores)) >= self.count
         stays[list(self.kept | self.diverged)] = True
-        linked = (abs(fall) > SHARED * own) & (scores > self.threshold**2)
-        causes = np.flatnonzero(stays & linked & (scores > (1 - TIE) * own))
+        causes = np.flatnonzero(stays & linked & (scores > own + _margin(own)))
         if len(causes):
             cause = int(causes[scores[causes].argmax()])
-            close = scores > scores[cause] - max(MARGIN, TIE * own)
-            echoes = [row, *(self.count + np.flatnonzero(linked[self.count :])).tolist()]
-            self.explained.update(k for k in echoes if k == row or not close[k])
-            known = self.rivals.setdefault(cause, [])
-            known += [k for k in echoes if close[k] and k != cause and k not in known]
+            echoes = (change > ECHO * scores) & (scores < scores[cause] - _margin(scores[cause]))
+            self.explained.update([row, *(self.count + np.flatnonzero(echoes[self.count :]))])
             return
 
-        # A rival is nearly as likely, and its removal would clear this one.
-        clears = (own - fall < self.threshold**2) & (fall > SHARED * own)
-        rivals = np.flatnonzero(clears & (scores > own - max(MARGIN, TIE * own)))
+        # A rival is about as likely, and its removal would clear this one.
+        clears = linked & (own - change < max(self.threshold**2, _margin(own)))
+        rivals = np.flatnonzero(clears & (scores > own - _margin(own)))
         self.rivals[row] = [int(k) for k in rivals[np.argsort(-scores[rivals])] if k != row]
         self.removed.append(row)
         self.diverged.clear()
-        self.diagnosis, self.scores = trial, after
+        self.diagnosis, self.scores = trial, _scores(trial)
 
     def report(self) -> Cleaning:
         ranked = [int(k) for k in np.argsort(-self.scores) if self.scores[k] > self.threshold**2]
@@ -225,6 +225,10 @@ def _by_part(diagnosis: Diagnosis) -> np.ndarray:
 
 def _scores(diagnosis: Diagnosis) -> np.ndarray:
     return _by_part(diagnosis).max(axis=1)
+
+
+def _margin(score: float) -> float:
+    return max(MARGIN, TIE * score)
 
 
 def _check(estimator: object, scan: object, threshold: object, max_removals: object) -> None:
