@@ -7,6 +7,7 @@ from typing import NamedTuple
 from . import published
 from .accuracy import Factor
 from .experiments import Results
+from .stress import Convergence
 
 REAL_TIME_MS = 300
 SIMILAR_NONZEROS = 0.05
@@ -142,11 +143,13 @@ def stress_iterations(results: Results, at_limit: bool) -> Finding:
     loads = {load.multiplier: load.methods for load in results.stress}
     multiplier = max(loads if at_limit else published.STRESS)
     cec, rec = loads[multiplier]["cec"], loads[multiplier]["rec"]
-    figure = f"CEC {cec.iterations:.2f} and REC {rec.iterations:.2f} at {multiplier:.4f}"
-    if cec.failures or rec.failures:
-        figure += f"; they fail on {cec.failures} and {rec.failures} draws"
+    figure = f"At {multiplier:.4f}, CEC {_outcome(cec)} and REC {_outcome(rec)}"
     saves_one = rec.failures > 0 or rec.iterations - cec.iterations >= 1
     return Finding(saves_one and not cec.failures, figure)
+
+
+def _outcome(found: Convergence) -> str:
+    return f"fails on {found.failures} draws" if found.failures else f"takes {found.iterations:.2f}"
 
 
 def avx2(results: Results) -> Finding:

@@ -17,7 +17,7 @@ from .published import Counts
 
 CASES = {"118": "case118", "1888": "case1888rte", "9241": "case9241pegase"}
 SEED = 0  # Of the placements and of the noise
-FORMULATION = {
+FORMULATION: dict[str, Any] = {
     "constraint": "power",
     "reference": "slack",
     "weights": "paper",
@@ -44,7 +44,7 @@ class Instance:
 
     def estimator(self, method: str, **options: Any) -> Estimator:
         """A method in the paper's formulation, or "default" for jaxcse with no option set."""
-        chosen = {} if method == "default" else {"method": method, **FORMULATION}
+        chosen: dict[str, Any] = {} if method == "default" else {"method": method, **FORMULATION}
         return Estimator(self.network, self.scans(1)[0], **(chosen | options))
 
     def solved_by(self, estimate: Estimate) -> np.ndarray:
