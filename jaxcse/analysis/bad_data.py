@@ -120,7 +120,7 @@ def remove_bad_data(
     _check(estimator, scan, threshold, max_removals)
     first = estimator.diagnose(scan, level=level, throw=throw)
     if threshold is None:
-        tests = np.count_nonzero(_by_part(first) > 0)
+        tests = int(np.count_nonzero(_by_part(first)))
         threshold = -ndtri(level / 2 / max(tests, 1))
     search = _Search(estimator, first, float(threshold))
     while (row := search.next_suspect()) is not None:

@@ -70,7 +70,6 @@ class PartialEstimator:
             return self._estimator.diagnose(scan, level=level, throw=throw)
         whole = self._estimator.diagnose(self._padded(scan), level=level, throw=throw)
         estimate = self._trimmed(whole.estimate, scan)
-        by_row = "normalized_residual", "redundancy", "critical"
         return dataclasses.replace(
             whole,
             estimate=estimate,
@@ -78,7 +77,9 @@ class PartialEstimator:
             va_sigma=_marked(whole.va_sigma, np.isnan(estimate.voltage)),
             flow_from_sigma=_marked(whole.flow_from_sigma, np.isnan(estimate.flow_from)),
             flow_to_sigma=_marked(whole.flow_to_sigma, np.isnan(estimate.flow_to)),
-            **{name: _first(getattr(whole, name), len(scan)) for name in by_row},
+            normalized_residual=_first(whole.normalized_residual, len(scan)),
+            redundancy=_first(whole.redundancy, len(scan)),
+            critical=_first(whole.critical, len(scan)),
         )
 
     def _padded(self, scan: Measurements) -> Measurements:
@@ -91,9 +92,9 @@ class PartialEstimator:
                 "network may be observable. Build a new PartialEstimator."
             )
         kind = self._padded_layout.kind[len(scan) :]
-        value = np.append(scan.value, kind == Kind.VM)
-        sigma = np.append(scan.sigma, np.full(len(kind), PSEUDO_SIGMA))
-        return Measurements(self._padded_layout, *jax.device_put((value, sigma)), scan.parameters)
+        value = jax.device_put(np.append(scan.value, kind == Kind.VM))
+        sigma = jax.device_put(np.append(scan.sigma, np.full(len(kind), PSEUDO_SIGMA)))
+        return Measurements(self._padded_layout, value, sigma, scan.parameters)
 
     def _trimmed(self, whole: Estimate, scan: Measurements) -> Estimate:
         blind, couplers = np.split(self._undetermined, [self.network.n_buses])
@@ -124,13 +125,12 @@ def _present(scan: Measurements) -> np.ndarray:
 
 
 def _pseudo_layout(network: Network, suggestions: tuple[Suggestion, ...]) -> Layout:
-    topology = network.topology
-    rows = [
-        (Kind[kind.upper()], Side.FROM, topology.branch_position[branch])
-        if bus is None and branch is not None
-        else (Kind[kind.upper()], Side.BUS, topology.bus_position[bus])
-        for kind, bus, branch, _ in suggestions
-    ]
+    topology, rows = network.topology, []
+    for kind, bus, branch, _ in suggestions:
+        if branch is not None:
+            rows.append((Kind[kind.upper()], Side.FROM, topology.branch_position[branch]))
+        elif bus is not None:
+            rows.append((Kind[kind.upper()], Side.BUS, topology.bus_position[bus]))
     return plain_layout(topology, *np.array(rows, int).reshape(-1, 3).T)
 
 
