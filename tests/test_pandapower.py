@@ -11,11 +11,11 @@ from jaxcse.pandapower import convert, estimate
 
 pytest.importorskip("pandapower")
 
-import pandas as pd  # noqa: E402
-from pandapower import estimation, networks  # noqa: E402
+import pandas as pd
+from pandapower import estimation, networks
 
-from benchmarks.pandapower_peer import PandapowerPeer  # noqa: E402
-from tests import pandapower_nets as nets  # noqa: E402
+from benchmarks.pandapower_peer import PandapowerPeer
+from tests import pandapower_nets as nets
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")
 

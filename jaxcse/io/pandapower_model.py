@@ -71,7 +71,7 @@ class Model:
         """How many of the buses are the net's own."""
         return len(self._net.bus)
 
-    def with_topology(self, **arrays: np.ndarray) -> Network:
+    def with_topology(self, **arrays: Any) -> Network:
         topology = dataclasses.replace(self.network.topology, **arrays)
         return dataclasses.replace(self.network, topology=topology)
 
