@@ -192,14 +192,20 @@ def test_an_estimator_on_the_converted_net_gives_the_same_estimate(net):
     np.testing.assert_allclose(found.voltage[: len(net.bus)], expected, rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["example_multivoltage", "create_cigre_network_mv"])
-def test_pandapowers_own_networks(name):
+@pytest.mark.parametrize(
+    ("name", "zero"),
+    [
+        ("example_multivoltage", "zero_pwr_bus"),
+        ("create_cigre_network_mv", [2]),  # pandapower does not converge here under its own rule
+    ],
+)
+def test_pandapowers_own_networks(name, zero):
     net = nets.exact_scan(nets.solve(getattr(networks, name)()))
-    estimate(net, zero_injection="zero_pwr_bus")
+    estimate(net, zero_injection=zero)
     assert_voltages(net.res_bus_est, net.res_bus)
 
-    theirs = by_pandapower(nets.add_noise(net), zero_injection="zero_pwr_bus")
-    estimate(net, "wls_with_zero_constraint", zero_injection="zero_pwr_bus")
+    theirs = by_pandapower(nets.add_noise(net), zero_injection=zero)
+    estimate(net, "wls_with_zero_constraint", zero_injection=zero)
     assert_voltages(net.res_bus_est, theirs.res_bus_est)
 
 
