@@ -3,11 +3,13 @@
 One piece of code can then serve the analysis, which should compile nothing, and a traced call.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 
 def namespace(*trees: Any) -> Any:
@@ -28,3 +30,20 @@ def add_at(array: Any, index: Any, values: Any) -> Any:
         np.add.at(array := array.copy(), index, values)
         return array
     return jnp.asarray(array).at[index].add(values, mode="drop", wrap_negative_indices=False)
+
+
+def reduced(*pairs: tuple[str, Any]) -> Sequence[Any]:
+    """The "sum" or the "max" of each of several arrays of one shape, as floats.
+
+    On a CPU, XLA makes three kernels of each ordinary reduction, and one of all these together.
+    """
+    how, arrays = zip(*pairs, strict=True)
+
+    def combine(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
+        return [
+            a + b if h == "sum" else lax.max(a, b)
+            for h, a, b in zip(how, first, second, strict=True)
+        ]
+
+    floats, axes = [jnp.asarray(array, float) for array in arrays], range(np.ndim(arrays[0]))
+    return lax.reduce(floats, [0.0 if h == "sum" else -np.inf for h in how], combine, axes)

@@ -32,6 +32,13 @@ def only_if(flag: Array, compute: Callable[[], State], otherwise: State) -> Stat
     return lax.cond(anyone(flag), lambda: choose(flag, compute(), otherwise), lambda: otherwise)
 
 
+def while_anyone(
+    active: Callable[[State], Array], body: Callable[[State], State], state: State
+) -> State:
+    """A loop that runs while any scenario is active. `body` must leave the others as they are."""
+    return lax.while_loop(lambda state: anyone(active(state)), body, state)
+
+
 def in_chunks(function: Callable[..., Any], chunk: int) -> Callable[..., Any]:
     """The same function. Under `vmap`, however nested, it takes `chunk` scenarios at a time."""
 

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcse.estimation import stiffness
-from jaxcse.estimation.batching import anyone, choose, in_chunks
+from jaxcse.estimation.batching import choose, in_chunks, while_anyone
 from jaxcse.estimation.lagrangian import Lagrangian
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.problem import Problem, pose
@@ -123,5 +123,5 @@ def _refined_solve(plan: Plan, problem: Problem, x: Array, right: Array) -> tupl
         return choose(active, (v + correction, accurate, count + 1, again), state)
 
     first = plan.solver.solve(factor, right), jnp.array(False), jnp.int32(0), jnp.array(True)
-    solution, accurate, *_ = lax.while_loop(lambda state: anyone(state[-1]), refine, first)
+    solution, accurate, *_ = while_anyone(lambda state: state[-1], refine, first)
     return solution, accurate

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse.estimation import start
-from jaxcse.estimation.batching import anyone, choose
-from jaxcse.estimation.lagrangian import Lagrangian, dot
+from jaxcse.estimation.batching import anyone, choose, while_anyone
+from jaxcse.estimation.lagrangian import Lagrangian
 from jaxcse.estimation.options import Options
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.problem import Problem
@@ -46,12 +46,12 @@ def advance(
     )
 
 
-def is_last_step(options: Options, size: Array, step: Array, gradient: Array) -> Array:
+def is_last_step(options: Options, size: Array, change: Array) -> Array:
     """Whether a step was within the tolerance. Across a short line even such a step can change
     the objective, so that must have settled too, as far as rounding lets it."""
     if options.steps == "full":
         return size <= options.tolerance
-    settled = abs(dot(step, gradient)) <= 0.1 * max(1, options.tolerance / 1e-6) ** 2
+    settled = abs(change) <= 0.1 * max(1, options.tolerance / 1e-6) ** 2
     return (size <= options.tolerance) & (settled | (size < ROUNDING))
 
 
@@ -75,7 +75,8 @@ def iterate(
 
     def one_step(carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
         state, factor = carry
-        x, early = state.progress.x, state.progress.iterations < start.STEPS_WITHOUT_AMMETERS
+        x, count = state.progress.x, state.progress.iterations
+        early = start.is_early(count, state.last) & (state.shortest == jnp.inf)
         lagrangian = Lagrangian(
             plan, start.warming_up(plan, problem, early) if warms_up else problem
         )
@@ -90,11 +91,11 @@ def iterate(
         )
         step = -solver.solve(factor, gradient)
 
-        size = lagrangian.largest(step)
+        size, change = lagrangian.measure(step, gradient)
         taken = step * jnp.minimum(1, LONGEST_STEP / size) if guarded and not plan.linear else step
         x = start.polar_step(plan, x, taken) if options.method == "rec" else x + taken
         final = ~(early & warms_up)  # Whether this was a step on the real problem
-        converged = is_last_step(options, size, step, gradient) & final
+        converged = is_last_step(options, size, change) & final
         converged &= ~state.reuse | (size <= state.last / 2) | (size < ROUNDING)
         progress = advance(state.progress, x, size, ~state.reuse, converged)
 
@@ -111,7 +112,7 @@ def iterate(
     far, active = jnp.array(jnp.inf), problem.valid & (progress.iterations < options.max_iterations)
     state = _State(progress, active, jnp.array(False), far, far, far, jnp.int32(0))
     carry = state, solver.no_factor()
-    state, factor = lax.while_loop(lambda carry: anyone(carry[0].active), one_step, carry)
+    state, factor = while_anyone(lambda carry: carry[0].active, one_step, carry)
     return state.progress, factor
 
 
@@ -136,4 +137,4 @@ def refine(
         after = advance(progress, progress.x + step, size, jnp.array(False), converged)
         return choose(going(progress), after, progress)
 
-    return lax.while_loop(lambda progress: anyone(going(progress)), one_step, progress)
+    return while_anyone(going, one_step, progress)

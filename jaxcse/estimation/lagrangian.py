@@ -25,6 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcse._arrays import reduced
 from jaxcse.estimation.banks import Bank
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.problem import Problem, Terms
@@ -206,9 +207,15 @@ class Lagrangian:
         return jnp.where(freedom == 2, v, jnp.where(freedom == 1, along, 0))
 
     def largest(self, v: Array) -> Array:
-        """The largest change of a bus voltage in v. NaN counts as infinite."""
-        squared = jnp.where(self.plan.is_bus, v.real**2 + v.imag**2, 0)
-        return jnp.sqrt(jnp.max(jnp.where(jnp.isnan(squared), jnp.inf, squared)))
+        """The largest change of a bus voltage in v."""
+        return self.measure(v, v)[0]
+
+    def measure(self, step: Array, gradient: Array) -> tuple[Array, Array]:
+        """`largest` of a step, infinite if it holds a NaN, and the objective's change by it."""
+        squared = jnp.where(self.plan.is_bus, step.real**2 + step.imag**2, 0)
+        slope = step.real * gradient.real + step.imag * gradient.imag
+        squared, change = reduced(("max", squared), ("sum", slope))
+        return jnp.where(jnp.isnan(change), jnp.inf, jnp.sqrt(squared)), change
 
     def spread(self, ports: Ports) -> Array:
         return self.solver.spread(self.problem.coefficients, ports)

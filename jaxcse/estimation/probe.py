@@ -10,9 +10,9 @@ that the readings see, however weakly, returns. A blind one stays.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcse.estimation.batching import anyone, choose
+from jaxcse.estimation.batching import choose, while_anyone
 from jaxcse.estimation.lagrangian import Lagrangian, Ports
 from jaxcse.kkt.solver import Factor
 
@@ -46,5 +46,5 @@ def probe(lagrangian: Lagrangian, x: Array, factor: Factor, wanted: Array) -> tu
         return choose(active, (v, left, count + 1, shrinks & (left > RETURNED)), state)
 
     first = _disturbance(lagrangian), jnp.array(jnp.inf), jnp.int32(0), wanted
-    left, size, *_ = lax.while_loop(lambda state: anyone(state[-1]), pull_back, first)
+    left, size, *_ = while_anyone(lambda state: state[-1], pull_back, first)
     return size <= RETURNED, left

@@ -78,7 +78,7 @@ def pose(plan: Plan, grid: Grid, scan: Scan) -> Problem:
         used = readings[g].present & grid.at(energised, bank.meters.bus).all(axis=1)[:, None]
         terms[g] = _terms(bank, readings[g], used, scan)
         if bank.meters.origin == "scan":
-            sound = (readings[g].sigma >= 0) & jnp.isfinite(readings[g].value)
+            sound = readings[g].sigma >= 0
             valid &= (sound[:, 0] & sound[:, 1] & jnp.isfinite(terms[g].weight)).all()
 
     bus = plan.bus_of_node

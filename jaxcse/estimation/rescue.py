@@ -15,10 +15,10 @@ Each thing that goes wrong on such scans has its remedy here:
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcse.estimation import start
-from jaxcse.estimation.batching import anyone, choose
+from jaxcse.estimation.batching import choose, while_anyone
 from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.iteration import LONGEST_STEP, Progress, advance, is_last_step
 from jaxcse.estimation.lagrangian import REWEIGHTED, Lagrangian, Local, Ports, by_part, dot
@@ -68,8 +68,8 @@ def rescue(
         }
         factor = _convex_factor(lagrangian, ports, curvature, outliers, state.active, factor)
         step = -solver.solve(factor, gradient)
-        size = lagrangian.largest(step)
-        converged = is_last_step(options, size, step, gradient) & ~guided
+        size, change = lagrangian.measure(step, gradient)
+        converged = is_last_step(options, size, change) & ~guided
         step *= (longest := jnp.minimum(1, LONGEST_STEP / size))
         bend = _bend(lagrangian, x, ports, step, factor, outliers)
         x, share = _search(lagrangian, x, step, bend, state.active & ~converged)
@@ -86,7 +86,7 @@ def rescue(
     first = jnp.where(afresh, FIRST_PRIOR, 0.0), jnp.where(afresh, jnp.inf, 0.0), outliers
     state = _State(progress._replace(converged=jnp.array(False)), active, *first)
     carry = state, solver.no_factor()
-    return lax.while_loop(lambda carry: anyone(carry[0].active), one_step, carry)[0].progress
+    return while_anyone(lambda carry: carry[0].active, one_step, carry)[0].progress
 
 
 def _fade(part: Local, ports: Array, before: Array) -> Array:
@@ -116,7 +116,7 @@ def _convex_factor(
         again &= (curvature > 0) & (factor.negative > multipliers)
         return again, jnp.maximum(curvature - 0.5, 0), factor
 
-    return lax.while_loop(lambda c: anyone(c[0]), attempt, (wanted, curvature, factor))[2]
+    return while_anyone(lambda c: c[0], attempt, (wanted, curvature, factor))[2]
 
 
 def _bend(
@@ -162,5 +162,5 @@ def _search(
         return choose(again, choose(first, (again, jnp.ones(()), found), shorter), carry)
 
     carry = wanted, jnp.where(wanted, 0.0, 1.0).astype(float), jnp.zeros(())
-    _, share, _ = lax.while_loop(lambda carry: anyone(carry[0]), shorten, carry)
+    _, share, _ = while_anyone(lambda carry: carry[0], shorten, carry)
     return along(share), share

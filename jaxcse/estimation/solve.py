@@ -89,11 +89,14 @@ def solve(plan: Plan, rescues: bool, inputs: Inputs) -> tuple[Fit, Outcome]:
     progress = attempt.progress
     ports = lagrangian.ports(progress.x)
     converged = progress.converged & _faces_forward(problem, progress.x)
-    status = jnp.select(
-        [~problem.valid, ~attempt.observable, ~converged, ~_is_feasible(lagrangian, ports)],
-        [Status.INVALID, Status.UNOBSERVABLE, Status.NOT_CONVERGED, Status.CONFLICT],
-        Status.CONVERGED,
-    ).astype(jnp.int32)
+    status = jnp.int32(Status.CONVERGED)
+    for holds, otherwise in (  # Each overrides those before it
+        (_is_feasible(lagrangian, ports), Status.CONFLICT),
+        (converged, Status.NOT_CONVERGED),
+        (attempt.observable, Status.UNOBSERVABLE),
+        (problem.valid, Status.INVALID),
+    ):
+        status = jnp.where(holds, status, np.int32(otherwise))
 
     used = {g: to_pairs(terms.weight) != 0 for g, terms in problem.terms.items()}
     unknowns = (problem.nodes.freedom * (plan.state_of_node >= 0)).sum()
@@ -195,13 +198,15 @@ def _is_sound(plan: Plan, problem: Problem, attempt: _Attempt) -> Array:
 def _is_plausible(plan: Plan, problem: Problem, x: Array) -> Array:
     squared, (low, high) = x.real**2 + x.imag**2, PLAUSIBLE_VOLTAGE
     counts = plan.is_bus & (problem.nodes.freedom > 0)
-    return (~counts | ((squared > low**2) & (squared < high**2))).all() & _faces_forward(problem, x)
+    return jnp.all(~counts | ((squared > low**2) & (squared < high**2))) & _faces_forward(
+        problem, x
+    )
 
 
 def _faces_forward(problem: Problem, x: Array) -> Array:
     """A held reference moves along a line through 0, and must not have passed to its other half."""
     _, freedom, direction = problem.nodes
-    return ((freedom != 1) | ((x * direction.conj()).real > 0)).all()
+    return jnp.all((freedom != 1) | ((x * direction.conj()).real > 0))
 
 
 def _is_feasible(lagrangian: Lagrangian, ports: Ports) -> Array:
@@ -213,5 +218,5 @@ def _is_feasible(lagrangian: Lagrangian, ports: Ports) -> Array:
         if part.terms.softness is not None:
             y = columns(ports[g])
             error = part.misfit(y) - times(part.terms.softness, y[-1])
-            feasible &= (error.real**2 + error.imag**2 <= max(limit, 1e-8) ** 2).all()
+            feasible &= jnp.all(error.real**2 + error.imag**2 <= max(limit, 1e-8) ** 2)
     return feasible

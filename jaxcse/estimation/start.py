@@ -17,8 +17,10 @@ from jaxcse.measurements.meters import Meters
 # frame, so it contradicts the powers for as long as the voltages are flat.
 OPENING_CURRENT = 1e-2
 
-# Lone magnitudes and angles of currents have no useful derivative until some current flows.
-STEPS_WITHOUT_AMMETERS = 2
+# Lone magnitudes and angles of currents have no useful derivative until the currents are roughly
+# right. They wait for at least, and at most, so many steps, and for one that is this short.
+WARM_UP_STEPS = 2, 8
+WARM = 0.1
 
 
 def flat_start(grid: Grid, problem: Problem) -> Array:
@@ -134,6 +136,11 @@ def polar_step(plan: Plan, x: Array, step: Array) -> Array:
 
 def needs_warm_up(meters: Meters) -> bool:
     return meters.model in ("magnitude", "angle", "polar") and not meters.reads_voltage.all()
+
+
+def is_early(steps: Array, last: Array) -> Array:
+    fewest, most = WARM_UP_STEPS
+    return (steps < fewest) | ((last > WARM) & (steps < most))
 
 
 def warming_up(plan: Plan, problem: Problem, early: Array) -> Problem:

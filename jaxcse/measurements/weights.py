@@ -21,7 +21,7 @@ class Readings(NamedTuple):
     """Arrays of the shape (meters, 2), for the real and the imaginary part."""
 
     value: Any  # 0 where absent
-    sigma: Any  # Of that part of z - h; 1 where absent
+    sigma: Any  # Of that part of z - h; 1 where absent, and negative where the row is invalid
     present: Any
     radius: Any  # (meters,): the length at which a polar phasor's angle counts, or None
 
@@ -34,7 +34,8 @@ def read(meters: Meters, value: Any, sigma: Any, paper_weights: bool) -> Reading
     present = (meters.rows >= 0) & (value == value) & (sigma != np.inf)
     if meters.is_phasor:
         present &= present[:, ::-1]
-    value, sigma = xp.where(present, value, 0.0), xp.where(present, sigma, 1.0)
+    usable = present & xp.isfinite(value) & (sigma >= 0)
+    value, sigma = xp.where(usable, value, 0.0), xp.where(usable, sigma, 1.0 - 2.0 * present)
     m, sigma_m = value[:, 0], sigma[:, 0]
 
     if paper_weights:

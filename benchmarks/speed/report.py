@@ -1,0 +1,52 @@
+"""The figures as a table and a plot, written into the manual."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from benchmarks.markdown import machine, table
+from benchmarks.speed.timing import Row
+
+MARK = "<!-- figures -->"
+
+
+def cells(row: Row) -> list[str]:
+    figure = f"{row.figure:.0f}" if row.figure >= 100 else f"{row.figure:.3g}"
+    target = "" if row.target is None else f"{'at most ' if row.at_most else ''}{row.target:g}"
+    met = {True: "yes", False: "**no**", None: ""}[row.met]
+    return [row.work, row.detail, f"{figure} {row.unit}", target, met]
+
+
+def text(rows: Sequence[Row], shares: dict[str, float]) -> str:
+    parts = [
+        f"Measured on {machine()}.",
+        table(["Work", "Times", "Result", "Target", "Met"], map(cells, rows), "--"),
+    ]
+    if shares:
+        stages = ([stage, f"{share:.0%}"] for stage, share in shares.items())
+        parts.append(table(["Stage of a SCADA estimate on 9241 buses", "Share"], stages))
+    return "\n\n".join(parts)
+
+
+def write(rows: Sequence[Row], shares: dict[str, float], docs: Path) -> None:
+    before, _, after = (docs / "performance.md").read_text().split(MARK)
+    (docs / "performance.md").write_text(f"{before}{MARK}\n{text(rows, shares)}\n{MARK}{after}")
+
+    rows = [row for row in rows if row.unit == "times" and "peer" in row.detail][::-1]
+    figure = Figure((8, 0.3 * len(rows) + 1), layout="constrained")
+    axes, names = figure.subplots(), [row.work.replace("`", "") for row in rows]
+    bars = axes.barh(names, [row.figure for row in rows], color="#8fb8de", log=True)
+    axes.bar_label(bars, [cells(row)[2].split()[0] for row in rows], label_type="center")
+    axes.scatter(
+        [row.target for row in rows],
+        names,
+        marker="|",
+        s=200,
+        color="black",
+        label="target",
+        zorder=3,
+    )
+    axes.set(xlabel="Times as fast as power-grid-model's faster method", xlim=(1, None))
+    axes.legend(loc="upper right")
+    figure.savefig(docs / "images/speed.png", dpi=100)

@@ -1,0 +1,126 @@
+"""What derivatives, diagnosis, the JAX back end and a far larger network cost, and the memory."""
+
+import multiprocessing
+import re
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxcse
+from benchmarks.speed.optimum import Referee
+from benchmarks.speed.timing import Row, in_turns, ms, scan_of, seconds, solved
+
+LARGE, HUGE = "case9241pegase", "case_ACTIVSg70k"
+
+
+def transforms() -> Iterator[Row]:
+    network, analysed, scan = scan_of(LARGE, "A")
+    estimator = jaxcse.Estimator(network, analysed)
+
+    def of_readings(z: jax.Array) -> jax.Array:
+        return abs(estimator(scan.replace(value=z)).voltage[7])
+
+    def of_reactances(x: jax.Array, z: jax.Array) -> jax.Array:
+        return abs(estimator(scan.replace(value=z), network=network.replace(x=x)).voltage[7])
+
+    jobs = {
+        "estimate": partial(estimator, scan),
+        "`value_and_grad` by the readings": partial(
+            jax.jit(jax.value_and_grad(of_readings)), scan.value
+        ),
+        "`value_and_grad` by the reactances": partial(
+            jax.jit(jax.value_and_grad(of_reactances)), network.x, scan.value
+        ),
+        "`diagnose`": partial(estimator.diagnose, scan),
+    }
+    times = in_turns(jobs, 15, 3)
+    plain = times.pop("estimate")
+    for (work, time), target in zip(times.items(), (2.5, 2.5, 3), strict=True):
+        yield Row(
+            work, f"{ms(time)}; estimate {ms(plain)}", time / plain, target, True, "estimates"
+        )
+
+
+def jax_backend() -> Iterator[Row]:
+    network, analysed, scan = scan_of(LARGE, "A")
+    jobs = {"native": partial(jaxcse.Estimator(network, analysed), scan)}
+
+    def first_call() -> jaxcse.Estimate:
+        jobs["jax"] = partial(jaxcse.Estimator(network, analysed, backend="jax"), scan)
+        return jobs["jax"]()
+
+    yield Row('`backend="jax"`: set-up and first call', "", seconds(first_call), 60, True, "s")
+    Referee(network, scan).check(jobs["jax"]().voltage, scan.value)
+    times = in_turns(jobs, 7)
+    detail = f"{ms(times['jax'])}; kernel {ms(times['native'])}"
+    yield Row(
+        '`backend="jax"` on the CPU', detail, times["jax"] / times["native"], unit="estimates"
+    )
+
+
+def memory() -> Iterator[Row]:
+    yield Row(
+        "Peak memory, 9241 buses, from loading to an estimate",
+        "",
+        _apart(_one_estimate),
+        1,
+        True,
+        "GB",
+    )
+    time, peak = _apart(_many_draws)
+    yield Row("Peak memory, 10,000 Monte Carlo draws", f"in {time:.0f} s", peak, 2, True, "GB")
+
+
+def huge_network() -> Iterator[Row]:
+    peak, iterations, times = _apart(_huge_estimate)
+    detail = f"{ms(times[HUGE])}, {iterations} iterations; 9241 buses {ms(times[LARGE])}"
+    yield Row(
+        "70,000 buses, flows on every branch",
+        detail,
+        times[HUGE] / times[LARGE],
+        60,
+        True,
+        "9241-bus estimates",
+    )
+    yield Row("Peak memory, 70,000 buses, analysis included", "", peak, 3, True, "GB")
+
+
+def _apart(job: Callable[[], Any]) -> Any:
+    """In a process of its own, whose peak memory is then that of the job."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(job).result()
+
+
+def _peak_gigabytes() -> float:
+    status = Path("/proc/self/status").read_text()  # getrusage would count the parent's peak
+    return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024 / 1e9
+
+
+def _one_estimate() -> float:
+    network, analysed, scan = scan_of(LARGE, "C")
+    jaxcse.Estimator(network, analysed)(scan)
+    return _peak_gigabytes()
+
+
+def _many_draws() -> tuple[float, float]:
+    network, scan, _ = scan_of(LARGE, "scada")
+    study = partial(jaxcse.monte_carlo, jaxcse.Estimator(network, scan), scan, progress=False)
+    return seconds(partial(study, jax.random.key(0), 10_000)), _peak_gigabytes()
+
+
+def _huge_estimate() -> tuple[float, int, dict[str, float]]:
+    jobs = {}
+    for case in HUGE, LARGE:
+        network, analysed, scan = scan_of(case, "flows")
+        jobs[case] = partial(jaxcse.Estimator(network, analysed), scan)
+    times, found, peak = in_turns(jobs, 7), jobs[HUGE](), _peak_gigabytes()
+    network, _, scan = scan_of(HUGE, "flows")
+    Referee(network, scan).check(found.voltage, scan.value)
+    if not np.abs(found.voltage - solved(HUGE)[1]).max() < 0.1:
+        raise AssertionError("The estimate of the huge network is far from the truth.")
+    return peak, int(found.iterations), times

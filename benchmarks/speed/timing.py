@@ -1,0 +1,76 @@
+"""Timing on a noisy machine: the contestants take turns, so that they share its moods."""
+
+import time
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxcse
+
+
+class Row(NamedTuple):
+    """One line of the report. The figure is a ratio of `first` and `second` unless it says not."""
+
+    work: str
+    detail: str
+    figure: float
+    target: float | None = None
+    at_most: bool = False
+    unit: str = "times"
+
+    @property
+    def met(self) -> bool | None:
+        if self.target is None:
+            return None
+        return self.figure <= self.target if self.at_most else self.figure >= self.target
+
+
+def seconds(job: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(job())
+    return time.perf_counter() - start
+
+
+def in_turns(
+    jobs: Mapping[str, Callable[[], Any]], turns: int, repeats: int = 1
+) -> dict[str, float]:
+    """The median seconds of each job, after a call to warm it up. A turn is `repeats` calls."""
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for job in jobs.values():
+        seconds(job)
+    for _ in range(turns):
+        for name, job in jobs.items():
+            times[name] += [seconds(job) for _ in range(repeats)]
+    return {name: float(np.median(found)) for name, found in times.items()}
+
+
+def ms(time: float) -> str:
+    return f"{1e3 * time:,.0f} ms" if time >= 0.1 else f"{1e3 * time:.3g} ms"
+
+
+@cache
+def solved(case: str) -> tuple[jaxcse.Network, np.ndarray]:
+    network = jaxcse.load_network(case)
+    return network, np.asarray(jaxcse.power_flow(network))
+
+
+@cache
+def scan_of(
+    case: str, layout: str
+) -> tuple[jaxcse.Network, jaxcse.Measurements, jaxcse.Measurements]:
+    """A network, the scan that an estimator is built on, and another one to time it on."""
+    network, truth = solved(case)
+    first, second = (
+        jaxcse.simulate(network, jax.random.key(k), layout, voltage=truth) for k in (0, 1)
+    )
+    return network, first, second
+
+
+def draws(case: str, layout: str, count: int) -> jax.Array:
+    network, scan, _ = scan_of(case, layout)
+    exact = jaxcse.simulate(network, None, scan, voltage=solved(case)[1])
+    noise = np.random.default_rng(0).normal(size=(count, len(scan)))
+    return jax.device_put(np.asarray(exact.value) + np.asarray(scan.sigma) * noise)
