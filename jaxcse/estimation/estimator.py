@@ -160,6 +160,7 @@ class Estimator:
             scan=scan,
             _unknowns=found.x,
             _drift=outcome.drift,
+            _aside=outcome.aside,
             _network=network,
             _origin=self._origin,
         )

@@ -18,6 +18,7 @@ from jaxcse.kkt.solver import Factor
 
 RETURNED = 1e-5  # A disturbance of size 1 has returned once it is down to this
 MOST_STEPS = 20
+ASIDE = 0.01  # Per unit
 
 
 def _disturbance(lagrangian: Lagrangian) -> Array:
@@ -48,3 +49,28 @@ def probe(lagrangian: Lagrangian, x: Array, factor: Factor, wanted: Array) -> tu
     first = _disturbance(lagrangian), jnp.array(jnp.inf), jnp.int32(0), wanted
     left, size, *_ = while_anyone(lambda state: state[-1], pull_back, first)
     return size <= RETURNED, left
+
+
+def probe_near(
+    lagrangian: Lagrangian, x: Array, hessian: Factor, wanted: Array
+) -> tuple[Array, Array, Array]:
+    """As `probe`, with a factor of its own, at x or else beside it. Also gives the step aside.
+
+    Noise can push readings just beyond what any state could give. The optimum then lies on a
+    fold, where H loses rank although the layout is observable and the optimum is isolated. One
+    step along the Hessian's weakest directions leaves a fold, but never a blind spot.
+    """
+    plan = lagrangian.plan
+    aside = plan.solver.solve(hessian, _disturbance(lagrangian)) * (plan.state_of_node >= 0)
+    aside = jnp.nan_to_num(aside * ASIDE / lagrangian.largest(aside))
+
+    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        *_, count, active = state
+        at = x + count * aside
+        seen, left = probe(lagrangian, at, lagrangian.factor(lagrangian.ports(at)), active)
+        again = ~seen & (count == 0) & (hessian.failed == 0)
+        return choose(active, (seen, left, count + 1, again), state)
+
+    first = jnp.array(False), jnp.zeros_like(x), jnp.int32(0), wanted
+    seen, left, count, _ = while_anyone(lambda state: state[-1], attempt, first)
+    return seen, left, (count == 2) * aside

@@ -5,7 +5,8 @@ Each thing that goes wrong on such scans has its remedy here:
 - Far from the optimum, weakly measured magnitudes run away, or collapse into a low-voltage root.
   So a voltmeter that reads 1 pu is added at every bus, and faded out.
 - A full step overshoots, or leaves a narrow, curved valley. So each step is bent to follow the
-  valley, and shortened until L falls.
+  valley, and shortened until L falls. The next is then damped, after Levenberg and Marquardt, so
+  that one weak direction does not hold back all the others.
 - Where the residuals bend the problem more than the readings hold it, Gauss-Newton crawls or
   circles. So near the optimum the matrix is the exact Hessian, as far as that is convex.
 - Under Huber's loss, reweighting crawls where outliers pull against each other. So a reading that
@@ -30,7 +31,11 @@ from jaxcse.measurements.wirtinger import columns
 FIRST_PRIOR = 1.0  # The voltmeters' weight, as a share of the base weight
 FADING = 0.03
 LAST_PRIOR = 1e-6
-SETTLED = 0.1  # After a step this short the voltmeters fade, and then the curvature counts
+SETTLED = 0.1  # After a step this short the voltmeters fade, and the curvature counts
+# A step that is cut to less than this share brings damping. Huber's kinks cut many a good step.
+DAMPED = {"squared": 0.5, "huber": 0.03}
+EASING = 0.2  # Of the damping, after a step that went well
+NEGLIGIBLE = 0.1
 OUTLIER_FADING = 0.25
 LAST_OUTLIER_SHARE = 1e-4
 SHORTEST_SHARE = 1e-4  # Of a step, before the search gives up
@@ -40,13 +45,14 @@ class _State(NamedTuple):
     progress: Progress
     active: Array
     prior: Array
+    damping: Array
     last: Array  # The size of the last step
     outliers: dict[int, Array]  # The share of its reweighted weight that each keeps, with its sign
 
 
 def rescue(
     plan: Plan, grid: Grid, problem: Problem, progress: Progress, afresh: Array, wanted: Array
-) -> Progress:
+) -> tuple[Progress, Factor]:
     """Go on from `progress`: with the voltmeters if it starts `afresh`, else without them."""
     options, solver, g = plan.options, plan.solver, len(plan.banks)
     coefficients = {**problem.coefficients, g: grid.coefficients[g]}
@@ -58,35 +64,58 @@ def rescue(
         weight = live * jnp.sqrt(state.prior * plan.base_weight) + 0j
         terms = start.warming_up(plan, problem, guided & (state.prior == FIRST_PRIOR)).terms
         terms = {**terms, g: Terms(jnp.ones_like(weight), (), weight, None, None)}
-        lagrangian = Lagrangian(plan, problem._replace(coefficients=coefficients, terms=terms))
+        damped = problem.nodes.diagonal + plan.is_bus * state.damping * (1 + 1j)
+        nodes = problem.nodes._replace(diagonal=damped)
+        lagrangian = Lagrangian(
+            plan, problem._replace(coefficients=coefficients, terms=terms, nodes=nodes)
+        )
 
         ports = lagrangian.ports(x)
         gradient = lagrangian.gradient(ports)
-        curvature = jnp.where(~guided & (state.last < SETTLED), 1.0, 0.0)
+        curvature = jnp.where(state.last < SETTLED, 1.0, 0.0)
         outliers = {
             g: _fade(lagrangian.parts[g], ports[g], old) for g, old in state.outliers.items()
         }
         factor = _convex_factor(lagrangian, ports, curvature, outliers, state.active, factor)
         step = -solver.solve(factor, gradient)
         size, change = lagrangian.measure(step, gradient)
-        converged = is_last_step(options, size, change) & ~guided
+        short = is_last_step(options, size, change)
+        converged = short & ~guided & (state.damping == 0)
+        stiffness = abs(change) / jnp.maximum(
+            dot(step * plan.is_bus, step), 1e-300
+        )  # Along the step
         step *= (longest := jnp.minimum(1, LONGEST_STEP / size))
         bend = _bend(lagrangian, x, ports, step, factor, outliers)
-        x, share = _search(lagrangian, x, step, bend, state.active & ~converged)
+        x, share = _search(lagrangian, x, step, bend, state.active & ~short)
 
         progress = advance(state.progress, x, share * longest * size, jnp.array(True), converged)
         active = ~converged & (size < jnp.inf) & (progress.iterations < options.max_iterations)
-        prior = jnp.where(size < SETTLED, state.prior * FADING, state.prior)
-        after = _State(progress, active, jnp.where(prior < LAST_PRIOR, 0, prior), size, outliers)
+        prior = jnp.where(share * size < SETTLED, state.prior * FADING, state.prior)
+        prior = jnp.where(prior < LAST_PRIOR, 0, prior)
+        eased = jnp.where(
+            short | (state.damping < NEGLIGIBLE * stiffness), 0, state.damping * EASING
+        )
+        damping = jnp.where(
+            share < DAMPED[options.loss],
+            state.damping + (DAMPED[options.loss] / share - 1) * stiffness,
+            eased,
+        )
+        after = _State(progress, active, prior, damping, share * size, outliers)
         return choose(state.active, after, state), factor
 
     active = wanted & (progress.iterations < options.max_iterations)
     robust = {g: part for g, part in Lagrangian(plan, problem).parts.items() if part.threshold}
     outliers = {g: jnp.zeros_like(part.terms.weight) for g, part in robust.items()}
-    first = jnp.where(afresh, FIRST_PRIOR, 0.0), jnp.where(afresh, jnp.inf, 0.0), outliers
+    first = (
+        jnp.where(afresh, FIRST_PRIOR, 0.0),
+        jnp.zeros(()),
+        jnp.where(afresh, jnp.inf, 0.0),
+        outliers,
+    )
     state = _State(progress._replace(converged=jnp.array(False)), active, *first)
     carry = state, solver.no_factor()
-    return while_anyone(lambda carry: carry[0].active, one_step, carry)[0].progress
+    state, factor = while_anyone(lambda carry: carry[0].active, one_step, carry)
+    return state.progress, factor
 
 
 def _fade(part: Local, ports: Array, before: Array) -> Array:

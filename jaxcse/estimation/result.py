@@ -22,7 +22,6 @@ from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
 
 PLAUSIBLE_LEVEL = 1e-3  # Of the chi-square test
-UNDETERMINED = derived.UNDETERMINED
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,6 +64,7 @@ class Estimate(eqx.Module):
 
     _unknowns: Array  # Of every node, in the solver's order
     _drift: Array
+    _aside: Array
     _network: Network | None  # None for the one that was analysed
     _origin: Origin = eqx.field(static=True)
 

@@ -14,13 +14,12 @@ from jaxcse.estimation.iteration import Progress
 from jaxcse.estimation.lagrangian import Lagrangian, Ports, dot, times
 from jaxcse.estimation.memo import Memo
 from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.probe import probe
+from jaxcse.estimation.probe import probe, probe_near
 from jaxcse.estimation.problem import Problem, Scan, pose
 from jaxcse.estimation.rescue import rescue
 from jaxcse.estimation.status import Status
 from jaxcse.grid.network import Network
 from jaxcse.kkt.blocks import to_pairs
-from jaxcse.kkt.solver import Factor
 from jaxcse.measurements.wirtinger import columns
 
 PLAUSIBLE_VOLTAGE = 0.6, 1.5  # Per unit. An optimum beyond these is likely a false root
@@ -56,6 +55,7 @@ class Outcome(NamedTuple):
     used: Array
     degrees_of_freedom: Array
     drift: Array  # A change of the couplers' currents that no reading would notice
+    aside: Array  # From x to a point where the Jacobian is regular; 0 unless x is on a fold
     last_iterate: Array
     needs_rescue: Array
 
@@ -64,6 +64,7 @@ class _Attempt(NamedTuple):
     progress: Progress
     observable: Array
     drift: Array
+    aside: Array
 
 
 def grid_of(plan: Plan, inputs: Inputs) -> Grid:
@@ -108,6 +109,7 @@ def solve(plan: Plan, rescues: bool, inputs: Inputs) -> tuple[Fit, Outcome]:
         used=by_row(plan, used, len(inputs.scan.value)),
         degrees_of_freedom=sum(parts.sum() for parts in used.values()) - unknowns,
         drift=attempt.drift,
+        aside=attempt.aside,
         last_iterate=take(progress.x, plan.bus_node),
         needs_rescue=needs_rescue,
     )
@@ -153,32 +155,35 @@ def _plain_attempt(lagrangian: Lagrangian, grid: Grid, inputs: Inputs) -> _Attem
     def iterate() -> _Attempt:
         done, factor = iteration.iterate(plan, problem, progress, cold=inputs.start is None)
         certain = fits & (memo is not None and memo.observable) & (factor.failed == 0)
-        return _checked(lagrangian, done, factor, ~certain & (done.converged | plan.linear))
+        wanted = problem.valid & ~certain & (done.converged | plan.linear)
+        observable, left = probe(lagrangian, done.x, factor, wanted)
+        return _attempt(plan, done, observable | ~wanted, left)
 
     if memo is None or memo.factor is None or memo.rate is None:
         return iterate()
     kept = iteration.refine(
         plan, problem._replace(valid=problem.valid & fits), progress, memo.factor, memo.rate
     )
-    return only_if(~fits, iterate, _Attempt(kept, jnp.array(True), jnp.zeros(0, complex)))
+    return only_if(~fits, iterate, _attempt(plan, kept, jnp.array(True), kept.x))
 
 
-def _checked(lagrangian: Lagrangian, progress: Progress, factor: Factor, wanted: Array) -> _Attempt:
-    plan = lagrangian.plan
-    observable, left = probe(lagrangian, progress.x, factor, wanted & lagrangian.problem.valid)
-    return _Attempt(progress, observable | ~wanted, take(left, plan.node[plan.circuit.n_buses :]))
+def _attempt(
+    plan: Plan, progress: Progress, observable: Array, left: Array, aside: Array | None = None
+) -> _Attempt:
+    drift = take(left, plan.node[plan.circuit.n_buses :])
+    return _Attempt(progress, observable, drift, jnp.zeros_like(left) if aside is None else aside)
 
 
 def _retry(lagrangian: Lagrangian, grid: Grid, first: _Attempt, wanted: Array) -> _Attempt:
     """Go on with care if the first attempt got near a plausible optimum, else start again."""
     plan, problem, progress = lagrangian.plan, lagrangian.problem, first.progress
-    near = (progress.steps[progress.iterations - 1] < NEAR[plan.options.loss]) & _is_plausible(
-        plan, problem, progress.x
-    )
+    last = progress.steps[progress.iterations - 1]
+    near = (last < NEAR[plan.options.loss]) & _is_plausible(plan, problem, progress.x)
     x = jnp.where(near, progress.x, start.flat_in_frame(plan, grid, problem))
-    progress = rescue(plan, grid, problem, progress._replace(x=x), ~near, wanted)
-    factor = lagrangian.factor(lagrangian.ports(progress.x))
-    second = _checked(lagrangian, progress, factor, wanted & jnp.isfinite(progress.x).all())
+    progress, hessian = rescue(plan, grid, problem, progress._replace(x=x), ~near, wanted)
+    wanted &= jnp.isfinite(progress.x).all()
+    observable, left, aside = probe_near(lagrangian, progress.x, hessian, wanted)
+    second = _attempt(plan, progress, observable | ~wanted, left, aside)
 
     # An implausible optimum stands unless the second attempt finds a plausible one.
     stands = first.progress.converged & first.observable & _faces_forward(problem, first.progress.x)

@@ -91,19 +91,21 @@ class Diagnosis(eqx.Module):
 
 def diagnose(estimate: Estimate, inputs: Inputs, level: float) -> Diagnosis:
     plan = estimate._origin.plan
-    found = _statistics(plan, inputs, estimate.network, estimate._unknowns, estimate.converged)
+    found = _statistics(
+        plan, inputs, estimate.network, estimate._unknowns, estimate._aside, estimate.converged
+    )
     return Diagnosis(estimate, level=level, **found)
 
 
 @compiled
 def _statistics(
-    plan: Plan, inputs: Inputs, network: Network, x: Array, converged: Array
+    plan: Plan, inputs: Inputs, network: Network, x: Array, aside: Array, converged: Array
 ) -> dict[str, Array]:
     problem = pose(plan, grid_of(plan, inputs), inputs.scan)
     lagrangian = Lagrangian(plan, problem, plan.solver.differentiable(), robust=False)
     x = jnp.where(converged, x, problem.nodes.direction)
-    ports = lagrangian.ports(x)
-    gain = {g: part.slopes(ports[g]) for g, part in lagrangian.parts.items()}
+    ports, regular = lagrangian.ports(x), lagrangian.ports(x + aside)
+    gain = {g: part.slopes(regular[g]) for g, part in lagrangian.parts.items()}
     inverse = selected_inverse(plan.solver, problem.coefficients, problem.nodes, gain)
     own = take(inverse, plan.solver.symbolic.column_start[:-1])
 
