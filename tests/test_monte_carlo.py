@@ -1,5 +1,6 @@
 """Monte Carlo on one device, against a loop over the draws and NumPy's moments."""
 
+import gc
 from functools import cache
 
 import jax
@@ -112,6 +113,17 @@ def test_failed_draws_are_counted_and_left_out_of_the_moments():
     with pytest.warns(JaxcseWarning, match="21 of 21 draws failed"):
         study = monte_carlo(hasty, blind, KEY, COUNT, chunk_size=CHUNK, progress=False)
     assert np.isnan([study.mean.real, study.mean.imag, study.std.real, study.std.imag]).all()
+
+
+def test_no_chunk_outlives_its_turn():
+    alive = []
+
+    def count_arrays(done, failed):
+        gc.collect()
+        alive.append(len(jax.live_arrays()))
+
+    run(count=4 * CHUNK, keep_draws=False, progress=count_arrays)
+    assert alive[-1] <= alive[0]
 
 
 def test_one_draw_has_no_spread():

@@ -79,7 +79,7 @@ def _on_device(study: Study, numbers: Any, wanted: Any) -> Chunk:
 
 
 @eqx.filter_jit
-def _on_mesh(study: Study, mesh: Mesh, numbers: Array, wanted: Array) -> Chunk:
+def _on_mesh(study: Study, mesh: Mesh, numbers: Any, wanted: Any) -> Chunk:
     arrays, rest = eqx.partition(study, eqx.is_array)
 
     def share(arrays: Study, numbers: Array, wanted: Array) -> Chunk:
@@ -90,7 +90,7 @@ def _on_mesh(study: Study, mesh: Mesh, numbers: Array, wanted: Array) -> Chunk:
 
 
 @eqx.filter_jit
-def _from_every_device(mesh: Mesh, array: Array) -> Array:
+def _from_every_device(mesh: Mesh, array: Any) -> Array:
     return _gather(mesh, lambda own: own, array)
 
 

@@ -118,7 +118,7 @@ def monte_carlo(
             report(tally.done, tally.failed)
 
     if tally.failed:
-        usual = Status(np.bincount(tally.status)[1:].argmax() + 1)
+        usual = Status(int(np.bincount(tally.status)[1:].argmax()) + 1)
         warnings.warn(
             f"{tally.failed} of {count} draws failed, and are left out of the moments. "
             f"{usual.advice}",
