@@ -1,6 +1,5 @@
 """What `Network` and `Measurements` share: a frozen structure, and numbers that can be replaced."""
 
-import copy
 import dataclasses
 import hashlib
 from collections.abc import Mapping
@@ -76,7 +75,8 @@ def like(name: str, new: Any, old: jax.Array) -> jax.Array:
 
 def replaced(module: Module, arrays: Mapping[str, Any], names: tuple[str, ...]) -> Module:
     """A copy of `module` with some of the array fields in `names` replaced."""
-    result = copy.copy(module)
+    result = object.__new__(type(module))  # Equinox would keep a `copy.copy` alive for ever
+    vars(result).update(vars(module))
     for name, new in arrays.items():
         if name not in names:
             raise InputError(f"Cannot replace {name!r}: choose from {', '.join(names)}.")

@@ -130,33 +130,12 @@ def test_random_layouts_agree_with_a_dense_null_space(name, reference):
     assert 50 < observable < 200, "Both outcomes should be common"
 
 
-@cache
-def outcomes(name, reference):
-    """For each pattern: whether the estimator converged, whether a bus is blind, and whether the
-    Jacobian at the true state has a singular value below 1e-3."""
-    estimator, dense, patterns = random_layouts(name, reference)
-    at_truth = Dense(name, dense.scan, reference, TRUE_SPREAD)
-    return np.array([
-        (
-            bool(estimator(only(dense.scan, present), throw=False).converged),
-            dense.null_space(present).size > 0,
-            scipy.linalg.svdvals(at_truth.matrix(present))[-1] < 1e-3,
-        )
-        for present in patterns
-    ]).T  # fmt: skip
-
-
 @pytest.mark.parametrize(("name", "reference"), FULL_LAYOUTS)
 def test_the_estimator_converges_if_observable_and_never_if_blind(name, reference):
-    converged, blind, weak = outcomes(name, reference)
-    assert not converged[blind].any()
-    assert converged[~blind & ~weak].all()
-
-
-@pytest.mark.xfail(reason="Two barely observable layouts of case14 use up the 50 iterations")
-def test_the_estimator_converges_if_barely_observable():
-    converged, blind, _ = np.hstack([outcomes(*layout) for layout in FULL_LAYOUTS])
-    assert converged[~blind].all()
+    estimator, dense, patterns = random_layouts(name, reference)
+    for present in patterns:
+        found = estimator(only(dense.scan, present), throw=False)
+        assert found.converged == (dense.null_space(present).size == 0)
 
 
 def test_a_lone_angle_at_the_held_reference_tells_nothing():

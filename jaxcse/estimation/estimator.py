@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcse._compile import compiled, is_staging, is_traced, now
+from jaxcse._compile import compiled, is_direct, is_staging, is_traced, now
 from jaxcse._structure import concrete, like
 from jaxcse.errors import InputError
 from jaxcse.estimation import checks, failure
@@ -137,13 +137,13 @@ class Estimator:
         plan, inputs = self._plan, self._inputs(scan, network, start)
         staging = is_staging()
         found, outcome = _optimum(plan, staging, inputs)
-        traced = staging or is_traced(found)
+        traced = staging or (not is_direct() and is_traced(found))
         # Few scans need the rescue, so if we can look first, it is compiled only when one does.
-        if not staging and (anyone(outcome.needs_rescue) if traced else outcome.needs_rescue):
+        if not staging and _read(anyone(outcome.needs_rescue) if traced else outcome.needs_rescue):
             found, outcome = _optimum(plan, True, inputs)
         if throw and traced:
             found = failure.raise_if_failed(found, outcome.status)
-        elif throw and int(outcome.status) != Status.CONVERGED:
+        elif throw and _read(outcome.status) != Status.CONVERGED:
             raise failure.explain(plan, inputs, network or self.network, scan.layout, outcome)
 
         return Estimate(
@@ -215,6 +215,10 @@ class Estimator:
             f"Estimator({self._plan.options.method}, {self.network.n_buses} buses, "
             f"{len(self._layout)} rows, matrix size {self.matrix_size}, {self.kernel} kernel)"
         )
+
+
+def _read(scalar: jax.Array) -> Any:
+    return bool(scalar) if isinstance(scalar, jax.core.Tracer) else np.asarray(scalar).item()
 
 
 def _numbers(scan: Measurements) -> Scan:

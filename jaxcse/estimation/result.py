@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.scipy.special
 import numpy as np
@@ -32,7 +31,10 @@ class Origin:
     network: Network
 
 
-class Estimate(eqx.Module):
+# Not an Equinox module, whose construction takes as long as a small network's estimate.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
     """An estimate, or a batch of them, in per unit and radians, in the order of the input.
 
     If it failed, `status` says why, and `voltage` and all that follows from it are NaN.
@@ -66,7 +68,7 @@ class Estimate(eqx.Module):
     _drift: Array
     _aside: Array
     _network: Network | None  # None for the one that was analysed
-    _origin: Origin = eqx.field(static=True)
+    _origin: Origin = dataclasses.field(metadata={"static": True})
 
     @property
     def network(self) -> Network:
