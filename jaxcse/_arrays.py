@@ -47,3 +47,16 @@ def reduced(*pairs: tuple[str, Any]) -> Sequence[Any]:
 
     floats, axes = [jnp.asarray(array, float) for array in arrays], range(np.ndim(arrays[0]))
     return lax.reduce(floats, [0.0 if h == "sum" else -np.inf for h in how], combine, axes)
+
+
+@jax.custom_jvp
+def unit_phasor(angle: Any) -> Any:
+    """exp(j angle), to rounding. XLA calls the C library for each sine; it vectorises this."""
+    half = angle / 2 - np.pi * jnp.round(angle / (2 * np.pi))
+    cos, sin = jnp.ones_like(half), jnp.ones_like(half)
+    for n in range(20, 0, -2):  # Taylor's series, by Horner's rule
+        cos, sin = 1 - half**2 * (1 / (n * (n - 1))) * cos, 1 - half**2 * (1 / (n * (n + 1))) * sin
+    return lax.complex(cos**2 - (half * sin) ** 2, 2 * cos * half * sin)
+
+
+unit_phasor.defjvps(lambda change, value, _: 1j * change * value)

@@ -38,17 +38,34 @@ def fastest(times: dict[str, float]) -> tuple[float, str]:
     return time, f"peer {ms(time)} ({method})"
 
 
+def contest(
+    work: str,
+    network: jaxcse.Network,
+    analysed: jaxcse.Measurements,
+    scan: jaxcse.Measurements,
+    peer: Peer,
+    target: float | None,
+) -> Row:
+    """Like the peer, our compiled call is asked for the voltages alone. They are NaN if it fails."""
+    estimator = jaxcse.Estimator(network, analysed)
+    voltages = jax.jit(lambda z: estimator(scan.replace(value=z), throw=False).voltage)
+    referee = Referee(network, scan)
+    for voltage in voltages(scan.value), estimator(scan).voltage:
+        referee.check(voltage, scan.value)
+
+    jobs = {"compiled": partial(voltages, scan.value), "plain": partial(estimator, scan)}
+    times = in_turns(jobs | peer_jobs(peer), *((7, 3) if network.n_buses > 5000 else (21, 5)))
+    theirs, said = fastest(times)
+    detail = f"{ms(times['compiled'])} (plain call {ms(times['plain'])}); {said}"
+    return Row(work, detail, theirs / times["compiled"], target)
+
+
 def single_estimates() -> Iterator[Row]:
     for case, target in TARGETS.items():
         for layout in "scada", "A", "C":
             network, analysed, scan = scan_of(case, layout)
-            estimator = jaxcse.Estimator(network, analysed)
-            Referee(network, scan).check(estimator(scan).voltage, scan.value)
-            jobs = {"ours": partial(estimator, scan), **peer_jobs(Peer(network, scan))}
-            times = in_turns(jobs, *((7, 3) if case == LARGE else (21, 5)))
-            peer, said = fastest(times)
             work = f"One estimate, {network.n_buses} buses, {layout.upper()}"
-            yield Row(work, f"{ms(times['ours'])}; {said}", peer / times["ours"], target)
+            yield contest(work, network, analysed, scan, Peer(network, scan), target)
 
 
 def batches() -> Iterator[Row]:
@@ -90,18 +107,9 @@ def batches() -> Iterator[Row]:
 def streams() -> Iterator[Row]:
     # The peer takes phasors in polar form only, so it gets the same meters in that form.
     network, _, polar = scan_of(LARGE, "D")
-    theirs = peer_jobs(Peer(network, polar))
-    for layout, work, target in (
-        ("pmu", "A PMU-only frame, with the factor kept", 100),
-        ("D", "A frame of polar phasors, whose weights change", None),
-    ):
-        _, analysed, frame = scan_of(LARGE, layout)
-        estimator = jaxcse.Estimator(network, analysed)
-        job = partial(estimator, frame, start=estimator(analysed).voltage)
-        Referee(network, frame).check(job().voltage, frame.value)
-        times = in_turns({"ours": job, **theirs}, 5, 5)
-        peer, said = fastest(times)
-        yield Row(work, f"{ms(times['ours'])}; {said}", peer / times["ours"], target)
+    peer = Peer(network, polar)
+    yield contest("A PMU-only frame, with the factor kept", *scan_of(LARGE, "pmu"), peer, 100)
+    yield contest("A frame of polar phasors, factored afresh", *scan_of(LARGE, "D"), peer, None)
 
 
 def command() -> Iterator[Row]:

@@ -6,19 +6,20 @@ That lets a step reuse the last factor once the steps are small, and repairs rou
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse.estimation import start
 from jaxcse.estimation.batching import anyone, choose, while_anyone
-from jaxcse.estimation.lagrangian import Lagrangian
+from jaxcse.estimation.lagrangian import Lagrangian, Ports
 from jaxcse.estimation.options import Options
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.problem import Problem
 from jaxcse.kkt.solver import Factor
 
-REUSE_BELOW = 0.005  # Keep the factor while the voltages are this close to where it was formed,
-CONTRACTION = 0.1  # and each step with it is at most this share of the one before.
+REUSE_BELOW = 0.02  # Keep the factor while the voltages are this close to where it was formed,
+CONTRACTION = 0.2  # and each step with it is at most this share of the one before.
 LONGEST_STEP = 1.0
 ROUNDING = 1e-13  # A step this short is noise
 PATIENCE = 3  # Steps that may fail to halve the shortest one yet, before the rescue takes over
@@ -111,30 +112,28 @@ def iterate(
 
     far, active = jnp.array(jnp.inf), problem.valid & (progress.iterations < options.max_iterations)
     state = _State(progress, active, jnp.array(False), far, far, far, jnp.int32(0))
-    carry = state, solver.no_factor()
+    carry = state, solver.reserve(progress.x)
     state, factor = while_anyone(lambda carry: carry[0].active, one_step, carry)
     return state.progress, factor
 
 
-def refine(
-    plan: Plan, problem: Problem, progress: Progress, factor: Factor, rate: Array
-) -> Progress:
+def substitute(lagrangian: Lagrangian, factor: Factor, rate: Array) -> Progress:
     """Solve a linear problem with its kept factor. Each step is known to leave at most `rate` of
-    the error, so none is spent on confirming the one before."""
-    lagrangian = Lagrangian(plan, problem)
+    the error, so none is spent on confirming the one before. The first is from 0, where every port
+    is 0."""
+    plan = lagrangian.plan
 
     def going(progress: Progress) -> Array:
-        return (
-            problem.valid
-            & ~progress.converged
-            & (progress.iterations < plan.options.max_iterations)
-        )
+        return ~progress.converged & (progress.iterations < plan.options.max_iterations)
 
-    def one_step(progress: Progress) -> Progress:
-        step = -plan.solver.solve(factor, lagrangian.gradient(lagrangian.ports(progress.x)))
+    def step_from(progress: Progress, ports: Ports) -> Progress:
+        step = -plan.solver.solve(factor, lagrangian.gradient(ports))
         size = lagrangian.largest(step)
-        converged = size * jnp.minimum(rate, 1) <= plan.options.tolerance
+        converged = size * rate <= plan.options.tolerance
         after = advance(progress, progress.x + step, size, jnp.array(False), converged)
         return choose(going(progress), after, progress)
 
-    return while_anyone(going, one_step, progress)
+    origin = jnp.zeros(plan.nodes, complex)
+    at_origin = jax.tree.map(jnp.zeros_like, lagrangian.ports(origin))
+    first = step_from(begin(plan, origin), at_origin)
+    return while_anyone(going, lambda done: step_from(done, lagrangian.ports(done.x)), first)

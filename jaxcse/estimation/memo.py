@@ -15,7 +15,7 @@ from jaxcse.estimation import probe, start
 from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.lagrangian import Lagrangian
 from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.problem import Scan, pose
+from jaxcse.estimation.problem import Problem, Scan, pose, usage
 from jaxcse.grid.islands import components
 from jaxcse.kkt.solver import Factor
 from jaxcse.measurements import weights
@@ -24,12 +24,20 @@ WORTHWHILE_NODES = 1000  # Below this a factorisation is too quick to be worth c
 RATE_MARGIN = 10.0  # On the contraction that one random disturbance showed
 
 
+class Linear(NamedTuple):
+    """A linear problem whose weights do not depend on the values."""
+
+    problem: Problem
+    factor: Factor
+    rate: Array  # The share of the error that a step leaves
+    usage: tuple[Array, Array]
+
+
 class Memo(NamedTuple):
     signature: Array
     observable: Array  # True if that is certain, so that the probe can be spared
-    opening: Factor | None  # Of the opening step
-    factor: Factor | None  # Of a linear problem whose weights do not depend on the values,
-    rate: Array | None  # and the share of the error that a step with it leaves
+    opening: Factor | None = None  # Of the opening step
+    linear: Linear | None = None
 
     def fits(self, scan: Scan) -> Array:
         return (signature(scan) == self.signature).all()
@@ -37,12 +45,12 @@ class Memo(NamedTuple):
 
 def signature(scan: Scan) -> Any:
     xp = namespace(scan)
-    return xp.where(xp.isnan(scan.value), np.inf, scan.sigma)
+    return xp.where(xp.isnan(scan.value), np.inf, xp.where(xp.isinf(scan.value), -1, scan.sigma))
 
 
 def remember(plan: Plan, grid: Grid, scan: Scan, factors: bool) -> Memo:
     """From a grid and a scan of NumPy arrays."""
-    memo = Memo(signature(scan), np.array(_surely_observable(plan, grid, scan)), None, None, None)
+    memo = Memo(signature(scan), np.array(_surely_observable(plan, grid, scan)))
     meters = [bank.meters for bank in plan.banks]
     if not factors or any(m.custom for m in meters) or plan.options.steps == "full":
         return memo
@@ -51,10 +59,8 @@ def remember(plan: Plan, grid: Grid, scan: Scan, factors: bool) -> Memo:
         turning = plan.options.weights == "sigma" and any(m.is_phasor for m in meters)
         if turning or len(plan.circuit.couplers):
             return memo
-        factor, left = _linear_factor(plan, grid, scan)
-        if not left <= probe.RETURNED:
-            return memo
-        return memo._replace(observable=np.array(True), factor=factor, rate=RATE_MARGIN * left)
+        linear = _linear(plan, grid, scan)
+        return memo._replace(linear=linear) if float(linear.rate) <= probe.RETURNED else memo
     if plan.options.initial == "auto" and plan.nodes >= WORTHWHILE_NODES:
         return memo._replace(opening=_opening_factor(plan, grid, scan))
     return memo
@@ -66,11 +72,13 @@ def _opening_factor(plan: Plan, grid: Grid, scan: Scan) -> Factor:
 
 
 @compiled
-def _linear_factor(plan: Plan, grid: Grid, scan: Scan) -> tuple[Factor, Array]:
-    lagrangian = Lagrangian(plan, pose(plan, grid, scan))
+def _linear(plan: Plan, grid: Grid, scan: Scan) -> Linear:
+    problem = pose(plan, grid, scan)
+    lagrangian = Lagrangian(plan, problem)
     ports = lagrangian.ports(grid.flat)
     factor = lagrangian.factor(ports)
-    return factor, probe.contraction(lagrangian, ports, factor)
+    rate = RATE_MARGIN * probe.contraction(lagrangian, ports, factor)
+    return Linear(problem, factor, rate, usage(plan, problem, len(scan.value)))
 
 
 def _surely_observable(plan: Plan, grid: Grid, scan: Scan) -> bool:

@@ -15,7 +15,7 @@ from jaxcse._arrays import add_at, take
 from jaxcse.estimation.banks import Bank
 from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.plan import Plan
-from jaxcse.kkt.blocks import to_complex
+from jaxcse.kkt.blocks import to_complex, to_pairs
 from jaxcse.kkt.solver import Nodes
 from jaxcse.measurements import weights
 from jaxcse.measurements.weights import Readings
@@ -129,3 +129,30 @@ def diagonal(plan: Plan, terms: dict[int, Terms]) -> Array:
         if (softness := terms[g].softness) is not None:
             found = add_at(found, bank.multiplier, -1 - 1j - softness)
     return found
+
+
+def with_values(plan: Plan, problem: Problem, value: Array) -> Problem:
+    """The problem for other values of the same rows, if no weight depends on them."""
+    terms = dict(problem.terms)
+    for g, bank in enumerate(plan.banks):
+        if bank.meters.origin == "scan":
+            used = to_pairs(terms[g].weight) != 0
+            own = jnp.where(used, take(value, np.maximum(bank.meters.rows, 0)), 0)
+            target, parameters = weights.target(bank.meters, Readings(own, None, used, None))
+            terms[g] = terms[g]._replace(target=target, parameters=parameters)
+    return problem._replace(terms=terms)
+
+
+def usage(plan: Plan, problem: Problem, rows: int) -> tuple[Array, Array]:
+    """Whether each row is used, and the degrees of freedom."""
+    used = {g: to_pairs(terms.weight) != 0 for g, terms in problem.terms.items()}
+    unknowns = (problem.nodes.freedom * (plan.state_of_node >= 0)).sum()
+    return by_row(plan, used, rows), sum(parts.sum() for parts in used.values()) - unknowns
+
+
+def by_row(plan: Plan, by_bank: dict[int, Array], count: int) -> Array:
+    """Arrays of the shape (meters, 2), as one in the order of the scan's rows."""
+    scanned = [g for g in by_bank if plan.banks[g].meters.origin == "scan"]
+    rows = np.concatenate([plan.banks[g].meters.rows.ravel() for g in scanned])
+    place = np.argsort(rows, kind="stable")[len(rows) - count :].astype(np.int32)
+    return take(jnp.concatenate([by_bank[g].ravel() for g in scanned]), place)

@@ -113,7 +113,7 @@ def rescue(
         outliers,
     )
     state = _State(progress._replace(converged=jnp.array(False)), active, *first)
-    carry = state, solver.no_factor()
+    carry = state, solver.reserve(progress.x)
     state, factor = while_anyone(lambda carry: carry[0].active, one_step, carry)
     return state.progress, factor
 

@@ -8,14 +8,14 @@ from jax import Array, lax
 
 from jaxcse._arrays import take
 from jaxcse.estimation import iteration, start, stiffness
-from jaxcse.estimation.batching import choose, only_if
+from jaxcse.estimation.batching import anyone, choose, only_if
 from jaxcse.estimation.grid import Grid, describe
 from jaxcse.estimation.iteration import Progress
 from jaxcse.estimation.lagrangian import Lagrangian, Ports, dot, times
-from jaxcse.estimation.memo import Memo
+from jaxcse.estimation.memo import Linear, Memo
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.probe import probe, probe_near
-from jaxcse.estimation.problem import Problem, Scan, pose
+from jaxcse.estimation.problem import Problem, Scan, by_row, pose, usage, with_values
 from jaxcse.estimation.rescue import rescue
 from jaxcse.estimation.status import Status
 from jaxcse.grid.network import Network
@@ -73,6 +73,23 @@ def grid_of(plan: Plan, inputs: Inputs) -> Grid:
 
 def solve(plan: Plan, rescues: bool, inputs: Inputs) -> tuple[Fit, Outcome]:
     """Without `rescues` the program is half the size, and only reports that it needs one."""
+    if inputs.memo is None or (linear := inputs.memo.linear) is None:
+        return _solve_afresh(plan, rescues, inputs)
+    return lax.cond(
+        anyone(~inputs.memo.fits(inputs.scan)),
+        lambda: _solve_afresh(plan, rescues, inputs),
+        lambda: _solve_linear(plan, linear, inputs.scan.value),
+    )
+
+
+def _solve_linear(plan: Plan, linear: Linear, value: Array) -> tuple[Fit, Outcome]:
+    lagrangian = Lagrangian(plan, with_values(plan, linear.problem, value))
+    progress = iteration.substitute(lagrangian, linear.factor, linear.rate)
+    attempt = _attempt(plan, progress, jnp.array(True), progress.x)
+    return _conclude(lagrangian, attempt, linear.usage, jnp.array(False))
+
+
+def _solve_afresh(plan: Plan, rescues: bool, inputs: Inputs) -> tuple[Fit, Outcome]:
     grid = grid_of(plan, inputs)
     problem = pose(plan, grid, inputs.scan)
     lagrangian = Lagrangian(plan, problem)
@@ -86,8 +103,15 @@ def solve(plan: Plan, rescues: bool, inputs: Inputs) -> tuple[Fit, Outcome]:
         attempt = only_if(
             needs_rescue, lambda: _retry(lagrangian, grid, first, needs_rescue), first
         )
+    return _conclude(
+        lagrangian, attempt, usage(plan, problem, len(inputs.scan.value)), needs_rescue
+    )
 
-    progress = attempt.progress
+
+def _conclude(
+    lagrangian: Lagrangian, attempt: _Attempt, usage: tuple[Array, Array], needs_rescue: Array
+) -> tuple[Fit, Outcome]:
+    plan, problem, progress = lagrangian.plan, lagrangian.problem, attempt.progress
     ports = lagrangian.ports(progress.x)
     converged = progress.converged & _faces_forward(problem, progress.x)
     status = jnp.int32(Status.CONVERGED)
@@ -99,21 +123,20 @@ def solve(plan: Plan, rescues: bool, inputs: Inputs) -> tuple[Fit, Outcome]:
     ):
         status = jnp.where(holds, status, np.int32(otherwise))
 
-    used = {g: to_pairs(terms.weight) != 0 for g, terms in problem.terms.items()}
-    unknowns = (problem.nodes.freedom * (plan.state_of_node >= 0)).sum()
+    used, degrees_of_freedom = usage
     outcome = Outcome(
         status=status,
         iterations=progress.iterations,
         factorizations=progress.factorizations,
         steps=progress.steps,
-        used=by_row(plan, used, len(inputs.scan.value)),
-        degrees_of_freedom=sum(parts.sum() for parts in used.values()) - unknowns,
+        used=used,
+        degrees_of_freedom=degrees_of_freedom,
         drift=attempt.drift,
         aside=attempt.aside,
         last_iterate=take(progress.x, plan.bus_node),
         needs_rescue=needs_rescue,
     )
-    return fit(lagrangian, progress.x, ports, status, len(inputs.scan.value)), outcome
+    return fit(lagrangian, progress.x, ports, status, len(used)), outcome
 
 
 def fit(lagrangian: Lagrangian, x: Array, ports: Ports, status: Array, rows: int) -> Fit:
@@ -131,14 +154,6 @@ def fit(lagrangian: Lagrangian, x: Array, ports: Ports, status: Array, rows: int
     return Fit(x, voltage, by_row(plan, residuals, rows) + poison, objective + poison)
 
 
-def by_row(plan: Plan, by_bank: dict[int, Array], count: int) -> Array:
-    """Arrays of the shape (meters, 2), as one in the order of the scan's rows."""
-    scanned = [g for g in by_bank if plan.banks[g].meters.origin == "scan"]
-    rows = np.concatenate([plan.banks[g].meters.rows.ravel() for g in scanned])
-    place = np.argsort(rows, kind="stable")[len(rows) - count :].astype(np.int32)
-    return take(jnp.concatenate([by_bank[g].ravel() for g in scanned]), place)
-
-
 def _plain_attempt(lagrangian: Lagrangian, grid: Grid, inputs: Inputs) -> _Attempt:
     plan, problem, memo = lagrangian.plan, lagrangian.problem, inputs.memo
     fits = jnp.array(False) if memo is None else memo.fits(inputs.scan)
@@ -152,19 +167,11 @@ def _plain_attempt(lagrangian: Lagrangian, grid: Grid, inputs: Inputs) -> _Attem
             factored = ~fits | (memo is None or memo.opening is None)
             progress = iteration.advance(progress, x, size, factored, progress.converged)
 
-    def iterate() -> _Attempt:
-        done, factor = iteration.iterate(plan, problem, progress, cold=inputs.start is None)
-        certain = fits & (memo is not None and memo.observable) & (factor.failed == 0)
-        wanted = problem.valid & ~certain & (done.converged | plan.linear)
-        observable, left = probe(lagrangian, done.x, factor, wanted)
-        return _attempt(plan, done, observable | ~wanted, left)
-
-    if memo is None or memo.factor is None or memo.rate is None:
-        return iterate()
-    kept = iteration.refine(
-        plan, problem._replace(valid=problem.valid & fits), progress, memo.factor, memo.rate
-    )
-    return only_if(~fits, iterate, _attempt(plan, kept, jnp.array(True), kept.x))
+    progress, factor = iteration.iterate(plan, problem, progress, cold=inputs.start is None)
+    certain = fits & (memo is not None and memo.observable) & (factor.failed == 0)
+    wanted = problem.valid & ~certain & (progress.converged | plan.linear)
+    observable, left = probe(lagrangian, progress.x, factor, wanted)
+    return _attempt(plan, progress, observable | ~wanted, left)
 
 
 def _attempt(

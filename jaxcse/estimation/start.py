@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._arrays import take
+from jaxcse._arrays import take, unit_phasor
 from jaxcse.estimation.batching import anyone, only_if
 from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.lagrangian import Lagrangian
@@ -130,7 +130,7 @@ def polar_step(plan: Plan, x: Array, step: Array) -> Array:
     squared = x.real**2 + x.imag**2
     is_voltage = plan.is_bus & (squared > 0)
     change = step * x.conj() / jnp.where(is_voltage, squared, 1)
-    turn = lax.complex(jnp.cos(change.imag), jnp.sin(change.imag))
+    turn = unit_phasor(change.imag)
     return jnp.where(is_voltage, x * (1 + change.real) * turn, x + step)
 
 

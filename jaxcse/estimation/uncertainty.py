@@ -17,9 +17,9 @@ from jaxcse.estimation.banks import branch_end_bank, coefficients
 from jaxcse.estimation.covariance import selected_inverse, variances
 from jaxcse.estimation.lagrangian import Lagrangian, Local
 from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.problem import pose
+from jaxcse.estimation.problem import by_row, pose
 from jaxcse.estimation.result import Estimate
-from jaxcse.estimation.solve import Inputs, by_row, grid_of
+from jaxcse.estimation.solve import Inputs, grid_of
 from jaxcse.grid.network import Network
 from jaxcse.kkt import blocks, pure
 from jaxcse.kkt.blocks import to_complex, to_pairs

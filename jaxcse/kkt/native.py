@@ -4,7 +4,7 @@ import ctypes
 import importlib.util
 import os
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from jax import Array
 from jaxcse.errors import InputError
 from jaxcse.kkt.symbolic import Symbolic
 
-ROUTINES = ("sample", "spread", "factor", "refactor", "solve", "invert")
+ROUTINES = ("sample", "spread", "factor", "refactor", "reserve", "solve", "invert")
 
 
 @cache
@@ -54,8 +54,8 @@ def run(
     """Call a routine with its operands in the order of native_cpu/ffi/handlers.c."""
     operands: list[Any] = []
     outputs = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
-    if routine not in ("sample", "spread"):
-        operands += symbolic.column_start, symbolic.row, symbolic.panel_start, symbolic.update_slot
+    if routine not in ("sample", "spread", "reserve"):
+        operands.append(_indices(symbolic, None))
 
     aliases = {}
     if routine == "refactor":
@@ -65,11 +65,20 @@ def run(
     operands += shared
 
     for index, arrays in zip(groups, by_group, strict=True):
-        group = symbolic.groups[index]
-        extent = np.array([symbolic.nodes, len(group.slot)], np.int32)
-        operands += group.term_start, group.node, group.slot, group.direct, extent, *arrays
+        operands += _indices(symbolic, index), *arrays
 
     if routine in ("factor", "refactor", "invert"):
         outputs.append(jax.ShapeDtypeStruct((*results[0].shape[:-2], symbolic.nodes, 4), float))
     call = jax.ffi.ffi_call(f"jaxcse_{routine}", outputs, input_output_aliases=aliases)
     return call(*operands, path=path)[: len(results)]
+
+
+@lru_cache(maxsize=16)
+def _indices(symbolic: Symbolic, group: int | None) -> np.ndarray:
+    """The index arrays of the pattern, or of one group, as one operand: their lengths first."""
+    if group is None:
+        arrays = [symbolic.column_start, symbolic.row, symbolic.panel_start, symbolic.update_slot]
+    else:
+        own = symbolic.groups[group]
+        arrays = [own.term_start, own.node, own.slot, own.direct, np.array([symbolic.nodes])]
+    return np.concatenate([list(map(len, arrays)), *arrays], dtype=np.int32)

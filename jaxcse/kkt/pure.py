@@ -181,6 +181,8 @@ def run(
         case "refactor":
             fresh = factor(symbolic, elements, *shared[3:])
             return [jnp.where(shared[2], fresh[k], shared[k]) for k in range(2)]
+        case "reserve":
+            return [jnp.zeros((symbolic.blocks, 4)), jnp.zeros(3, jnp.int32)]
         case "solve":
             return [solve(symbolic, *shared)]
         case _:

@@ -101,9 +101,10 @@ class Solver:
         keep, earlier = unless
         return Factor(*self._run("refactor", [*earlier, ~keep[None], *nodes], by_group, results))
 
-    def no_factor(self) -> Factor:
-        """A placeholder, for a loop that factors in place."""
-        return Factor(jnp.zeros((self.symbolic.blocks, 4)), jnp.zeros(3, jnp.int32))
+    def reserve(self, x: Array) -> Factor:
+        """Room for a loop to factor into, for each member of x's batch. It holds anything."""
+        results = [((self.symbolic.blocks, 4), float), ((3,), jnp.int32)]
+        return Factor(*self._run("reserve", [x], {}, results))
 
     def solve(self, factor: Factor, right: Array) -> Array:
         return self._run("solve", [factor.blocks, right], {}, [(right.shape, complex)])[0]

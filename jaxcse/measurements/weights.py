@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._arrays import namespace, take
+from jaxcse._arrays import namespace, take, unit_phasor
 from jaxcse.measurements.meters import MODELS, Meters
 
 # The paper's weights: 1 for SCADA, 5 for each part of a PMU's phasor, 25 for a pseudo-measurement.
@@ -60,6 +60,6 @@ def target(meters: Meters, readings: Readings) -> tuple[Array, tuple[Array, ...]
     value = readings.value
     if part is None:
         return lax.complex(value[:, 0], value[:, 1]), ()
-    turn = lax.complex(jnp.cos(value[:, part]), -jnp.sin(value[:, part]))
+    turn = unit_phasor(-value[:, part])
     z = value[:, 0] + 0j if meters.is_phasor else jnp.zeros_like(turn)
     return z, (turn, readings.radius) if meters.model == "polar" else (turn,)

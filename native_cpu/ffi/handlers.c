@@ -6,42 +6,55 @@
 
 #define EXPORT __attribute__((visibility("default")))
 
-/* An array of ascending offsets: how many runs it delimits, and their total length. */
+/* Index arrays come joined into one operand, because XLA spends about a microsecond on each. It
+ * holds their lengths, and then the arrays. */
 typedef struct {
-    const int32_t *start;
-    int32_t runs, total;
-} offsets;
+    const int32_t *data;
+    int32_t length;
+} indices;
 
-static offsets take_offsets(call *c) {
-    const array start = ARGUMENT(c, S32, ANY);
-    offsets taken = {start.data, (int32_t)start.shape[0] - 1, 0};
-    if (call_require(c, taken.runs >= 0, "empty offsets")) taken.total = taken.start[taken.runs];
-    return taken;
+static bool take_indices(call *c, indices *arrays, int count) {
+    const array joined = ARGUMENT(c, S32, ANY);
+    if (!call_require(c, joined.shape[0] >= count, "too few indices")) return false;
+    const int32_t *lengths = joined.data;
+    int64_t used = count;
+    for (int k = 0; k < count; used += lengths[k++]) {
+        if (!call_require(c, lengths[k] >= 0 && used + lengths[k] <= joined.shape[0], "too few indices"))
+            return false;
+        arrays[k] = (indices){lengths[k] ? lengths + used : NULL, lengths[k]};
+    }
+    return call_require(c, used == joined.shape[0], "too many indices");
+}
+
+/* Whether `offsets` delimits runs of this total length. */
+static bool spans(indices offsets, int32_t total) {
+    return offsets.length > 0 && offsets.data[offsets.length - 1] == total;
 }
 
 static kkt_pattern take_pattern(call *c, int64_t *blocks) {
-    const offsets columns = take_offsets(c);
-    const array row = ARGUMENT(c, S32, columns.total);
-    const offsets panels = take_offsets(c);
-    const array slot = ARGUMENT(c, S32, ANY);
-    call_require(c, panels.total == columns.runs, "the panels do not cover the columns");
-    *blocks = columns.total;
-    return (kkt_pattern){columns.runs, panels.runs, slot.shape[0],
-                         columns.start, row.data,   panels.start, slot.data};
+    enum { COLUMNS, ROW, PANELS, SLOT, COUNT };
+    indices a[COUNT] = {0};
+    if (take_indices(c, a, COUNT))
+        call_require(c, spans(a[COLUMNS], a[ROW].length) && spans(a[PANELS], a[COLUMNS].length - 1),
+                     "the pattern's arrays do not fit each other");
+    *blocks = a[ROW].length;
+    return (kkt_pattern){a[COLUMNS].length - 1, a[PANELS].length - 1, a[SLOT].length,
+                         a[COLUMNS].data,       a[ROW].data,          a[PANELS].data, a[SLOT].data};
 }
 
 static kkt_group take_group(call *c, int64_t nodes) {
-    const offsets terms = take_offsets(c);
-    const array node = ARGUMENT(c, S32, terms.total), slot = ARGUMENT(c, S32, ANY);
-    const array direct = ARGUMENT(c, S32, ANY);
-    call_require(c, !direct.data || direct.shape[0] == terms.runs, "wrong shape");
-    const array extent = ARGUMENT(c, S32, 2); /* the nodes and the slots that it was made for */
-    const array coefficient = ARGUMENT(c, C128, terms.total, ANY);
-    const int32_t *made_for = extent.data;
-    call_require(c, made_for && made_for[0] == nodes && made_for[1] == slot.shape[0],
-                 "the group belongs to another pattern");
-    return (kkt_group){terms.runs, (int32_t)coefficient.shape[1], terms.start, node.data,
-                       slot.data,  direct.data, coefficient.data};
+    enum { TERMS, NODE, SLOT, DIRECT, MADE_FOR, COUNT };
+    indices a[COUNT] = {0};
+    if (take_indices(c, a, COUNT)) {
+        const bool direct_fits = a[DIRECT].length == 0 || a[DIRECT].length == a[TERMS].length - 1;
+        call_require(c, spans(a[TERMS], a[NODE].length) && direct_fits,
+                     "the group's arrays do not fit each other");
+        call_require(c, a[MADE_FOR].length == 1 && a[MADE_FOR].data[0] == nodes,
+                     "the group was made for another number of nodes");
+    }
+    const array coefficient = ARGUMENT(c, C128, a[NODE].length, ANY);
+    return (kkt_group){a[TERMS].length - 1, (int32_t)coefficient.shape[1], a[TERMS].data, a[NODE].data,
+                       a[SLOT].data,        a[DIRECT].data,                coefficient.data};
 }
 
 static int64_t ports(const kkt_group *group) { return group->dense + (group->direct != NULL); }
@@ -111,6 +124,14 @@ static void solve(call *c) {
     c->kernel->solve(&pattern, blocks.data, x.data);
 }
 
+/* Memory for a loop to factor into, which XLA would otherwise fill with zeros first. */
+static void reserve(call *c) {
+    ARGUMENT(c, C128, ANY); /* gives the batch its shape */
+    RESULT(c, F64, ANY, 4);
+    kkt_report *report = RESULT(c, S32, 3).data;
+    if (report) *report = (kkt_report){-1, 0, 0};
+}
+
 static void invert(call *c) {
     int64_t size;
     const kkt_pattern pattern = take_pattern(c, &size);
@@ -123,6 +144,7 @@ EXPORT XLA_FFI_Error *jaxcse_sample(XLA_FFI_CallFrame *f) { return call_run(f, s
 EXPORT XLA_FFI_Error *jaxcse_spread(XLA_FFI_CallFrame *f) { return call_run(f, spread, 1); }
 EXPORT XLA_FFI_Error *jaxcse_factor(XLA_FFI_CallFrame *f) { return call_run(f, factor, 2); }
 EXPORT XLA_FFI_Error *jaxcse_refactor(XLA_FFI_CallFrame *f) { return call_run(f, refactor, 2); }
+EXPORT XLA_FFI_Error *jaxcse_reserve(XLA_FFI_CallFrame *f) { return call_run(f, reserve, 2); }
 EXPORT XLA_FFI_Error *jaxcse_solve(XLA_FFI_CallFrame *f) { return call_run(f, solve, 1); }
 EXPORT XLA_FFI_Error *jaxcse_invert(XLA_FFI_CallFrame *f) { return call_run(f, invert, 2); }
 
