@@ -46,6 +46,10 @@ class Structure:
     def __eq__(self, other: object) -> bool:
         return self is other or (type(other) is type(self) and other._content == self._content)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what was cached: a digest may hold the identity of a function."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
     def __hash__(self) -> int:
         return hash(self._content)
 
@@ -56,7 +60,7 @@ def _to_array(numbers: Any) -> jax.Array:
     return jax.device_put(numbers.copy()) if is_plain else jnp.asarray(numbers)
 
 
-def like(name: str, new: Any, old: jax.Array) -> jax.Array:
+def like(name: str, new: Any, old: jax.Array | jax.ShapeDtypeStruct) -> jax.Array:
     """`new` with the type of `old`. A scalar fills the array; leading batch axes are allowed."""
     try:
         array = new if isinstance(new, jax.Array) else _to_array(new)

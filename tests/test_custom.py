@@ -82,10 +82,15 @@ def test_parameters_can_be_batched_and_differentiated(estimator, scan):
     np.testing.assert_allclose(jax.vmap(jax.grad(objective))(offsets), expected, rtol=1e-6)
 
 
-def test_a_function_that_tells_the_angle_releases_the_slack():
-    scan = SCAN.with_function(CASE, lambda u: jnp.angle(u[0]), buses=[1], value=0.3, sigma=0.01)
-    turned = support.estimator("case14", "scada")(SCAN).voltage * np.exp(0.3j)
-    np.testing.assert_allclose(jaxcse.estimate(CASE, scan).voltage, turned, atol=1e-6)
+def test_a_function_releases_the_slack_while_it_tells_the_angle():
+    def angle(u, other):
+        return jnp.angle(u[0]) - other * jnp.angle(u[1])
+
+    scan = SCAN.with_function(CASE, angle, buses=[1, 2], value=0.3, sigma=10.0, parameters=1.0)
+    estimator, plain = jaxcse.Estimator(CASE, scan), support.estimator("case14", "scada")(SCAN)
+    np.testing.assert_allclose(estimator(scan).voltage, plain.voltage, atol=1e-6)
+    absolute = estimator(scan.replace(parameters=[0.0], sigma=scan.sigma.at[-1].set(0.01)))
+    np.testing.assert_allclose(absolute.voltage, plain.voltage * np.exp(0.3j), atol=1e-6)
 
 
 @pytest.mark.parametrize(

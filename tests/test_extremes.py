@@ -40,11 +40,30 @@ def test_every_sigma_tiny():
 
 def test_exact_readings_may_repeat_but_not_conflict():
     rows = [(kind, (branch, "to"), 0.01) for branch in range(1, 21) for kind in ("p", "q")]
-    scan = support.measure(CASE, TRUTH, [*rows, ("vm", 3, 0), ("vm", 3, 0)])
-    estimator = jaxcse.Estimator(CASE, scan)
-    assert abs(estimator(scan).voltage[2]) == pytest.approx(abs(TRUTH[2]), abs=1e-9)
+    scan = support.measure(
+        CASE, TRUTH, [*rows, ("vm", 3, 0.01), ("p", (7, "from"), 0), ("p", (7, "from"), 0)]
+    )
+    estimator = jaxcse.Estimator(CASE, scan.replace(value=scan.value.at[-1].set(np.nan)))
+    found = estimator(scan)
+    assert found.flow_from[6].real == pytest.approx(float(scan.value[-1]), abs=1e-9)
+    assert found.degrees_of_freedom == len(scan) - 1 + 2 - 27
     with pytest.raises(jaxcse.InputError, match="contradict"):
-        estimator(scan.replace(value=scan.value.at[-1].add(0.01)))
+        estimator(scan.replace(value=scan.value.at[-1].add(1e-4)))
+
+
+def test_a_zero_injection_between_a_line_and_its_series_capacitor():
+    case = build_network(
+        "resonant", 100, [1, 2, 3, 4], [1, 2, 3, 4, 5],
+        bus_type=[SLACK, 1, 1, 1], load=[0, 0, 0.2, 0.3], generator_bus=[0],
+        from_bus=[0, 1, 0, 2, 0], to_bus=[1, 2, 3, 3, 2], r=0, x=[0.1, -0.1, 0.1, 0.1, 0.2],
+    )  # fmt: skip
+    u = np.array([1, 0.99 - 0.02j, 1, 0.98 - 0.03j])
+    rows = [(kind, (branch, "from"), 0.01) for branch in range(1, 6) for kind in ("p", "q")]
+    scan = support.measure(case, u, [*rows, ("vm", 1, 0.004)])
+    expected = support.dense_optimum(case, support.dense_residuals(case, scan), u, [1], [0])
+    found = jaxcse.estimate(case, scan)
+    np.testing.assert_allclose(found.voltage, expected, atol=1e-6)
+    assert abs(found.injection[1]) < 1e-9
 
 
 def substation(x, couplers):
@@ -85,6 +104,9 @@ def test_a_coupler_joins_its_buses(couplers):
             np.testing.assert_allclose(found.voltage, expected[[0, 1, 1, 2]], atol=1e-7)
             assert np.isfinite(found.flow_from[:3]).all()
         assert np.isnan(found.flow_from[3:]).all()
+
+    for readings in metered, unmetered:
+        assert estimator(readings, network=case).degrees_of_freedom == len(scan) - 5
 
     found = estimator(metered, network=case)
     assert found.injection[2] == pytest.approx(-0.2 - 0.05j, abs=1e-7)

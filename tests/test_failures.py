@@ -89,7 +89,7 @@ def test_too_few_iterations_are_no_success():
 
 def test_readings_on_dead_parts_are_left_out_with_a_warning(tmp_path):
     text = (support.DATA / "small-dead-bus/scan.csv").read_text()
-    (tmp_path / "scan.csv").write_text(text + "p,,5,from,7,0.5,MW,\nq,5,,,3,0.5,Mvar,\n")
+    (tmp_path / "scan.csv").write_text(text + "p,,5,from,7,0.5,MW,\nvm,5,,,0.002,0.005,pu,\n")
     scan = jaxcse.read_measurements(tmp_path / "scan.csv", CASE)
     with pytest.warns(JaxcseWarning) as caught:
         found = jaxcse.estimate(CASE, scan)

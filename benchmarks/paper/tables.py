@@ -1,7 +1,6 @@
 """The results as Markdown tables. The paper's figure follows ours in brackets."""
 
 import math
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 from . import published
@@ -13,12 +12,6 @@ ARITHMETICS = {
     "complex": "Complex, AVX2 with fused add-subtract",
     "real": "Real 2x2, AVX2 (the kernel's)",
 }
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]], align: str = "--:") -> str:
-    """`align` is that of every column but the first."""
-    rule = ["---", *[align] * (len(header) - 1)]
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, rule, *rows])
 
 
 def beside(ours: Any, theirs: Any, form: str = "") -> str:

@@ -46,7 +46,7 @@ def contest(
     peer: Peer,
     target: float | None,
 ) -> Row:
-    """Like the peer, our compiled call is asked for the voltages alone. They are NaN if it fails."""
+    """Like the peer, our compiled call gives the voltages alone. They are NaN if it fails."""
     estimator = jaxcse.Estimator(network, analysed)
     voltages = jax.jit(lambda z: estimator(scan.replace(value=z), throw=False).voltage)
     referee = Referee(network, scan)

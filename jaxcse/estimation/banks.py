@@ -10,7 +10,7 @@ import scipy.sparse as sparse
 from jaxcse._arrays import add_at, namespace, take
 from jaxcse._structure import Structure
 from jaxcse.grid.circuit import Circuit
-from jaxcse.grid.islands import Islands, components
+from jaxcse.grid.islands import components
 from jaxcse.kkt.ordering import elimination_order
 from jaxcse.kkt.symbolic import Group, Symbolic, analyse, runs
 from jaxcse.measurements.layout import Side
@@ -40,9 +40,12 @@ def coefficients(bank: Bank, values: Any) -> Any:
 
 
 def arrange(
-    circuit: Circuit, islands: Islands, groups: Sequence[tuple[Meters, np.ndarray | None]]
+    circuit: Circuit, unsafe: np.ndarray, groups: Sequence[tuple[Meters, np.ndarray | None]]
 ) -> tuple[np.ndarray, list[Bank], Symbolic]:
-    """The node of each state, a bank for each group of meters and slacks, and the pattern."""
+    """The node of each state, a bank for each group of meters and slacks, and the pattern.
+
+    `unsafe` lists the buses that may be references, or have no admittance of their own.
+    """
     counts = [0 if slack is None else len(meters) for meters, slack in groups]
     first = circuit.n_states + np.cumsum([0, *counts])
     multipliers = [first[g] + np.arange(count) for g, count in enumerate(counts)]
@@ -57,7 +60,7 @@ def arrange(
         circuit, flow_meters(circuit, Side.FROM), unordered, unordered[:0], len(unordered)
     )
     tight = [(m, i) for (m, slack), i in zip(groups, incidences, strict=True) if slack is not None]
-    partner = np.concatenate([unordered[:0], *_partners(tight, islands)])
+    partner = np.concatenate([unordered[:0], *_partners(tight, unsafe)])
     position = elimination_order(sparse.vstack([*incidences, branches], format="csr"), partner)
 
     banks, parts, by_position = [], [], np.argsort(position)
@@ -103,18 +106,16 @@ def _incidence(
 
 
 def _partners(
-    tight: list[tuple[Meters, sparse.csr_array]], islands: Islands
+    tight: list[tuple[Meters, sparse.csr_array]], unsafe: np.ndarray
 ) -> Iterator[np.ndarray]:
     """The bus right after which each multiplier may be eliminated, or -1 if it must wait.
 
     Zero injections and their own buses form a regular system, a part of Y, unless one of those
-    buses is pinned by something else: by another tight meter, or as a reference. Then the whole
-    cluster of zero injections around it waits.
+    buses is `unsafe`, or is pinned by another tight meter. Then the whole cluster of zero
+    injections around it waits.
     """
     others = [rows.indices for meters, rows in tight if meters.origin != "zero_injection"]
-    pinned = np.concatenate(
-        [np.flatnonzero(islands.has_generator), islands.usual_reference, *others]
-    )
+    pinned = np.concatenate([unsafe, *others])
     for meters, rows in tight:
         bus = meters.bus[:, 0]
         if meters.origin == "zero_injection":

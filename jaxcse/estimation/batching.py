@@ -44,7 +44,7 @@ def in_chunks(function: Callable[..., Any], chunk: int) -> Callable[..., Any]:
 
     def wrapped(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        flat = _chunked(lambda *leaves: function(*tree.unflatten(leaves)), chunk, ())
+        flat = _chunked(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)), chunk, ())
         return flat(*leaves)
 
     return wrapped

@@ -11,6 +11,7 @@ from jaxcse.estimation.plan import Plan
 from jaxcse.grid.network import ARRAYS, Identifier, Network, Topology
 from jaxcse.measurements.layout import VOLTAGE_KINDS, Kind, Layout, Side
 from jaxcse.measurements.scan import Measurements
+from jaxcse.measurements.weights import DEAD_VOLTAGE
 
 
 def check_types(network: object, scan: object) -> None:
@@ -92,9 +93,10 @@ def warn_of_idle_rows(
     present &= present[layout.partner] | (layout.partner < 0)
     island = plan.islands.usual_reference
     at = island[layout.bus(network.topology)]
-    live = np.append(
-        island[plan.islands.has_generator], at[present & np.isin(layout.kind, VOLTAGE_KINDS)]
-    )
+    magnitude = np.where(layout.kind == Kind.VM, np.arange(len(value)), layout.partner)
+    reads_dead = (magnitude >= 0) & (value[magnitude] <= DEAD_VOLTAGE)
+    shows_life = present & np.isin(layout.kind, VOLTAGE_KINDS) & ~reads_dead
+    live = np.append(island[plan.islands.has_generator], at[shows_life])
 
     on_branch = (layout.side != Side.BUS) & (layout.kind != Kind.CUSTOM)
     opened = on_branch & ~np.append(network.in_service, True)[layout.index * on_branch]

@@ -1,7 +1,7 @@
 """What an estimate takes from the network's numbers. It is worked out once for the network that
 was analysed, and on every call for one that is passed in."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +48,7 @@ def describe(plan: Plan, network: Network) -> Grid:
     banks = dict(enumerate([*plan.banks, plan.prior]))
     values = plan.circuit.values(network)
     in_service = xp.append(network.in_service, True)  # Branch -1 is no branch
-    reference = islands.usual_reference if xp is np else islands.reference(network.in_service)
+    reference: Any = islands.usual_reference if xp is np else islands.reference(network.in_service)
 
     angle = islands.no_load_angle(network.shift if xp is np else lax.stop_gradient(network.shift))
     angle += take(plan.case_va - angle, reference)

@@ -53,13 +53,13 @@ def _optimum_jvp(
     leaves, tree = jax.tree.flatten(primals[0])
     changes = {
         k: change
-        for k, change in enumerate(tree.flatten_up_to(tangents[0]))
+        for k, change in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
     }
     varied = {k: leaves[k] for k in changes}
 
     def lagrangian_at(varied: dict[int, Array]) -> Lagrangian:
-        inputs = tree.unflatten([varied.get(k, leaf) for k, leaf in enumerate(leaves)])
+        inputs = jax.tree.unflatten(tree, [varied.get(k, leaf) for k, leaf in enumerate(leaves)])
         problem = pose(plan, grid_of(plan, inputs), inputs.scan)
         return Lagrangian(plan, problem, plan.solver.differentiable())
 
@@ -117,11 +117,21 @@ def _refined_solve(plan: Plan, problem: Problem, x: Array, right: Array) -> tupl
 
     def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
         v, _, count, active = state
-        correction = plan.solver.solve(factor, right - lagrangian.hessian_times(ports, v))
+        rest = lagrangian.permitted(right - lagrangian.hessian_times(ports, v))
+        correction = plan.solver.solve(factor, rest)
         accurate = lagrangian.largest(correction) <= REFINED * jnp.max(abs(v) * in_volts)
+        # An unknown whose pivot failed is never corrected. That is right only if nothing pulls it.
+        accurate &= (factor.failed == 0) | (
+            lagrangian.largest(rest) <= 1e-4 * lagrangian.largest(right)
+        )
         again = ~accurate & (count < MOST_REFINEMENTS)
         return choose(active, (v + correction, accurate, count + 1, again), state)
 
-    first = plan.solver.solve(factor, right), jnp.array(False), jnp.int32(0), jnp.array(True)
+    first: tuple[Array, ...] = (
+        plan.solver.solve(factor, right),
+        jnp.array(False),
+        jnp.int32(0),
+        jnp.array(True),
+    )
     solution, accurate, *_ = while_anyone(lambda state: state[-1], refine, first)
     return solution, accurate

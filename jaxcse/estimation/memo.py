@@ -21,6 +21,7 @@ from jaxcse.kkt.solver import Factor
 from jaxcse.measurements import weights
 
 WORTHWHILE_NODES = 1000  # Below this a factorisation is too quick to be worth compiling apart
+FEEBLE = 1e3  # A reading with so much less than the base weight may be lost in rounding
 RATE_MARGIN = 10.0  # On the contraction that one random disturbance showed
 
 
@@ -35,7 +36,7 @@ class Linear(NamedTuple):
 
 class Memo(NamedTuple):
     signature: Array
-    observable: Array  # True if that is certain, so that the probe can be spared
+    observable: Any  # True if that is certain, so that the probe can be spared
     opening: Factor | None = None  # Of the opening step
     linear: Linear | None = None
 
@@ -90,11 +91,13 @@ def _surely_observable(plan: Plan, grid: Grid, scan: Scan) -> bool:
         meters = bank.meters
         if meters.origin != "scan":
             continue
-        present = weights.read(meters, scan.value, scan.sigma, False).present
-        present &= np.asarray(grid.connected[g])[:, None]
-        clocked[meters.bus[present.any(axis=1) & meters.absolute, 0]] = True
+        readings = weights.read(meters, scan.value, scan.sigma, plan.options.weights == "paper")
+        present = readings.present & np.asarray(grid.connected[g])[:, None]
+        may_clock = meters.absolute or (meters.custom is not None and meters.custom.has_parameters)
+        clocked[meters.bus[present.any(axis=1) & may_clock, 0]] = True
         if meters.custom is not None:
             continue
+        present &= readings.sigma**2 * plan.base_weight < FEEBLE
         whole, bus = present.all(axis=1), meters.bus[:, 0]
         joined.append(meters.branch[whole & (meters.branch[:, 0] >= 0), 0])
         magnitude[

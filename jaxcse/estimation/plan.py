@@ -2,9 +2,11 @@
 
 import dataclasses
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from jaxcse._arrays import add_at
 from jaxcse._structure import Structure, digest
 from jaxcse.estimation import stiffness
 from jaxcse.estimation.banks import Bank, arrange
@@ -15,7 +17,7 @@ from jaxcse.grid.network import SLACK, Network
 from jaxcse.kkt import native
 from jaxcse.kkt.solver import Solver
 from jaxcse.measurements import weights
-from jaxcse.measurements.layout import POWER_KINDS, Layout
+from jaxcse.measurements.layout import POWER_KINDS, Layout, Side
 from jaxcse.measurements.meters import (
     Meters,
     coupler_meters,
@@ -90,7 +92,7 @@ class Plan(Structure):
 
 
 def make_plan(
-    network: Network,
+    network: Any,
     layout: Layout,
     value: np.ndarray,
     sigma: np.ndarray,
@@ -101,16 +103,16 @@ def make_plan(
     topology, impedance = network.topology, network.r + 1j * network.x
     circuit = build_circuit(topology, impedance, network.series_asymmetry)
     islands = find_islands(topology, network.in_service, impedance, network.shift)
-    port_size = _port_sizes(circuit, network)
+    port_size, resonant = _port_sizes(circuit, network)
 
     def size(meters: Meters) -> np.ndarray:
         return port_size[meters.ports].max(axis=1)
 
-    scanned = []
+    scanned, expected = [], np.where(np.isnan(value), 1.0, value)  # An absent row may come back
     for meters in find_meters(layout, topology, circuit):
         if options.method == "rec" and meters.model == "phasor":
             meters = dataclasses.replace(meters, model="polar")
-        readings = weights.read(meters, value, sigma, options.weights == "paper")
+        readings = weights.read(meters, expected, sigma, options.weights == "paper")
         scanned.append((meters, readings, size(meters)))
     base = stiffness.base_weight(scanned)
 
@@ -118,7 +120,7 @@ def make_plan(
     groups: list[tuple[Meters, np.ndarray | None]] = []
     for meters, readings, sizes in scanned:
         tight = stiffness.tight_parts(readings, sizes, base, options.loss != "squared")
-        either = tight.any(axis=1)
+        either = tight[:, 0] | tight[:, 1]
         groups += [(meters.select(~either), None), (meters.select(either), tight[either])]
     automatic = zero_injection is None
     zeros = _idle_buses(network) if zero_injection is None else zero_injection
@@ -133,7 +135,10 @@ def make_plan(
         if len(meters)
     ]
 
-    node, banks, symbolic = arrange(circuit, islands, [*slacks, (voltmeters(circuit), None)])
+    unsafe = np.concatenate(
+        [np.flatnonzero(islands.has_generator), islands.usual_reference, resonant]
+    )
+    node, banks, symbolic = arrange(circuit, unsafe, [*slacks, (voltmeters(circuit), None)])
     rows = injection_rows(layout)
     rows = rows[np.isin(layout.index[rows], zeros) & automatic]
     partners = np.where(layout.partner[rows] < 0, rows, layout.partner[rows])
@@ -174,10 +179,17 @@ def _pseudo_sigma(layout: Layout, value: np.ndarray, sigma: np.ndarray, options:
     return float(typical / weights.PAPER_PSEUDO_WEIGHT**0.5)
 
 
-def _port_sizes(circuit: Circuit, network: Network) -> np.ndarray:
-    """The size of each port's coefficients, as a power of two, with every branch in service."""
-    port, _, source = circuit.entries
+def _port_sizes(circuit: Circuit, network: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The size of each port's coefficients, as a power of two, with every branch in service; and
+    the buses whose own admittance nearly cancels, as between a line and its series capacitor."""
+    port, state, source = circuit.entries
     closed = dataclasses.replace(network, in_service=np.ones_like(network.in_service))
+    own = port == circuit.current_port(Side.BUS, state)
+    own &= state < circuit.n_buses
     with np.errstate(all="ignore"):
-        size = np.sqrt(np.bincount(port, abs(circuit.values(closed)[source]) ** 2))
-    return 2 ** np.round(np.log2(np.where((size > 0) & (size < np.inf), size, 1)))
+        values = circuit.values(closed)[source]
+        size = np.sqrt(np.bincount(port, abs(values) ** 2))
+    diagonal = add_at(np.zeros(circuit.n_buses, complex), state[own], values[own])
+    resonant = abs(diagonal) < 1e-3 * size[circuit.current_port(Side.BUS, np.arange(len(diagonal)))]
+    size = np.where((size > 0) & (size < np.inf), size, 1)
+    return 2 ** np.round(np.log2(size)), np.flatnonzero(resonant)

@@ -46,7 +46,7 @@ def probe(lagrangian: Lagrangian, x: Array, factor: Factor, wanted: Array) -> tu
         shrinks = (left < 0.7 * size) & (count < MOST_STEPS)
         return choose(active, (v, left, count + 1, shrinks & (left > RETURNED)), state)
 
-    first = _disturbance(lagrangian), jnp.array(jnp.inf), jnp.int32(0), wanted
+    first: tuple[Array, ...] = _disturbance(lagrangian), jnp.array(jnp.inf), jnp.int32(0), wanted
     left, size, *_ = while_anyone(lambda state: state[-1], pull_back, first)
     return size <= RETURNED, left
 
@@ -71,6 +71,6 @@ def probe_near(
         again = ~seen & (count == 0) & (hessian.failed == 0)
         return choose(active, (seen, left, count + 1, again), state)
 
-    first = jnp.array(False), jnp.zeros_like(x), jnp.int32(0), wanted
+    first: tuple[Array, ...] = jnp.array(False), jnp.zeros_like(x), jnp.int32(0), wanted
     seen, left, count, _ = while_anyone(lambda state: state[-1], attempt, first)
     return seen, left, (count == 2) * aside

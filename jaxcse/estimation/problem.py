@@ -18,6 +18,7 @@ from jaxcse.estimation.plan import Plan
 from jaxcse.kkt.blocks import to_complex, to_pairs
 from jaxcse.kkt.solver import Nodes
 from jaxcse.measurements import weights
+from jaxcse.measurements.meters import Meters, turns_with_frame
 from jaxcse.measurements.weights import Readings
 
 UNCONSTRAINED = 1e20  # The softness of a multiplier that has no work to do
@@ -57,20 +58,17 @@ class Problem(NamedTuple):
 def pose(plan: Plan, grid: Grid, scan: Scan) -> Problem:
     readings = {g: _readings(plan, grid, scan, g, bank) for g, bank in enumerate(plan.banks)}
 
-    def in_island(counts: dict[int, Any]) -> Array:
-        """Per island, whether any of these meters has a reading."""
-        found = jnp.array(False)
-        for g, chosen in counts.items():
-            if len(index := np.flatnonzero(chosen)):
-                present = take(readings[g].present, index)
-                found |= grid.total(
-                    plan.banks[g].meters.bus[index, 0], present[:, 0] | present[:, 1]
-                )
-        return found
-
-    banks = {g: bank.meters for g, bank in enumerate(plan.banks)}
-    energised = grid.powered | in_island({g: m.reads_voltage for g, m in banks.items()})
-    clocked = in_island({g: np.full(len(m), m.absolute) for g, m in banks.items()})
+    energised, clocked = grid.powered, jnp.array(False)
+    for g, bank in enumerate(plan.banks):
+        meters, bus = bank.meters, bank.meters.bus[:, 0]
+        if len(index := np.flatnonzero(meters.reads_voltage)):
+            energised |= grid.total(bus[index], take(weights.energises(meters, readings[g]), index))
+        present = readings[g].present[:, 0] | readings[g].present[:, 1]
+        if meters.custom is not None and meters.custom.has_parameters:
+            turns = turns_with_frame(meters.custom, len(meters), _own_parameters(meters, scan))
+            clocked |= grid.total(bus, present & turns)
+        elif meters.absolute:
+            clocked |= grid.total(bus, present)
     held = ~clocked | (plan.options.reference == "slack")
 
     terms, valid = {}, grid.valid
@@ -104,12 +102,15 @@ def _readings(plan: Plan, grid: Grid, scan: Scan, g: int, bank: Bank) -> Reading
     return Readings(zeros, zeros + sigma, jnp.stack([present, present], 1), None)
 
 
+def _own_parameters(meters: Meters, scan: Scan) -> Any:
+    given = scan.parameters[meters.custom_index]
+    return jax.tree.map(lambda leaf: leaf[meters.site] if leaf.ndim else leaf, given)
+
+
 def _terms(bank: Bank, readings: Readings, used: Array, scan: Scan) -> Terms:
     target, parameters = weights.target(bank.meters, readings)
     if bank.meters.custom is not None:
-        own = scan.parameters[bank.meters.custom_index]
-        own = jax.tree.map(lambda leaf: leaf[bank.meters.site] if leaf.ndim else leaf, own)
-        parameters = used.any(axis=1), own
+        parameters = used.any(axis=1), _own_parameters(bank.meters, scan)
 
     sigma = jnp.where(used, readings.sigma, 1)
     if bank.slack is None:

@@ -170,7 +170,7 @@ def _search(
     of the voltages then minimises a convex model of L, so a short enough one must go down."""
     plan = lagrangian.plan
     is_state = plan.state_of_node >= 0
-    x, step = x + ~is_state * step, is_state * step
+    x, step = x + step * ~is_state, step * is_state
 
     def along(share: Array) -> Array:
         return start.polar_step(plan, x, share * step) + share**2 * bend

@@ -13,8 +13,8 @@ from jax import Array
 from jaxcse._arrays import namespace
 from jaxcse._compile import is_traced
 from jaxcse.estimation import derived
+from jaxcse.estimation.attempts import PLAUSIBLE_VOLTAGE
 from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.solve import PLAUSIBLE_VOLTAGE
 from jaxcse.estimation.status import Status
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Side

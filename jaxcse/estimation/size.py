@@ -21,7 +21,7 @@ def matrix_size(plan: Plan, grid: Grid, scan: Scan) -> int:
             readings = weights.read(meters, scan.value, scan.sigma, plan.options.weights == "paper")
             present = readings.present & np.asarray(grid.connected[g])[:, None]
             size += (present & (readings.sigma == 0)).sum()
-            live[bus[present.any(axis=1) & meters.reads_voltage]] = True
+            live[bus[weights.energises(meters, readings)]] = True
             clocked[bus[present.any(axis=1) & meters.absolute]] = True
     if plan.options.method == "cne":  # Has no multipliers: its reference is eliminated
         return int(size)

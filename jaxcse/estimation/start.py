@@ -183,7 +183,7 @@ def _frame_error(plan: Plan, grid: Grid, problem: Problem, x: Array, voltages: b
         else:
             h = ports[g][:, 0] * (terms.parameters[0] if terms.parameters else 1)
             h, z, weight = (take(array, index) for array in (h, terms.target, terms.weight))
-        z = 1 if meters.model == "angle" else z
+        z = jnp.ones_like(z) if meters.model == "angle" else z
         error += grid.total(meters.bus[index, 0], jnp.where(weight != 0, z * h.conj(), 0))
     return error
 

@@ -160,7 +160,7 @@ def _test(
         explained, magnitude = leverage(slope=slope * axis.conj()[:, None, None])
         variance = redundancy = 1 - explained
         critical = variance < CRITICAL + ROUNDING * magnitude
-    if tight is not None:
+    if tight is not None and terms.softness is not None:
         # There 1 - H Z H^T would cancel to nothing. The multiplier's own block of Z gives it as
         # D (-1 - (1 + D) Z), with D the softness, and the factor D drops out of the ratio.
         softness, block = (

@@ -53,7 +53,7 @@ class Circuit(Structure):
         at_to = np.array([self.current_port(2, branch), injection[t]])
 
         # One line for each array that `values` joins: the ports it feeds, and the state it scales.
-        layout = [
+        layout: list[tuple[Any, np.ndarray]] = [
             ([bus], bus),
             ([injection], bus),
             (at_from, f), (at_from, t), (at_from[:, k], current),

@@ -191,12 +191,12 @@ def build_network(
     arrays: dict[str, Any] = {}
     for column, (element, dtype, default) in _COLUMNS.items():
         given = columns.pop(column) if default is None else columns.pop(column, default)
-        array = np.broadcast_to(np.asarray(given, dtype), len(ids[element]))
+        array: np.ndarray = np.broadcast_to(np.asarray(given, dtype), len(ids[element]))
         wrong = np.isnan(array) if column == "generator_capacity" else ~np.isfinite(array)
         if column == "tap":
             wrong |= array <= 0
         if wrong.any():
-            where = listing(ids[element][k] for k in np.flatnonzero(wrong))
+            where = listing(ids[element][k] for k in np.flatnonzero(wrong).tolist())
             raise InputError(f"{name}: {element} {where}: {column} cannot be {array[wrong][0]}.")
         arrays[column] = array
     if columns:

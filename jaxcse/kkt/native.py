@@ -52,6 +52,7 @@ def run(
     results: Sequence[Any],
 ) -> Sequence[Array]:
     """Call a routine with its operands in the order of native_cpu/ffi/handlers.c."""
+    paths()  # An estimator that was unpickled has not loaded the kernel yet
     operands: list[Any] = []
     outputs = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
     if routine not in ("sample", "spread", "reserve"):

@@ -13,7 +13,7 @@ from jaxcse._structure import concrete
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Identifier, Topology
 from jaxcse.measurements.layout import Custom, Kind, Layout, Side, plain_layout
-from jaxcse.measurements.meters import evaluate_custom
+from jaxcse.measurements.meters import evaluate_custom, turns_with_frame
 
 SIDES = {"from": Side.FROM, "to": Side.TO}
 
@@ -103,19 +103,16 @@ def _positions(name: str, what: str, given: Any, known: Mapping[Any, int]) -> np
 
 def _examine(name: str, custom: Custom, parameters: Any) -> tuple[bool, bool]:
     """Whether the function is complex, and whether it changes when all its phasors turn."""
-    rng = np.random.default_rng(0)
     sites, count = len(custom.buses), custom.buses.shape[1] + custom.branches.shape[1]
-    ports = np.exp(rng.normal(0, 0.1, (sites, count)) + 1j * rng.normal(0, 0.1, (sites, count)))
     known = jax.tree.map(lambda leaf: concrete(leaf, "Adding a custom function"), parameters)
-
-    @jax.jit
-    def at(ports: jax.Array) -> jax.Array:
-        return evaluate_custom(custom, ports, jnp.ones(sites, bool), known)
-
+    unused = np.zeros((sites, count), complex), np.zeros(sites, bool)  # So it sees values near 1
     with now():
-        here, turned = np.asarray(at(ports)), np.asarray(at(ports * np.exp(0.3j)))
-    if here.shape != (sites,):
-        raise InputError(f"{name} must return one number, not an array of shape {here.shape[1:]}.")
-    if not np.isfinite(here).all():
-        raise InputError(f"{name} is not finite at voltages and currents near 1 pu.")
-    return np.iscomplexobj(here), not np.allclose(here, turned, 1e-9, 1e-12 * abs(here).max())
+        value = np.asarray(jax.jit(lambda: evaluate_custom(custom, *unused, known))())
+        if value.shape != (sites,):
+            raise InputError(
+                f"{name} must return one number, not an array of shape {value.shape[1:]}."
+            )
+        if not np.isfinite(value).all():
+            raise InputError(f"{name} is not finite at voltages and currents near 1 pu.")
+        absolute = np.any(np.asarray(jax.jit(lambda: turns_with_frame(custom, sites, known))()))
+    return np.iscomplexobj(value), bool(absolute)

@@ -84,7 +84,7 @@ class Meters(Structure):
         return lax.complex(value.real.astype(float), value.imag.astype(float))
 
 
-def evaluate_custom(custom: Custom, ports: Array, used: Array, parameters: Any) -> Array:
+def evaluate_custom(custom: Custom, ports: Any, used: Any, parameters: Any) -> Array:
     # A site that is not used sees harmless voltages, so that it cannot put NaN into a derivative.
     harmless = np.exp((0.01 + 0.1j) * np.arange(1, ports.shape[1] + 1))
     ports = jnp.where(used[:, None], ports, harmless)
@@ -96,6 +96,17 @@ def evaluate_custom(custom: Custom, ports: Array, used: Array, parameters: Any) 
     ]
     axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, arguments)
     return jax.vmap(custom.function, axes)(*arguments)
+
+
+def turns_with_frame(custom: Custom, sites: int, parameters: Any) -> Array:
+    """For each site, whether the function changes when all its phasors turn by one angle."""
+    rng, count = np.random.default_rng(0), custom.buses.shape[1] + custom.branches.shape[1]
+    ports = np.exp(rng.normal(0, 0.1, (sites, count)) + 1j * rng.normal(0, 0.1, (sites, count)))
+    here, turned = (
+        evaluate_custom(custom, ports * turn, np.ones(sites, bool), lax.stop_gradient(parameters))
+        for turn in (1, np.exp(0.3j))
+    )
+    return abs(turned - here) > 1e-9 * abs(here) + 1e-12 * abs(here).max()
 
 
 def find_meters(layout: Layout, topology: Topology, circuit: Circuit) -> Iterator[Meters]:

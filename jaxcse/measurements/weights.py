@@ -16,6 +16,8 @@ PAPER_PSEUDO_WEIGHT = 25.0
 # The real method leaves a current in rectangular form unless it exceeds so many of its sigmas.
 SMALL_CURRENT = 10.0
 
+DEAD_VOLTAGE = 0.1  # Per unit
+
 
 class Readings(NamedTuple):
     """Arrays of the shape (meters, 2), for the real and the imaginary part."""
@@ -52,6 +54,13 @@ def read(meters: Meters, value: Any, sigma: Any, paper_weights: bool) -> Reading
     if paper_weights:  # Equal weights on the two parts: of the phasor, or of magnitude and angle
         length = xp.where(radius > 0, length, 1.0)
     return Readings(value, xp.stack([sigma[:, 0], sigma[:, 1] * length], 1), present, radius)
+
+
+def energises(meters: Meters, readings: Readings) -> Any:
+    """Whether each meter shows that its island is live. A voltmeter on a dead one reads about 0."""
+    present = meters.reads_voltage & (readings.present[:, 0] | readings.present[:, 1])
+    has_magnitude = meters.is_phasor or meters.model == "magnitude"
+    return present & (readings.value[:, 0] > DEAD_VOLTAGE) if has_magnitude else present
 
 
 def target(meters: Meters, readings: Readings) -> tuple[Array, tuple[Array, ...]]:

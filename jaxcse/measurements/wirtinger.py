@@ -54,7 +54,7 @@ def slopes(function: Callable[[Sequence[Array]], Array], ports: Array) -> Array:
 
         return jax.jvp(of_port, [y[port]], [jnp.full_like(y[port], step)])[1]
 
-    def along_all(steps: Array) -> Array:
+    def along_all(steps: Any) -> Array:
         return jax.jvp(function, [y], [[jnp.full_like(y[0], s) for s in steps]])[1]
 
     count = len(y)

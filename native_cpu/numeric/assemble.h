@@ -55,6 +55,9 @@ INLINE void assemble_group(kkt_group group, const double *slope, const double *c
         const int terms = (int)(group.term_start[k + 1] - first);
         const element e = {PAIR(group.coefficient, first * dense), slot, dense,
                            direct ? group.direct[k] : -1};
+        if (k + 27 < group.elements) /* Each has a slot at least, so these exist */
+            for (int s = 24; s < 27; s++) PREFETCH(blocks, 32 * (ptrdiff_t)slot[s]);
+        PREFETCH(BLOCK(slope, k * ports), AHEAD), PREFETCH(e.coefficient, AHEAD);
         UNROLLED(add_gain, terms, e, BLOCK(slope, k * ports), blocks, work);
         if (curvature) add_curvature(e, BLOCK(curvature, k * ports * ports), blocks, ports, terms);
         slot += (ptrdiff_t)terms * (terms + 1) / 2;

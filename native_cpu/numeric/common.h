@@ -39,3 +39,9 @@
         default: function(__VA_ARGS__, 4);          \
         }                                           \
     } while (0)
+
+/* The factor is larger than a core's own cache, and the loops are too short for the processor to
+ * run ahead by itself. So ask for memory early. The address need not be valid, so it is worked out
+ * as an integer. */
+#define PREFETCH(pointer, bytes) __builtin_prefetch((const void *)((uintptr_t)(pointer) + (uintptr_t)(bytes)))
+#define AHEAD 2048 /* bytes */

@@ -16,6 +16,7 @@ INLINE void forward(const int32_t *start, const int32_t *row, const double *fact
     row += start[first] + width;
     for (int i = 0; i < below; i++) {
         block sum = block_zero();
+        for (int k = 0; k < width; k += 2) PREFETCH(tail[0], AHEAD + 32 * (i * width + k));
         for (int k = 0; k < width; k++) sum = block_add_scaled_columns(sum, BLOCK(tail[k], i), y[k]);
         double *at = PAIR(x, row[i]);
         pair_store(at, pair_sub(pair_load(at), block_row_sums(sum)));
@@ -32,9 +33,11 @@ INLINE void back(const int32_t *start, const int32_t *row, const double *factor,
 
     /* The nearest row comes last: its solution is the one that was found a moment ago. */
     row += start[first] + width;
-    for (int i = start[first + 1] - start[first] - width - 1; i >= 0; i--)
+    for (int i = start[first + 1] - start[first] - width - 1; i >= 0; i--) {
+        for (int k = 0; k < width; k += 2) PREFETCH(tail[0], 32 * (i * width + k) - AHEAD);
         for (int k = 0; k < width; k++)
             sum[k] = block_add_scaled_rows(sum[k], BLOCK(tail[k], i), PAIR(x, row[i]));
+    }
     for (int j = width - 1; j >= 0; j--) {
         double *at = PAIR(x, first + j);
         const pair rest = pair_sub(pair_load(at), block_column_sums(sum[j]));
