@@ -1,14 +1,9 @@
 """Writes the results into the page, between its two markers."""
 
-import os
-import platform
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
-import jax
-
-from jaxcse.kkt import native
+from benchmarks.markdown import machine
 
 from . import published, tables
 from .claims import CLAIMS
@@ -31,7 +26,7 @@ def write_page(results: Results, folder: Path) -> Path:
 
 def _paragraphs(results: Results) -> Iterator[str]:
     scope = results.scope
-    yield f"Measured on {_machine()}. **The paper's figures are in brackets.**"
+    yield f"Measured on {machine()}. **The paper's figures are in brackets.**"
     yield "## The claims"
     findings = {claim: check(results) for claim, check in CLAIMS.items()}
     rows = [(claim, f"**{found.verdict}**", found.figure) for claim, found in findings.items()]
@@ -72,14 +67,3 @@ def _paragraphs(results: Results) -> Iterator[str]:
         yield tables.block_update(results)
         fastest = min(results.updates, key=lambda name: results.updates[name].ns)
         yield f"The fastest here: {tables.ARITHMETICS[fastest]}."
-
-
-def _machine() -> str:
-    cpuinfo = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.+)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    processor = model[1] if model else platform.processor() or platform.machine()
-    flags = f", `XLA_FLAGS={os.environ['XLA_FLAGS']}`" if os.environ.get("XLA_FLAGS") else ""
-    return (
-        f"{processor} ({os.cpu_count()} cores), with JAX {jax.__version__} and the "
-        f"{native.chosen_path()} kernel{flags}"
-    )

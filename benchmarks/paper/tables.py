@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from benchmarks.markdown import table
+
 from . import published
 from .accuracy import METHODS
 from .experiments import Results

@@ -1,4 +1,4 @@
-"""The attempts at an optimum: plain steps first, and the rescue if those do not give a sound one."""
+"""The attempts at an optimum: plain steps first, and the rescue if those give no sound one."""
 
 from typing import NamedTuple
 
