@@ -2,6 +2,9 @@
 PYTHON ?= python3
 KERNEL := $(shell find native_cpu -type f)
 
+# The tests start many processes, and each would otherwise compile JAX's source anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench paper clean
 
 demo: .venv-demo/installed
@@ -26,10 +29,13 @@ paper: .venv/installed
 	.venv-demo/bin/pip install --quiet --editable .
 	touch $@
 
+# uv installs these packages in a tenth of pip's time, but does not know pip's mirrors.
+DEVELOP := --quiet --editable ".[dev]" --config-settings cmake.define.JAXCSE_WERROR=ON
 .venv/installed: pyproject.toml $(KERNEL)
 	$(PYTHON) -m venv .venv
-	.venv/bin/pip install --quiet --no-compile --editable ".[dev]" \
-		--config-settings cmake.define.JAXCSE_WERROR=ON
+	.venv/bin/pip install --quiet uv
+	.venv/bin/uv pip install --python .venv --reinstall-package jaxcse $(DEVELOP) \
+		|| .venv/bin/pip install $(DEVELOP)
 	touch $@
 
 clean:

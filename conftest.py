@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests. Subprocesses and notebooks inherit them."""
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -13,3 +14,6 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / "
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+
+# Tracing makes many objects and few cycles, so frequent collections only cost time.
+gc.set_threshold(100_000)

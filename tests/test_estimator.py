@@ -133,12 +133,14 @@ def test_zero_injections_hold_on_1888_buses(layout):
     assert abs(u[zero] * (support.admittances(case)[0][zero] @ u).conj()).max() < 1e-9
 
 
-def test_the_kept_opening_factor_does_not_change_the_steps():
+def test_the_kept_opening_factor_changes_only_rounding():
     estimator, scan = (f("case1888rte", "mixed") for f in (support.estimator, support.scan))
     scan = scan.replace(value=scan.value + 0.5 * scan.sigma)
     kept, afresh = estimator(scan), jaxcse.estimate(estimator.network, scan)
     assert kept.factorizations == afresh.factorizations - 1
-    np.testing.assert_allclose(kept.steps[:3], afresh.steps[:3], rtol=1e-5)
+    assert kept.iterations == afresh.iterations
+    assert kept.steps[0] == pytest.approx(float(afresh.steps[0]), rel=1e-5)
+    np.testing.assert_allclose(kept.voltage, afresh.voltage, atol=1e-8, rtol=0)
 
 
 def test_a_stream_of_frames_keeps_its_factor():

@@ -138,6 +138,29 @@ def test_the_estimator_converges_if_observable_and_never_if_blind(name, referenc
         assert found.converged == (dense.null_space(present).size == 0)
 
 
+def test_noisy_layouts_that_are_barely_observable_are_not_refused():
+    estimator, dense, patterns = random_layouts("case14", "auto")
+    value, sigma, found = np.asarray(dense.scan.value), np.asarray(dense.scan.sigma), []
+    observable = [present for present in patterns if not dense.null_space(present).size]
+    for seed in 1, 2, 3:
+        scan = dense.scan.replace(value=np.random.default_rng(seed).normal(value, sigma))
+        found += [estimator(only(scan, present), throw=False) for present in observable]
+    status = np.array([estimate.status for estimate in found])
+    assert not (status == jaxcse.Status.UNOBSERVABLE).any()
+    assert np.mean(status != jaxcse.Status.CONVERGED) < 0.02
+
+    # Some optima lie on a fold, where the Jacobian is singular. They are stationary all the same.
+    on_folds = [estimate for estimate in found if estimate.converged and estimate._aside.any()]
+    assert on_folds
+    for estimate in on_folds:
+        used, u = np.asarray(estimate.used), np.asarray(estimate.voltage)
+        residuals = support.dense_residuals(dense.case, estimate.scan)
+        gradient = support.dense_jacobian(residuals, u)[used].T @ residuals(u)[used]
+        y = support.admittances(dense.case)[0][support.zero_injections(dense.case)]
+        constraints = np.block([[y.real, -y.imag], [y.imag, y.real], [np.eye(28)[14:15]]])
+        assert abs(scipy.linalg.null_space(constraints).T @ gradient).max() < 1e-3
+
+
 def test_a_lone_angle_at_the_held_reference_tells_nothing():
     _, dense, _ = random_layouts("case30", "slack")
     layout = dense.scan.layout

@@ -121,7 +121,7 @@ def test_a_failed_scenario_has_nan_derivatives_and_harms_no_other(estimator):
     _, pull_back = jax.vjp(objectives, values, SCAN.sigma)
     by_value, by_sigma = pull_back(np.ones(3))
     assert np.isfinite(by_value).all(axis=1).tolist() == [True, False, True]
-    assert np.isnan(by_sigma).all()
+    assert np.isnan(by_sigma[1:]).all()  # The invalid row itself is not read
 
     masked, first, last = (
         pull_back(np.array(w, float))[1] for w in ([1, 0, 1], [1, 0, 0], [0, 0, 1])

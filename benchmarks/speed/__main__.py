@@ -1,11 +1,15 @@
-"""Run the speed benchmark. A whole run rewrites the figures in docs/performance.md."""
+"""Run the speed benchmark. Once every part is measured, it rewrites the figures in docs/performance.md."""
 
 import argparse
+import json
 from pathlib import Path
 
 from benchmarks.speed import against_peer, kernel, report, studies
 from benchmarks.speed.stages import stages
+from benchmarks.speed.timing import Row
 
+ROOT = Path(__file__).parents[2]
+SAVED = ROOT / "build/speed.json"  # So that a run that was cut short can be completed
 PARTS = {
     "single": against_peer.single_estimates,
     "batches": against_peer.batches,
@@ -23,18 +27,21 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*PARTS, "stages"], help="print just these")
+    names = [*PARTS, "stages"]
+    parser.add_argument("--only", nargs="+", choices=names, help="measure just these again")
     only = parser.parse_args().only
 
-    rows = []
-    for name, part in PARTS.items():
-        for row in part() if not only or name in only else ():
-            print(*filter(None, report.cells(row)), sep=" | ", flush=True)
-            rows.append(row)
-    shares = stages() if not only or "stages" in only else {}
-    print("\n" + report.text(rows, shares))
-    if not only:
-        report.write(rows, shares, Path(__file__).parents[2] / "docs")
+    found = json.loads(SAVED.read_text()) if only and SAVED.exists() else {}
+    SAVED.parent.mkdir(exist_ok=True)
+    for name in only or names:
+        print(f"Measuring: {name}", flush=True)
+        found[name] = stages() if name == "stages" else list(PARTS[name]())
+        SAVED.write_text(json.dumps(found))
+
+    rows = [Row(*row) for name in PARTS for row in found.get(name, [])]
+    print("\n" + report.text(rows, found.get("stages", {})))
+    if found.keys() == set(names):
+        report.write(rows, found["stages"], ROOT / "docs")
 
 
 if __name__ == "__main__":

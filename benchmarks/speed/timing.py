@@ -12,7 +12,7 @@ import jaxcse
 
 
 class Row(NamedTuple):
-    """One line of the report. The figure is a ratio of `first` and `second` unless it says not."""
+    """One line of the report."""
 
     work: str
     detail: str
@@ -35,11 +35,11 @@ def seconds(job: Callable[[], Any]) -> float:
 
 
 def in_turns(
-    jobs: Mapping[str, Callable[[], Any]], turns: int, repeats: int = 1
+    jobs: Mapping[str, Callable[[], Any]], turns: int, repeats: int = 1, warm: bool = True
 ) -> dict[str, float]:
-    """The median seconds of each job, after a call to warm it up. A turn is `repeats` calls."""
+    """The median seconds of each job, after a call to `warm` it up. A turn is `repeats` calls."""
     times: dict[str, list[float]] = {name: [] for name in jobs}
-    for job in jobs.values():
+    for job in jobs.values() if warm else ():
         seconds(job)
     for _ in range(turns):
         for name, job in jobs.items():

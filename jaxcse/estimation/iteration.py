@@ -94,6 +94,7 @@ def iterate(
 
         size, change = lagrangian.measure(step, gradient)
         taken = step * jnp.minimum(1, LONGEST_STEP / size) if guarded and not plan.linear else step
+        taken = jnp.where(state.reuse & ~(size < state.last), 0, taken)  # The factor was too old
         x = start.polar_step(plan, x, taken) if options.method == "rec" else x + taken
         final = ~(early & warms_up)  # Whether this was a step on the real problem
         converged = is_last_step(options, size, change) & final

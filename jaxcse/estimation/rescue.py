@@ -173,7 +173,7 @@ def _search(
     x, step = x + step * ~is_state, step * is_state
 
     def along(share: Array) -> Array:
-        return start.polar_step(plan, x, share * step) + share**2 * bend
+        return start.polar_step(plan, x, share * step + share**2 * bend)
 
     def value(share: Array) -> Array:
         ports, total = lagrangian.ports(along(share)), jnp.zeros(())
