@@ -1,4 +1,4 @@
-"""Run the speed benchmark. Once every part is measured, it rewrites the figures in docs/performance.md."""
+"""Run the speed benchmark, and rewrite the figures in docs/performance.md."""
 
 import argparse
 import json

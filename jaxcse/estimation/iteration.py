@@ -18,7 +18,7 @@ from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.problem import Problem
 from jaxcse.kkt.solver import Factor
 
-REUSE_BELOW = 0.02  # Keep the factor while the voltages are this close to where it was formed,
+REUSE_BELOW = 0.015  # Keep the factor while the voltages are this close to where it was formed,
 CONTRACTION = 0.2  # and each step with it is at most this share of the one before.
 LONGEST_STEP = 1.0
 ROUNDING = 1e-13  # A step this short is noise
