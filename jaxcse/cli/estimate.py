@@ -74,7 +74,8 @@ def run(given: argparse.Namespace) -> Exit:
         threshold=given.threshold,
         observable_part=given.observable_part,
     )
-    speed = compiling_quickly() if scan.value.size < LONG_SERIES else nullcontext()
+    is_brief = scan.value.size < LONG_SERIES and job.options.get("backend") != "jax"
+    speed = compiling_quickly() if is_brief else nullcontext()
     with open_results(given.out, [given.network, given.scan]) as results, speed:
         if times is None:
             facts, lines = _one(job, scan, results, given.plot)
