@@ -36,7 +36,7 @@ def stages() -> dict[str, float]:
             total = sum(seconds(partial(program, scan)) for _ in range(CALLS))
         trace = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     for event in (e for plane in trace.planes for line in plane.lines for e in line.events):
-        if event.name in routines:
+        if routines.get(event.name) in STAGES:
             spent[STAGES[routines[event.name]]] += event.duration_ns
     shares = {stage: time / 1e9 / total for stage, time in spent.most_common()}
     return shares | {

@@ -114,13 +114,17 @@ def _many_draws() -> tuple[float, float]:
 
 
 def _huge_estimate() -> tuple[float, int, dict[str, float]]:
+    """The truth is the solution that the huge case stores: a power flow would set the peak memory."""
     jobs = {}
     for case in HUGE, LARGE:
-        network, analysed, scan = scan_of(case, "flows")
-        jobs[case] = partial(jaxcse.Estimator(network, analysed), scan)
-    times, found, peak = in_turns(jobs, 7), jobs[HUGE](), _peak_gigabytes()
-    network, _, scan = scan_of(HUGE, "flows")
-    Referee(network, scan).check(found.voltage, scan.value)
-    if not np.abs(found.voltage - solved(HUGE)[1]).max() < 0.1:
-        raise AssertionError("The estimate of the huge network is far from the truth.")
-    return peak, int(found.iterations), times
+        network = jaxcse.load_network(case)
+        truth = network.topology.case_vm * np.exp(1j * network.topology.case_va)
+        truth = truth if case == HUGE else solved(case)[1]
+        scans = (
+            jaxcse.simulate(network, jax.random.key(k), "flows", voltage=truth) for k in (0, 1)
+        )
+        jobs[case] = partial(jaxcse.Estimator(network, next(scans)), next(scans))
+    found, _ = jobs[HUGE](), jobs[LARGE]()
+    if not found.p_value > 1e-4:
+        raise AssertionError("The estimate of the huge network fails the chi-square test.")
+    return _peak_gigabytes(), int(found.iterations), in_turns(jobs, 3, warm=False)

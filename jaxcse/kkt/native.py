@@ -56,7 +56,7 @@ def run(
     operands: list[Any] = []
     outputs = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
     if routine not in ("sample", "spread", "reserve"):
-        operands.append(_indices(symbolic, None))
+        operands.append(_indices(symbolic, None, routine != "solve"))
 
     aliases = {}
     if routine == "refactor":
@@ -75,10 +75,11 @@ def run(
 
 
 @lru_cache(maxsize=16)
-def _indices(symbolic: Symbolic, group: int | None) -> np.ndarray:
+def _indices(symbolic: Symbolic, group: int | None, updates: bool = False) -> np.ndarray:
     """The index arrays of the pattern, or of one group, as one operand: their lengths first."""
     if group is None:
-        arrays = [symbolic.column_start, symbolic.row, symbolic.panel_start, symbolic.update_slot]
+        slots = symbolic.update_slot if updates else symbolic.row[:0]  # The largest array by far
+        arrays = [symbolic.column_start, symbolic.row, symbolic.panel_start, slots]
     else:
         own = symbolic.groups[group]
         arrays = [own.term_start, own.node, own.slot, own.direct, np.array([symbolic.nodes])]
