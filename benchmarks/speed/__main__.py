@@ -29,7 +29,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     names = [*PARTS, "stages"]
     parser.add_argument("--only", nargs="+", choices=names, help="measure just these again")
-    only = parser.parse_args().only
+    parser.add_argument("--write", action="store_true", help="even if parts are not measured")
+    only = (arguments := parser.parse_args()).only
 
     found = json.loads(SAVED.read_text()) if only and SAVED.exists() else {}
     SAVED.parent.mkdir(exist_ok=True)
@@ -39,9 +40,10 @@ def main() -> None:
         SAVED.write_text(json.dumps(found))
 
     rows = [Row(*row) for name in PARTS for row in found.get(name, [])]
-    print("\n" + report.text(rows, found.get("stages", {})))
-    if found.keys() == set(names):
-        report.write(rows, found["stages"], ROOT / "docs")
+    shares, missing = found.get("stages", {}), [name for name in names if name not in found]
+    print("\n" + report.text(rows, shares, missing))
+    if arguments.write or not missing:
+        report.write(rows, shares, missing, ROOT / "docs")
 
 
 if __name__ == "__main__":

@@ -18,20 +18,26 @@ def cells(row: Row) -> list[str]:
     return [row.work, row.detail, f"{figure} {row.unit}", target, met]
 
 
-def text(rows: Sequence[Row], shares: dict[str, float]) -> str:
+def text(rows: Sequence[Row], shares: dict[str, float], missing: Sequence[str]) -> str:
     parts = [
         f"Measured on {machine()}.",
         table(["Work", "Times", "Result", "Target", "Met"], map(cells, rows), "--"),
     ]
+    if missing:
+        parts.append(f"These parts of the benchmark are not measured: {', '.join(missing)}.")
     if shares:
         stages = ([stage, f"{share:.0%}"] for stage, share in shares.items())
         parts.append(table(["Stage of a SCADA estimate on 9241 buses", "Share"], stages))
     return "\n\n".join(parts)
 
 
-def write(rows: Sequence[Row], shares: dict[str, float], docs: Path) -> None:
+def write(
+    rows: Sequence[Row], shares: dict[str, float], missing: Sequence[str], docs: Path
+) -> None:
     before, _, after = (docs / "performance.md").read_text().split(MARK)
-    (docs / "performance.md").write_text(f"{before}{MARK}\n{text(rows, shares)}\n{MARK}{after}")
+    (docs / "performance.md").write_text(
+        f"{before}{MARK}\n{text(rows, shares, missing)}\n{MARK}{after}"
+    )
 
     rows = [row for row in rows if row.unit == "times" and "peer" in row.detail][::-1]
     figure = Figure((8, 0.3 * len(rows) + 1), layout="constrained")

@@ -72,8 +72,7 @@ def memory() -> Iterator[Row]:
         True,
         "GB",
     )
-    time, peak = _apart(_many_draws)
-    yield Row("Peak memory, 10,000 Monte Carlo draws", f"in {time:.0f} s", peak, 2, True, "GB")
+    yield Row("Peak memory, 10,000 Monte Carlo draws", "", _apart(_many_draws), 2, True, "GB")
 
 
 def huge_network() -> Iterator[Row]:
@@ -107,10 +106,11 @@ def _one_estimate() -> float:
     return _peak_gigabytes()
 
 
-def _many_draws() -> tuple[float, float]:
+def _many_draws() -> float:
     network, scan, _ = scan_of(LARGE, "scada")
-    study = partial(jaxcse.monte_carlo, jaxcse.Estimator(network, scan), scan, progress=False)
-    return seconds(partial(study, jax.random.key(0), 10_000)), _peak_gigabytes()
+    estimator = jaxcse.Estimator(network, scan)
+    jaxcse.monte_carlo(estimator, scan, jax.random.key(0), 10_000, progress=False)
+    return _peak_gigabytes()
 
 
 def _huge_estimate() -> tuple[float, int, dict[str, float]]:
