@@ -114,7 +114,7 @@ def _many_draws() -> float:
 
 
 def _huge_estimate() -> tuple[float, int, dict[str, float]]:
-    """The truth is the solution that the huge case stores: a power flow would set the peak memory."""
+    """Its truth is the solution that the case stores: a power flow would set the peak memory."""
     jobs = {}
     for case in HUGE, LARGE:
         network = jaxcse.load_network(case)
