@@ -25,6 +25,8 @@
         switch (count) {                            \
         case 1: function(__VA_ARGS__, 1); break;    \
         case 2: function(__VA_ARGS__, 2); break;    \
+        case 3: function(__VA_ARGS__, 3); break;    \
+        case 4: function(__VA_ARGS__, 4); break;    \
         default: function(__VA_ARGS__, count);      \
         }                                           \
     } while (0)

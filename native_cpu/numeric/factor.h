@@ -34,6 +34,14 @@ INLINE block scaled(const double *inverse_pivot, const double *w) {
     return block_add_product(block_zero(), inverse_pivot, block_transpose(block_load(w)));
 }
 
+/* Block (i, j), at `target`, loses the sum over a panel's columns k of W_ik right_k. */
+INLINE void update(double *target, const double *tail[], int i, const block right[],
+                   const int width) {
+    block sum = block_load(target);
+    for (int k = 0; k < width; k++) sum = block_sub_product(sum, BLOCK(tail[k], i), right[k]);
+    block_store(target, sum);
+}
+
 /* Factors columns first .. first + width - 1, and returns the next panel's update slots. */
 INLINE const int32_t *factor_panel(const int32_t *column_start, const int32_t *slot,
                                    const kkt_nodes *nodes, const double *floor, double *blocks,
@@ -57,16 +65,19 @@ INLINE const int32_t *factor_panel(const int32_t *column_start, const int32_t *s
         invert_pivot(column[j], nodes, first + j, floor[first + j], report);
     }
 
-    /* Below it, block (i, j) loses the sum over its columns k of W_ik D_k^-1 W_jk^T. */
-    for (int j = 0; j < below; j++) {
-        block right[KKT_PANEL_WIDTH];
+    /* Below it, right_k is D_k^-1 W_jk^T. Two columns j at a time make half as many short loops. */
+    for (int j = 0; j < below; j += 2) {
+        block right[KKT_PANEL_WIDTH], next[KKT_PANEL_WIDTH];
         for (int k = 0; k < width; k++) right[k] = scaled(column[k], BLOCK(tail[k], j));
-        for (int i = j; i < below; i++) {
-            double *at = BLOCK(blocks, *slot++);
-            block sum = block_load(at);
-            for (int k = 0; k < width; k++) sum = block_sub_product(sum, BLOCK(tail[k], i), right[k]);
-            block_store(at, sum);
+        update(BLOCK(blocks, *slot++), tail, j, right, width);
+        const ptrdiff_t rest = below - j - 1;
+        if (rest == 0) break;
+        for (int k = 0; k < width; k++) next[k] = scaled(column[k], BLOCK(tail[k], j + 1));
+        for (int i = j + 1; i < below; i++, slot++) {
+            update(BLOCK(blocks, slot[0]), tail, i, right, width);
+            update(BLOCK(blocks, slot[rest]), tail, i, next, width);
         }
+        slot += rest;
     }
     return slot;
 }
