@@ -53,7 +53,7 @@ INLINE void real_update(double *t, const double *l, block r) {
     block_store(t, block_sub_product(block_load(t), l, r));
 }
 
-/* The loops of factor_panel in numeric/factor.h, for panels of one column. */
+/* The loops of a right-looking factorisation, a column at a time. */
 #define SWEEP(name, type, load, update)                                    \
     static __attribute__((noinline)) void name(matrix *m) {                \
         const int32_t *slot = slots;                                       \
@@ -85,10 +85,16 @@ static void fill(double *blocks, int count) {
     for (int k = 0; k < 4 * count; k++) blocks[k] = 2.0 * rand() / RAND_MAX - 1;
 }
 
+/* One column's targets. As in a factorisation, they ascend and none comes twice. */
+static void pick(int32_t *slot) {
+    for (int target = 0, wanted = UPDATES / COLUMNS; wanted > 0; target++)
+        if (rand() % (TARGETS - target) < wanted) *slot++ = target, wanted--;
+}
+
 /* The same random matrix, in each arithmetic's basis. */
 static void prepare(matrix m[ARITHMETICS]) {
     srand(1);
-    for (int k = 0; k < UPDATES; k++) slots[k] = rand() % TARGETS;
+    for (int column = 0; column < COLUMNS; column++) pick(slots + column * (UPDATES / COLUMNS));
     fill(m->left, SOURCES), fill(m->right, SOURCES), fill(m->target, TARGETS);
     m[COMPLEX] = m[REAL] = m[SCALAR];
     to_real_basis(m[REAL].left, SOURCES);
