@@ -11,7 +11,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/jaxcse demo
 
 test: .venv/installed
-	.venv/bin/pytest -n auto --maxprocesses 4 --dist loadfile
+	.venv/bin/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed
 	.venv/bin/ruff check .

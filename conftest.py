@@ -5,8 +5,13 @@ import os
 from importlib.metadata import version
 from pathlib import Path
 
+import pytest
+
 # Most of the suite's time is XLA compiling small programs, so compile them quickly, and only once.
-flags = ["--xla_backend_optimization_level=0"]
+flags = [
+    "--xla_backend_optimization_level=0",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+]
 if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
@@ -17,3 +22,10 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 # Tracing makes many objects and few cycles, so frequent collections only cost time.
 gc.set_threshold(100_000)
+
+SLOWEST = "notebooks", "derivatives", "transforms", "diagnose", "observability", "pandapower"
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """Start the slowest files first, so that the workers finish together."""
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in SLOWEST)

@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxcse.cli import main
+from jaxcse.cli import script
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(script())

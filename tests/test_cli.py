@@ -14,6 +14,7 @@ import pytest
 from scipy.special import chdtrc
 
 import jaxcse
+from jaxcse._compile import setting
 from jaxcse.cli import arguments, compilation, main, solving
 from tests import support
 from tests.test_results import contents
@@ -304,6 +305,37 @@ runpy.run_module("jaxcse", run_name="__main__")
     os.close(writer)
     assert (ended.returncode, ended.stderr) == (0, b"")
     assert list(tmp_path.glob("**/jaxcse/*-cache"))
+
+
+def test_a_later_run_traces_nothing_unless_its_program_differs(estimate, tmp_path):
+    def compiles(scan, *flags):
+        with support.count_compilations() as compilations:
+            assert estimate(scan, "--no-diagnosis", *flags)[0] == 0
+        return bool(compilations)
+
+    with setting("jax_compilation_cache_dir", str(tmp_path / "cache")):
+        assert compiles(write(changed(GROSS)))
+        assert not compiles(SCAN)
+        close(voltages(read("out/buses.csv")), OPTIMUM, atol=1e-6)
+
+        (kept,) = (tmp_path / "cache/jaxcse-programs").iterdir()
+        kept.write_bytes(kept.read_bytes()[:1000])
+        assert compiles(SCAN)
+        assert not compiles(SCAN)
+        close(voltages(read("out/buses.csv")), OPTIMUM, atol=1e-6)
+
+        steps = summary()["iterations"]
+        assert compiles(SCAN, "--tolerance", "0.01")
+        assert summary()["iterations"] < steps
+
+
+def test_the_error_bars_are_kept_too(estimate):
+    assert estimate(SCAN)[0] == 0
+    first = read("out/buses.csv")
+    with support.count_compilations() as compilations:
+        assert estimate(SCAN)[0] == 0
+    assert not compilations
+    assert read("out/buses.csv") == first
 
 
 def test_the_cache_keeps_the_programs_last_used(tmp_path):

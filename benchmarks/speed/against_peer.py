@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from power_grid_model.errors import PowerGridError
 
 import jaxcse
@@ -138,7 +139,10 @@ def command() -> Iterator[Row]:
             "warm": partial(run, cache=str(folder / "cache")),
             **peer_jobs(Peer(network, scan)),
         }
-        times = in_turns(jobs, 2)
+        times = in_turns(jobs, 3)
+        buses = np.genfromtxt(folder / "out/buses.csv", delimiter=",", names=True)
+    voltage = buses["vm_pu"] * np.exp(1j * np.radians(buses["va_deg"]))
+    Referee(network, scan).check(voltage, scan.value)
     peer, said = fastest(times)
     for cache, target in ("cold", 25), ("warm", 8):
         time = times[cache] - times["import"]

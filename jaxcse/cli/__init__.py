@@ -1,6 +1,7 @@
 """The `jaxcse` command. docs/command.md is its manual."""
 
 import argparse
+import gc
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -20,6 +21,14 @@ To try it:
   jaxcse estimate case1888rte scan.csv --out results
 
 Exit status: 0 done, 2 bad input, 3 unobservable or not converged."""
+
+
+def script() -> int:
+    """The command as a process of its own. Tracing makes many objects and few cycles, so it
+    collects them seldom, and never those of the imports."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+    return main()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -3,10 +3,13 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import jax
+
+from jaxcse._compile import CALLER, setting
+from jaxcse.cli.programs import Programs
 
 CACHE_BYTES = 512 * 2**20
 
@@ -29,11 +32,24 @@ def use_cache() -> Path | None:
     return folder
 
 
+@contextmanager
+def keeping_programs() -> Iterator[None]:
+    """Spare later runs the tracing too, if JAX has a cache on this machine."""
+    settings = jax.config.values
+    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    is_local = folder and "://" not in folder and jax.default_backend() == "cpu"
+    token = CALLER.set(Programs(Path(folder) / "jaxcse-programs") if is_local else None)
+    try:
+        yield
+    finally:
+        CALLER.reset(token)
+
+
 def trim(folder: Path, limit: int) -> None:
     """Remove the programs that were used longest ago, down to `limit` bytes. JAX's own limit
     would need the package filelock."""
     with suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        entries = [(path.stat(), path) for path in folder.rglob("*-cache")]
         entries.sort(key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime))
         for status, path in entries:
             limit -= status.st_size
@@ -48,17 +64,9 @@ def _user_cache() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
-@contextmanager
-def compiling_quickly() -> Iterator[None]:
+def compiling_quickly() -> AbstractContextManager[None]:
     """Skip the optimisation of machine code, which a program that runs once does not repay. The
     kernel is not affected, and a level in XLA_FLAGS stands."""
     flag = "jax_disable_most_optimizations"
     chosen = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
-    if chosen or jax.config.values.get(flag, True):
-        yield
-        return
-    jax.config.update(flag, True)
-    try:
-        yield
-    finally:
-        jax.config.update(flag, False)
+    return nullcontext() if chosen or flag not in jax.config.values else setting(flag, True)

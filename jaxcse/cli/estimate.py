@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcse import __version__
 from jaxcse.cli import arguments, pictures, summary
-from jaxcse.cli.compilation import compiling_quickly
+from jaxcse.cli.compilation import compiling_quickly, keeping_programs
 from jaxcse.cli.console import Exit, Progress, complain, counted, say
 from jaxcse.cli.solving import Job, Solved
 from jaxcse.cli.summary import Facts
@@ -76,7 +76,7 @@ def run(given: argparse.Namespace) -> Exit:
     )
     is_brief = scan.value.size < LONG_SERIES and job.options.get("backend") != "jax"
     speed = compiling_quickly() if is_brief else nullcontext()
-    with open_results(given.out, [given.network, given.scan]) as results, speed:
+    with open_results(given.out, [given.network, given.scan]) as results, speed, keeping_programs():
         if times is None:
             facts, lines = _one(job, scan, results, given.plot)
         else:
