@@ -25,11 +25,14 @@ def take(array: Any, index: Any) -> Any:
 
 
 def add_at(array: Any, index: Any, values: Any) -> Any:
-    """A copy of `array` with `values` added at `index`. In JAX, one past the end is dropped."""
+    """A copy of `array` with `values` added at `index`; flags add by "or". In JAX, an index one
+    past the end is dropped."""
     if namespace(array, index, values) is np:
         np.add.at(array := array.copy(), index, values)
         return array
-    return jnp.asarray(array).at[index].add(values, mode="drop", wrap_negative_indices=False)
+    at = jnp.asarray(array).at[index]
+    add = at.max if array.dtype == bool else at.add
+    return add(values, mode="drop", wrap_negative_indices=False)
 
 
 def reduced(*pairs: tuple[str, Any]) -> Sequence[Any]:

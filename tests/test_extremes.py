@@ -66,6 +66,34 @@ def test_a_zero_injection_between_a_line_and_its_series_capacitor():
     assert abs(found.injection[1]) < 1e-9
 
 
+def test_a_resonant_bus_among_other_zero_injections():
+    """Buses 2 to 5 inject nothing. Only the multiplier of bus 3 waits for its neighbours."""
+    case = build_network(
+        "resonant chain", 100, range(1, 8), range(1, 9),
+        bus_type=[SLACK, *[1] * 6], load=[0, 0, 0, 0, 0, 0.2, 0.3], generator_bus=[0],
+        from_bus=[0, 1, 2, 3, 4, 5, 0, 1], to_bus=[1, 2, 3, 4, 5, 6, 6, 4], r=0,
+        x=[0.1, 0.05, -0.05, 0.2, 0.1, 0.1, 0.2, 0.3],
+    )  # fmt: skip
+    u, zero, y = np.exp(-0.01j * np.arange(7)), [1, 2, 3, 4], support.admittances(case)[0]
+    u[zero] -= np.linalg.solve(y[np.ix_(zero, zero)], y[zero] @ u)
+    rows = [(kind, (branch, "from"), 0.01) for branch in (1, 5, 6, 7) for kind in ("p", "q")]
+    scan = support.measure(case, u, [*rows, ("vm", 1, 0.004)])
+    expected = support.dense_optimum(case, support.dense_residuals(case, scan), u, zero, [0])
+    np.testing.assert_allclose(jaxcse.estimate(case, scan).voltage, expected, atol=1e-6)
+
+
+def test_noise_on_a_feeble_branch_is_reported_but_not_retried():
+    case = build_network(
+        "feeble", 100, [1, 2, 3], [1, 2], bus_type=[SLACK, 1, 1], load=[0, 0.2, 0.001],
+        generator_bus=[0], from_bus=[0, 1], to_bus=[1, 2], r=0, x=[0.1, 30],
+    )  # fmt: skip
+    rows = [(kind, (branch, "from"), 0.02) for branch in (1, 2) for kind in ("p", "q")]
+    scan = support.measure(case, np.ones(3, complex), [*rows, ("vm", 1, 0.004)])
+    found = jaxcse.estimate(case, scan.replace(value=np.array([0, 0, 0, -0.02, 1])))
+    np.testing.assert_allclose(found.voltage, [1, 1, 1 + 0.02 * 30], atol=1e-6)
+    assert found.iterations <= 4 and not found.plausible
+
+
 def substation(x, couplers):
     """Buses 1-2, 3-4 and 1-4 are lines; 2 and 3 are the two bars of one substation."""
     count = 3 + couplers

@@ -17,7 +17,8 @@ import scipy.sparse as sparse
 import jaxcse
 from benchmarks.speed.timing import Row, ms, scan_of, seconds
 from jaxcse.estimation.lagrangian import Lagrangian
-from jaxcse.estimation.problem import Scan, pose
+from jaxcse.estimation.presence import Scan
+from jaxcse.estimation.problem import pose
 from jaxcse.kkt import blocks, pure
 from jaxcse.kkt.solver import Nodes
 from jaxcse.kkt.symbolic import Symbolic

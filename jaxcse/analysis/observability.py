@@ -16,7 +16,7 @@ from jaxcse.estimation import nullspace
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.estimation.nullspace import MOVES, meter_rows, reach
 from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.problem import Scan
+from jaxcse.estimation.presence import Scan
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Identifier, Network

@@ -22,6 +22,7 @@ from jaxcse.estimation.uncertainty import Diagnosis
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Kind, Layout, Side, plain_layout
 from jaxcse.measurements.scan import Measurements
+from jaxcse.measurements.weights import is_present
 
 PSEUDO_SIGMA = 0.02  # It shapes the path of the iteration, but not the optimum
 UNKNOWN = complex(np.nan, np.nan)
@@ -120,8 +121,7 @@ def estimate_observable(
 
 
 def _present(scan: Measurements) -> np.ndarray:
-    value, sigma = (concrete(array, "A partial estimate") for array in (scan.value, scan.sigma))
-    return ~np.isnan(value) & (sigma != np.inf)
+    return is_present(*(concrete(x, "A partial estimate") for x in (scan.value, scan.sigma)))
 
 
 def _pseudo_layout(network: Network, suggestions: tuple[Suggestion, ...]) -> Layout:

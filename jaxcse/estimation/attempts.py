@@ -7,22 +7,20 @@ from jax import Array
 
 from jaxcse._arrays import take
 from jaxcse.estimation import iteration, start
-from jaxcse.estimation.batching import choose
+from jaxcse.estimation.batching import choose, only_if
 from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.iteration import Progress
 from jaxcse.estimation.lagrangian import Lagrangian
 from jaxcse.estimation.memo import Memo
 from jaxcse.estimation.plan import Plan
+from jaxcse.estimation.presence import Scan
 from jaxcse.estimation.probe import probe, probe_near
-from jaxcse.estimation.problem import (
-    COUPLER_DAMPING,
-    Problem,
-    Scan,
-)
+from jaxcse.estimation.problem import COUPLER_DAMPING, Problem
 from jaxcse.estimation.rescue import rescue
 from jaxcse.kkt.solver import Factor
 
 PLAUSIBLE_VOLTAGE = 0.6, 1.5  # Per unit. An optimum beyond these is likely a false root
+EXPLAINED = 5.0  # Unless the voltage is within so many of its own sigmas of 1 pu
 CLEARLY_WORSE = 25.0  # A rise of the objective that noise does not explain
 
 # If the last plain step was shorter than this, the rescue goes on from there. Reweighting stalls
@@ -33,10 +31,15 @@ NEAR = {"squared": 0.01, "huber": 0.3}
 class Attempt(NamedTuple):
     progress: Progress
     observable: Array
+    plausible: Array
     drift: Array
     aside: Array
     dependent: Array  # Constraints that repeat others
     undetermined: Array  # Parts of the couplers' currents
+
+    @property
+    def sound(self) -> Array:
+        return self.progress.converged & self.observable & self.plausible
 
 
 def plain_attempt(
@@ -58,53 +61,57 @@ def plain_attempt(
     certain = fits & (memo is not None and memo.observable) & (factor.failed == 0)
     wanted = problem.valid & ~certain & (progress.converged | plan.linear)
     observable, left = probe(lagrangian, progress.x, factor, wanted)
-    return attempt_from(plan, progress, factor, observable | ~wanted, left)
+    return attempt_from(lagrangian, progress, factor, observable | ~wanted, left)
 
 
 def attempt_from(
-    plan: Plan, progress: Progress, factor: Factor, observable: Array, left: Array
+    lagrangian: Lagrangian, progress: Progress, factor: Factor, observable: Array, left: Array
 ) -> Attempt:
+    plan = lagrangian.plan
     couplers, undetermined = plan.node[plan.circuit.n_buses :], jnp.int32(0)
     if len(couplers):  # The damping is all that holds an undetermined current, so count by it
         variance = take(plan.solver.invert(factor), plan.solver.symbolic.column_start[couplers])
         trace = (variance[:, 0] + variance[:, 3]).sum() * COUPLER_DAMPING * plan.base_weight
         undetermined = jnp.round(jnp.nan_to_num(trace)).astype(jnp.int32)
     drift, aside = take(left, couplers), jnp.zeros_like(left)
-    return Attempt(progress, observable, drift, aside, factor.failed, undetermined)
+    plausible = _is_plausible(plan, lagrangian.problem, progress.x, factor)
+    return Attempt(progress, observable, plausible, drift, aside, factor.failed, undetermined)
 
 
 def retry(lagrangian: Lagrangian, grid: Grid, first: Attempt, wanted: Array) -> Attempt:
     """Go on with care if the first attempt got near a plausible optimum, else start again."""
     plan, problem, progress = lagrangian.plan, lagrangian.problem, first.progress
     last = progress.steps[progress.iterations - 1]
-    near = (last < NEAR[plan.options.loss]) & _is_plausible(plan, problem, progress.x)
+    near = (last < NEAR[plan.options.loss]) & first.plausible
     x = jnp.where(near, progress.x, start.flat_in_frame(plan, grid, problem))
     progress, hessian = rescue(plan, grid, problem, progress._replace(x=x), ~near, wanted)
     wanted &= jnp.isfinite(progress.x).all()
     observable, left, aside = probe_near(lagrangian, progress.x, hessian, wanted)
-    second = attempt_from(plan, progress, hessian, observable | ~wanted, left)._replace(aside=aside)
+    second = attempt_from(lagrangian, progress, hessian, observable | ~wanted, left)
 
     # An implausible optimum stands unless the second is plausible and fits about as well.
     stands = first.progress.converged & first.observable & faces_forward(problem, first.progress.x)
     misfits = [lagrangian.misfits(lagrangian.ports(x)) for x in (first.progress.x, progress.x)]
     before, after = (sum(lagrangian.parts[g].loss(t) for g, t in m.items()) for m in misfits)
-    stands &= ~is_sound(plan, problem, second) | (2 * (after - before) > CLEARLY_WORSE)
+    stands &= ~second.sound | (2 * (after - before) > CLEARLY_WORSE)
     kept = first._replace(progress=progress._replace(x=first.progress.x, converged=jnp.array(True)))
-    return choose(stands, kept, second)
+    return choose(stands, kept, second._replace(aside=aside))
 
 
-def is_sound(plan: Plan, problem: Problem, attempt: Attempt) -> Array:
-    return (
-        attempt.progress.converged
-        & attempt.observable
-        & _is_plausible(plan, problem, attempt.progress.x)
-    )
-
-
-def _is_plausible(plan: Plan, problem: Problem, x: Array) -> Array:
+def _is_plausible(plan: Plan, problem: Problem, x: Array, factor: Factor) -> Array:
+    """Whether x shows no sign of a false root. Noise alone can put a bus out of range if its
+    branches carry less than their meters resolve. The inverse of its pivot is the variance that it
+    has even with the nodes after it held, so that errs on the side of another attempt."""
     squared, (low, high) = x.real**2 + x.imag**2, PLAUSIBLE_VOLTAGE
     counts = plan.is_bus & (problem.nodes.freedom > 0)
-    return jnp.all(~counts | ((squared > low**2) & (squared < high**2))) & faces_forward(problem, x)
+    outside = counts & ~((squared > low**2) & (squared < high**2))
+
+    def is_noise() -> Array:
+        inverse = take(factor.blocks, plan.solver.symbolic.column_start[:-1])
+        variance = inverse[:, 0] + inverse[:, 3]
+        return jnp.all(~outside | ((jnp.sqrt(squared) - 1) ** 2 < EXPLAINED**2 * variance))
+
+    return only_if(outside.any(), is_noise, jnp.array(True)) & faces_forward(problem, x)
 
 
 def faces_forward(problem: Problem, x: Array) -> Array:

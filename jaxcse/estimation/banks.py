@@ -40,11 +40,14 @@ def coefficients(bank: Bank, values: Any) -> Any:
 
 
 def arrange(
-    circuit: Circuit, unsafe: np.ndarray, groups: Sequence[tuple[Meters, np.ndarray | None]]
+    circuit: Circuit,
+    references: np.ndarray,
+    resonant: np.ndarray,
+    groups: Sequence[tuple[Meters, np.ndarray | None]],
 ) -> tuple[np.ndarray, list[Bank], Symbolic]:
     """The node of each state, a bank for each group of meters and slacks, and the pattern.
 
-    `unsafe` lists the buses that may be references, or have no admittance of their own.
+    The buses that may become `references`, and the `resonant` ones, constrain the order.
     """
     counts = [0 if slack is None else len(meters) for meters, slack in groups]
     first = circuit.n_states + np.cumsum([0, *counts])
@@ -60,7 +63,7 @@ def arrange(
         circuit, flow_meters(circuit, Side.FROM), unordered, unordered[:0], len(unordered)
     )
     tight = [(m, i) for (m, slack), i in zip(groups, incidences, strict=True) if slack is not None]
-    partner = np.concatenate([unordered[:0], *_partners(tight, unsafe)])
+    partner = np.concatenate([unordered[:0], *_partners(tight, references, resonant)])
     position = elimination_order(sparse.vstack([*incidences, branches], format="csr"), partner)
 
     banks, parts, by_position = [], [], np.argsort(position)
@@ -106,21 +109,23 @@ def _incidence(
 
 
 def _partners(
-    tight: list[tuple[Meters, sparse.csr_array]], unsafe: np.ndarray
+    tight: list[tuple[Meters, sparse.csr_array]], references: np.ndarray, resonant: np.ndarray
 ) -> Iterator[np.ndarray]:
     """The bus right after which each multiplier may be eliminated, or -1 if it must wait.
 
     Zero injections and their own buses form a regular system, a part of Y, unless one of those
-    buses is `unsafe`, or is pinned by another tight meter. Then the whole cluster of zero
-    injections around it waits.
+    buses is pinned, as a reference or by another tight meter. Then the whole cluster of zero
+    injections around it waits. A `resonant` bus has no admittance of its own, and is singular
+    only without its neighbours, so it alone waits for them.
     """
     others = [rows.indices for meters, rows in tight if meters.origin != "zero_injection"]
-    pinned = np.concatenate([unsafe, *others])
+    pinned = np.concatenate([references, *others])
     for meters, rows in tight:
         bus = meters.bus[:, 0]
         if meters.origin == "zero_injection":
             cluster = components(len(bus), *rows[:, bus].nonzero())
-            yield np.where(np.isin(cluster, cluster[np.isin(bus, pinned)]), -1, bus)
+            waits = np.isin(cluster, cluster[np.isin(bus, pinned)]) | np.isin(bus, resonant)
+            yield np.where(waits, -1, bus)
         else:
             yield np.full_like(bus, -1)
 

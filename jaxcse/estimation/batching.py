@@ -12,15 +12,20 @@ State = TypeVar("State")
 
 
 @custom_vmap
+def highest(value: Array) -> Array:
+    """The highest of a flag or a count over the scenarios. The answer is not batched."""
+    return jnp.max(value, initial=value.dtype.type(0))
+
+
+@highest.def_vmap
+def _(size: int, batched: Sequence[bool], value: Array) -> tuple[Array, bool]:
+    return highest(value), False
+
+
 def anyone(flag: Array) -> Array:
-    """Whether the flag is set in any scenario. The answer is not batched, so a `cond` or a
-    `while_loop` on it stays real control flow, and does not become a select on all its state."""
-    return jnp.any(flag)
-
-
-@anyone.def_vmap
-def _(size: int, batched: Sequence[bool], flag: Array) -> tuple[Array, bool]:
-    return anyone(jnp.any(flag)), False
+    """Whether the flag is set in any scenario. A `cond` or a `while_loop` on that stays real
+    control flow, and does not become a select on all its state."""
+    return highest(flag)
 
 
 def choose(flag: Array, chosen: State, other: State) -> State:

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from jaxcse.errors import InputError, JaxcseWarning, listing
+from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.plan import Plan
+from jaxcse.estimation.presence import Presence, by_row
 from jaxcse.grid.network import ARRAYS, Identifier, Network, Topology
-from jaxcse.measurements.layout import VOLTAGE_KINDS, Kind, Layout, Side
+from jaxcse.measurements.layout import Layout
 from jaxcse.measurements.scan import Measurements
-from jaxcse.measurements.weights import DEAD_VOLTAGE
+from jaxcse.measurements.weights import is_present
 
 
 def check_types(network: object, scan: object) -> None:
@@ -51,7 +53,7 @@ def zero_injection_buses(
 
 def check_numbers(network: Network, layout: Layout, value: np.ndarray, sigma: np.ndarray) -> None:
     """Raise if a network of NumPy arrays, or a scan, holds a number that makes no sense."""
-    topology, present = network.topology, ~np.isnan(value) & (sigma != np.inf)
+    topology, present = network.topology, is_present(value, sigma)
     _refuse_rows(layout, topology, present & np.isinf(value), "the value is infinite")
     _refuse_rows(layout, topology, present & ~(sigma >= 0), "sigma is negative or NaN")
     for name in ARRAYS:
@@ -86,30 +88,16 @@ def check_extremes(
 
 
 def warn_of_idle_rows(
-    plan: Plan, network: Network, layout: Layout, value: np.ndarray, sigma: np.ndarray
+    plan: Plan, grid: Grid, presence: Presence, layout: Layout, topology: Topology
 ) -> None:
     """Warn of the readings that lie on an open branch or a de-energised island."""
-    present = ~np.isnan(value) & (sigma != np.inf)
-    present &= present[layout.partner] | (layout.partner < 0)
-    island = plan.islands.usual_reference
-    at = island[layout.bus(network.topology)]
-    magnitude = np.where(layout.kind == Kind.VM, np.arange(len(value)), layout.partner)
-    reads_dead = (magnitude >= 0) & (value[magnitude] <= DEAD_VOLTAGE)
-    shows_life = present & np.isin(layout.kind, VOLTAGE_KINDS) & ~reads_dead
-    live = np.append(island[plan.islands.has_generator], at[shows_life])
-
-    on_branch = (layout.side != Side.BUS) & (layout.kind != Kind.CUSTOM)
-    opened = on_branch & ~np.append(network.in_service, True)[layout.index * on_branch]
-    dead = ~np.isin(at, live) & ~opened
-    for custom in layout.custom:
-        rows = custom.rows[~np.isin(island[custom.buses], live).all(axis=1)]
-        dead[rows[rows >= 0]] = True
-    for rows, cause in ((opened, "a branch that is out of service"), (dead, "a de-energised bus")):
-        if (rows & present).any():
-            which = _describe(layout, network.topology, rows & present)
-            warnings.warn(
-                f"Left out the readings on {cause}: {which}.", JaxcseWarning, stacklevel=4
-            )
+    idle = {g: presence.readings[g].present & ~used for g, used in presence.used.items()}
+    causes = {False: "a branch that is out of service", True: "a de-energised bus"}
+    for connected, cause in causes.items():
+        chosen = {g: parts & (grid.connected[g][:, None] == connected) for g, parts in idle.items()}
+        if (rows := by_row(plan, chosen, len(layout))).any():
+            message = f"Left out the readings on {cause}: {_describe(layout, topology, rows)}."
+            warnings.warn(message, JaxcseWarning, stacklevel=3)
 
 
 def _describe(layout: Layout, topology: Topology, chosen: np.ndarray) -> str:

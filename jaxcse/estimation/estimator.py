@@ -18,9 +18,8 @@ from jaxcse.estimation.implicit import optimum
 from jaxcse.estimation.memo import remember
 from jaxcse.estimation.options import Options
 from jaxcse.estimation.plan import make_plan
-from jaxcse.estimation.problem import Scan
+from jaxcse.estimation.presence import Scan, find_presence, matrix_size
 from jaxcse.estimation.result import Estimate, Origin
-from jaxcse.estimation.size import matrix_size
 from jaxcse.estimation.solve import Inputs
 from jaxcse.estimation.status import Status
 from jaxcse.estimation.uncertainty import Diagnosis, diagnose
@@ -96,13 +95,14 @@ class Estimator:
 
         zeros = checks.zero_injection_buses(network.topology, zero_injection)
         self._plan = plan = make_plan(numbers, *rows, zeros, options)
-        checks.warn_of_idle_rows(plan, numbers, *rows)
         grid = describe(plan, numbers)
         with now():
-            memo = remember(plan, grid, readings, self._keeps_factors)
+            presence = find_presence(plan, grid, readings)
+            checks.warn_of_idle_rows(plan, grid, presence, scan.layout, network.topology)
+            memo = remember(plan, grid, readings, presence, self._keeps_factors)
             self._grid, self._memo, numbers = jax.device_put((grid, memo, numbers))
         self._origin, self._layout = Origin(plan, numbers), scan.layout
-        self._matrix_size = matrix_size(plan, grid, readings)
+        self._matrix_size = matrix_size(plan, grid, presence)
 
     @property
     def network(self) -> Network:

@@ -1,14 +1,11 @@
 """From a failed estimate's status to an error that names the cause."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from jaxcse.errors import (
     ConvergenceError,
@@ -18,6 +15,7 @@ from jaxcse.errors import (
     listing,
 )
 from jaxcse.estimation import checks
+from jaxcse.estimation.batching import highest
 from jaxcse.estimation.nullspace import blind_buses
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.solve import Inputs, grid_of
@@ -64,19 +62,9 @@ def explain(
     )
 
 
-@custom_vmap
-def _worst(status: Array) -> Array:
-    return jnp.max(status, initial=0)
-
-
-@_worst.def_vmap
-def _(size: int, batched: Sequence[bool], status: Array) -> tuple[Array, bool]:
-    return _worst(jnp.max(status, initial=0)), False
-
-
 def raise_if_failed(results: Any, status: Array) -> Any:
     """Under a transform: raise now if the status is known, or else when `results` are computed."""
-    worst, hint = _worst(status), " With throw=False, each estimate reports its own status."
+    worst, hint = highest(status), " With throw=False, each estimate reports its own status."
     try:
         known = Status(int(worst))
     except jax.errors.ConcretizationTypeError:

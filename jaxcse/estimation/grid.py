@@ -3,7 +3,6 @@ was analysed, and on every call for one that is passed in."""
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -32,13 +31,13 @@ class Grid(NamedTuple):
         """For each island, the sum of values that sit at these buses. Flags give "any"."""
         if self.island is None:
             return values.any() if values.dtype == bool else values.sum()
-        sums = jnp.zeros(self.island.shape, values.dtype).at[take(self.island, bus)]
-        return sums.max(values) if values.dtype == bool else sums.add(values)
+        sums = namespace(self.island, values).zeros(self.island.shape, values.dtype)
+        return add_at(sums, take(self.island, bus), values)
 
     def at(self, by_island: Array, bus: np.ndarray) -> Array:
         """Each island's value, at these buses."""
-        if self.island is None or not jnp.ndim(by_island):
-            return jnp.broadcast_to(by_island, bus.shape)
+        if self.island is None or not np.ndim(by_island):
+            return namespace(by_island).broadcast_to(by_island, bus.shape)
         return take(by_island, take(self.island, bus))
 
 

@@ -17,8 +17,9 @@ A bank's meters see x only through their ports, y = A x. Autodiff works on the p
 solver applies A.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -51,13 +52,19 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a.real * b.real + a.imag * b.imag)
 
 
-class Local(NamedTuple):
-    """One bank's part of L, as a function of the columns of its ports."""
+@partial(jax.tree_util.register_dataclass, data_fields=["terms"], meta_fields=["bank", "threshold"])
+@dataclasses.dataclass(frozen=True)
+class Local:
+    """One bank's part of L, as a function of the columns of its ports.
+
+    One program calls these methods many times. Under `jax.jit` each is traced only once.
+    """
 
     bank: Bank
     terms: Terms
     threshold: float | None  # Huber's: beyond it t^2 / 2 goes on as a straight line
 
+    @jax.jit
     def misfit(self, y: Sequence[Array]) -> Array:
         """t."""
         own = y[: self.bank.meters.ports.shape[1]]
@@ -86,11 +93,13 @@ class Local(NamedTuple):
         """dL/dt."""
         return self.pull(self.misfit(y)) + self.multiplier(y)
 
+    @jax.jit
     def carry_back(self, y: Sequence[Array], force: Array) -> list[Array]:
         """The gradient of force . t by the ports. JAX's cotangents are the conjugates of ours."""
         (back,) = jax.vjp(self.misfit, list(y))[1](force.conj())
         return [column.conj() for column in back]
 
+    @jax.jit
     def gradient(self, y: Sequence[Array]) -> Array:
         by_port = self.carry_back(y, self.force(y))
         if self.terms.softness is not None:
@@ -107,6 +116,7 @@ class Local(NamedTuple):
 
         return lax.stop_gradient(by_part(share, t, self.limit(), jnp.asarray(outliers)))
 
+    @jax.jit
     def slopes(self, ports: Array, outliers: Array | complex = REWEIGHTED) -> Array:
         """Those of t + l, whose squares make up G and J."""
         scale = None
@@ -119,6 +129,7 @@ class Local(NamedTuple):
 
         return slopes(row, ports)
 
+    @jax.jit
     def curvature(self, ports: Array) -> Array:
         """What the Hessian of L has beyond the squares of the slopes: force . d2t/dy2."""
         force = self.force(columns(ports))
@@ -128,6 +139,7 @@ class Local(NamedTuple):
         """The change of t, to first order."""
         return jax.jvp(self.misfit, [columns(ports)], [columns(change)])[1]
 
+    @jax.jit
     def response(self, ports: Array, dt: Array, dl: Array, outliers: Array | complex) -> Array:
         """How the gradient answers changes of t and l, by the Gauss-Newton matrix."""
         y = columns(ports)
@@ -153,8 +165,9 @@ class Lagrangian:
             for g, terms in problem.terms.items()
         }
 
-    def ports(self, x: Array) -> Ports:
-        return self.solver.sample(self.problem.coefficients, x)
+    def ports(self, x: Array, banks: Sequence[int] | None = None) -> Ports:
+        chosen = {g: a for g, a in self.problem.coefficients.items() if banks is None or g in banks}
+        return self.solver.sample(chosen, x) if chosen else {}
 
     def misfits(self, ports: Ports) -> dict[int, Array]:
         return {g: part.misfit(columns(ports[g])) for g, part in self.parts.items()}

@@ -15,10 +15,10 @@ from jaxcse.estimation import probe, start
 from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.lagrangian import Lagrangian
 from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.problem import Problem, Scan, pose, usage
+from jaxcse.estimation.presence import Presence, Scan
+from jaxcse.estimation.problem import Problem, pose, usage
 from jaxcse.grid.islands import components
 from jaxcse.kkt.solver import Factor
-from jaxcse.measurements import weights
 
 WORTHWHILE_NODES = 1000  # Below this a factorisation is too quick to be worth compiling apart
 FEEBLE = 1e3  # A reading with so much less than the base weight may be lost in rounding
@@ -49,9 +49,9 @@ def signature(scan: Scan) -> Any:
     return xp.where(xp.isnan(scan.value), np.inf, xp.where(xp.isinf(scan.value), -1, scan.sigma))
 
 
-def remember(plan: Plan, grid: Grid, scan: Scan, factors: bool) -> Memo:
+def remember(plan: Plan, grid: Grid, scan: Scan, presence: Presence, factors: bool) -> Memo:
     """From a grid and a scan of NumPy arrays."""
-    memo = Memo(signature(scan), np.array(_surely_observable(plan, grid, scan)))
+    memo = Memo(signature(scan), np.array(_surely_observable(plan, presence)))
     meters = [bank.meters for bank in plan.banks]
     if not factors or any(m.custom for m in meters) or plan.options.steps == "full":
         return memo
@@ -82,33 +82,26 @@ def _linear(plan: Plan, grid: Grid, scan: Scan) -> Linear:
     return Linear(problem, factor, rate, usage(plan, problem, len(scan.value)))
 
 
-def _surely_observable(plan: Plan, grid: Grid, scan: Scan) -> bool:
+def _surely_observable(plan: Plan, presence: Presence) -> bool:
     """A sufficient test on the graph alone. A complex flow gives one end's voltage from the
     other's, so it is enough that each part that such flows join has a magnitude and an angle."""
     circuit, n = plan.circuit, plan.circuit.n_buses
-    joined, magnitude, angle, clocked = [np.zeros(0, int)], *np.zeros((3, n), bool)
+    joined, magnitude, angle = [np.zeros(0, int)], *np.zeros((2, n), bool)
+    reference, held = plan.islands.usual_reference, presence.held
     for g, bank in enumerate(plan.banks):
         meters = bank.meters
-        if meters.origin != "scan":
+        if meters.custom is not None and meters.custom.has_parameters:
+            held = np.array(False)  # Other parameters may make it read the clock
+        if meters.origin != "scan" or meters.custom is not None:
             continue
-        readings = weights.read(meters, scan.value, scan.sigma, plan.options.weights == "paper")
-        present = readings.present & np.asarray(grid.connected[g])[:, None]
-        may_clock = meters.absolute or (meters.custom is not None and meters.custom.has_parameters)
-        clocked[meters.bus[present.any(axis=1) & may_clock, 0]] = True
-        if meters.custom is not None:
-            continue
-        present &= readings.sigma**2 * plan.base_weight < FEEBLE
-        whole, bus = present.all(axis=1), meters.bus[:, 0]
+        firm = presence.used[g] & (presence.readings[g].sigma ** 2 * plan.base_weight < FEEBLE)
+        whole = firm.all(axis=1)
         joined.append(meters.branch[whole & (meters.branch[:, 0] >= 0), 0])
-        magnitude[
-            bus[meters.reads_voltage & (present[:, 0] if meters.model == "magnitude" else whole)]
-        ] = True
-        angle[bus[meters.reads_voltage & (present[:, 0] if meters.model == "angle" else whole)]] = (
-            True
-        )
+        for model, known in ("magnitude", magnitude), ("angle", angle):
+            tells = meters.reads_voltage & (firm[:, 0] if meters.model == model else whole)
+            known[meters.bus[tells, 0]] = True
 
-    reference = plan.islands.usual_reference
-    angle[np.setdiff1d(reference, reference[clocked])] = True
+    angle |= (reference == np.arange(n)) & held
     branch = np.concatenate(joined)
     part = components(n, circuit.from_bus[branch], circuit.to_bus[branch])
     seen = np.isin(part, part[magnitude]) & np.isin(part, part[angle])

@@ -15,7 +15,8 @@ from jaxcse._compile import compiled
 from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.lagrangian import Lagrangian
 from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.problem import Problem, Scan, pose
+from jaxcse.estimation.presence import Scan
+from jaxcse.estimation.problem import Problem, pose
 
 RESOLUTION = 1e-11  # A singular value below this counts as 0
 MOVES = 1e-6  # A bus is blind if a null vector with entries of size 1 moves it by this much

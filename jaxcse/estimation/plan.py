@@ -135,10 +135,9 @@ def make_plan(
         if len(meters)
     ]
 
-    unsafe = np.concatenate(
-        [np.flatnonzero(islands.has_generator), islands.usual_reference, resonant]
-    )
-    node, banks, symbolic = arrange(circuit, unsafe, [*slacks, (voltmeters(circuit), None)])
+    references = np.append(np.flatnonzero(islands.has_generator), islands.usual_reference)
+    slacks.append((voltmeters(circuit), None))
+    node, banks, symbolic = arrange(circuit, references, resonant, slacks)
     rows = injection_rows(layout)
     rows = rows[np.isin(layout.index[rows], zeros) & automatic]
     partners = np.where(layout.partner[rows] < 0, rows, layout.partner[rows])

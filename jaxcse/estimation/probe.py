@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse.estimation.batching import choose, while_anyone
+from jaxcse.estimation.batching import choose, only_if, while_anyone
 from jaxcse.estimation.lagrangian import Lagrangian, Ports
 from jaxcse.kkt.solver import Factor
 
@@ -46,9 +46,14 @@ def probe(lagrangian: Lagrangian, x: Array, factor: Factor, wanted: Array) -> tu
         shrinks = (left < 0.7 * size) & (count < MOST_STEPS)
         return choose(active, (v, left, count + 1, shrinks & (left > RETURNED)), state)
 
-    first: tuple[Array, ...] = _disturbance(lagrangian), jnp.array(jnp.inf), jnp.int32(0), wanted
-    left, size, *_ = while_anyone(lambda state: state[-1], pull_back, first)
-    return size <= RETURNED, left
+    def run() -> tuple[Array, Array]:
+        first: tuple[Array, ...] = disturbance, jnp.array(jnp.inf), jnp.int32(0), wanted
+        left, size, *_ = while_anyone(lambda state: state[-1], pull_back, first)
+        return size <= RETURNED, left
+
+    # XLA lifts the ports out of the loop, and would compute them even if it never ran.
+    disturbance = _disturbance(lagrangian)
+    return only_if(wanted, run, (jnp.array(False), disturbance))
 
 
 def probe_near(

@@ -16,6 +16,7 @@ from jaxcse.estimation import derived
 from jaxcse.estimation.attempts import PLAUSIBLE_VOLTAGE
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.status import Status
+from jaxcse.estimation.tables import to_frames
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
@@ -120,8 +121,6 @@ class Estimate:
 
     def to_frames(self) -> Any:
         """Data frames `buses`, `branches` and `measurements`, in engineering units."""
-        from jaxcse.estimation.tables import to_frames  # Which needs this class
-
         return to_frames(self)
 
     @property

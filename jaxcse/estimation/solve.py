@@ -1,33 +1,23 @@
 """From a scan to its optimum and a verdict. Nothing here is differentiated; implicit.py is."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import take
 from jaxcse.estimation import iteration, stiffness
-from jaxcse.estimation.attempts import (
-    Attempt,
-    attempt_from,
-    faces_forward,
-    is_sound,
-    plain_attempt,
-    retry,
-)
+from jaxcse.estimation.attempts import Attempt, attempt_from, faces_forward, plain_attempt, retry
 from jaxcse.estimation.batching import anyone, only_if
 from jaxcse.estimation.grid import Grid, describe
 from jaxcse.estimation.lagrangian import Lagrangian, Ports, dot, times
 from jaxcse.estimation.memo import Linear, Memo
 from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.problem import (
-    Scan,
-    by_row,
-    pose,
-    usage,
-    with_values,
-)
+from jaxcse.estimation.presence import Scan, by_row
+from jaxcse.estimation.problem import pose, usage, with_values
 from jaxcse.estimation.status import Status
 from jaxcse.grid.network import Network
 from jaxcse.kkt.blocks import to_pairs
@@ -69,6 +59,7 @@ def grid_of(plan: Plan, inputs: Inputs) -> Grid:
     return inputs.network if isinstance(inputs.network, Grid) else describe(plan, inputs.network)
 
 
+@partial(jax.jit, static_argnums=(0, 1))  # So that `vmap` and `grad` need not trace it again
 def solve(plan: Plan, rescues: bool, inputs: Inputs) -> tuple[Fit, Outcome]:
     """Without `rescues` the program is half the size, and only reports that it needs one."""
     if inputs.memo is None or (linear := inputs.memo.linear) is None:
@@ -83,7 +74,7 @@ def solve(plan: Plan, rescues: bool, inputs: Inputs) -> tuple[Fit, Outcome]:
 def _solve_linear(plan: Plan, linear: Linear, value: Array) -> tuple[Fit, Outcome]:
     lagrangian = Lagrangian(plan, with_values(plan, linear.problem, value))
     progress = iteration.substitute(lagrangian, linear.factor, linear.rate)
-    attempt = attempt_from(plan, progress, linear.factor, jnp.array(True), progress.x)
+    attempt = attempt_from(lagrangian, progress, linear.factor, jnp.array(True), progress.x)
     return _conclude(lagrangian, attempt, linear.usage, jnp.array(False))
 
 
@@ -93,7 +84,7 @@ def _solve_afresh(plan: Plan, rescues: bool, inputs: Inputs) -> tuple[Fit, Outco
     lagrangian = Lagrangian(plan, problem)
     attempt = plain_attempt(lagrangian, grid, inputs.scan, inputs.start, inputs.memo)
 
-    needs_rescue = problem.valid & ~is_sound(plan, problem, attempt)
+    needs_rescue = problem.valid & ~attempt.sound
     needs_rescue &= attempt.progress.iterations < plan.options.max_iterations
     needs_rescue &= plan.options.steps == "auto" and not plan.linear
     if rescues and plan.options.steps == "auto" and not plan.linear:
@@ -108,7 +99,11 @@ def _conclude(
     lagrangian: Lagrangian, attempt: Attempt, usage: tuple[Array, Array], needs_rescue: Array
 ) -> tuple[Fit, Outcome]:
     plan, problem, progress = lagrangian.plan, lagrangian.problem, attempt.progress
-    ports = lagrangian.ports(progress.x)
+
+    # In two calls, so that XLA can drop the larger if only the voltages are asked for.
+    tight = [g for g, part in lagrangian.parts.items() if part.bank.slack is not None]
+    loose = [g for g in lagrangian.parts if g not in tight]
+    ports = lagrangian.ports(progress.x, tight) | lagrangian.ports(progress.x, loose)
     converged = progress.converged & faces_forward(problem, progress.x)
     status = jnp.int32(Status.CONVERGED)
     for holds, otherwise in (  # Each overrides those before it

@@ -129,7 +129,7 @@ def polar_step(plan: Plan, x: Array, step: Array) -> Array:
     """The step as a change of each voltage's magnitude and angle."""
     squared = x.real**2 + x.imag**2
     is_voltage = plan.is_bus & (squared > 0)
-    change = step * x.conj() / jnp.where(is_voltage, squared, 1)
+    change = step * x.conj() * (1 / jnp.where(is_voltage, squared, 1))
     turn = unit_phasor(change.imag)
     return jnp.where(is_voltage, x * (1 + change.real) * turn, x + step)
 

@@ -1,18 +1,22 @@
 """An estimate as three tables in engineering units. docs/command.md describes the columns."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
 from jaxcse._compile import is_traced
 from jaxcse.errors import InputError, JaxcseError
-from jaxcse.estimation.result import Estimate
-from jaxcse.estimation.uncertainty import Diagnosis
 from jaxcse.grid.network import Topology
 from jaxcse.measurements.layout import Kind, Side
+
+if TYPE_CHECKING:  # Their `to_frames` methods call this module
+    from jaxcse.estimation.result import Estimate
+    from jaxcse.estimation.uncertainty import Diagnosis
 
 Columns = dict[str, np.ndarray]
 Table = TypeVar("Table")
@@ -56,8 +60,6 @@ def tables(
     >>> list(tables(estimate).buses)
     ['bus', 'vm_pu', 'va_deg', 'p_mw', 'q_mvar', 'vm_kv']
     """
-    if not isinstance(estimate, Estimate) or not isinstance(diagnosis, Diagnosis | None):
-        raise InputError("Tables are made from an Estimate and, if there is one, its Diagnosis.")
     if is_traced((estimate, diagnosis)):
         raise InputError("Tables need numbers: make them outside jit, vmap and grad.")
     batch = estimate.status.shape

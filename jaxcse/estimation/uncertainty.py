@@ -17,9 +17,11 @@ from jaxcse.estimation.banks import branch_end_bank, coefficients
 from jaxcse.estimation.covariance import selected_inverse, variances
 from jaxcse.estimation.lagrangian import Lagrangian, Local
 from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.problem import by_row, pose
+from jaxcse.estimation.presence import by_row
+from jaxcse.estimation.problem import pose
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solve import Inputs, grid_of
+from jaxcse.estimation.tables import to_frames
 from jaxcse.grid.network import Network
 from jaxcse.kkt import blocks, pure
 from jaxcse.kkt.blocks import to_complex, to_pairs
@@ -81,8 +83,6 @@ class Diagnosis(eqx.Module):
 
     def to_frames(self) -> Any:
         """The estimate's data frames, with the error bars and the normalised residuals."""
-        from jaxcse.estimation.tables import to_frames  # Which needs this class
-
         return to_frames(self.estimate, self)
 
     def __repr__(self) -> str:

@@ -28,12 +28,17 @@ class Readings(NamedTuple):
     radius: Any  # (meters,): the length at which a polar phasor's angle counts, or None
 
 
+def is_present(value: Any, sigma: Any) -> Any:
+    """A value of NaN or an infinite sigma marks a row as absent."""
+    return (value == value) & (sigma != np.inf)
+
+
 def read(meters: Meters, value: Any, sigma: Any, paper_weights: bool) -> Readings:
     """Gather the meters' rows. NumPy arrays give NumPy arrays."""
     xp = namespace(value, sigma)
     rows = np.maximum(meters.rows, 0)
     value, sigma = take(value, rows), take(sigma, rows)
-    present = (meters.rows >= 0) & (value == value) & (sigma != np.inf)
+    present = (meters.rows >= 0) & is_present(value, sigma)
     if meters.is_phasor:
         present &= present[:, ::-1]
     usable = present & xp.isfinite(value) & (sigma >= 0)

@@ -40,6 +40,14 @@ def columns(ports: Array) -> list[Array]:
     return [ports[:, k] for k in range(ports.shape[1])]
 
 
+def side_by_side(arrays: Sequence[Array]) -> Array:
+    """`jnp.stack(arrays, -1)`, which XLA takes up to three times as long over."""
+    place, found = np.arange(len(arrays)), arrays[0][..., None]
+    for k in range(1, len(arrays)):
+        found = jnp.where(place == k, arrays[k][..., None], found)
+    return found
+
+
 def slopes(function: Callable[[Sequence[Array]], Array], ports: Array) -> Array:
     """The slopes of a function that treats each row of `ports` on its own.
 
@@ -59,7 +67,7 @@ def slopes(function: Callable[[Sequence[Array]], Array], ports: Array) -> Array:
 
     count = len(y)
     if count <= UNROLLED_PORTS:  # Spares the products with zero, but compiles once for each port
-        found = jnp.stack([along(port, step) for port in range(count) for step in (1, 1j)], -1)
+        found = side_by_side([along(port, step) for port in range(count) for step in (1, 1j)])
     else:
         found = jax.vmap(along_all, out_axes=-1)(np.kron(np.eye(count), [[1], [1j]]))
     return found.reshape(*found.shape[:-1], count, 2)
