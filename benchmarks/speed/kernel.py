@@ -84,7 +84,7 @@ def _kkt_matrix() -> tuple[Symbolic, Nodes, np.ndarray]:
             )
         return problem.nodes, matrix
 
-    found = assemble(estimator._grid, Scan(scan.value, scan.sigma, ()), estimator(scan)._unknowns)
+    found = assemble(estimator._grid, Scan.of(scan), estimator(scan)._unknowns)
     return symbolic, *jax.device_get(found)
 
 

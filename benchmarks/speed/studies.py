@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxcse
 from benchmarks.speed.optimum import Referee
-from benchmarks.speed.timing import Row, in_turns, ms, scan_of, seconds, solved
+from benchmarks.speed.timing import Row, in_turns, ms, scan_of, seconds, two_scans
 
 LARGE, HUGE = "case9241pegase", "case_ACTIVSg70k"
 
@@ -76,7 +76,9 @@ def memory() -> Iterator[Row]:
 
 
 def huge_network() -> Iterator[Row]:
-    peak, iterations, times = _apart(_huge_estimate)
+    peak, iterations, voltage, times = _apart(_huge_estimate)
+    network, _, scan = _flow_scans(HUGE)
+    Referee(network, scan).check(voltage, scan.value)
     detail = f"{ms(times[HUGE])}, {iterations} iterations; 9241 buses {ms(times[LARGE])}"
     yield Row(
         "70,000 buses, flows on every branch",
@@ -113,18 +115,20 @@ def _many_draws() -> float:
     return _peak_gigabytes()
 
 
-def _huge_estimate() -> tuple[float, int, dict[str, float]]:
-    """Its truth is the solution that the case stores: a power flow would set the peak memory."""
+def _flow_scans(case: str) -> tuple[jaxcse.Network, jaxcse.Measurements, jaxcse.Measurements]:
+    """As `scan_of`. The huge case's truth is the solution that it stores, since a power flow would
+    set the peak memory."""
+    if case != HUGE:
+        return scan_of(case, "flows")
+    network = jaxcse.load_network(case)
+    truth = network.topology.case_vm * np.exp(1j * network.topology.case_va)
+    return network, *two_scans(network, truth, "flows")
+
+
+def _huge_estimate() -> tuple[float, int, np.ndarray, dict[str, float]]:
     jobs = {}
     for case in HUGE, LARGE:
-        network = jaxcse.load_network(case)
-        truth = network.topology.case_vm * np.exp(1j * network.topology.case_va)
-        truth = truth if case == HUGE else solved(case)[1]
-        scans = (
-            jaxcse.simulate(network, jax.random.key(k), "flows", voltage=truth) for k in (0, 1)
-        )
-        jobs[case] = partial(jaxcse.Estimator(network, next(scans)), next(scans))
-    found, _ = jobs[HUGE](), jobs[LARGE]()
-    if not found.p_value > 1e-4:
-        raise AssertionError("The estimate of the huge network fails the chi-square test.")
-    return _peak_gigabytes(), int(found.iterations), in_turns(jobs, 3, warm=False)
+        network, analysed, scan = _flow_scans(case)
+        jobs[case] = partial(jaxcse.Estimator(network, analysed), scan)
+    found, times = jobs[HUGE](), in_turns(jobs, 5)
+    return _peak_gigabytes(), int(found.iterations), np.asarray(found.voltage), times

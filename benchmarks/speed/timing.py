@@ -63,10 +63,16 @@ def scan_of(
 ) -> tuple[jaxcse.Network, jaxcse.Measurements, jaxcse.Measurements]:
     """A network, the scan that an estimator is built on, and another one to time it on."""
     network, truth = solved(case)
+    return network, *two_scans(network, truth, layout)
+
+
+def two_scans(
+    network: jaxcse.Network, truth: np.ndarray, layout: str
+) -> tuple[jaxcse.Measurements, jaxcse.Measurements]:
     first, second = (
         jaxcse.simulate(network, jax.random.key(k), layout, voltage=truth) for k in (0, 1)
     )
-    return network, first, second
+    return first, second
 
 
 def draws(case: str, layout: str, count: int) -> jax.Array:
