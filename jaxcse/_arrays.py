@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+UNKNOWN = complex(np.nan, np.nan)  # A plain NaN would leave the imaginary part 0
+
 
 def namespace(*trees: Any) -> Any:
     """`numpy`, unless there is a JAX array among the leaves."""

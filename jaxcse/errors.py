@@ -31,6 +31,14 @@ class JaxcseWarning(UserWarning):
     """Part of the input was left out or looks wrong, and the work went on."""
 
 
+def check_type(name: str, given: object, *wanted: type) -> None:
+    """The message names the first of the `wanted` types."""
+    if not isinstance(given, wanted):
+        kind = wanted[0].__name__
+        article = "an" if kind[0] in "AEIOU" else "a"
+        raise InputError(f"The {name} must be {article} {kind}, not a {type(given).__name__}.")
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Join items for a message: "3, 7, 9 and 40 more"."""
     names = [str(item) for item in items]

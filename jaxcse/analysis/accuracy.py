@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcse._structure import like
-from jaxcse.errors import InputError
+from jaxcse.errors import InputError, check_type
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.layout import ANGLE_KINDS
 from jaxcse.measurements.scan import Measurements
@@ -31,8 +31,7 @@ def xi_z(estimate: Estimate, true: Measurements | ArrayLike) -> Array:
     >>> bool(xi_z(jaxcse.estimate(network, scan), true) < 1)
     True
     """
-    if not isinstance(estimate, Estimate):
-        raise InputError(f"The estimate must be an Estimate, not a {type(estimate).__name__}.")
+    check_type("estimate", estimate, Estimate)
     scan = estimate.scan
     if isinstance(true, Measurements):
         if true.layout.structure != scan.layout.structure:

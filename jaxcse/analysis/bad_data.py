@@ -18,7 +18,7 @@ from scipy.special import ndtri
 
 from jaxcse._compile import is_staging, is_traced
 from jaxcse.analysis.partial import PartialEstimator
-from jaxcse.errors import InputError, listing
+from jaxcse.errors import InputError, check_type, listing
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.status import Status
@@ -120,8 +120,7 @@ def remove_bad_data(
     _check(estimator, scan, threshold, max_removals)
     first = estimator.diagnose(scan, level=level, throw=throw)
     if threshold is None:
-        tests = int(np.count_nonzero(_by_part(first)))
-        threshold = -ndtri(level / 2 / max(tests, 1))
+        threshold = default_threshold(first, level)
     search = _Search(estimator, first, float(threshold))
     while (row := search.next_suspect()) is not None:
         if len(search.removed) == max_removals:
@@ -129,6 +128,11 @@ def remove_bad_data(
         else:
             search.examine(row)
     return search.report()
+
+
+def default_threshold(diagnosis: Diagnosis, level: float) -> float:
+    """The normalised residual that a clean scan of this size exceeds with this chance at most."""
+    return float(-ndtri(level / 2 / max(int(np.count_nonzero(_by_part(diagnosis))), 1)))
 
 
 class _Search:
@@ -232,8 +236,7 @@ def _margin(score: float) -> float:
 
 
 def _check(estimator: object, scan: object, threshold: object, max_removals: object) -> None:
-    if not isinstance(estimator, Estimator | PartialEstimator):
-        raise InputError(f"The estimator must be an Estimator, not a {type(estimator).__name__}.")
+    check_type("estimator", estimator, Estimator, PartialEstimator)
     if is_traced(scan) or is_staging():
         raise InputError("remove_bad_data decides on the host, so it cannot run under a transform.")
     if threshold is not None and not (isinstance(threshold, numbers.Real) and float(threshold) > 0):

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcse._arrays import UNKNOWN
+
 
 class Moments(eqx.Module):
     """Of one array over some draws. `scatter` sums the squared distances from their own mean, so a
@@ -54,4 +56,4 @@ def _squares(x: Any) -> Any:
 
 
 def _unknown(like: np.ndarray) -> np.ndarray:
-    return np.full_like(like, complex(np.nan, np.nan) if np.iscomplexobj(like) else np.nan)
+    return np.full_like(like, UNKNOWN if np.iscomplexobj(like) else np.nan)

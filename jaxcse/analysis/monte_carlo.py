@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxcse._compile import is_staging, is_traced
 from jaxcse.analysis.draws import Study, check_agreement, is_moments, run_chunk
 from jaxcse.analysis.moments import Moments
-from jaxcse.errors import InputError, JaxcseWarning
+from jaxcse.errors import InputError, JaxcseWarning, check_type
 from jaxcse.estimation import checks
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
@@ -187,8 +187,7 @@ def _default_chunk(network: Network, scan: Measurements) -> int:
 def _check_scenario(
     estimator: Estimator, scan: Measurements, network: Network | None, key: Array
 ) -> None:
-    if not isinstance(estimator, Estimator):
-        raise InputError(f"The estimator must be an Estimator, not a {type(estimator).__name__}.")
+    check_type("estimator", estimator, Estimator)
     if is_staging() or is_traced((scan, network, key)):
         raise InputError(
             "monte_carlo loops in Python, so it cannot run under jit, vmap or grad. Transform the "
@@ -204,8 +203,7 @@ def _check_scenario(
     network = estimator.network if network is None else network
     checks.check_types(network, scan)
     checks.check_single(network, scan)
-    if scan.layout.wiring != network.topology.wiring:
-        raise InputError("The scan was made for another network.")
+    scan.layout.check_network(network.topology)
     numbers, value, sigma = jax.tree.map(np.asarray, (network, scan.value, scan.sigma))
     checks.check_numbers(numbers, scan.layout, value, sigma)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcse._arrays import UNKNOWN
 from jaxcse._structure import concrete
 from jaxcse.analysis.observability import Suggestion, survey
 from jaxcse.errors import InputError, UnobservableError
@@ -25,7 +26,6 @@ from jaxcse.measurements.scan import Measurements
 from jaxcse.measurements.weights import is_present
 
 PSEUDO_SIGMA = 0.02  # It shapes the path of the iteration, but not the optimum
-UNKNOWN = complex(np.nan, np.nan)
 
 
 class PartialEstimator:
@@ -52,7 +52,7 @@ class PartialEstimator:
             )
         if blind:
             pseudo = _pseudo_layout(network, self.observability.suggestions)
-            self._padded_layout = _joined(scan.layout, pseudo)
+            self._padded_layout = scan.layout.followed_by(pseudo)
             self._estimator = OneOffEstimator(network, self._padded(scan), **options)
 
     @property
@@ -132,15 +132,6 @@ def _pseudo_layout(network: Network, suggestions: tuple[Suggestion, ...]) -> Lay
         elif bus is not None:
             rows.append((Kind[kind.upper()], Side.BUS, topology.bus_position[bus]))
     return plain_layout(topology, *np.array(rows, int).reshape(-1, 3).T)
-
-
-def _joined(first: Layout, second: Layout) -> Layout:
-    """The rows of both. The second must have no phasor and no custom function."""
-    columns = [name for name, column in vars(first).items() if isinstance(column, np.ndarray)]
-    longer: dict[str, Any] = {
-        name: np.append(getattr(first, name), getattr(second, name)) for name in columns
-    }
-    return dataclasses.replace(first, **longer)
 
 
 def _marked(array: Array, unknown: np.ndarray) -> Array:

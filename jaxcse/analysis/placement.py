@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcse._structure import concrete
@@ -10,7 +9,7 @@ from jaxcse.errors import InputError
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Kind, Side, plain_layout
-from jaxcse.measurements.scan import Measurements
+from jaxcse.measurements.scan import Measurements, new_scan
 
 # The paper's percentages, of a full scale of 1 pu.
 SCADA_SIGMA = 0.02
@@ -114,4 +113,4 @@ def _scan(
     partner, angle = np.full(len(rows), -1), np.flatnonzero(np.isin(kind, (Kind.VA, Kind.IA)))
     partner[angle], partner[angle - 1] = angle - 1, angle
     layout = plain_layout(network.topology, kind, side, index, partner, device)
-    return Measurements(layout, jax.device_put(np.zeros(len(rows))), jax.device_put(sigma))
+    return new_scan(layout, np.zeros(len(rows)), sigma)

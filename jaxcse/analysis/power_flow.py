@@ -7,13 +7,13 @@ from jax import Array
 from jaxcse._arrays import add_at, namespace
 from jaxcse._compile import is_traced
 from jaxcse._structure import concrete
-from jaxcse.errors import ConvergenceError, InputError, listing
+from jaxcse.errors import ConvergenceError, InputError, check_type, listing
 from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.islands import find_islands
 from jaxcse.grid.network import PQ, SLACK, Network
 from jaxcse.measurements.layout import Kind, Side, plain_layout
-from jaxcse.measurements.scan import Measurements
+from jaxcse.measurements.scan import new_scan
 
 # The weights change only the conditioning, since every residual is 0 at the solution.
 POWER_SIGMA, VOLTAGE_SIGMA = 1.0, 1e-3
@@ -36,8 +36,7 @@ def power_flow(network: Network) -> Array:
 
 
 def solved_case(network: Network) -> Estimate:
-    if not isinstance(network, Network):
-        raise InputError(f"The network must be a Network, not a {type(network).__name__}.")
+    check_type("network", network, Network)
     topology = network.topology
     in_service, r, x, shift = (
         concrete(getattr(network, name), "A power flow")
@@ -79,12 +78,10 @@ def solved_case(network: Network) -> Estimate:
     }
     counts = [chosen.sum() for chosen, _, _ in readings.values()]
     index = np.concatenate([bus[chosen] for chosen, _, _ in readings.values()])
-    scan = Measurements(
+    scan = new_scan(
         plain_layout(topology, np.repeat(list(readings), counts), Side.BUS, index),
-        jax.device_put(
-            namespace(case).concatenate([z[chosen] for chosen, z, _ in readings.values()])
-        ),
-        jax.device_put(np.repeat([sigma for _, _, sigma in readings.values()], counts)),
+        namespace(case).concatenate([z[chosen] for chosen, z, _ in readings.values()]),
+        np.repeat([sigma for _, _, sigma in readings.values()], counts),
     )
 
     estimator = OneOffEstimator(

@@ -50,8 +50,7 @@ def simulate(
             known = state.voltage if state is not None else voltage
             layout = place_meters(network, concrete(known, "A ready layout") != 0, layout, seed)
     check_types(network, layout)
-    if layout.layout.wiring != network.topology.wiring:
-        raise InputError("The scan was made for another network.")
+    layout.layout.check_network(network.topology)
 
     if state is not None:
         value = _exact(state._origin.plan, network, state._state, layout)

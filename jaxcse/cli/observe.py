@@ -14,6 +14,7 @@ from jaxcse.cli.solving import every_reading, pick
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.io.results import FORMAT_VERSION
 from jaxcse.measurements.scan import Measurements
+from jaxcse.measurements.weights import is_present
 
 HELP = "name the unobservable buses, and readings that would restore them"
 DESCRIPTION = """\
@@ -54,9 +55,9 @@ def run(given: argparse.Namespace) -> Exit:
 def _each(estimator: Estimator, scans: Measurements) -> list[Observability]:
     """Scans that have the same readings share one analysis."""
     scans = jax.device_get(scans)
-    absent = np.isnan(scans.value) | np.isinf(scans.sigma)
+    present = is_present(scans.value, scans.sigma)
     _, first, pattern = np.unique(
-        np.packbits(absent, axis=1), axis=0, return_index=True, return_inverse=True
+        np.packbits(present, axis=1), axis=0, return_index=True, return_inverse=True
     )
     found = [survey(estimator, pick(scans, k))[0] for k in first]
     return [found[k] for k in pattern.ravel()]

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
-from jaxcse.errors import InputError, JaxcseWarning, listing
+from jaxcse.errors import InputError, JaxcseWarning, check_type, listing
 from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.presence import Presence, by_row
@@ -17,11 +17,8 @@ from jaxcse.measurements.weights import is_present
 
 
 def check_types(network: object, scan: object) -> None:
-    for name, given, wanted in (("network", network, Network), ("scan", scan, Measurements)):
-        if not isinstance(given, wanted):
-            raise InputError(
-                f"The {name} must be a {wanted.__name__}, not a {type(given).__name__}."
-            )
+    check_type("network", network, Network)
+    check_type("scan", scan, Measurements)
 
 
 def check_single(network: Network | None, scan: Measurements) -> None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcse._arrays import namespace
+from jaxcse._arrays import UNKNOWN, namespace
 from jaxcse._compile import compiled, is_traced
 from jaxcse.estimation.plan import Plan
 from jaxcse.grid.network import Network
@@ -21,7 +21,6 @@ from jaxcse.measurements.predict import predict
 from jaxcse.measurements.scan import Measurements
 
 UNDETERMINED = 1e-3  # The drift, out of 1, at which a coupler's current counts as unknown
-UNKNOWN = complex(np.nan, np.nan)
 
 
 class State(NamedTuple):

@@ -85,10 +85,9 @@ class Estimator:
         )  # fmt: skip
         checks.check_types(network, scan)
         checks.check_single(network, scan)
-        if scan.layout.wiring != network.topology.wiring:
-            raise InputError("The scan was made for another network.")
+        scan.layout.check_network(network.topology)
         numbers, readings = jax.tree.map(
-            lambda leaf: concrete(leaf, "Building an Estimator"), (network, _numbers(scan))
+            lambda leaf: concrete(leaf, "Building an Estimator"), (network, Scan.of(scan))
         )
         rows = scan.layout, readings.value, readings.sigma
         checks.check_numbers(numbers, *rows)
@@ -202,13 +201,13 @@ class Estimator:
                     f"start needs one voltage for each bus, but has shape {start.shape}."
                 )
         if network is None:
-            return Inputs(_numbers(scan), self._grid, start, self._memo)
+            return Inputs(Scan.of(scan), self._grid, start, self._memo)
         if network.topology.structure != self.network.topology.structure:
             raise InputError(
                 "This network's buses, branches or generators are not those that the Estimator "
                 "analysed. Use network.replace(...), or build a new Estimator."
             )
-        return Inputs(_numbers(scan), jax.tree.map(_on_device, network), start, None)
+        return Inputs(Scan.of(scan), jax.tree.map(_on_device, network), start, None)
 
     def __repr__(self) -> str:
         return (
@@ -219,10 +218,6 @@ class Estimator:
 
 def _read(scalar: jax.Array) -> Any:
     return bool(scalar) if isinstance(scalar, jax.core.Tracer) else np.asarray(scalar).item()
-
-
-def _numbers(scan: Measurements) -> Scan:
-    return Scan(scan.value, scan.sigma, scan.parameters)
 
 
 def _on_device(array: Any) -> jax.Array:

@@ -16,13 +16,20 @@ from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.plan import Plan
 from jaxcse.measurements import weights
 from jaxcse.measurements.meters import Meters, turns_with_frame
+from jaxcse.measurements.scan import Measurements
 from jaxcse.measurements.weights import Readings
 
 
 class Scan(NamedTuple):
+    """The numbers of a scan, without the layout that would make each file compile anew."""
+
     value: Array
     sigma: Array
     parameters: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, scan: Measurements) -> "Scan":
+        return cls(scan.value, scan.sigma, scan.parameters)
 
 
 class Presence(NamedTuple):
@@ -91,8 +98,8 @@ def matrix_size(plan: Plan, grid: Grid, presence: Presence) -> int:
     size = 2 * plan.circuit.n_buses
     for g, bank in enumerate(plan.banks):
         if bank.meters.origin != "coupler":
-            size += (presence.used[g] & (presence.readings[g].sigma == 0)).sum()
+            size += int((presence.used[g] & (presence.readings[g].sigma == 0)).sum())
     if plan.options.method != "cne":  # Whose reference is eliminated
         holds = grid.at(presence.energised & presence.held, plan.bus_of_node)
-        size += (grid.is_reference & holds).sum()
-    return int(size)
+        size += int((grid.is_reference & holds).sum())
+    return size

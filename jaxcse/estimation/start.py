@@ -72,7 +72,7 @@ class Opening:
     def factor(self) -> Factor:
         return self.lagrangian.factor(self.ports)
 
-    def take(self, kept: Factor | None = None, fits: Array | bool = False) -> tuple[Array, Array]:
+    def take(self, kept: Factor | None, fits: Array) -> tuple[Array, Array]:
         """The point that the step reaches, and the step's size. `kept` is used if it `fits`."""
         plan, grid, gradient = self.plan, self.grid, self.lagrangian.gradient(self.ports)
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import jax
 import numpy as np
 
+from jaxcse._arrays import UNKNOWN
 from jaxcse._compile import is_traced
 from jaxcse.errors import InputError, JaxcseError
-from jaxcse.grid.network import Topology
 from jaxcse.measurements.layout import Kind, Side
 
 if TYPE_CHECKING:  # Their `to_frames` methods call this module
@@ -109,7 +109,7 @@ def _buses(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
         "va_deg": np.angle(np.where(vm == 0, 0, estimate.voltage), deg=True),
         "p_mw": power.real,
         "q_mvar": power.imag,
-        "vm_kv": vm * _base_kv(topology),
+        "vm_kv": vm * topology.known_kv,
     }
     if diagnosis is None:
         return columns
@@ -139,14 +139,14 @@ def _branches(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
             f"p_{end}_mw": flow.real * mva,
             f"q_{end}_mvar": flow.imag * mva,
             f"i_{end}_pu": current,
-            f"i_{end}_ka": current * mva / (np.sqrt(3) * _base_kv(topology)[bus]),
+            f"i_{end}_ka": current * mva / (np.sqrt(3) * topology.known_kv[bus]),
         }
     loss = (flows["from"] + flows["to"]) * mva
     columns |= {"p_loss_mw": loss.real, "q_loss_mvar": loss.imag}
     if diagnosis is not None:
         for end in "from", "to":
             sigma = getattr(diagnosis, f"flow_{end}_sigma") * mva
-            sigma = np.where(np.isnan(flows[end]), complex(np.nan, np.nan), sigma)
+            sigma = np.where(np.isnan(flows[end]), UNKNOWN, sigma)
             columns |= {f"p_{end}_sigma_mw": sigma.real, f"q_{end}_sigma_mvar": sigma.imag}
     return columns
 
@@ -190,7 +190,3 @@ def _identifiers(ids: Sequence[int | str]) -> np.ndarray:
     """Integers if they all are, and never integers turned into text."""
     array = np.array(ids)
     return array if array.dtype.kind == "i" else np.array(ids, object)
-
-
-def _base_kv(topology: Topology) -> np.ndarray:
-    return np.where(topology.base_kv > 0, topology.base_kv, np.nan)

@@ -41,6 +41,11 @@ class Topology(Structure):
     generator_in_service: np.ndarray
     generator_capacity: np.ndarray  # Ranks the generators of an island that has no slack
 
+    @property
+    def known_kv(self) -> np.ndarray:
+        """`base_kv`, with NaN where there is none."""
+        return np.where(self.base_kv > 0, self.base_kv, np.nan)
+
     @cached_property
     def bus_position(self) -> dict[Identifier, int]:
         return {bus: position for position, bus in enumerate(self.bus_ids)}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcse.errors import InputError, listing
+from jaxcse.errors import InputError, check_type, listing
 
 Net = Any  # A pandapowerNet. pandapower is optional, so its types cannot be named here.
 Element = tuple[str, int]  # A table and an index label
@@ -43,8 +43,7 @@ def import_pandapower() -> ModuleType:
 
 
 def check_is_net(net: Net) -> None:
-    if not isinstance(net, import_pandapower().pandapowerNet):
-        raise InputError(f"The net must be a pandapowerNet, not a {type(net).__name__}.")
+    check_type("net", net, import_pandapower().pandapowerNet)
 
 
 def check_tables(net: Net, name: str) -> None:

@@ -21,7 +21,7 @@ from jaxcse.measurements.columns import Rows, parse_rows
 from jaxcse.measurements.faults import Faults, quoted
 from jaxcse.measurements.layout import Kind, Layout, Side
 from jaxcse.measurements.pairing import pair
-from jaxcse.measurements.scan import Measurements
+from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.measurements.series import stack
 from jaxcse.measurements.units import unit_scale
 
@@ -40,7 +40,7 @@ def read_measurements(
     file leaves open: its `decimal` mark ("." or ","), its text `encoding`, and a workbook's
     `sheet`. An `InputError` lists the bad rows. docs/scans.md describes the columns.
     """
-    return _scan(*_read_rows(path, network, decimal, encoding, sheet).one_scan())
+    return new_scan(*_read_rows(path, network, decimal, encoding, sheet).one_scan())
 
 
 def read_series(
@@ -59,12 +59,8 @@ def read_series(
     """
     rows = _read_rows(path, network, decimal, encoding, sheet)
     if not any(rows.time.texts):
-        return None, _scan(*rows.one_scan())
-    return tuple(rows.time.texts), _scan(*stack(rows))
-
-
-def _scan(layout: Layout, value: np.ndarray, sigma: np.ndarray) -> Measurements:
-    return Measurements(layout, jax.device_put(value), jax.device_put(sigma))
+        return None, new_scan(*rows.one_scan())
+    return tuple(rows.time.texts), new_scan(*stack(rows))
 
 
 def _read_rows(
@@ -112,8 +108,7 @@ def write_measurements(
     layout, topology = scan.layout, network.topology
     if not os.fspath(path).lower().endswith((".csv", ".csv.gz")):
         raise InputError(f"{path}: a scan is written as a .csv or a .csv.gz file.")
-    if layout.wiring != topology.wiring:
-        raise InputError("The scan was made for another network.")
+    layout.check_network(topology)
     if (layout.kind == Kind.CUSTOM).any():
         raise InputError("A file cannot hold the readings of a custom measurement function.")
     labels = [""] if times is None else list(map(as_text, times))

@@ -29,8 +29,7 @@ def add_custom(
 ) -> tuple[Layout, Any, bool]:
     """The longer layout, the parameters as arrays, and whether the function is complex."""
     name = name or getattr(function, "__name__", "custom")
-    if layout.wiring != topology.wiring:
-        raise InputError("The scan was made for another network.")
+    layout.check_network(topology)
     bus = _positions(name, "bus", buses, topology.bus_position)
     end = np.empty((len(bus), 0, 2)) if ends is None else np.array(ends, object)
     if end.ndim == 2:
@@ -59,17 +58,8 @@ def add_custom(
     more = dataclasses.replace(
         more, name=np.full(len(more), name, object), line=more.line + len(layout)
     )
-    columns: dict[str, Any] = {
-        field: np.concatenate([column, getattr(more, field)])
-        for field, column in vars(layout).items()
-        if isinstance(column, np.ndarray)
-    }
-    custom = dataclasses.replace(custom, rows=rows, absolute=absolute)
-    return (
-        dataclasses.replace(layout, **columns, custom=(*layout.custom, custom)),
-        parameters,
-        is_complex,
-    )
+    added = *layout.custom, dataclasses.replace(custom, rows=rows, absolute=absolute)
+    return dataclasses.replace(layout.followed_by(more), custom=added), parameters, is_complex
 
 
 def checked_parameters(name: str, parameters: Any, sites: int) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxcse._structure import Structure, digest
+from jaxcse.errors import InputError
 from jaxcse.grid.network import Topology
 
 
@@ -94,6 +95,19 @@ class Layout(Structure):
     def _content(self) -> bytes:
         labels = self.unit, self.scale, self.name, self.device, self.line, self.source
         return digest(self.structure, *labels)
+
+    def check_network(self, topology: Topology) -> None:
+        if self.wiring != topology.wiring:
+            raise InputError("The scan was made for another network.")
+
+    def followed_by(self, other: "Layout") -> "Layout":
+        """The rows of both. The other must have no phasor and no custom function."""
+        longer: dict[str, Any] = {
+            name: np.append(column, getattr(other, name))
+            for name, column in vars(self).items()
+            if isinstance(column, np.ndarray)
+        }
+        return dataclasses.replace(self, **longer)
 
     def bus(self, topology: Topology) -> np.ndarray:
         """The position of the bus at which each row's meter sits."""

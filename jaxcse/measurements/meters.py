@@ -13,6 +13,7 @@ from jaxcse._structure import Structure
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.network import Topology
 from jaxcse.measurements import functions
+from jaxcse.measurements.cells import occurrence
 from jaxcse.measurements.layout import CURRENT_KINDS, VOLTAGE_KINDS, Custom, Kind, Layout, Side
 
 
@@ -148,10 +149,8 @@ def _pair_up(place: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.nda
     """Match the k-th `first` row at each place with the k-th `second` row there, or with -1."""
     rows, keys = [], []
     for chosen in (first, second):
-        row = np.flatnonzero(chosen)
-        rows.append(row := row[np.argsort(place[row], kind="stable")])
-        repeat = np.arange(len(row)) - np.searchsorted(place[row], place[row])
-        keys.append(place[row].astype(np.int64) * len(place) + repeat)
+        rows.append(row := np.flatnonzero(chosen))
+        keys.append(place[row].astype(np.int64) * len(place) + occurrence(place[row]))
     meters = np.union1d(*keys)
     matched = np.full((len(meters), 2), -1)
     for part in range(2):

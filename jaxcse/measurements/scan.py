@@ -43,8 +43,7 @@ class Measurements(eqx.Module):
         >>> scan.value.tolist()
         [1.06, -0.5]
         """
-        layout, value, sigma = parse_columns(network, columns)
-        return cls(layout, jax.device_put(value), jax.device_put(sigma))
+        return new_scan(*parse_columns(network, columns))
 
     @classmethod
     def from_frame(cls, frame: Any, network: Network) -> "Measurements":
@@ -122,3 +121,8 @@ class Measurements(eqx.Module):
         counts = Counter(self.layout.kind.tolist())
         kinds = ", ".join(f"{counts[kind]} {kind.name.lower()}" for kind in Kind if counts[kind])
         return f"Measurements({len(self)} rows: {kinds})"
+
+
+def new_scan(layout: Layout, value: Any, sigma: Any) -> Measurements:
+    """From NumPy arrays, in per unit. `jnp.asarray` would compile a copy for each new size."""
+    return Measurements(layout, jax.device_put(value), jax.device_put(sigma))

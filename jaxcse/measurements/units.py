@@ -52,7 +52,7 @@ def unit_scale(topology: Topology, unit: np.ndarray, bus: np.ndarray, faults: Fa
     Voltages are line to line and powers are three-phase, so the base current is S / (sqrt(3) V).
     """
     mva = topology.base_mva
-    kv = np.where(topology.base_kv > 0, topology.base_kv, np.nan)[bus]
+    kv = topology.known_kv[bus]
     ka = mva / (np.sqrt(3) * kv)
     sizes = {
         "kV": kv,

@@ -6,7 +6,6 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcse.errors import InputError, JaxcseWarning, listing
@@ -15,7 +14,8 @@ from jaxcse.io.pandapower_model import Model, branch_id, typed_errors
 from jaxcse.io.pandapower_tables import INJECTORS, SIDES, Element, Net, bus_columns
 from jaxcse.measurements.columns import parse_columns
 from jaxcse.measurements.faults import Faults
-from jaxcse.measurements.scan import Measurements
+from jaxcse.measurements.scan import Measurements, new_scan
+from jaxcse.measurements.weights import is_present
 
 SOURCE = "net.measurement"
 ADDED = -1  # The label of a reading that is no row of the table
@@ -40,7 +40,7 @@ class Reading(NamedTuple):
 
     @property
     def present(self) -> bool:
-        return not math.isnan(self.value) and self.sigma != math.inf
+        return is_present(self.value, self.sigma)
 
     @property
     def reads_injection(self) -> bool:
@@ -108,8 +108,7 @@ def to_scan(network: Network, readings: list[Reading]) -> Measurements:
     columns["bus"] = [str(bus) for bus in given["bus"]]
     columns["unit"] = [_UNITS[kind] for kind in given["kind"]]
     columns["device"] = [device(*item) for item in enumerate(readings)]
-    layout, value, sigma = parse_columns(network, columns, source=SOURCE, lines=given["label"])
-    return Measurements(layout, jax.device_put(value), jax.device_put(sigma))
+    return new_scan(*parse_columns(network, columns, source=SOURCE, lines=given["label"]))
 
 
 class _Locator:

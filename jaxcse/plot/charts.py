@@ -5,6 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from jaxcse.analysis.bad_data import default_threshold
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.layout import Kind, Side
 from jaxcse.plot import canvas
@@ -53,7 +54,7 @@ def residuals(result: Result, ax: Axes = None, *, threshold: float | None = None
     rows = np.flatnonzero(np.asarray(estimate.used) & ~np.asarray(diagnosis.critical))
     score, x = np.asarray(diagnosis.normalized_residual)[rows], estimate.scan.layout.line[rows]
     if threshold is None:
-        threshold = -NormalDist().inv_cdf(0.01 / (2 * max(len(rows), 1)))
+        threshold = default_threshold(diagnosis, 0.01)
     suspect, ax = abs(score) > threshold, canvas.axes(ax)
 
     area = canvas.marker_area(len(rows))
