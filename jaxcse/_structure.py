@@ -21,6 +21,8 @@ def digest(*parts: Any) -> bytes:
     for part in parts:
         if isinstance(part, Structure):
             state.update(part._content)
+        elif isinstance(part, bytes):
+            state.update(f"{len(part)} bytes".encode() + part)
         elif isinstance(part, np.ndarray) and part.dtype != object:
             state.update(f"{part.dtype}{part.shape}".encode() + part.tobytes())
         else:

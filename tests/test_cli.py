@@ -319,7 +319,9 @@ def test_a_later_run_traces_nothing_unless_its_program_differs(estimate, tmp_pat
         close(voltages(read("out/buses.csv")), OPTIMUM, atol=1e-6)
 
         (kept,) = (tmp_path / "cache/jaxcse-programs").iterdir()
-        kept.write_bytes(kept.read_bytes()[:1000])
+        content = bytearray(kept.read_bytes())
+        content[len(content) // 2] ^= 1
+        kept.write_bytes(content)
         assert compiles(SCAN)
         assert not compiles(SCAN)
         close(voltages(read("out/buses.csv")), OPTIMUM, atol=1e-6)
@@ -336,6 +338,14 @@ def test_the_error_bars_are_kept_too(estimate):
         assert estimate(SCAN)[0] == 0
     assert not compilations
     assert read("out/buses.csv") == first
+
+
+def test_a_kept_program_runs_among_several_devices(tmp_path):
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    program = "import sys, jaxcse.cli; sys.exit(max(jaxcse.cli.main() for _ in range(2)))"
+    words = "estimate", NETWORK, SCAN, "--no-diagnosis", "--out", tmp_path / "out"
+    subprocess.run([sys.executable, "-c", program, *words], env=env, check=True)
+    close(voltages(read(tmp_path / "out/buses.csv")), OPTIMUM, atol=1e-6)
 
 
 def test_the_cache_keeps_the_programs_last_used(tmp_path):

@@ -12,7 +12,6 @@ import platform
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +23,10 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jaxcse._compile import quick_options, setting
 from jaxcse._structure import digest
 
-PACKAGE = Path(__file__).parents[1]
 Function = Callable[..., Any]
+
+# As it is imported: an edit during the run must not lend its name to this code's programs.
+SOURCE = digest(*(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
 
 
 class Programs:
@@ -33,22 +34,27 @@ class Programs:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._loaded: dict[Path, Any] = {}
+        self._loaded: dict[Any, Any] = {}
 
     def __call__(self, function: Function, static: Sequence[Any], arguments: Sequence[Any]) -> Any:
         leaves, tree = jax.tree.flatten(arguments)  # Equinox's trees do not come back from a file
-        path = self._folder / f"{_name(function, static, tree, leaves)}-cache"
+        types = tuple(repr(jax.typeof(leaf)) for leaf in leaves)
+        call = function.__module__, function.__name__, tuple(static), tree, types
 
         def kept_by_jaxcse(*leaves: Any) -> Any:
             return function(*static, *jax.tree.unflatten(tree, leaves))
 
-        if path not in self._loaded:
-            try:
-                self._loaded[path] = deserialize_and_load(*pickle.loads(path.read_bytes()))
-            except Exception:  # Damaged bytes can raise anything
-                self._loaded[path] = _compile(kept_by_jaxcse, leaves)
-                _save(self._loaded[path], path)
-        return self._loaded[path](*leaves)
+        if call not in self._loaded:
+            path = self._folder / f"{_name(call)}-cache"
+            self._loaded[call] = _load(path) or _save(_compile(kept_by_jaxcse, leaves), path)
+        return self._loaded[call](*leaves)
+
+
+def _name(call: tuple[Any, ...]) -> str:
+    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
+    versions = SOURCE, jax.__version__, jaxlib.__version__, np.__version__
+    machine = platform.node(), np.show_config(mode="dicts")["SIMD Extensions"]
+    return digest(pickle.dumps(call), settings, versions, machine).hex()
 
 
 def _compile(function: Function, leaves: Sequence[Any]) -> Any:
@@ -59,25 +65,23 @@ def _compile(function: Function, leaves: Sequence[Any]) -> Any:
         return lowered.compile()
 
 
-def _name(function: Function, static: Sequence[Any], tree: Any, leaves: Sequence[Any]) -> str:
-    types = [repr(jax.typeof(leaf)) for leaf in leaves]
-    call = pickle.dumps((function.__module__, function.__name__, static, tree, types))
-    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
-    return digest(np.frombuffer(call, np.uint8), settings, _installation()).hex()
+def _load(path: Path) -> Any:
+    """The program, or None if its file is missing or damaged."""
+    with suppress(OSError, jax.errors.JaxRuntimeError):
+        check, _, content = path.read_bytes().partition(b"\n")
+        if check == digest(content).hex().encode():
+            code, takes, gives = pickle.loads(content)
+            return deserialize_and_load(code, takes, gives, execution_devices=jax.devices()[:1])
+    return None
 
 
-@cache
-def _installation() -> bytes:
-    source = [path.read_bytes() for path in sorted(PACKAGE.rglob("*.py"))]
-    machine = platform.node(), np.show_config(mode="dicts")["SIMD Extensions"]
-    return digest(source, jax.__version__, jaxlib.__version__, np.__version__, machine)
-
-
-def _save(program: Any, path: Path) -> None:
-    """Whole or not at all, since another run may be reading."""
-    with suppress(OSError):
+def _save(program: Any, path: Path) -> Any:
+    """Whole or not at all, since another run may be reading. Under some settings JAX refuses."""
+    with suppress(OSError, ValueError, NotImplementedError):
+        content = pickle.dumps(serialize(program))
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             partial = Path(folder) / path.name
-            partial.write_bytes(pickle.dumps(serialize(program)))
+            partial.write_bytes(digest(content).hex().encode() + b"\n" + content)
             partial.replace(path)
+    return program
