@@ -88,10 +88,25 @@ def test_noise_on_a_feeble_branch_is_reported_but_not_retried():
         generator_bus=[0], from_bus=[0, 1], to_bus=[1, 2], r=0, x=[0.1, 30],
     )  # fmt: skip
     rows = [(kind, (branch, "from"), 0.02) for branch in (1, 2) for kind in ("p", "q")]
-    scan = support.measure(case, np.ones(3, complex), [*rows, ("vm", 1, 0.004)])
-    found = jaxcse.estimate(case, scan.replace(value=np.array([0, 0, 0, -0.02, 1])))
+    scan = support.measure(case, np.ones(3, complex), [*rows, *[("vm", 1, 0.004)] * 2])
+    found = jaxcse.estimate(case, scan.replace(value=np.array([0, 0, 0, -0.02, 0.996, 1.004])))
     np.testing.assert_allclose(found.voltage, [1, 1, 1 + 0.02 * 30], atol=1e-6)
     assert found.iterations <= 4 and not found.plausible
+
+
+def test_nominal_weights_do_not_pass_a_collapsed_voltage_as_noise():
+    x, p, collapsed = 0.2, 0.2, np.array([1, 0.05 * np.exp(-1.5j)])
+    case = build_network(
+        "feeder", 100, [1, 2], [1], bus_type=[SLACK, 1], load=[0, p], generator_bus=[0],
+        from_bus=[0], to_bus=[1], r=0, x=x, case_vm=abs(collapsed), case_va=np.angle(collapsed),
+    )  # fmt: skip
+    high = (1 + np.sqrt(1 - (2 * x * p) ** 2)) / 2 - 1j * x * p
+    np.testing.assert_allclose(jaxcse.power_flow(case), [1, high], atol=1e-8)
+
+    rows = [("p", 2, 1e-3), ("q", 2, 1e-3), ("vm", 1, 1e-3), ("vm", 1, 1e-3)]
+    scan = support.measure(case, np.array([1, high]), rows)
+    found = jaxcse.estimate(case, scan, start=collapsed, weights="paper")
+    np.testing.assert_allclose(found.voltage, [1, high], atol=0.01)
 
 
 def substation(x, couplers):

@@ -10,13 +10,13 @@ from jaxcse.estimation import iteration, start
 from jaxcse.estimation.batching import choose, only_if
 from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.iteration import Progress
-from jaxcse.estimation.lagrangian import Lagrangian
+from jaxcse.estimation.lagrangian import Lagrangian, dot
 from jaxcse.estimation.memo import Memo
-from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.presence import Scan
 from jaxcse.estimation.probe import probe, probe_near
-from jaxcse.estimation.problem import COUPLER_DAMPING, Problem
+from jaxcse.estimation.problem import COUPLER_DAMPING, Problem, degrees_of_freedom
 from jaxcse.estimation.rescue import rescue
+from jaxcse.kkt import blocks
 from jaxcse.kkt.solver import Factor
 
 PLAUSIBLE_VOLTAGE = 0.6, 1.5  # Per unit. An optimum beyond these is likely a false root
@@ -74,7 +74,7 @@ def attempt_from(
         trace = (variance[:, 0] + variance[:, 3]).sum() * COUPLER_DAMPING * plan.base_weight
         undetermined = jnp.round(jnp.nan_to_num(trace)).astype(jnp.int32)
     drift, aside = take(left, couplers), jnp.zeros_like(left)
-    plausible = _is_plausible(plan, lagrangian.problem, progress.x, factor)
+    plausible = _is_plausible(lagrangian, progress.x, factor)
     return Attempt(progress, observable, plausible, drift, aside, factor.failed, undetermined)
 
 
@@ -98,17 +98,22 @@ def retry(lagrangian: Lagrangian, grid: Grid, first: Attempt, wanted: Array) -> 
     return choose(stands, kept, second._replace(aside=aside))
 
 
-def _is_plausible(plan: Plan, problem: Problem, x: Array, factor: Factor) -> Array:
-    """Whether x shows no sign of a false root. Noise alone can put a bus out of range if its
-    branches carry less than their meters resolve. The inverse of its pivot is the variance that it
-    has even with the nodes after it held, so that errs on the side of another attempt."""
+def _is_plausible(lagrangian: Lagrangian, x: Array, factor: Factor) -> Array:
+    """Whether x shows no sign of a false root. Noise alone can put a bus out of range, if its
+    branches carry less than their meters resolve."""
+    plan, problem = lagrangian.plan, lagrangian.problem
     squared, (low, high) = x.real**2 + x.imag**2, PLAUSIBLE_VOLTAGE
     counts = plan.is_bus & (problem.nodes.freedom > 0)
     outside = counts & ~((squared > low**2) & (squared < high**2))
 
     def is_noise() -> Array:
-        inverse = take(factor.blocks, plan.solver.symbolic.column_start[:-1])
-        variance = inverse[:, 0] + inverse[:, 3]
+        # Sigmas may be nominal, as in a power flow, so believe only the noise that the fit shows.
+        objective = sum(dot(t, t) for t in lagrangian.misfits(lagrangian.ports(x)).values())
+        spare = degrees_of_freedom(plan, problem)
+        shown = jnp.where(spare > 0, jnp.minimum(objective / spare, 1), 0)
+        # A pivot's inverse is the variance with the later nodes held, so it is never too large.
+        pivots = blocks.unpack(take(factor.blocks, plan.solver.symbolic.column_start[:-1]))
+        variance = shown * blocks.along(pivots, x) / squared
         return jnp.all(~outside | ((jnp.sqrt(squared) - 1) ** 2 < EXPLAINED**2 * variance))
 
     return only_if(outside.any(), is_noise, jnp.array(True)) & faces_forward(problem, x)

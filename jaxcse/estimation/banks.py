@@ -115,8 +115,9 @@ def _partners(
 
     Zero injections and their own buses form a regular system, a part of Y, unless one of those
     buses is pinned, as a reference or by another tight meter. Then the whole cluster of zero
-    injections around it waits. A `resonant` bus has no admittance of its own, and is singular
-    only without its neighbours, so it alone waits for them.
+    injections around it waits. A `resonant` bus has no admittance of its own, so it alone
+    waits, for its neighbours. If a whole path resonates, with no resistance at all, a pivot may
+    still fail; the estimate then stands only if that constraint holds all the same.
     """
     others = [rows.indices for meters, rows in tight if meters.origin != "zero_injection"]
     pinned = np.concatenate([references, *others])

@@ -99,6 +99,13 @@ def with_values(plan: Plan, problem: Problem, value: Array) -> Problem:
 
 def usage(plan: Plan, problem: Problem, rows: int) -> tuple[Array, Array]:
     """Whether each row is used, and the degrees of freedom."""
-    used = {g: to_pairs(terms.weight) != 0 for g, terms in problem.terms.items()}
+    return by_row(plan, _used(problem), rows), degrees_of_freedom(plan, problem)
+
+
+def degrees_of_freedom(plan: Plan, problem: Problem) -> Array:
     unknowns = (problem.nodes.freedom * (plan.state_of_node >= 0)).sum()
-    return by_row(plan, used, rows), sum(parts.sum() for parts in used.values()) - unknowns
+    return sum(parts.sum() for parts in _used(problem).values()) - unknowns
+
+
+def _used(problem: Problem) -> dict[int, Array]:
+    return {g: to_pairs(terms.weight) != 0 for g, terms in problem.terms.items()}

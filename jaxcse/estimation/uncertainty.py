@@ -113,8 +113,8 @@ def _statistics(
     size = jnp.where(u == 0, 1, functions.magnitude(u).real)
     radial = u / size
     found = {
-        "vm_sigma": _root(_along(take(own, plan.bus_node), radial)),
-        "va_sigma": _root(_along(take(own, plan.bus_node), 1j * radial)) / size,
+        "vm_sigma": _root(blocks.along(take(own, plan.bus_node), radial)),
+        "va_sigma": _root(blocks.along(take(own, plan.bus_node), 1j * radial)) / size,
         "flow_from_sigma": _flow_sigma(plan, network, Side.FROM, x, inverse),
         "flow_to_sigma": _flow_sigma(plan, network, Side.TO, x, inverse),
         "normalized_multiplier": jnp.zeros_like(u),
@@ -167,7 +167,7 @@ def _test(
             jnp.where(tight > 0, to_pairs(terms.softness), 0),
             take(own, part.bank.multiplier),
         )
-        z = jnp.stack([_along(block, axis), _along(block, 1j * axis)], 1)
+        z = jnp.stack([blocks.along(block, axis), blocks.along(block, 1j * axis)], 1)
         excess = -1 - (1 + softness) * z
         by_multiplier = (1 + softness) * excess, softness * excess, excess < CRITICAL_TIGHT
         if tight.all():
@@ -186,12 +186,6 @@ def _flow_sigma(plan: Plan, network: Network, side: Side, x: Array, inverse: Arr
     admittance = coefficients(bank, plan.circuit.values(network))
     slope = slopes(lambda y: functions.power(*y), pure.sample(group, admittance, x))
     return to_complex(_root(variances(group, admittance, slope, inverse)[0]))
-
-
-def _along(covariance: Array, direction: Array) -> Array:
-    pair = to_pairs(direction)
-    image = blocks.apply(covariance, pair)
-    return pair[:, 0] * image[:, 0] + pair[:, 1] * image[:, 1]
 
 
 def _root(variance: Array) -> Array:

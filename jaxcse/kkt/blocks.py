@@ -40,3 +40,10 @@ def product(a: Array, b: Array) -> Array:
 
 def apply(a: Array, pair: Array) -> Array:
     return a[..., 0] * pair[..., :1] + a[..., 1] * pair[..., 1:]
+
+
+def along(a: Array, direction: Array) -> Array:
+    """The quadratic form of each block, at a complex number."""
+    pair = to_pairs(direction)
+    image = apply(a, pair)
+    return pair[..., 0] * image[..., 0] + pair[..., 1] * image[..., 1]
