@@ -1,5 +1,7 @@
 """The errors and the warning that jaxcse raises."""
 
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 
 
@@ -29,6 +31,14 @@ class ConvergenceError(EstimationError):
 
 class JaxcseWarning(UserWarning):
     """Part of the input was left out or looks wrong, and the work went on."""
+
+
+def warn(message: str) -> None:
+    """Warn from the first line outside this package, which is the user's."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxcse":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxcseWarning, stacklevel=level)
 
 
 def check_type(name: str, given: object, *wanted: type) -> None:

@@ -114,3 +114,12 @@ def test_a_failure_raises_under_transforms(estimator):
         jax.vmap(voltage)(sigmas)
     with pytest.raises(RuntimeError, match="negative"):
         jax.jit(voltage)(sigmas[1]).block_until_ready()
+
+
+@pytest.mark.parametrize("build", [jaxcse.Estimator, jaxcse.observe])
+def test_a_warning_points_at_the_line_of_the_user(build):
+    case = support.network("case14")
+    opened = case.replace(in_service=case.in_service.at[0].set(False))
+    with pytest.warns(jaxcse.JaxcseWarning, match="out of service") as caught:
+        build(opened, support.scan("case14", "scada"))
+    assert [warning.filename for warning in caught] == [__file__]

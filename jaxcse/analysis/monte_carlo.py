@@ -2,7 +2,6 @@
 
 import dataclasses
 import sys
-import warnings
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any
@@ -15,7 +14,7 @@ from jax.sharding import Mesh
 from jaxcse._compile import is_staging, is_traced
 from jaxcse.analysis.draws import Study, check_agreement, is_moments, run_chunk
 from jaxcse.analysis.moments import Moments
-from jaxcse.errors import InputError, JaxcseWarning, check_type
+from jaxcse.errors import InputError, check_type, warn
 from jaxcse.estimation import checks
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
@@ -119,11 +118,9 @@ def monte_carlo(
 
     if tally.failed:
         usual = Status(int(np.bincount(tally.status)[1:].argmax()) + 1)
-        warnings.warn(
+        warn(
             f"{tally.failed} of {count} draws failed, and are left out of the moments. "
-            f"{usual.advice}",
-            JaxcseWarning,
-            stacklevel=2,
+            f"{usual.advice}"
         )
     return tally.result()
 

@@ -1,12 +1,11 @@
 """Checks on what an estimator is given, with messages in the user's terms."""
 
-import warnings
 from collections.abc import Iterable
 
 import jax
 import numpy as np
 
-from jaxcse.errors import InputError, JaxcseWarning, check_type, listing
+from jaxcse.errors import InputError, check_type, listing, warn
 from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.presence import Presence, by_row
@@ -94,7 +93,7 @@ def warn_of_idle_rows(
         chosen = {g: parts & (grid.connected[g][:, None] == connected) for g, parts in idle.items()}
         if (rows := by_row(plan, chosen, len(layout))).any():
             message = f"Left out the readings on {cause}: {_describe(layout, topology, rows)}."
-            warnings.warn(message, JaxcseWarning, stacklevel=3)
+            warn(message)
 
 
 def _describe(layout: Layout, topology: Topology, chosen: np.ndarray) -> str:

@@ -1,12 +1,11 @@
 """Read a scan's cells from text that is separated by commas, semicolons, tabs or bars."""
 
 import csv
-import warnings
 from collections.abc import Iterable, Iterator
 from itertools import chain, repeat
 from typing import Any
 
-from jaxcse.errors import InputError, JaxcseWarning
+from jaxcse.errors import InputError, warn
 from jaxcse.io.sheet import (
     BATCH,
     MAX_TITLE_ROWS,
@@ -145,10 +144,8 @@ def _warn_if_cut(sheet: Sheet, positions: dict[str, int], last: int) -> None:
             *above, cell = sheet.columns[column].map(str, object)
             whole = next((other for other in above if other.startswith(cell)), None)
             if whole and cell not in above:
-                warnings.warn(
+                warn(
                     f"{sheet.faults.source}, row {sheet.faults.lines[-1]}: the file may be cut "
                     f"off. It ends, with no line break, in the {column} {quoted(cell)}, where "
-                    f"another row has {quoted(whole)}.",
-                    JaxcseWarning,
-                    stacklevel=2,
+                    f"another row has {quoted(whole)}."
                 )

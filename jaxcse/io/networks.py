@@ -3,10 +3,9 @@
 import difflib
 import importlib.util
 import os
-import warnings
 from pathlib import Path
 
-from jaxcse.errors import InputError, JaxcseWarning
+from jaxcse.errors import InputError, warn
 from jaxcse.grid.network import Network
 from jaxcse.io.matpower import read_m_file, read_mat_file
 
@@ -52,7 +51,7 @@ def _locate(source: str) -> Path:
     if source in cases:
         for namesake in filter(os.path.isfile, (f"{source}.m", f"{source}.mat")):
             message = f"{source} is MATPOWER's case. To load your own file, write {namesake}."
-            warnings.warn(message, JaxcseWarning, stacklevel=3)
+            warn(message)
         return cases[source]
     if os.path.isfile(path):
         return path

@@ -1,7 +1,6 @@
 """Read and write scans."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxcse._structure import concrete
-from jaxcse.errors import InputError, JaxcseWarning
+from jaxcse.errors import InputError, warn
 from jaxcse.grid.network import Network, Topology
 from jaxcse.io.decimals import check_decimal, use_decimal_points
 from jaxcse.io.delimited import read_delimited
@@ -89,11 +88,9 @@ def _warn_of_code_page(rows: Rows) -> None:
     """A wrong guess at the code page changes no number, but garbles the labels that we keep."""
     labels = (*rows.layout.name, *rows.layout.device, *rows.time.texts)
     if label := next((label for label in labels if not label.isascii()), None):
-        warnings.warn(
+        warn(
             f"{rows.layout.source}: the file is not UTF-8 and was read as {FALLBACK}, which gives "
-            f"{quoted(label)}. If that is garbled, name the code page with the option encoding.",
-            JaxcseWarning,
-            stacklevel=4,
+            f"{quoted(label)}. If that is garbled, name the code page with the option encoding."
         )
 
 

@@ -104,5 +104,5 @@ def _examine(name: str, custom: Custom, parameters: Any) -> tuple[bool, bool]:
             )
         if not np.isfinite(value).all():
             raise InputError(f"{name} is not finite at voltages and currents near 1 pu.")
-        absolute = np.any(np.asarray(jax.jit(lambda: turns_with_frame(custom, sites, known))()))
+        absolute = np.any(np.asarray(turns_with_frame(custom, sites, known)))
     return np.iscomplexobj(value), bool(absolute)

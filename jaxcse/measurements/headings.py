@@ -2,11 +2,10 @@
 
 import difflib
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from jaxcse.errors import InputError, JaxcseWarning, listing
+from jaxcse.errors import InputError, listing, warn
 from jaxcse.measurements.faults import about, quoted
 from jaxcse.measurements.places import PLACE_COLUMNS
 
@@ -43,7 +42,7 @@ def find_columns(headings: Sequence[object], source: str = "") -> dict[str, int]
         near += difflib.get_close_matches(text, lacking, cutoff=0.75)
         if near and not column_of(heading):
             cause = f"the column {quoted(heading)} is not used. Rename it if it is the {near[0]!r}"
-            warnings.warn(about(source, cause), JaxcseWarning, stacklevel=2)
+            warn(about(source, cause))
     return found
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -99,6 +100,7 @@ def evaluate_custom(custom: Custom, ports: Any, used: Any, parameters: Any) -> A
     return jax.vmap(custom.function, axes)(*arguments)
 
 
+@partial(jax.jit, static_argnums=(0, 1))
 def turns_with_frame(custom: Custom, sites: int, parameters: Any) -> Array:
     """For each site, whether the function changes when all its phasors turn by one angle."""
     rng, count = np.random.default_rng(0), custom.buses.shape[1] + custom.branches.shape[1]

@@ -1,14 +1,13 @@
 """From the rows of `net.measurement` to readings in jaxcse's signs and places."""
 
 import math
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcse.errors import InputError, JaxcseWarning, listing
+from jaxcse.errors import InputError, listing, warn
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.io.pandapower_model import Model, branch_id, typed_errors
 from jaxcse.io.pandapower_tables import INJECTORS, SIDES, Element, Net, bus_columns
@@ -87,7 +86,7 @@ def warn_of(readings: Iterable[Reading], what: str) -> None:
     rows = [f"{r.label} ({r.name!r})" if r.name else str(r.label) for r in readings if r.present]
     if rows:
         which = f"row{'s' * (len(rows) > 1)} {listing(rows, len(rows))}"
-        warnings.warn(f"{SOURCE}, {which}: {what}.", JaxcseWarning, stacklevel=5)
+        warn(f"{SOURCE}, {which}: {what}.")
 
 
 def to_scan(network: Network, readings: list[Reading]) -> Measurements:
