@@ -23,11 +23,11 @@ TARGETS = {LARGE: 15, "case1888rte": 5, "case118": 2}
 
 
 def peer_jobs(peer: Peer, update: Any = None) -> dict[str, Callable[[], Any]]:
-    """Those of the peer's methods that solve the scan."""
+    """Those of the peer's methods that solve the scan, or every scan of the batch `update`."""
     jobs = {}
     for method in METHODS:
         try:
-            peer.estimate(method)
+            peer.estimate(method, update)
         except PowerGridError:
             continue
         jobs[method] = partial(peer.estimate, method, update)
@@ -81,20 +81,20 @@ def batches() -> Iterator[Row]:
     def loop(scans: list[jaxcse.Measurements]) -> list[jax.Array]:
         return [estimator(one).voltage for one in scans]
 
+    # The larger batch begins with the smaller, so a method that refuses that is not tried again.
+    methods = peer_jobs(peer, peer.scada_update(jax.device_get(draws(LARGE, "scada", 32))))
+    estimator(scan)
     for count in 32, 256:
         values = draws(LARGE, "scada", count)
-        estimator(scan)  # With the check below, this warms up our jobs. The peer's are too long
         for voltage, value in zip(batched(values), values, strict=True):
             referee.check(voltage, value)
+        update = peer.scada_update(jax.device_get(values))
         jobs = {
             "vmap": partial(batched, values),
             "loop": partial(loop, [scan.replace(value=z) for z in values]),
-            **peer_jobs(peer, peer.scada_update(jax.device_get(values))),
+            **{method: partial(peer.estimate, method, update) for method in methods},
         }
-        times = {
-            name: time / count
-            for name, time in in_turns(jobs, 3 if count == 32 else 1, warm=False).items()
-        }
+        times = {name: time / count for name, time in in_turns(jobs, 3, warm=False).items()}
         (theirs, said), ours, work = fastest(times), times["vmap"], f"`vmap` over {count} scans"
         yield Row(
             f"{work}, against the peer's batch", f"{ms(ours)} a scan; {said}", theirs / ours, 15
