@@ -83,7 +83,7 @@ def batches() -> Iterator[Row]:
 
     # The larger batch begins with the smaller, so a method that refuses that is not tried again.
     methods = peer_jobs(peer, peer.scada_update(jax.device_get(draws(LARGE, "scada", 32))))
-    estimator(scan)
+    estimator(scan)  # Compiles the loop's call; the check below compiles the batch's
     for count in 32, 256:
         values = draws(LARGE, "scada", count)
         for voltage, value in zip(batched(values), values, strict=True):

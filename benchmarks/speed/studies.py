@@ -131,4 +131,6 @@ def _huge_estimate() -> tuple[float, int, np.ndarray, dict[str, float]]:
         network, analysed, scan = _flow_scans(case)
         jobs[case] = partial(jaxcse.Estimator(network, analysed), scan)
     found, times = jobs[HUGE](), in_turns(jobs, 5)
+    if not found.p_value > 1e-4:  # The referee would pass a false root too
+        raise AssertionError("The estimate of the huge network fails the chi-square test.")
     return _peak_gigabytes(), int(found.iterations), np.asarray(found.voltage), times
