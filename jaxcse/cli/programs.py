@@ -9,7 +9,6 @@ import math
 import os
 import pickle
 import platform
-import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -22,6 +21,8 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 
 from jaxcse._compile import quick_options, setting
 from jaxcse._structure import digest
+from jaxcse.errors import InputError
+from jaxcse.io.tables import write_bytes
 
 Function = Callable[..., Any]
 
@@ -77,11 +78,8 @@ def _load(path: Path) -> Any:
 
 def _save(program: Any, path: Path) -> Any:
     """Whole or not at all, since another run may be reading. Under some settings JAX refuses."""
-    with suppress(OSError, ValueError, NotImplementedError):
+    with suppress(OSError, InputError, ValueError, NotImplementedError):
         content = pickle.dumps(serialize(program))
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            partial = Path(folder) / path.name
-            partial.write_bytes(digest(content).hex().encode() + b"\n" + content)
-            partial.replace(path)
+        write_bytes(path, digest(content).hex().encode() + b"\n" + content)
     return program

@@ -92,8 +92,7 @@ def warn_of_idle_rows(
     for connected, cause in causes.items():
         chosen = {g: parts & (grid.connected[g][:, None] == connected) for g, parts in idle.items()}
         if (rows := by_row(plan, chosen, len(layout))).any():
-            message = f"Left out the readings on {cause}: {_describe(layout, topology, rows)}."
-            warn(message)
+            warn(f"Left out the readings on {cause}: {_describe(layout, topology, rows)}.")
 
 
 def _describe(layout: Layout, topology: Topology, chosen: np.ndarray) -> str:

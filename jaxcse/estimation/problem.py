@@ -32,6 +32,11 @@ class Terms(NamedTuple):
     softness: Array | None  # (sigma / slack)^2, where there are multipliers
     share: Array | None  # sigma * weight, where there are multipliers
 
+    @property
+    def used(self) -> Array:
+        """Whether each part counts, shaped (meters, 2)."""
+        return to_pairs(self.weight) != 0
+
 
 class Problem(NamedTuple):
     coefficients: dict[int, Array]
@@ -90,7 +95,7 @@ def with_values(plan: Plan, problem: Problem, value: Array) -> Problem:
     terms = dict(problem.terms)
     for g, bank in enumerate(plan.banks):
         if bank.meters.origin == "scan":
-            used = to_pairs(terms[g].weight) != 0
+            used = terms[g].used
             own = jnp.where(used, take(value, np.maximum(bank.meters.rows, 0)), 0)
             target, parameters = weights.target(bank.meters, Readings(own, None, used, None))
             terms[g] = terms[g]._replace(target=target, parameters=parameters)
@@ -99,13 +104,10 @@ def with_values(plan: Plan, problem: Problem, value: Array) -> Problem:
 
 def usage(plan: Plan, problem: Problem, rows: int) -> tuple[Array, Array]:
     """Whether each row is used, and the degrees of freedom."""
-    return by_row(plan, _used(problem), rows), degrees_of_freedom(plan, problem)
+    used = {g: terms.used for g, terms in problem.terms.items()}
+    return by_row(plan, used, rows), degrees_of_freedom(plan, problem)
 
 
 def degrees_of_freedom(plan: Plan, problem: Problem) -> Array:
     unknowns = (problem.nodes.freedom * (plan.state_of_node >= 0)).sum()
-    return sum(parts.sum() for parts in _used(problem).values()) - unknowns
-
-
-def _used(problem: Problem) -> dict[int, Array]:
-    return {g: to_pairs(terms.weight) != 0 for g, terms in problem.terms.items()}
+    return sum(terms.used.sum() for terms in problem.terms.values()) - unknowns

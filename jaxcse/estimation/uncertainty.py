@@ -153,7 +153,7 @@ def _test(
     """A bank's normalised residuals, redundancies and critical parts, each (meters, 2), for the
     parts along `axis` and across it."""
     terms, y, tight = part.terms, columns(ports), part.bank.slack
-    used, force = to_pairs(terms.weight) != 0, to_pairs(part.force(y) * axis.conj())
+    used, force = terms.used, to_pairs(part.force(y) * axis.conj())
     if tight is None or not tight.all():
         if tight is not None:  # The leverage of a part that is not tight, without the multiplier
             slope = slope.at[:, -1].set(0)

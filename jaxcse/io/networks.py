@@ -50,8 +50,7 @@ def _locate(source: str) -> Path:
     }
     if source in cases:
         for namesake in filter(os.path.isfile, (f"{source}.m", f"{source}.mat")):
-            message = f"{source} is MATPOWER's case. To load your own file, write {namesake}."
-            warn(message)
+            warn(f"{source} is MATPOWER's case. To load your own file, write {namesake}.")
         return cases[source]
     if os.path.isfile(path):
         return path

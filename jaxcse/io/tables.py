@@ -74,6 +74,11 @@ def write_text(path: FilePath, text: str) -> None:
     data = text.encode(errors="backslashreplace")
     if path.suffix.lower() == ".gz":
         data = gzip.compress(data, compresslevel=6, mtime=0)
+    write_bytes(path, data)
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    """A reader sees the whole of the new file, or the whole of the earlier one."""
     temporary = path.parent / f".{secrets.token_hex(8)}.tmp"
     try:
         with open(temporary, "xb") as file:

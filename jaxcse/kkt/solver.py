@@ -95,7 +95,7 @@ class Solver:
         for g, slope in slopes.items():
             flat = jnp.zeros((0, slope.shape[1], *slope.shape[1:]), complex)
             by_group[g] = [coefficients[g], slope, (curvatures or {}).get(g, flat)]
-        results = [((self.symbolic.blocks, 4), float), ((3,), jnp.int32)]
+        results = self._factor_types
         if unless is None:
             return Factor(*self._run("factor", nodes, by_group, results))
         keep, earlier = unless
@@ -103,8 +103,7 @@ class Solver:
 
     def reserve(self, x: Array) -> Factor:
         """Room for a loop to factor into, for each member of x's batch. It holds anything."""
-        results = [((self.symbolic.blocks, 4), float), ((3,), jnp.int32)]
-        return Factor(*self._run("reserve", [x], {}, results))
+        return Factor(*self._run("reserve", [x], {}, self._factor_types))
 
     def solve(self, factor: Factor, right: Array) -> Array:
         return self._run("solve", [factor.blocks, right], {}, [(right.shape, complex)])[0]
@@ -112,6 +111,10 @@ class Solver:
     def invert(self, factor: Factor) -> Array:
         """The blocks of the inverse that lie in the factor's pattern, in the factor's layout."""
         return self._run("invert", [factor.blocks], {}, [(factor.blocks.shape, float)])[0]
+
+    @property
+    def _factor_types(self) -> Sequence[Any]:
+        return ((self.symbolic.blocks, 4), float), ((3,), jnp.int32)
 
     def _run(
         self,
