@@ -35,6 +35,9 @@ MODEL_OPTIONS = (
 )
 _DC_TABLES = ("bus_dc", "line_dc", "load_dc", "source_dc")
 
+# pandapower makes an array as long as the largest label of each of these, so we number them anew.
+_RENUMBERED = ("ext_grid", "gen", "xward")
+
 
 class Model:
     """A net as a `Network`: first the net's buses in its order, then pandapower's auxiliary ones.
@@ -106,6 +109,7 @@ class Model:
         from pandapower.pd2ppc import _pd2ppc
 
         self._net = net = _working_copy(original)
+        self._labels = {table: original[table].index for table in (*SIDES, "xward")}
         _init_runse_options(net, v_start="flat", delta_start="flat", calculate_voltage_angles=True)
         chosen = net.get("user_pf_options") or {}
         net._options.update({key: chosen[key] for key in MODEL_OPTIONS if key in chosen})
@@ -178,7 +182,7 @@ class Model:
     def _branch_ids(self) -> list[str]:
         ids = []
         for table in self._net._pd2ppc_lookups["branch"]:
-            labels = self._switches.index if table == "switch" else self._net[table].index
+            labels = self._switches.index if table == "switch" else self._labels[table]
             windings = SIDES[table] if table == "trafo3w" else ("",)
             ids += [branch_id(table, label, side) for side in windings for label in labels]
         return ids
@@ -191,7 +195,7 @@ class Model:
             ids[ends[side, branch]] = f"{branch_ids[branch]} open {('from', 'to')[side]} end"
         for label, position in zip(net.trafo3w.index, self.stars, strict=True):
             ids[position] = f"trafo3w {label} star"
-        for label, position in zip(net.xward.index, self.sources, strict=True):
+        for label, position in zip(self._labels["xward"], self.sources, strict=True):
             ids[position] = f"xward {label} source"
         return ids
 
@@ -246,6 +250,8 @@ def _working_copy(net: Net) -> Net:
 
     tables = {key: item.copy() for key, item in net.items() if isinstance(item, pd.DataFrame)}
     tables |= {key: tables[key].iloc[:0] for key in (*UNMODELLED, *_DC_TABLES)}
+    for key in _RENUMBERED:
+        tables[key].index = pd.RangeIndex(len(tables[key]))
     tables["gen"]["reactive_capability_curve"] = False  # Limits play no part
     lookups = dict.fromkeys(("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc"))
     return pandapowerNet({**net, **tables, "_pd2ppc_lookups": lookups})

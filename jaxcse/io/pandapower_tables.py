@@ -30,6 +30,8 @@ TABLES = ("bus", "switch", "shunt", *SIDES, *INJECTORS, *UNMODELLED)
 
 MAX_BUS_LABEL = 10**8  # pandapower makes arrays as long as the largest label
 
+_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}  # By a switch's `et`
+
 
 def import_pandapower() -> ModuleType:
     try:
@@ -62,6 +64,7 @@ def check_tables(net: Net, name: str) -> None:
         for column in bus_columns(table):
             _check_buses(net, name, table, net[table][column])
     _check_buses(net, name, "switch", net.switch.element[net.switch.et == "b"])
+    _check_switched_branches(net, name)
     if net.bus.index.max() > MAX_BUS_LABEL:
         raise InputError(f"{name}: bus {net.bus.index.max()} is over the limit of {MAX_BUS_LABEL}.")
 
@@ -71,6 +74,25 @@ def _check_buses(net: Net, name: str, table: str, buses: Any) -> None:
         raise InputError(
             f"{name}: {table} {listing(lost.index)}: there is no bus {listing(np.unique(lost))}."
         )
+
+
+def _check_switched_branches(net: Net, name: str) -> None:
+    switch = net.switch
+    for code, table in _SWITCHED.items():
+        if lost := lost_labels(net[table].index.values, switch.element.dtype):
+            for label, element in switch.element[switch.et == code].items():
+                if element in lost:
+                    raise InputError(
+                        f"{name}: switch {label}: its element may be {table} {lost[element]}, "
+                        f"which a column of type {switch.element.dtype} cannot hold."
+                    )
+
+
+def lost_labels(labels: np.ndarray, dtype: Any) -> dict[Any, int]:
+    """The labels that a column of this type cannot hold, by what it holds in their place."""
+    stored = np.dtype(getattr(dtype, "numpy_dtype", dtype) if dtype.kind in "iuf" else object)
+    pairs = zip(labels.astype(stored).tolist(), labels.tolist(), strict=True)
+    return {kept: label for kept, label in pairs if kept != label}
 
 
 def bus_columns(table: str) -> list[str]:

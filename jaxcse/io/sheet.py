@@ -78,7 +78,7 @@ class Collector:
         """The columns, without empty rows, repeats of the header, and spaces around cells."""
         self._encode()
         columns = {name: each.labels().merged(str.strip) for name, each in self._encoders.items()}
-        lines = np.array(self._lines, np.int32)
+        lines = np.array(self._lines, np.int64)
         keep = columns["kind"].map(lambda text: bool(text) and column_of(text) != "kind", bool)
         for row in np.flatnonzero(~keep).tolist():
             cells = [column[row] for column in columns.values()]

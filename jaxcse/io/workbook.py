@@ -23,9 +23,11 @@ from jaxcse.io.text import check_size
 from jaxcse.measurements.cells import as_text
 from jaxcse.measurements.faults import quoted
 from jaxcse.measurements.headings import NUMBER_COLUMNS
+from jaxcse.measurements.places import PLACE_COLUMNS
 
 _ZIP = b"PK\x03\x04"
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"
+_DIGITS = 15  # A spreadsheet turns any further digits of a number into zeros
 
 # A program that writes formulas but cannot compute them asks for this, and may store zeros.
 _RECALCULATE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
@@ -86,6 +88,11 @@ def _read(data: bytes, source: str, name: str | None) -> Sheet:
                         f"the {column} is a formula with no stored result. Recalculate the "
                         "workbook in a spreadsheet program, and save it"
                     )
+            if column in PLACE_COLUMNS and _may_be_rounded(cell.value):
+                collector.causes[line] = (
+                    f"the {column} {as_text(cell.value)} may have been rounded, as a spreadsheet "
+                    f"keeps {_DIGITS} digits of a number. Enter it as text"
+                )
             cells[position] = _number(cell) if column in NUMBER_COLUMNS else as_text(cell.value)
         collector.add(line, cells)
     _blame_merged(markup, collector, start)
@@ -139,6 +146,13 @@ def _number(cell: Any) -> str:
         return f"{100 * cell.value:g}%"
     sign, digits, exponent = Decimal(repr(cell.value)).as_tuple()
     return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+
+
+def _may_be_rounded(value: Any) -> bool:
+    """Whether a cell is a number that could have been another whole number when it was typed."""
+    if type(value) not in (int, float):
+        return False
+    return abs(value) >= 2**53 or (abs(value) >= 10**_DIGITS and value % 10 == 0)
 
 
 def _blame_merged(markup: bytes, collector: Collector, start: int) -> None:

@@ -15,7 +15,7 @@ class Faults:
 
     def __init__(self, source: str, lines: ArrayLike) -> None:
         self.source = source
-        self.lines = np.asarray(lines, np.int32)  # Each row as the user counts it
+        self.lines = np.asarray(lines, np.int64)  # Each row as the user counts it
         self.sound = np.ones(len(self.lines), bool)
         self._causes: dict[int, str] = {}
 

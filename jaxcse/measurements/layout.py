@@ -78,7 +78,7 @@ class Layout(Structure):
     scale: np.ndarray  # float, how many of that unit make one per unit or one radian
     name: np.ndarray  # object: str, or "" for none
     device: np.ndarray  # object: str, or "" for none
-    line: np.ndarray  # int32, the row as the user counts it: its line in a file, say
+    line: np.ndarray  # int64, the row as the user counts it: its line in a file, say
     source: str = ""  # The file's name, if there was one
 
     custom: tuple[Custom, ...] = ()
@@ -149,5 +149,5 @@ def plain_layout(
         scale=np.select(cases, [topology.base_mva, topology.base_mva, 180 / np.pi], 1.0),
         name=column("", object),
         device=column(device, object),
-        line=np.arange(1, len(kind) + 1, dtype=np.int32),
+        line=np.arange(1, len(kind) + 1, dtype=np.int64),
     )

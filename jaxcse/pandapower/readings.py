@@ -10,7 +10,7 @@ import numpy as np
 from jaxcse.errors import InputError, listing, warn
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.io.pandapower_model import Model, branch_id, typed_errors
-from jaxcse.io.pandapower_tables import INJECTORS, SIDES, Element, Net, bus_columns
+from jaxcse.io.pandapower_tables import INJECTORS, SIDES, Element, Net, bus_columns, lost_labels
 from jaxcse.measurements.columns import parse_columns
 from jaxcse.measurements.faults import Faults
 from jaxcse.measurements.scan import Measurements, new_scan
@@ -56,13 +56,14 @@ def read_table(net: Net, model: Model) -> list[Reading]:
     if not len(table):
         raise InputError(f"{SOURCE} has no rows. Add some with pandapower.create_measurement.")
     with typed_errors(f"Cannot read {SOURCE}"):
-        labels = table.index.to_numpy(np.int32)
+        labels = _row_labels(table.index)
         value, sigma = (table[key].to_numpy(float, na_value=np.nan) for key in ("value", "std_dev"))
         names = table["name"].astype(object).where(table["name"].notna(), "").map(str)
         places = table[["measurement_type", "element_type", "element", "side"]].to_numpy(object)
     faults = Faults(SOURCE, labels)
     faults.add(~np.isnan(value) & ~(sigma >= 0), "std_dev is negative or missing")
     faults.add(np.isinf(value), "the value is infinite; make it NaN if it is absent")
+    _blame_lost_elements(net, faults)
     faults.check()
 
     locator, readings, left_out = _Locator(net, model), [], defaultdict(list)
@@ -79,6 +80,43 @@ def read_table(net: Net, model: Model) -> list[Reading]:
     if not readings:
         raise InputError(f"No row of {SOURCE} can be used.")
     return readings
+
+
+def _row_labels(index: Any) -> np.ndarray:
+    """Each row's label as a 64-bit integer. That of a time stamp is its count since 1970."""
+    if index.dtype.kind in "mM":
+        return index.asi8
+    if index.dtype.kind == "i":
+        return index.to_numpy(np.int64)
+    labels = [_whole_number(label) for label in index.tolist()]
+    if wrong := [label for label, whole in zip(index, labels, strict=True) if whole is None]:
+        raise InputError(
+            f"{SOURCE}, row {listing(wrong)}: the index must be time stamps, or whole numbers "
+            "below 2^63 (2^53 if they are floats). Move such labels to the column name."
+        )
+    return np.array(labels, np.int64)
+
+
+def _whole_number(label: Any) -> int | None:
+    if isinstance(label, float | np.floating):
+        return int(label) if label.is_integer() and abs(label) < 2**53 else None
+    try:
+        return int(label) if -(2**63) <= int(label) < 2**63 else None
+    except (TypeError, ValueError):
+        return None
+
+
+def _blame_lost_elements(net: Net, faults: Faults) -> None:
+    """`create_measurement` keeps 32 bits of an element's label, which may be another's label."""
+    tables, elements = net.measurement.element_type.values, net.measurement.element
+    for table in ("shunt", *SIDES, *INJECTORS):
+        lost = lost_labels(net[table].index.values, elements.dtype)
+        for kept, label in lost.items():
+            faults.add(
+                (tables == table) & (elements.values == kept),
+                f"the element {kept:.0f} may be {table} {label}, which a column of type "
+                f"{elements.dtype} cannot hold. Make the column int64 before you add the rows",
+            )
 
 
 def warn_of(readings: Iterable[Reading], what: str) -> None:

@@ -82,7 +82,8 @@ class _Table:
         if wrong.any():
             row, *others = np.flatnonzero(wrong).tolist()
             more = f" ({len(others) + 1} rows have this fault)" if others else ""
-            fault = f"row {row + 1}: {name} is {self.column(name)[row]:.15g}, but {cause}{more}"
+            number = repr(self.column(name)[row].item()).removesuffix(".0")
+            fault = f"row {row + 1}: {name} is {number}, but {cause}{more}"
             raise _error(self.case, self.field, fault, row)
 
     def buses(self, name: str, ids: np.ndarray) -> np.ndarray:
@@ -141,9 +142,11 @@ def _bus_ids(bus: _Table) -> np.ndarray:
     ids = bus["BUS_I"]
     if not len(ids):
         raise _error(bus.case, "bus", "has no rows")
-    # From 2**53 on, two different numbers in the file can become the same double.
-    whole = (ids == np.floor(ids)) & (abs(ids) < 2**53)
-    bus.refuse(~whole, "BUS_I", "must be a whole number below 2^53")
+    # Beyond its significant bits, a float stands for more than one whole number.
+    is_single = np.asarray(bus.case.fields["bus"]).dtype.char == "f"
+    bits, reason = (24, " in a matrix of single precision") if is_single else (53, "")
+    whole = (ids == np.floor(ids)) & (abs(ids) < 2**bits)
+    bus.refuse(~whole, "BUS_I", f"must be a whole number below 2^{bits}{reason}")
     repeated = np.ones(len(ids), bool)
     repeated[np.unique(ids, return_index=True)[1]] = False
     bus.refuse(repeated, "BUS_I", "an earlier row has that number")
