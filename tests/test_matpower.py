@@ -116,6 +116,75 @@ def test_other_forms_give_the_same_network(tmp_path, form):
     assert_same(load(tmp_path, FORMS[form]), load(tmp_path, CASE))
 
 
+UNREAD = [
+    "mpc.earthing = [\n1 0.2 'north; yard]' 1;\n2 0.5 \"mill\" 0\n];",
+    "mpc.gencost = [\n2 0 0 3 0.1 20 0;\n1 0 0 2 0 0 50 900;\n];",
+    "mpc.ratings = [\n7 1,05\n8 2,5\n];",
+    "mpc.kinds = [1 gwye-delta; 2 Süd & Co; 3 $5 ?];",
+    "mpc.bus_name = {'St John's'; 'l'Isle'; 'open\n};",
+    "mpc.z = [1+2i, 3j]; mpc.y = 2i; mpc.w = sqrt(-1);",
+    "mpc.made = datestr(now), mpc.hook = @(x) x + 1; mpc.f = g(mode='a')",
+    "mpc.info = struct('a', 1, 'b', {2, 3}); mpc.info.c = 1; mpc.info(2).a = 4;",
+    "mpc.bus_name = cell(4, 1); mpc.bus_name{2} = 'mill';",
+    "mpc.gencost(:, 5) = 1; mpc.gencost(end + 1, :) = []; mpc.gencost += 1;",
+    "s.a = 1; mpc.order = s; mpc.copy = mpc.order;",
+    "mpc.A = zeros(1e6, 1e6); mpc.bus(1, 3) = 0;",
+    "mpc.deep = " + "(" * 99 + "1" + ")" * 99 + "; mpc.baseMVA = (((50)));",
+    "if 1, mpc.note = 3i, else mpc.baseMVA = 1; end",
+    "mpc.storage = {}; mpc.switch = [];",
+]
+
+
+@pytest.mark.parametrize("statements", UNREAD, ids=lambda text: text[:24])
+def test_a_field_that_is_not_read_cannot_refuse_a_case(tmp_path, statements):
+    text = CASE.replace("mpc.gen =", f"{statements}\nmpc.gen =")
+    assert_same(load(tmp_path, text), load(tmp_path, CASE))
+
+
+def test_nor_can_an_optional_output_of_version_1(tmp_path):
+    rest = "areas = [1 'north'];\ngencost = [2 0 1; 1 0 2i 4];\n"
+    for form in ("version 1", "version 1 script"):
+        assert_same(load(tmp_path, FORMS[form] + rest), load(tmp_path, CASE))
+
+
+@pytest.mark.parametrize(
+    ("statements", "cause"),
+    [
+        ("mpc.k = [1 'a'];\nmpc.bus(1, 3) = mpc.k(1, 1);", "expected numbers"),
+        ("mpc.k = [2 3]; mpc.k(1, 1) = 2i;\nmpc.baseMVA = mpc.k(1, 1);", "unexpected 'i'"),
+        ("mpc.k = rand(1);\nif mpc.k, mpc.baseMVA = 1; end", "`rand` is neither"),
+        ("mpc.bus(:, 3) = rand(4, 1);\nmpc.bus(1, 1) = 30;", "`rand` is neither"),
+        ("mpc.branch(:, 3) *= 2;", "unexpected '='|does not evaluate"),
+        ("mpc.branch{1} = 2;", "does not evaluate"),
+        ("mpc.branch_g = [1 2 3 'a'];", "expected numbers"),
+        ("mpc.dcline = [20 30; 20];", "this row has 1 columns"),
+        ("mpc.version = char(50);", "`char` is neither"),
+        ("mpc.note = 1 mpc.baseMVA = 2;", "unexpected 'mpc'"),
+        ("mpc.note = 1]; mpc.baseMVA = 2;", "unexpected ']'"),
+        ("mpc.note = [1 'a'\nmpc.baseMVA = 2;", "never closed"),
+        ("mpc.('baseMVA') = 2;", "unexpected '\\('"),
+        ("tools.rescale(mpc);", "does not evaluate"),
+    ],
+    ids=lambda text: text[:24],
+)
+def test_a_fault_that_may_reach_the_network_is_named_where_it_is(tmp_path, statements, cause):
+    with pytest.raises(InputError, match=rf"line 21: .*({cause})"):
+        load(tmp_path, CASE + statements)
+
+
+@pytest.mark.parametrize(
+    ("field", "width"), [("bus", 10), ("gen", 9), ("branch", 11), ("dcline", 2)]
+)
+def test_a_table_may_end_at_the_last_column_that_is_read(tmp_path, field, width):
+    whole = CASE + "mpc.dcline = [20 30 zeros(1, 15)];\n"
+    cut = whole + f"mpc.{field} = mpc.{field}(:, 1:{{}});"
+    found, expected = load(tmp_path, cut.format(width)), load(tmp_path, whole)
+    assert_same(found, expected)
+    assert found.topology == expected.topology
+    with pytest.raises(InputError, match=f"{field} has {width - 1} columns, but needs at least"):
+        load(tmp_path, cut.format(width - 1))
+
+
 def test_a_gzipped_file_in_capitals(tmp_path):
     network = load(tmp_path, gzip.compress(CASE.encode()), "GRID.M.GZ")
     assert network.topology.name == "GRID"
@@ -138,13 +207,18 @@ def test_a_gzipped_file_in_capitals(tmp_path):
         ("40 15", "40", "line 6: this row has 12 columns, but others have 13"),
         ("90 220", "220", "line 5: this row has 12 columns, but others have 13"),
         ("40 15", "40 - 15", "line 6: this row has 12 columns, but others have 13"),
-        (" 0.9;", ";", "line 5: bus has 12 columns, but needs at least 13"),
+        (
+            "mpc.gen",
+            "mpc.bus = [1 3]; mpc.gen",
+            "line 10: bus has 2 columns, but needs at least 10",
+        ),
         ("1.1 0.9", "1,1 0,9", "line 5: `1,1` may be one number or two"),
         ("40 15", "4O 15", "line 6: unexpected 'O'"),
         ("= 50", "= 0", "line 3: baseMVA must be one positive number"),
         ("= 50", "= '50'", "line 3: baseMVA must be a full matrix"),
         ("'2'", "'3'", "line 2: version must be '1' or '2'"),
         ("% Société", "mpc.buslink = [1 2];", "line 3: buslink holds equipment that jaxcse"),
+        ("% Société", "mpc.storage = [1 'a'];", "line 3: storage holds equipment that jaxcse"),
         ("% Société", "mpc.branch_g = [1 2];", "line 3: branch_g must hold one finite number"),
         ("mpc.branch", "mpc.bus = []; mpc.branch", "line 15: bus has no rows"),
         ("mpc = sample", "grid = sample", "`grid` is not a MATPOWER case struct"),

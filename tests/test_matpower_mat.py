@@ -28,6 +28,9 @@ MPC = {
     "branch": [[4, 8, 0.01, 0.1, 0, 0, 0, 0, 1.05, 0, 1]],
     "bus_name": np.array(["Nord", "Süd"], object),
     "order": {"state": "e"},
+    "earthing": np.array([[1, 0.2, "north"], [2, 0.5j, "mill"]], object),
+    "history": np.zeros(2, [("year", float)]),
+    "profiles": np.ones((2, 2, 2), complex),
     "A": scipy.sparse.eye(2, format="csc"),
 }
 

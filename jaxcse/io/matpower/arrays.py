@@ -78,9 +78,10 @@ class Calculator:
 
     def reserve(self, rows: int, columns: int) -> None:
         # An empty array is not free: `:` lists its rows or columns.
-        self.numbers_left -= max(rows, 1) * max(columns, 1)
-        if self.numbers_left < 0:
+        count = max(rows, 1) * max(columns, 1)
+        if count > self.numbers_left:
             raise Refusal(TOO_MANY_NUMBERS)
+        self.numbers_left -= count
 
     def copy(self, array: np.ndarray) -> np.ndarray:
         self.reserve(*array.shape)

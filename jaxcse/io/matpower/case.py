@@ -5,8 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxcse.errors import InputError
+
 # A MATLAB value: a 2-D array, text, a struct, or None for one we have no use for (a cell array).
-Value = np.ndarray | str | dict[str, "Value"] | None
+# One that we could not work out is the error that says why, to be raised if anything reads it.
+Value = np.ndarray | str | dict[str, "Value"] | InputError | None
 
 MAX_NUMBERS = 50_000_000  # In all the arrays that one file writes out or computes
 TOO_MANY_NUMBERS = f"the file's arrays are over the limit of {MAX_NUMBERS:,} numbers"
@@ -19,6 +22,13 @@ class Case:
     path: str
     fields: dict[str, Value]
     place: Callable[[str, int], str]
+
+
+def readable(value: Value) -> Value:
+    """The value, unless there is an error in its place."""
+    if isinstance(value, InputError):
+        raise value.with_traceback(None)
+    return value
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcse.errors import InputError
 from jaxcse.grid.network import PQ, Network, build_network
-from jaxcse.io.matpower.case import BRANCH, BUS, DCLINE, GEN, Case
+from jaxcse.io.matpower.case import BRANCH, BUS, DCLINE, GEN, Case, readable
 
 # Fields of MATPOWER's three-phase model, and of other programs that use its format. Each holds
 # equipment that carries power between or into buses, so to pass over it would falsify an estimate.
@@ -15,10 +15,10 @@ def to_network(case: Case, name: str) -> Network:
     """Format versions 1 and 2 agree in every column that is read here."""
     _check_fields(case)
     base_mva = _base_mva(case)
-    bus = _Table(case, "bus", BUS, width=13)
-    gen = _Table(case, "gen", GEN, width=10)
-    branch = _Table(case, "branch", BRANCH, width=11)
-    dcline = _Table(case, "dcline", DCLINE, width=17)
+    bus = _Table(case, "bus", BUS, last="BASE_KV")
+    gen = _Table(case, "gen", GEN, last="PMAX")
+    branch = _Table(case, "branch", BRANCH, last="BR_STATUS")
+    dcline = _Table(case, "dcline", DCLINE, last="T_BUS")
 
     ids = _bus_ids(bus)
     bus.refuse(~np.isin(bus["BUS_TYPE"], (1, 2, 3, 4)), "BUS_TYPE", "must be 1, 2, 3 or 4")
@@ -62,14 +62,18 @@ def to_network(case: Case, name: str) -> Network:
 
 
 class _Table:
-    """One matrix of a case. `table["PD"]` is a column, checked to be finite."""
+    """One matrix of a case, of which nothing is read beyond the column `last`. `table["PD"]` is a
+    column, checked to be finite."""
 
-    def __init__(self, case: Case, field: str, columns: dict[str, int], width: int) -> None:
+    def __init__(self, case: Case, field: str, columns: dict[str, int], last: str) -> None:
         self.case, self.field, self.columns = case, field, columns
+        width = columns[last]
         matrix = _matrix(case, field) if field in case.fields else np.empty(0)
         self.matrix = matrix if matrix.size else np.empty((0, width))
         if (found := self.matrix.shape[1]) < width:
-            raise _error(case, field, f"has {found} columns, but needs at least {width}")
+            raise _error(
+                case, field, f"has {found} columns, but needs at least {width}, up to {last}"
+            )
 
     def column(self, name: str) -> np.ndarray:
         return self.matrix[:, self.columns[name] - 1]
@@ -109,7 +113,7 @@ def _error(case: Case, field: str, cause: str, row: int = 0) -> InputError:
 
 
 def _matrix(case: Case, field: str) -> np.ndarray:
-    value = case.fields[field]
+    value = readable(case.fields[field])
     if not isinstance(value, np.ndarray):
         raise _error(case, field, "must be a full matrix of real numbers")
     return np.asarray(value, float)
@@ -121,7 +125,7 @@ def _check_fields(case: Case) -> None:
             f"{case.path}: the file defines no {' and no '.join(missing)}, "
             "so it is cut off or is not a MATPOWER case."
         )
-    version = case.fields.get("version", "2")
+    version = readable(case.fields.get("version", "2"))
     if isinstance(version, np.ndarray) and version.size == 1:
         version = f"{version.item():g}"
     if not isinstance(version, str) or version not in ("1", "2"):

@@ -7,28 +7,25 @@ import numpy as np
 from jaxcse.errors import InputError
 from jaxcse.io.matpower import syntax
 from jaxcse.io.matpower.arrays import CONSTANTS, Calculator, Refusal, logical
-from jaxcse.io.matpower.case import Case, Value
+from jaxcse.io.matpower.case import Case, Value, readable
 from jaxcse.io.matpower.scanner import refuse_ragged
-from jaxcse.io.matpower.syntax import Node, Program, Reference, Source
-
-# A case of format version 1 returns these, in this order, in place of a struct.
-_SEPARATE_OUTPUTS = ("baseMVA", "bus", "gen", "branch")
+from jaxcse.io.matpower.syntax import SEPARATE_OUTPUTS, Node, Program, Reference
 
 
 def evaluate(program: Program) -> Case:
     """The case that a function returns, or that a script leaves in its variables."""
-    source, machine = program.source, _Machine(program.source)
+    source, machine = program.source, _Machine(program)
     with np.errstate(all="ignore", invalid="raise"):
         machine.run(program.statements)
     variables = machine.variables
 
-    outputs = program.outputs or (["mpc"] if "mpc" in variables else list(_SEPARATE_OUTPUTS))
+    outputs = program.outputs or (["mpc"] if "mpc" in variables else list(SEPARATE_OUTPUTS))
     struct = variables.get(outputs[0])
     homes: dict[str, tuple[str, ...]]  # The name that each field has in the file
     if isinstance(struct, dict):
         fields, homes = struct, {field: (outputs[0], field) for field in struct}
-    elif len(outputs) >= len(_SEPARATE_OUTPUTS):
-        names = dict(zip(_SEPARATE_OUTPUTS, outputs, strict=False))
+    elif len(outputs) >= len(SEPARATE_OUTPUTS):
+        names = dict(zip(SEPARATE_OUTPUTS, outputs, strict=False))
         fields = {field: variables[name] for field, name in names.items() if name in variables}
         homes = {field: (name,) for field, name in names.items()}
     else:
@@ -42,8 +39,8 @@ def evaluate(program: Program) -> Case:
 
 
 class _Machine:
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    def __init__(self, program: Program) -> None:
+        self.source, self.outputs = program.source, program.outputs
         self.calculator = Calculator()
         self.variables: dict[str, Value] = {}
         self.row_starts: dict[tuple[str, ...], Sequence[int]] = {}  # Where each row was written
@@ -61,13 +58,13 @@ class _Machine:
 
     def execute(self, statement: Node) -> bool:
         match statement:
-            case syntax.Assignment(_, target, value) if target.arguments is None:
-                self.assign(target, value)
-            case syntax.Assignment(_, target, value):
-                if target.names[0] not in self.variables:
-                    raise Refusal(f"`{target.names[0]}` is not defined")
-                array = self.array(Reference(target.at, target.names))
-                self.calculator.store(array, self.subscripts(array, target), self.array(value))
+            case syntax.Assignment(at, target, value):
+                try:
+                    self.assign(target, value)
+                except Refusal as refusal:
+                    self.postpone(target, self.source.error(at, str(refusal)))
+                except InputError as error:
+                    self.postpone(target, error)
             case syntax.Definition(at, constants):
                 for name, number in constants.items():
                     value = syntax.Literal(at, np.array([[float(number)]]))
@@ -83,7 +80,22 @@ class _Machine:
         self.calculator.reserve(*truth.shape)
         return bool(truth.size and truth.all())
 
+    def postpone(self, target: Reference, error: InputError) -> None:
+        """A failed assignment to a field refuses the case only if something reads that field."""
+        field = syntax.field_of(target.names, self.outputs)
+        if not field:
+            raise error from None
+        self.ends.clear()
+        self.bind(field, error.with_traceback(None))
+        self.row_starts[field] = [target.at]
+
     def assign(self, target: Reference, node: Node) -> None:
+        if target.arguments is not None:
+            if target.names[0] not in self.variables:
+                raise Refusal(f"`{target.names[0]}` is not defined")
+            array = self.array(Reference(target.at, target.names))
+            self.calculator.store(array, self.subscripts(array, target), self.array(node))
+            return
         value = self.value(node)
         if isinstance(value, dict):
             if value:
@@ -91,16 +103,19 @@ class _Machine:
             value = {}
         if isinstance(value, np.ndarray) and isinstance(node, Reference):
             value = self.calculator.copy(value)  # Subscripted assignments work in place.
-        if target.names[0] in CONSTANTS:
-            raise Refusal(f"jaxcse does not let a file redefine `{target.names[0]}`")
+        self.bind(target.names, value)
+        self.row_starts[target.names] = _row_starts(node, value) or [target.at]
+
+    def bind(self, names: tuple[str, ...], value: Value) -> None:
+        if names[0] in CONSTANTS:
+            raise Refusal(f"jaxcse does not let a file redefine `{names[0]}`")
         struct = self.variables
-        for name in target.names[:-1]:
-            inner = struct.setdefault(name, {})
+        for name in names[:-1]:
+            inner = readable(struct.setdefault(name, {}))
             if not isinstance(inner, dict):
                 raise Refusal(f"`{name}` is not a struct")
             struct = inner
-        struct[target.names[-1]] = value
-        self.row_starts[target.names] = _row_starts(node, value) or [target.at]
+        struct[names[-1]] = value
 
     def array(self, node: Node) -> np.ndarray:
         value = self.value(node)
@@ -119,7 +134,7 @@ class _Machine:
     def compute(self, node: Node) -> Value:
         match node:
             case syntax.Literal(_, value):
-                return value
+                return readable(value)
             case Reference():
                 return self.look_up(node)
             case syntax.Unary(_, operator, operand):
@@ -159,7 +174,7 @@ class _Machine:
         for field in node.names:
             if not isinstance(value, dict) or field not in value:
                 raise Refusal(f"`{name}` is not defined")
-            value = value[field]
+            value = readable(value[field])
         if node.arguments is None:
             return value
         if not isinstance(value, np.ndarray):

@@ -19,6 +19,8 @@ _POWERS = ("^", ".^")
 _TRANSPOSES = ("'", ".'")
 _SEPARATORS = ("\n", ";", ",")
 _BLOCK_ENDS = ("end", "endif", "endfunction", "else", "elseif", "eof")
+_STATEMENT_ENDS = (*_SEPARATORS, *_BLOCK_ENDS)
+_BRACKETS = {**dict.fromkeys("([{", 1), **dict.fromkeys(")]}", -1)}
 
 
 def parse(source: Source) -> Program:
@@ -31,6 +33,7 @@ class _Parser:
         self.tokens = scan(source)
         self.position = 0
         self.depth = 0
+        self.outputs: list[str] = []
 
     # Tokens
 
@@ -56,6 +59,8 @@ class _Parser:
 
     def unexpected(self) -> InputError:
         token = self.next
+        if token.literal and isinstance(token.literal.value, InputError):
+            return token.literal.value
         if token.kind == "eof":
             return self.source.error(token.at, "the file ends in the middle of a statement")
         found = "end of line" if token.kind == "\n" else repr(token.text[:30])
@@ -71,11 +76,13 @@ class _Parser:
 
     @contextlib.contextmanager
     def nested(self) -> Iterator[None]:
-        self.depth += 1
-        if self.depth > MAX_NESTING:
+        if self.depth == MAX_NESTING:
             raise self.source.error(self.next.at, f"nesting is over the limit of {MAX_NESTING}")
-        yield
-        self.depth -= 1
+        self.depth += 1
+        try:
+            yield
+        finally:
+            self.depth -= 1
 
     # Statements
 
@@ -83,28 +90,54 @@ class _Parser:
         self.skip(*_SEPARATORS)
         if self.next.kind == "eof":
             raise InputError(f"{self.source.path}: the file is empty, or holds only comments.")
-        outputs = []
         if self.accept("function"):
-            outputs = self.names() if self.next.kind == "[" else [self.expect("name").text]
+            self.outputs = self.names() if self.next.kind == "[" else [self.expect("name").text]
             self.expect("=")
             self.reference()
         statements = self.block()
-        if outputs and self.accept("end", "endfunction"):
+        if self.outputs and self.accept("end", "endfunction"):
             self.skip(*_SEPARATORS)
         if self.next.kind == "function":
             raise self.unsupported(self.next.at)
         self.expect("eof")
-        return Program(self.source, outputs, statements)
+        return Program(self.source, self.outputs, statements)
 
     def block(self) -> list[Node]:
         statements = []
         self.skip(*_SEPARATORS)
         while self.next.kind not in _BLOCK_ENDS:
-            statements.append(self.statement())
-            if self.next.kind not in _BLOCK_ENDS:
-                self.expect(*_SEPARATORS)
-                self.skip(*_SEPARATORS)
+            start = self.position
+            try:
+                statement = self.statement()
+                if self.next.kind not in _STATEMENT_ENDS:
+                    raise self.unexpected()
+            except InputError as error:
+                self.position = start
+                statement = self.unreadable_field(error)
+            statements.append(statement)
+            self.skip(*_SEPARATORS)
         return statements
+
+    def unreadable_field(self, error: InputError) -> syntax.Assignment:
+        """Pass over a statement that does not parse, if all it does is assign to one field. That
+        field gets the error for its value. Any other statement raises the error."""
+        at, names = self.next.at, []
+        while name := self.accept("name"):
+            names.append(name.text)
+            if not self.accept("."):
+                break
+        field = syntax.field_of(tuple(names), self.outputs) if names else None
+        if not field:
+            raise error
+
+        depth = assignments = 0
+        while self.next.kind != "eof" and (depth > 0 or self.next.kind not in _STATEMENT_ENDS):
+            kind = self.expect(self.next.kind).kind
+            depth += _BRACKETS.get(kind, 0)
+            assignments += kind == "=" and depth == 0
+        if depth or assignments != 1:
+            raise error
+        return syntax.Assignment(at, syntax.Reference(at, field), syntax.Literal(at, error))
 
     def statement(self) -> Node:
         kind, at = self.next[:2]

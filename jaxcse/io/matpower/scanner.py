@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcse.errors import InputError
 from jaxcse.io.matpower.case import MAX_NUMBERS, TOO_MANY_NUMBERS
 from jaxcse.io.matpower.syntax import Literal, Source
 
@@ -25,11 +26,13 @@ _TOKEN = re.compile(
 )
 _PLAIN_MATRIX = re.compile(rf"\[(?:[-+.,;0-9eE \t\n]++|Inf|NaN|{_COMMENT})*+(\]|\Z)")
 _PLAIN_CELL = re.compile(rf"\{{(?:[\s,;]++|'[^'\n]*+'|{_COMMENT})*+\}}")
+_EMPTY_CELL = re.compile(rf"\{{(?:[\s,;]++|{_COMMENT})*+\}}")
 _LONE_SIGN = re.compile(r"[-+](?![\d.IN])")
 
 
 class Token(NamedTuple):
-    """`kind` is "literal", "name", "eof", or the symbol or keyword itself."""
+    """`kind` is "literal", "name", "eof", or the symbol or keyword itself. It is "fault" for a
+    character that cannot be read, and `literal` then holds the error."""
 
     kind: str
     at: int
@@ -111,12 +114,13 @@ class _Scanner:
         if first == "[" and (matrix := self.plain_matrix(at)):
             return matrix
         if first == "{" and (cell := _PLAIN_CELL.match(self.text, at)):
-            return Token("literal", at, cell[0], Literal(at, None))
+            content = np.empty((0, 0)) if _EMPTY_CELL.match(cell[0]) else None
+            return Token("literal", at, cell[0], Literal(at, content))
 
         match = _TOKEN.match(self.text, at)
         if not match:
             cause = "this string is never closed" if first in "'\"" else f"cannot read {first!r}"
-            raise self.source.error(at, cause)
+            return Token("fault", at, first, Literal(at, self.source.error(at, cause)))
         text = match[0]
         if match.lastgroup == "number":
             number = np.array([[float(text.lower().replace("d", "e"))]])
@@ -140,25 +144,33 @@ class _Scanner:
         starts, body = self.rows(at + 1, whole.start(1))
         if not body or "..." in body:
             return None
-        if "," in body:
-            if re.search(r"(?:^|,)[ \t]*+,", body, re.MULTILINE):
-                return None
-            self.refuse_decimal_commas(body, starts)
-            body = body.replace(",", " ")
+        if "," in body and re.search(r"(?:^|,)[ \t]*+,", body, re.MULTILINE):
+            return None
 
         self.numbers_left -= _count_words(body)
         if self.numbers_left < 0:
             raise self.source.error(at, TOO_MANY_NUMBERS)
-        rows = body.split("\n")
         try:
-            matrix = np.loadtxt(rows, ndmin=2, comments=None)
+            matrix = self.numbers(body, starts)
+        except InputError as error:
+            return Token("literal", at, whole[0], Literal(at, error))
+        if matrix is None:
+            return None
+        return Token("literal", at, whole[0], Literal(at, matrix, starts))
+
+    def numbers(self, body: str, starts: list[int]) -> np.ndarray | None:
+        """The matrix whose rows are the lines of `body`, or None if it needs the parser."""
+        if "," in body:
+            self.refuse_decimal_commas(body, starts)
+        rows = body.replace(",", " ").split("\n")
+        try:
+            return np.loadtxt(rows, ndmin=2, comments=None)
         except ValueError:
             # Unless there is arithmetic, as in `1 - 2`, the odd row is found without parsing.
             if not _LONE_SIGN.search(body):
                 widths = (len(row.split()) for row in rows)
                 refuse_ragged(self.source, list(zip(starts, widths, strict=True)))
             return None
-        return Token("literal", at, whole[0], Literal(at, matrix, starts))
 
     def rows(self, start: int, end: int) -> tuple[list[int], str]:
         """The offset of each row of a plain matrix, and its text with one row to a line."""
@@ -183,7 +195,7 @@ class _Scanner:
 
 
 def _count_words(text: str) -> int:
-    inked = np.frombuffer(f" {text}".encode(), np.uint8) > ord(" ")
+    inked = np.frombuffer(f" {text.replace(',', ' ')}".encode(), np.uint8) > ord(" ")
     return int(np.count_nonzero(inked[1:] > inked[:-1]))
 
 

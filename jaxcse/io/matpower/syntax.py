@@ -1,10 +1,17 @@
 """The text of a `.m` file, and the tree that it parses into. `at` is an offset into the text."""
 
+import re
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from jaxcse.errors import InputError
 from jaxcse.io.matpower.case import Value
+
+# A case of format version 1 returns these, in this order, in place of a struct.
+SEPARATE_OUTPUTS = ("baseMVA", "bus", "gen", "branch")
+_OPTIONAL_OUTPUTS = ("areas", "gencost")
 
 
 @dataclass(frozen=True)
@@ -12,9 +19,12 @@ class Source:
     path: str
     text: str
 
+    @cached_property
+    def line_ends(self) -> list[int]:
+        return [found.start() for found in re.finditer("\n", self.text)]
+
     def place(self, at: int) -> str:
-        line = self.text.count("\n", 0, at) + 1
-        return f"{self.path}, line {line}"
+        return f"{self.path}, line {bisect_left(self.line_ends, at) + 1}"
 
     def error(self, at: int, cause: str) -> InputError:
         return InputError(f"{self.place(at)}: {cause}.")
@@ -27,7 +37,8 @@ class Node:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Literal(Node):
-    """A number, a string, or a whole matrix of plain numbers with the offset of each row."""
+    """A number, a string, or a whole matrix of plain numbers with the offset of each row. For
+    text that makes no sense, the value is the error."""
 
     value: Value
     row_starts: Sequence[int] = ()
@@ -105,3 +116,13 @@ class Program:
     source: Source
     outputs: list[str]
     statements: list[Node]
+
+
+def field_of(names: tuple[str, ...], outputs: list[str]) -> tuple[str, ...] | None:
+    """The field that an assignment to `names` changes, or None if it is to a plain variable.
+
+    Version 1 of the format has variables for fields. Those that count here are the optional ones.
+    """
+    if len(names) > 1:
+        return names[:2]
+    return names if names[0] in (outputs[len(SEPARATE_OUTPUTS) :] or _OPTIONAL_OUTPUTS) else None
