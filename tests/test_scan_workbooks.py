@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import sys
 import zipfile
 
@@ -28,16 +29,16 @@ def book():
 
 @pytest.fixture
 def read(book, tmp_path):
-    def read(edits=(), **options):
-        """Save the workbook, replace some of its markup, and read it."""
+    def read(edits=(), codec="utf-8", **options):
+        """Save the workbook, replace some of its markup and its parts' names, and read it."""
         book.save(saved := io.BytesIO())
         path = tmp_path / "scan.xlsx"
         with zipfile.ZipFile(saved) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
             for member in old.namelist():
                 markup = old.read(member).decode().replace(" />", "/>").replace("<v></v>", "<v/>")
                 for before, after in edits:
-                    markup = markup.replace(before, after)
-                new.writestr(member, markup)
+                    markup, member = markup.replace(before, after), member.replace(before, after)
+                new.writestr(member, markup.encode("utf-8" if "theme" in member else codec))
         scan = read_measurements(path, NETWORK, **options)
         return scan.layout, scan.value, scan.sigma
 
@@ -91,6 +92,58 @@ def test_cells_that_do_not_hold_what_they_show(book, read):
     assert "row 3: the value '2024-02-01 00:00:00' is not a number" in str(error.value)
     assert "row 4: the sigma '10%' is not a number" in str(error.value)
     assert "row 5: the cells G5:G6 are merged" in str(error.value)
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["0.0_%", r"0.0\%", '0.0"%"', '0.0" % of ""rated"""', "0.0*%", "[$%-409]0.0", "0;-0;0;@%"],
+)
+def test_a_percent_sign_that_is_only_shown_leaves_the_number_alone(book, read, form):
+    book["Scan"]["E3"].number_format = book["Scan"]["F4"].number_format = form
+    assert_clean(*read())
+
+
+@pytest.mark.parametrize(
+    "form", ["0.0%", "0%_)", r"0\\%", "0__%", '"a"0%"b"', r"\"0%\"", "[Red]0%", '";;;"0%', "0;0%"]
+)
+def test_a_percentage_is_seen_among_other_marks(book, read, form):
+    book["Scan"]["E4"].number_format = form
+    with pytest.raises(InputError, match="row 4: the value '-325%' is not a number"):
+        read()
+
+
+# What other programs write: each is the same workbook to a spreadsheet.
+SPELLINGS = {
+    "another main part": {"edits": [("workbook.xml", "book1.xml")]},
+    "another sheet part": {"edits": [("sheet2.xml", "data.xml")]},
+    "single quotes": {"edits": [('"', "'")]},
+    "spaces": {
+        "edits": [("<mergeCell ", "<mergeCell\n  "), ('ref="', 'ref = "'), ('d="1', 'd = "1')]
+    },
+    "absolute cells": {"edits": [("G5:G6", "$G$5:$G$6")]},
+    "utf-16": {"codec": "utf-16"},
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_the_spelling_of_the_markup_hides_nothing(book, read, name):
+    edits, codec = SPELLINGS[name].get("edits", []), SPELLINGS[name].get("codec", "utf-8")
+    book["Scan"]["E5"] = "=-27013.5"
+    assert_clean(*read([("<v/>", "<v>-27013.5</v>"), *edits], codec))
+
+    book["Scan"]["E3"] = "=1.021"
+    book["Scan"]["E5"] = -27013.5
+    book["Scan"].merge_cells("G5:G6")
+    with pytest.raises(InputError) as error:
+        read([("<v/>", "<v>0</v>"), *edits], codec)
+    assert "row 3: the value is a formula with no stored result" in str(error.value)
+    assert re.search("row 5: the cells .* are merged", str(error.value))
+
+
+def test_text_that_looks_like_markup_is_only_text(book, read):
+    book["Scan"]["A1"] = 'mergeCell ref="G5:G6"'
+    book["Scan"].merge_cells("J4:J6")  # Beside the table
+    assert_clean(*read())
 
 
 def test_the_size_limit_holds_after_decompression(read, monkeypatch):

@@ -6,8 +6,8 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from decimal import Decimal
-from itertools import islice, repeat
-from typing import Any
+from itertools import islice
+from typing import IO, Any
 
 from jaxcse.errors import InputError, JaxcseError, listing
 from jaxcse.io.sheet import (
@@ -29,9 +29,9 @@ _ZIP = b"PK\x03\x04"
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"
 _DIGITS = 15  # A spreadsheet turns any further digits of a number into zeros
 
-# A program that writes formulas but cannot compute them asks for this, and may store zeros.
-_RECALCULATE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
-_MERGED = re.compile(rb'mergeCell ref="([A-Z]+[0-9]+:[A-Z]+[0-9]+)"')
+# The parts of a number format that do not change the number: text in quotes, a colour or a currency
+# in brackets, and a character that is escaped (\), measured for a space (_) or repeated (*).
+_DECORATION = re.compile(r'"[^"]*"|\[[^]]*]|[\\_*].')
 
 
 def is_workbook(data: bytes) -> bool:
@@ -65,19 +65,15 @@ def read_workbook(data: bytes, source: str, name: str | None) -> Sheet:
 def _read(data: bytes, source: str, name: str | None) -> Sheet:
     archive = zipfile.ZipFile(io.BytesIO(data))
     check_size(source, sum(member.file_size for member in archive.infolist()))
-    sheet, start, header = _choose(_worksheets(data, data_only=False), source, name)
-    collector = Collector(source, header)
-    stale = bool(_RECALCULATE.search(archive.read("xl/workbook.xml")))
-
-    def rows(worksheet: Any) -> Iterator[Any]:
-        return worksheet.iter_rows(min_row=start + 1, max_col=len(header))
-
-    # openpyxl gives either the formulas or their stored results, so formulas take a second pass.
-    markup = archive.read(sheet._worksheet_path)
-    has_formulas = re.search(rb"<(?:\w+:)?f[\s/>]", markup)
-    results = rows(_worksheets(data, data_only=True)[sheet.title]) if has_formulas else repeat(None)
-    for line, (row, computed) in enumerate(zip(rows(sheet), results, strict=False), start + 1):
+    sheets, stale = _open(data, data_only=False)
+    sheet, start, header = _choose(sheets, source, name)
+    collector, results = Collector(source, header), None
+    for line, row in enumerate(sheet.iter_rows(start + 1, max_col=len(header)), start + 1):
         check_rows(source, line - start)
+        # openpyxl gives either formulas or their results, so the first formula opens a second view.
+        if not results and any(row[k].data_type == "f" for k in collector.positions.values()):
+            results = _open(data, data_only=True)[0][sheet.title].iter_rows(line, max_col=len(row))
+        computed = results and next(results)
         cells = [""] * len(header)
         for column, position in collector.positions.items():
             cell = row[position]
@@ -95,19 +91,39 @@ def _read(data: bytes, source: str, name: str | None) -> Sheet:
                 )
             cells[position] = _number(cell) if column in NUMBER_COLUMNS else as_text(cell.value)
         collector.add(line, cells)
-    _blame_merged(markup, collector, start)
+    _blame_merged(sheet, collector, start)
     return collector.sheet()
 
 
-def _worksheets(data: bytes, *, data_only: bool) -> dict[str, Any]:
+def _open(data: bytes, *, data_only: bool) -> tuple[dict[str, Any], bool]:
+    """The sheets by title, and whether the workbook asks to be recalculated. A program that writes
+    formulas but cannot compute them asks for that, and may store zeros as their results."""
     import openpyxl
 
-    book = openpyxl.load_workbook(
+    reader = openpyxl.reader.excel.ExcelReader(
         io.BytesIO(data), read_only=True, data_only=data_only, keep_links=False
     )
-    for sheet in book.worksheets:
+    reader.read()
+    for sheet in reader.wb.worksheets:
         sheet.reset_dimensions()  # The stated ones may be too small, which would drop rows
-    return {sheet.title: sheet for sheet in book.worksheets}
+
+    # `wb.calculation` will not do: it says yes where the file says nothing.
+    settings = _elements(reader.archive.open(reader.parser.workbook_part_name), "calcPr")
+    stale = any(each.get("fullCalcOnLoad") in ("1", "true") for each in settings)
+    return {sheet.title: sheet for sheet in reader.wb.worksheets}, stale
+
+
+def _elements(part: IO[bytes], tag: str) -> Iterator[dict[str, str]]:
+    """The attributes of each element with this tag, in one part of a workbook."""
+    from openpyxl.xml.constants import SHEET_MAIN_NS
+    from openpyxl.xml.functions import iterparse
+
+    wanted = f"{{{SHEET_MAIN_NS}}}{tag}"
+    with part:
+        for _, element in iterparse(part):
+            if element.tag == wanted:
+                yield dict(element.attrib)
+            element.clear()
 
 
 def _choose(sheets: dict[str, Any], source: str, name: str | None) -> tuple[Any, int, list[str]]:
@@ -142,10 +158,17 @@ def _number(cell: Any) -> str:
     """The text of a value or a sigma. A true number gets no decimal mark: 1.234 is 1234e-3."""
     if type(cell.value) not in (int, float):
         return as_text(cell.value)
-    if "%" in cell.number_format:  # A sigma of 1% is stored as 0.01, which is not what it means
+    if _is_percentage(cell.number_format):  # A sigma of 1% is stored as 0.01, which it is not
         return f"{100 * cell.value:g}%"
     sign, digits, exponent = Decimal(repr(cell.value)).as_tuple()
     return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+
+
+def _is_percentage(number_format: str) -> bool:
+    """A format has sections for positive numbers, negative ones and zero, and then one for text."""
+    return "%" in number_format and "%" in "".join(
+        _DECORATION.sub("", number_format).split(";")[:3]
+    )
 
 
 def _may_be_rounded(value: Any) -> bool:
@@ -155,12 +178,16 @@ def _may_be_rounded(value: Any) -> bool:
     return abs(value) >= 2**53 or (abs(value) >= 10**_DIGITS and value % 10 == 0)
 
 
-def _blame_merged(markup: bytes, collector: Collector, start: int) -> None:
-    """All but the first of some merged cells are stored empty, which would mean a default."""
+def _blame_merged(sheet: Any, collector: Collector, start: int) -> None:
+    """All but the first of some merged cells are stored empty, which would mean a default.
+
+    openpyxl lists merged cells only for a sheet that it holds in memory as a whole.
+    """
     from openpyxl.utils import range_boundaries
 
-    for cells in map(bytes.decode, _MERGED.findall(markup)):
+    for cells in (each["ref"] for each in _elements(sheet._get_source(), "mergeCell")):
         left, top, right, bottom = range_boundaries(cells)
-        used = any(left <= position + 1 <= right for position in collector.positions.values())
-        if used and start < top < bottom:
+        if not top or not start < top < bottom:  # Whole columns have no top
+            continue
+        if not left or any(left <= k + 1 <= right for k in collector.positions.values()):
             collector.causes[top] = f"the cells {cells} are merged. Give each row its own"
