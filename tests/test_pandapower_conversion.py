@@ -20,7 +20,7 @@ pp = pytest.importorskip("pandapower")
 
 from pandapower.control import ContinuousTapControl  # noqa: E402
 
-from jaxcse.io.pandapower_model import Model  # noqa: E402
+from jaxcse.pandapower.model import Model  # noqa: E402
 from tests import pandapower_nets as nets  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")

@@ -31,7 +31,7 @@ def load_network(source: str | os.PathLike[str]) -> Network:
     if suffix == ".mat":
         return read_mat_file(path, name)
     if suffix == ".json":
-        from jaxcse.io.pandapower_net import read_pandapower_json
+        from jaxcse.pandapower.networks import read_pandapower_json
 
         return read_pandapower_json(path)
     raise InputError(f"{path}: a network file must end in .m or .mat (MATPOWER) or in .json.")

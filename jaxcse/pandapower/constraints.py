@@ -7,7 +7,7 @@ import numpy as np
 from jaxcse.errors import InputError
 from jaxcse.estimation.checks import zero_injection_buses
 from jaxcse.grid.network import PQ, SLACK
-from jaxcse.io.pandapower_model import Model
+from jaxcse.pandapower.model import Model
 from jaxcse.pandapower.readings import Reading, warn_of
 
 ZeroInjection = str | Iterable[int] | None

@@ -8,12 +8,12 @@ import numpy as np
 from jaxcse.errors import InputError, listing
 from jaxcse.estimation import estimator
 from jaxcse.grid.network import Network
-from jaxcse.io.pandapower_model import Model, blank_results
-from jaxcse.io.pandapower_tables import Net, check_is_net
 from jaxcse.measurements.scan import Measurements
 from jaxcse.pandapower.constraints import Constraints, ZeroInjection
+from jaxcse.pandapower.model import Model, blank_results
 from jaxcse.pandapower.readings import read_table, to_scan
 from jaxcse.pandapower.results import Fusing, reporting_bus, result_tables, stored_voltages
+from jaxcse.pandapower.tables import Net, check_is_net
 
 _ALGORITHMS = ("wls", "wls_with_zero_constraint")
 _STARTS = ("flat", "slack", "results")

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxcse.errors import InputError, listing, warn
 from jaxcse.grid.network import Identifier, Network
-from jaxcse.io.pandapower_model import Model, branch_id, typed_errors
-from jaxcse.io.pandapower_tables import INJECTORS, SIDES, Element, Net, bus_columns, lost_labels
 from jaxcse.measurements.columns import parse_columns
 from jaxcse.measurements.faults import Faults
 from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.measurements.weights import is_present
+from jaxcse.pandapower.model import Model, branch_id, typed_errors
+from jaxcse.pandapower.tables import INJECTORS, SIDES, Element, Net, bus_columns, lost_labels
 
 SOURCE = "net.measurement"
 ADDED = -1  # The label of a reading that is no row of the table

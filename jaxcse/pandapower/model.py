@@ -16,7 +16,7 @@ import numpy as np
 from jaxcse.errors import InputError, JaxcseError
 from jaxcse.grid.islands import find_islands
 from jaxcse.grid.network import PQ, PV, SLACK, Identifier, Network, build_network
-from jaxcse.io.pandapower_tables import (
+from jaxcse.pandapower.tables import (
     SIDES,
     UNMODELLED,
     Net,

@@ -10,9 +10,9 @@ from typing import Any
 
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Network
-from jaxcse.io.pandapower_model import Model, typed_errors
-from jaxcse.io.pandapower_tables import TABLES, import_pandapower
 from jaxcse.io.text import FilePath, read_text
+from jaxcse.pandapower.model import Model, typed_errors
+from jaxcse.pandapower.tables import TABLES, import_pandapower
 
 _NET = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet"}
 _FRAME = {"_module": "pandas.core.frame", "_class": "DataFrame"}

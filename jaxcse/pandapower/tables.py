@@ -1,0 +1,113 @@
+"""The public element tables of a pandapower net: which there are, and whether they make sense."""
+
+from collections import defaultdict
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from jaxcse.errors import InputError, check_type, listing
+
+Net = Any  # A pandapowerNet. pandapower is optional, so its types cannot be named here.
+Element = tuple[str, int]  # A table and an index label
+
+# The sides of each kind of branch. The table has a column "<side>_bus" for each.
+SIDES = {
+    "line": ("from", "to"),
+    "trafo": ("hv", "lv"),
+    "trafo3w": ("hv", "mv", "lv"),
+    "impedance": ("from", "to"),
+}
+
+# The elements that make up a bus's injection, and the sign of their power as an injection.
+INJECTORS = {
+    **dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1),
+    **dict.fromkeys(("load", "motor", "storage", "asymmetric_load", "ward", "xward", "dcline"), -1),
+}
+
+UNMODELLED = ("tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+TABLES = ("bus", "switch", "shunt", *SIDES, *INJECTORS, *UNMODELLED)
+
+MAX_BUS_LABEL = 10**8  # pandapower makes arrays as long as the largest label
+
+_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}  # By a switch's `et`
+
+
+def import_pandapower() -> ModuleType:
+    try:
+        import pandapower
+    except ImportError as error:
+        raise InputError(
+            f"This needs pandapower, which cannot be imported ({error}). Install the `pandapower` "
+            "extra, or run `pip install pandapower`."
+        ) from None
+    return pandapower
+
+
+def check_is_net(net: Net) -> None:
+    check_type("net", net, import_pandapower().pandapowerNet)
+
+
+def check_tables(net: Net, name: str) -> None:
+    """Refuse what pandapower's conversion would turn into another network without a word."""
+    if not len(net.bus):
+        raise InputError(f"{name}: the network has no bus.")
+    for table in (table for table in TABLES if len(net[table])):
+        index = net[table].index
+        if index.dtype.kind not in "iu" or index.min() < 0 or not index.is_unique:
+            raise InputError(f"{name}: the index of {table} must be distinct whole numbers from 0.")
+        if table in UNMODELLED and net[table].in_service.any():
+            raise InputError(
+                f"{name}: {table} {listing(index[net[table].in_service])} is in service, and "
+                "jaxcse does not model it. Put an impedance, a shunt or an sgen in its place."
+            )
+        for column in bus_columns(table):
+            _check_buses(net, name, table, net[table][column])
+    _check_buses(net, name, "switch", net.switch.element[net.switch.et == "b"])
+    _check_switched_branches(net, name)
+    if net.bus.index.max() > MAX_BUS_LABEL:
+        raise InputError(f"{name}: bus {net.bus.index.max()} is over the limit of {MAX_BUS_LABEL}.")
+
+
+def _check_buses(net: Net, name: str, table: str, buses: Any) -> None:
+    if len(lost := buses[~buses.isin(net.bus.index)]):
+        raise InputError(
+            f"{name}: {table} {listing(lost.index)}: there is no bus {listing(np.unique(lost))}."
+        )
+
+
+def _check_switched_branches(net: Net, name: str) -> None:
+    switch = net.switch
+    for code, table in _SWITCHED.items():
+        if lost := lost_labels(net[table].index.values, switch.element.dtype):
+            for label, element in switch.element[switch.et == code].items():
+                if element in lost:
+                    raise InputError(
+                        f"{name}: switch {label}: its element may be {table} {lost[element]}, "
+                        f"which a column of type {switch.element.dtype} cannot hold."
+                    )
+
+
+def lost_labels(labels: np.ndarray, dtype: Any) -> dict[Any, int]:
+    """The labels that a column of this type cannot hold, by what it holds in their place."""
+    stored = np.dtype(getattr(dtype, "numpy_dtype", dtype) if dtype.kind in "iuf" else object)
+    pairs = zip(labels.astype(stored).tolist(), labels.tolist(), strict=True)
+    return {kept: label for kept, label in pairs if kept != label}
+
+
+def bus_columns(table: str) -> list[str]:
+    """The columns that name the buses of a table's elements."""
+    if sides := SIDES.get("line" if table in ("dcline", "tcsc") else table):
+        return [f"{side}_bus" for side in sides]
+    return [] if table == "bus" else ["bus"]
+
+
+def injectors(net: Net) -> dict[int, list[Element]]:
+    """The elements in service that inject at each bus, by its label, if there are any."""
+    found = defaultdict(list)
+    for table in INJECTORS:
+        running = net[table][net[table].in_service.astype(bool)]
+        for column in bus_columns(table):
+            for label, bus in running[column].items():
+                found[int(bus)].append((table, label))
+    return dict(found)
