@@ -152,7 +152,7 @@ def test_the_default_chunk_shrinks_as_the_scan_grows():
         ({"count": 0}, "count must be a whole number"),
         ({"count": 1e3}, "count must be a whole number"),
         ({"chunk_size": 0}, "chunk_size must be a whole number"),
-        ({"key": 0}, "one JAX key"),
+        ({"key": 0.5}, "one JAX key"),
         ({"key": jax.random.split(KEY)}, "one JAX key"),
         ({"statistic": "voltage"}, "statistic must be a function"),
         ({"mesh": jax.devices()}, "mesh must be"),

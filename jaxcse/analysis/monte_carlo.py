@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxcse._compile import is_staging, is_traced
+from jaxcse._random import as_key
 from jaxcse.analysis.draws import Study, check_agreement, is_moments, run_chunk
 from jaxcse.analysis.moments import Moments
 from jaxcse.errors import InputError, check_type, warn
@@ -66,7 +67,7 @@ class MonteCarlo:
 def monte_carlo(
     estimator: Estimator,
     scan: Measurements,
-    key: Array,
+    key: Array | int,
     count: int,
     *,
     statistic: Callable[[Estimate], Any] | None = None,
@@ -83,6 +84,7 @@ def monte_carlo(
 
     Args:
         scan: The values to draw around: usually exact ones, from `simulate(network, None)`.
+        key: A JAX key, or a seed n for `jax.random.key(n)`.
         statistic: A JAX function from one `Estimate` to any pytree of arrays. By default, the
             complex voltages. With a `mesh` it is compiled, and so must be pure, as for `jax.jit`.
         network: The network to estimate on, if not the one that the estimator analysed.
@@ -101,6 +103,7 @@ def monte_carlo(
     >>> study, study.std.shape
     (MonteCarlo(200 draws, 0 failed), (14,))
     """
+    key = as_key(key)
     _check_scenario(estimator, scan, network, key)
     _check_options(count, statistic, chunk_size, mesh)
     count, size = int(count), int(chunk_size or _default_chunk(estimator.network, scan))
@@ -190,12 +193,6 @@ def _check_scenario(
             "monte_carlo loops in Python, so it cannot run under jit, vmap or grad. Transform the "
             "statistic, or use jax.vmap of the estimator."
         )
-    try:
-        single = jax.random.key_data(key).ndim == 1
-    except (TypeError, ValueError):
-        single = False
-    if not single:
-        raise InputError("key must be one JAX key, such as jax.random.key(0).")
 
     network = estimator.network if network is None else network
     checks.check_types(network, scan)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcse._random import seeded_generator
 from jaxcse._structure import concrete
 from jaxcse.errors import InputError
 from jaxcse.grid.islands import components
@@ -54,7 +55,7 @@ def place_meters(network: Network, live: np.ndarray, name: str, seed: int) -> Me
     mix = {key.lower(): mix for key, mix in LAYOUTS.items()}.get(name.lower())
     if mix is None:
         raise InputError(f"There is no layout {name!r}: choose from {', '.join(LAYOUTS)}.")
-    topology, rng = network.topology, np.random.default_rng(seed)
+    topology, rng = network.topology, seeded_generator(seed)
     bus = np.flatnonzero(live)
     branch = np.flatnonzero(concrete(network.in_service, "A ready layout") & live[network.from_bus])
     shares = mix.flows * len(branch), mix.voltages * len(bus), mix.currents * len(branch)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxcse._arrays import namespace
 from jaxcse._compile import compiled, is_traced, now
+from jaxcse._random import as_key
 from jaxcse._structure import concrete, like
 from jaxcse.analysis.placement import place_meters
 from jaxcse.analysis.power_flow import solved_case
@@ -25,7 +26,7 @@ from jaxcse.measurements.scan import Measurements
 
 def simulate(
     network: Network,
-    key: Array | None,
+    key: Array | int | None,
     layout: str | Measurements = "scada",
     *,
     voltage: ArrayLike | None = None,
@@ -34,7 +35,8 @@ def simulate(
     """A scan of the network's power flow with Gaussian noise, or with none if `key` is None.
 
     Args:
-        key: A JAX key, for the noise. This works under `jit` and `vmap` over the key.
+        key: A JAX key for the noise, or a seed n for `jax.random.key(n)`. This works under `jit`
+            and `vmap` over either.
         layout: A scan whose meters and sigmas to use, or the name of a ready layout: "scada",
             "mixed", "injections", "flows", "pmu", or the paper's "A", "B", "C" and "D".
         voltage: The true complex voltages, instead of the power flow's.
@@ -44,6 +46,7 @@ def simulate(
     >>> jaxcse.simulate(jaxcse.load_network("case118"), jax.random.key(0), "A")
     Measurements(386 rows: 4 vm, 4 va, 186 p, 186 q, 3 im, 3 ia)
     """
+    key = None if key is None else as_key(key)
     with now():
         state = solved_case(network) if voltage is None else None
         if isinstance(layout, str):
