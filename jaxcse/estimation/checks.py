@@ -47,6 +47,26 @@ def zero_injection_buses(
     return np.unique([topology.bus_position[bus] for bus in buses]).astype(int)
 
 
+def warn_of_busy_buses(network: Network, zeros: np.ndarray | None) -> None:
+    """Warn if the buses listed as zero injections have a load, or a generator in service."""
+    topology = network.topology
+    listed = np.zeros(0, int) if zeros is None else zeros
+    busy = {
+        "a load": np.flatnonzero(np.asarray(network.load) != 0),
+        "a generator in service": topology.generator_bus[topology.generator_in_service],
+    }
+    found = [
+        f"{what} at bus {listing(topology.bus_ids[k] for k in both)}"
+        for what, buses in busy.items()
+        if len(both := np.intersect1d(listed, buses))
+    ]
+    if found:
+        warn(
+            f"zero_injection: the network has {', and '.join(found)}. The injection there is held "
+            "at 0 all the same. If power does flow there, take the bus off the list."
+        )
+
+
 def check_numbers(network: Network, layout: Layout, value: np.ndarray, sigma: np.ndarray) -> None:
     """Raise if a network of NumPy arrays, or a scan, holds a number that makes no sense."""
     topology, present = network.topology, is_present(value, sigma)

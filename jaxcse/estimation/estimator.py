@@ -93,6 +93,7 @@ class Estimator:
         checks.check_numbers(numbers, *rows)
 
         zeros = checks.zero_injection_buses(network.topology, zero_injection)
+        checks.warn_of_busy_buses(numbers, zeros)
         self._plan = plan = make_plan(numbers, *rows, zeros, options)
         grid = describe(plan, numbers)
         with now():
