@@ -94,7 +94,7 @@ def _surely_observable(plan: Plan, presence: Presence) -> bool:
             held = np.array(False)  # Other parameters may make it read the clock
         if meters.origin != "scan" or meters.custom is not None:
             continue
-        firm = presence.used[g] & (presence.readings[g].sigma ** 2 * plan.base_weight < FEEBLE)
+        firm = presence.used[g] & (presence.readings[g].sigma < np.sqrt(FEEBLE / plan.base_weight))
         whole = firm.all(axis=1)
         joined.append(meters.branch[whole & (meters.branch[:, 0] >= 0), 0])
         for model, known in ("magnitude", magnitude), ("angle", angle):

@@ -165,6 +165,7 @@ def _idle_buses(network: Network) -> np.ndarray:
     return np.flatnonzero(idle)
 
 
+@np.errstate(over="ignore")  # The median adds two sigmas
 def _pseudo_sigma(layout: Layout, value: np.ndarray, sigma: np.ndarray, options: Options) -> float:
     """By default a pseudo-measurement has the paper's 25 times the weight of a power reading."""
     if options.method != "cne":

@@ -43,6 +43,7 @@ class Tables(Mapping[str, Table], Generic[Table]):
         return f"Tables({', '.join(self)})"
 
 
+@np.errstate(over="ignore")  # A huge number may be infinite in its own unit
 def tables(
     estimate: Estimate, diagnosis: Diagnosis | None = None, *, times: Sequence[Any] | None = None
 ) -> Tables[Columns]:

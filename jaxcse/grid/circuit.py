@@ -68,6 +68,7 @@ class Circuit(Structure):
         order = np.argsort(port, kind="stable")
         return port[order], state[order], source[order]
 
+    @np.errstate(all="ignore")  # What is not finite makes the estimate INVALID
     def values(self, network: Network) -> Any:
         """The matrix's values, from MATPOWER's branch model. NumPy arrays give a NumPy array."""
         xp = namespace(network)

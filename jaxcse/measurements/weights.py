@@ -33,6 +33,7 @@ def is_present(value: Any, sigma: Any) -> Any:
     return (value == value) & (sigma != np.inf)
 
 
+@np.errstate(over="ignore")  # A sigma that overflows has a weight of 0, as it should
 def read(meters: Meters, value: Any, sigma: Any, paper_weights: bool) -> Readings:
     """Gather the meters' rows. NumPy arrays give NumPy arrays."""
     xp = namespace(value, sigma)
