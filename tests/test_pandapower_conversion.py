@@ -241,6 +241,51 @@ def assert_same(found, expected):
         np.testing.assert_allclose(a, b, rtol=1e-12)
 
 
+def test_load_network_takes_a_net(net):
+    network = jaxcse.load_network(net)
+    assert network.topology.name == "everything"
+    expected = np.nan_to_num(nets.voltages(net.res_bus))
+    np.testing.assert_allclose(jaxcse.power_flow(network)[: len(net.bus)], expected, atol=1e-8)
+
+    net.line.loc[9, "to_bus"] = 8
+    with pytest.raises(jaxcse.InputError, match="line 9: there is no bus 8"):
+        jaxcse.load_network(net)
+    with pytest.raises(jaxcse.InputError, match="not from dict"):
+        jaxcse.load_network(dict(net))
+
+
+def test_observe_names_the_nets_buses_and_its_suggestions_restore_them(net):
+    table = nets.exact_scan(net).measurement
+    network = jaxcse.load_network(net)
+    assert jaxcse.observe(network, convert(net)[1]).observable
+
+    at_the_far_end = table.element_type.eq("bus") & table.element.isin([5, 23])
+    net.measurement = table[~(table.element_type.eq("trafo") | at_the_far_end)]
+    found = jaxcse.observe(network, convert(net)[1])
+    assert found.unobservable_buses == (5,)
+
+    for number, (kind, bus, branch, side) in enumerate(found.suggestions):
+        place = ("bus", bus, None) if branch is None else ("trafo", 11, "hv")
+        assert (branch, side) in ((None, None), ("trafo 11", "from"))
+        kind = {"vm": "v"}.get(kind, kind)
+        pp.create_measurement(net, kind, place[0], 1.0, 0.1, *place[1:], index=number)
+    assert jaxcse.observe(network, convert(net)[1]).observable
+
+
+def test_a_bus_whose_injection_is_read_is_not_idle_in_a_net_without_loads():
+    net = pp.create_empty_network()
+    buses = pp.create_buses(net, 3, 20.0, index=[7, 8, 9])
+    pp.create_ext_grid(net, 7)
+    pp.create_lines(net, buses[:2], buses[1:], 2.0, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    rows = [("v", "bus", 7, 1.0, 0.01), ("p", "bus", 9, 3.0, 0.1), ("p", "bus", 8, np.nan, 0.1)]
+    nets.set_rows(net, rows)
+    assert not jaxcse.observe(jaxcse.load_network(net), convert(net)[1]).observable
+
+    nets.set_rows(net, [*rows, ("q", "bus", 9, 1.0, 0.1)])
+    found = jaxcse.estimate(jaxcse.load_network(net), convert(net)[1])
+    np.testing.assert_allclose(found.injection[1:], [0, -3 - 1j], atol=1e-6)
+
+
 def test_json(net, tmp_path):
     ContinuousTapControl(net, 11, 1.0)
     net.sn_mva = np.float64(net.sn_mva)

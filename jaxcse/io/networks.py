@@ -3,7 +3,10 @@
 import difflib
 import importlib.util
 import os
+import sys
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from jaxcse.errors import InputError, warn
 from jaxcse.grid.network import Network
@@ -13,8 +16,8 @@ _BUNDLED = Path(__file__).parent / "cases"
 _FORMATS = (".m", ".mat", ".json")
 
 
-def load_network(source: str | os.PathLike[str]) -> Network:
-    """Load a MATPOWER case by name, or a `.m`, `.mat` or pandapower `.json` file by path.
+def load_network(source: str | os.PathLike[str] | Mapping[str, Any]) -> Network:
+    """Load a MATPOWER case by name, a `.m`, `.mat` or `.json` file by path, or a pandapower net.
 
     `case1888rte` and `case9241pegase` come with jaxcse, and the other names with its `cases`
     extra. A source with a suffix or a folder is a path, and the file may be gzipped.
@@ -22,8 +25,15 @@ def load_network(source: str | os.PathLike[str]) -> Network:
     >>> load_network("case1888rte")
     Network('case1888rte': 1888 buses, 2531 branches, 298 generators, base 100 MVA)
     """
+    if _is_pandapower_net(source):
+        from jaxcse.pandapower.networks import read_net
+
+        return read_net(source)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"A network is loaded by name or path, not from {type(source).__name__}.")
+        raise InputError(
+            f"A network is loaded by name or path, not from {type(source).__name__}. The only "
+            "object that can stand for one is a pandapower net."
+        )
     path = _locate(os.fsdecode(source))
     name, suffix = _name_and_format(path)
     if suffix == ".m":
@@ -35,6 +45,11 @@ def load_network(source: str | os.PathLike[str]) -> Network:
 
         return read_pandapower_json(path)
     raise InputError(f"{path}: a network file must end in .m or .mat (MATPOWER) or in .json.")
+
+
+def _is_pandapower_net(source: object) -> bool:
+    """Whoever has a net has imported pandapower, so there is no need to."""
+    return isinstance(source, getattr(sys.modules.get("pandapower"), "pandapowerNet", ()))
 
 
 def _name_and_format(path: Path) -> tuple[str, str]:

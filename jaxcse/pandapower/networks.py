@@ -1,4 +1,4 @@
-"""Read a network from pandapower's JSON.
+"""A network alone, from a pandapower net or from its JSON.
 
 pandapower's loader imports any module that a file names, and builds objects from it. So the file is
 first read as plain JSON, and the loader sees only tables of numbers and text.
@@ -8,17 +8,35 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Network
 from jaxcse.io.text import FilePath, read_text
 from jaxcse.pandapower.model import Model, typed_errors
-from jaxcse.pandapower.tables import TABLES, import_pandapower
+from jaxcse.pandapower.tables import TABLES, Net, import_pandapower
 
 _NET = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet"}
 _FRAME = {"_module": "pandas.core.frame", "_class": "DataFrame"}
 
 _TABLES = (*TABLES, "trafo_characteristic_table", "shunt_characteristic_table")
 _SETTINGS = ("version", "format_version", "sn_mva", "f_hz", "user_pf_options")
+
+
+def read_net(net: Net) -> Network:
+    """The network of a net, on which the scan from `convert` has its meaning too.
+
+    A net made for estimation often has no loads, only readings of them. So a bus at which
+    `net.measurement` reads a power or a current other than 0 is no zero injection.
+    """
+    model, table = Model(net), net.measurement
+    with typed_errors("Cannot read net.measurement"):
+        value = table.value.to_numpy(float, na_value=np.nan)
+        injects = table.measurement_type.isin(["p", "q", "i"]) & (abs(value) > 0)
+        metered = set(table.element[injects & (table.element_type == "bus")].tolist())
+    topology = model.network.topology
+    is_metered = np.array([bus in metered for bus in topology.bus_ids])
+    return model.with_topology(may_inject=topology.may_inject | is_metered)
 
 
 def read_pandapower_json(path: FilePath) -> Network:
