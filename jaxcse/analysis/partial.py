@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxcse._arrays import UNKNOWN
+from jaxcse._compile import is_direct
 from jaxcse._structure import concrete
 from jaxcse.analysis.observability import Suggestion, survey
 from jaxcse.errors import InputError, UnobservableError
 from jaxcse.estimation import checks
+from jaxcse.estimation.alarm import estimate_and_warn
 from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.uncertainty import Diagnosis
@@ -115,9 +117,14 @@ def estimate_observable(
 ) -> Estimate:
     """Estimate the buses that a scan determines. The others, and their branches' flows, are NaN.
 
-    The options are those of `Estimator`. For error bars, use `PartialEstimator.diagnose`.
+    The options are those of `Estimator`, and it warns as `estimate` does. For error bars, use
+    `PartialEstimator.diagnose`.
     """
-    return PartialEstimator(network, scan, **options)(scan, throw=throw)
+    estimator = PartialEstimator(network, scan, **options)
+    if is_direct():
+        chosen = estimator._estimator._plan.options
+        return estimate_and_warn(estimator, scan, chosen, throw=throw, varies_network=False)
+    return estimator(scan, throw=throw)
 
 
 def _present(scan: Measurements) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxcse._compile import compiled, is_direct, is_staging, is_traced, now
 from jaxcse._structure import concrete, like
 from jaxcse.errors import InputError
 from jaxcse.estimation import checks, failure
+from jaxcse.estimation.alarm import estimate_and_warn
 from jaxcse.estimation.batching import anyone
 from jaxcse.estimation.grid import describe
 from jaxcse.estimation.implicit import optimum
@@ -241,12 +242,19 @@ def estimate(
 ) -> Estimate:
     """Estimate one scan. The options are those of `Estimator`, which is the way to estimate many.
 
+    Outside a JAX transform it warns if the readings cannot all be true, with the likely cause.
+
     >>> import jax, jaxcse
     >>> network = jaxcse.load_network("case14")
     >>> bool(jaxcse.estimate(network, jaxcse.simulate(network, jax.random.key(0))).converged)
     True
     """
     estimator = OneOffEstimator(network, scan, **options)
+    if is_direct():
+        chosen = estimator._plan.options
+        return estimate_and_warn(
+            estimator, scan, chosen, throw=throw, varies_network=True, start=start
+        )
     return estimator(
         scan, network=network if is_traced(network) else None, start=start, throw=throw
     )

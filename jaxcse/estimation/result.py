@@ -14,6 +14,7 @@ from jaxcse._arrays import namespace
 from jaxcse._compile import is_traced
 from jaxcse.estimation import derived
 from jaxcse.estimation.attempts import PLAUSIBLE_VOLTAGE
+from jaxcse.estimation.consistency import misfit
 from jaxcse.estimation.plan import Plan
 from jaxcse.estimation.status import Status
 from jaxcse.estimation.tables import to_frames
@@ -131,7 +132,7 @@ class Estimate:
         return derived.derive(quantity, side, self._origin.plan, self.network, self._state)
 
     def __repr__(self) -> str:
-        if isinstance(self.status, jax.core.Tracer) or not hasattr(self.status, "shape"):
+        if is_traced(self) or not hasattr(self.status, "shape"):
             return "Estimate(traced)"
         if self.status.ndim:
             return f"Estimate(batch of {self.status.shape}: {np.sum(self.converged)} converged)"
@@ -141,8 +142,12 @@ class Estimate:
             return f"Estimate({said})"
         size = abs(np.asarray(self.voltage))
         live = size[size > 0] if (size > 0).any() else size
+        if misfit(self, self._origin.plan.options).alarming:
+            said += ", but implausible, as the readings cannot all be true"
+        elif not self.plausible:
+            said += ", but implausible"
         return (
-            f"Estimate({said}{'' if self.plausible else ', but implausible'}: {len(size)} buses "
+            f"Estimate({said}: {len(size)} buses "
             f"at {live.min():.3f} to {live.max():.3f} pu, objective {self.objective:.6g} "
             f"for {self.degrees_of_freedom} degrees of freedom)"
         )
