@@ -9,6 +9,7 @@ from jaxcse.estimation.checks import zero_injection_buses
 from jaxcse.grid.network import PQ, SLACK
 from jaxcse.pandapower.model import Model
 from jaxcse.pandapower.readings import Reading, warn_of
+from jaxcse.pandapower.slacks import warn_of_set_angles
 
 ZeroInjection = str | Iterable[int] | None
 
@@ -95,6 +96,7 @@ class Constraints:
         slacks = np.flatnonzero(topology.bus_type == SLACK)
         slacks = slacks[np.unique(model.fused[slacks], return_index=True)[1]]
         island = model.reference[slacks]
+        counts = np.ones(len(topology.bus_ids), bool)
         if reference == "slack":  # The estimator holds one of them by itself
             held = model.fused[slacks] != model.fused[island]
         else:
@@ -105,7 +107,9 @@ class Constraints:
                 if r.kind in ("va", "ia") and r.present
                 if not r.branch or on[topology.branch_position[r.branch]]
             )
-            held = (np.bincount(island)[island] > 1) & ~np.isin(island, model.reference[clocks])
+            counts = ~np.isin(model.reference, model.reference[clocks])
+            held = (np.bincount(island)[island] > 1) & counts[slacks]
+        warn_of_set_angles(model, counts)
         return [
             Reading("va", topology.bus_ids[k], np.degrees(topology.case_va[k]), 0.0, "slack angle")
             for k in slacks[held]

@@ -13,6 +13,7 @@ from jaxcse.pandapower.constraints import Constraints, ZeroInjection
 from jaxcse.pandapower.model import Model, blank_results
 from jaxcse.pandapower.readings import read_table, to_scan
 from jaxcse.pandapower.results import Fusing, reporting_bus, result_tables, stored_voltages
+from jaxcse.pandapower.slacks import warn_of_refuted_angles
 from jaxcse.pandapower.tables import Net, check_is_net
 
 _ALGORITHMS = ("wls", "wls_with_zero_constraint")
@@ -62,14 +63,10 @@ def estimate(
     model = Model(net)
     reporter = reporting_bus(model, fuse_buses_with_bb_switch)
     network, scan, zero = _pose(net, model, zero_injection, options.get("reference", "auto"))
-    found = estimator.estimate(
-        network,
-        scan,
-        start=stored_voltages(net, model) if init == "results" else None,
-        throw=throw,
-        zero_injection=[network.bus_ids[k] for k in np.flatnonzero(zero)],
-        **options,
-    )
+    options["zero_injection"] = [network.bus_ids[k] for k in np.flatnonzero(zero)]
+    start = stored_voltages(net, model) if init == "results" else None
+    warn_of_refuted_angles(model, network, scan, options)
+    found = estimator.estimate(network, scan, start=start, throw=throw, **options)
     if found.converged:
         net.update(result_tables(model, found, reporter))
     return Outcome(

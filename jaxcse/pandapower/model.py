@@ -9,7 +9,7 @@ import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,14 @@ _DC_TABLES = ("bus_dc", "line_dc", "load_dc", "source_dc")
 _RENUMBERED = ("ext_grid", "gen", "xward")
 
 
+class Slack(NamedTuple):
+    """An external grid, or a generator that stands for one."""
+
+    name: str
+    bus: int  # The position
+    va_deg: float
+
+
 class Model:
     """A net as a `Network`: first the net's buses in its order, then pandapower's auxiliary ones.
 
@@ -46,6 +54,8 @@ class Model:
         injectors: The elements in service that inject at each bus label.
         ideal: Per branch, whether it is a closed bus-bus switch with no impedance.
         fused: Per bus, the position of the bus into which pandapower would merge it.
+        slacks: Those in service, the external grids first.
+        no_load_deg: Per bus, the angle that the phase shifts alone would give it.
         stars, sources: The positions of the inner buses of each trafo3w and of each xward.
     """
 
@@ -57,6 +67,7 @@ class Model:
             self.injectors = injectors(net)
             self._convert(net)
             self.network = self._build(name)
+            self.slacks = self._slacks(net)
         self._share_slack_angles()
 
     @cached_property
@@ -199,17 +210,32 @@ class Model:
             ids[position] = f"xward {label} source"
         return ids
 
+    def _slacks(self, net: Net) -> list[Slack]:
+        topology, slacks = self.network.topology, []
+        for table in ("ext_grid", "gen"):
+            rows = net[table]
+            chosen = rows.in_service.values.astype(bool)
+            if table == "gen":
+                chosen &= rows.slack.values.astype(bool)
+            for row in np.flatnonzero(chosen):
+                bus = topology.bus_position[rows.bus.values[row]]
+                held = np.degrees(topology.case_va[bus])
+                angle = rows.va_degree.values[row] if table == "ext_grid" else held
+                slacks.append(Slack(f"{table} {rows.index[row]}", bus, float(angle)))
+        return [slack for slack in slacks if topology.bus_type[slack.bus] == SLACK]
+
     def _share_slack_angles(self) -> None:
         """The case's angles start a power flow unless all are equal, so give every bus one that
         suits the slacks'."""
         network, topology = self.network, self.network.topology
         r, x, shift, on = map(np.asarray, (network.r, network.x, network.shift, network.in_service))
         self._islands = find_islands(topology, on, r + 1j * x, shift)
+        angle = self._islands.no_load_angle(shift)
+        self.no_load_deg = np.degrees(angle)
         is_slack, given = topology.bus_type == SLACK, topology.case_va
         if np.ptp(given[is_slack]) == 0:
             angle = np.full_like(given, given[is_slack][0])
         else:
-            angle = self._islands.no_load_angle(shift)
             angle = np.where(is_slack, given, angle + (given - angle)[self.reference])
         self.network = self.with_topology(case_va=angle)
 
