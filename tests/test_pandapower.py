@@ -12,7 +12,7 @@ from jaxcse.pandapower import convert, estimate
 pytest.importorskip("pandapower")
 
 import pandas as pd
-from pandapower import estimation, networks
+from pandapower import create_dcline, estimation, networks
 
 from benchmarks.pandapower_peer import PandapowerPeer
 from tests import pandapower_nets as nets
@@ -80,7 +80,12 @@ def test_a_noisy_scan_gives_the_tables_of_pandapowers_estimator(net):
     assert net.res_bus_est.va_degree[[40, 90]].tolist() == pytest.approx([10, 9])
 
 
-def test_nothing_else_in_the_net_changes(net):
+@pytest.mark.parametrize("kind", ["every table", "most tables empty", "a DC line and no generator"])
+def test_nothing_else_in_the_net_changes(net, kind):
+    if kind != "every table":
+        net = nets.exact_scan(nets.solve(networks.case33bw()))
+    if kind == "a DC line and no generator":
+        create_dcline(net, 5, 9, 0.1, 0, 0, 1.0, 1.0, in_service=False)
     net.shunt["vn_kv"] = np.nan  # pandapower's conversion fills this in
     before = copy.deepcopy(net)
     estimate(net)

@@ -4,6 +4,7 @@ import gzip
 import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -15,6 +16,8 @@ from jaxcse.measurements.layout import Kind, Side
 from jaxcse.pandapower import convert, estimate
 from jaxcse.pandapower.constraints import Constraints
 from jaxcse.pandapower.readings import read_table
+from jaxcse.pandapower.results import result_tables
+from tests import support
 
 pp = pytest.importorskip("pandapower")
 
@@ -74,6 +77,20 @@ def test_identifiers(net):
     assert ends["trafo3w 6 lv"] == ("trafo3w 6 star", 33)
     assert "switch 16" not in ends
     assert not network.in_service[network.branch_ids.index("line 33")]
+
+
+def test_a_net_of_a_new_size_is_converted_and_reported_without_compiling(net):
+    pp.create_buses(nets.exact_scan(net), 53, 20.0)
+    with support.count_compilations() as compiled:
+        network, _ = convert(net)
+        jaxcse.load_network(net)
+        flow = np.ones(network.n_branches, complex)
+        state = SimpleNamespace(
+            voltage=np.ones(network.n_buses, complex), flow_from=flow, flow_to=flow
+        )
+        model = Model(net)
+        tables = result_tables(model, state, model.fused)
+    assert tables["res_line_est"].p_from_mw[9] == net.sn_mva and not compiled
 
 
 def test_signs_and_units(net):
@@ -216,6 +233,8 @@ def put(table, label, column, value):
         (put("ext_grid", [2, 4], "in_service", False), "No reference bus"),
         (put("measurement", 10, "std_dev", -1), "row 10: std_dev is negative"),
         (put("measurement", 10, "value", np.inf), "row 10: the value is infinite"),
+        (lambda net: net.update(f_hz=None), "f_hz must be a finite number from 0, not None"),
+        (lambda net: net.update(sn_mva="10"), "sn_mva must be a finite number from 0, not '10'"),
         (lambda net: nets.set_rows(net, []), "has no rows"),
         (lambda net: net.load.rename({5: 2}, inplace=True), "index of load"),
         (lambda net: pp.create_bus(net, 20, index=10**9), "over the limit"),

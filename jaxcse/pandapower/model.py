@@ -37,6 +37,7 @@ _DC_TABLES = ("bus_dc", "line_dc", "load_dc", "source_dc")
 
 # pandapower makes an array as long as the largest label of each of these, so we number them anew.
 _RENUMBERED = ("ext_grid", "gen", "xward")
+_FILLED = ("gen", "switch")  # The tables that the conversion writes to even if they are empty
 
 
 class Slack(NamedTuple):
@@ -160,7 +161,9 @@ class Model:
         usable = np.ones(len(self._rows), bool)
         usable[: self.n_named] = net.bus.in_service
         kind = bus[idx_bus.BUS_TYPE]
-        plants = {*net.ext_grid.bus, *net.gen.bus, *net.sgen.bus}  # In service or not
+        plants = {  # In service or not
+            bus for table in ("ext_grid", "gen", "sgen") for bus in net[table].bus.tolist()
+        }
         branch_ids = self._branch_ids()
         bus_ids = self._bus_ids(branch_ids, ends)
         return build_network(
@@ -274,9 +277,15 @@ def _working_copy(net: Net) -> Net:
     import pandas as pd
     from pandapower import pandapowerNet
 
-    tables = {key: item.copy() for key, item in net.items() if isinstance(item, pd.DataFrame)}
-    tables |= {key: tables[key].iloc[:0] for key in (*UNMODELLED, *_DC_TABLES)}
-    for key in _RENUMBERED:
+    # Most of a net's hundred tables are empty, or are results, which are replaced and not changed.
+    tables = {
+        key: item.copy()
+        for key, item in net.items()
+        if isinstance(item, pd.DataFrame) and not key.startswith(("res_", "_", "measurement"))
+        if len(item) or key in _FILLED
+    }
+    tables |= {key: net[key].iloc[:0] for key in (*UNMODELLED, *_DC_TABLES) if len(net[key])}
+    for key in tables.keys() & _RENUMBERED:
         tables[key].index = pd.RangeIndex(len(tables[key]))
     tables["gen"]["reactive_capability_curve"] = False  # Limits play no part
     lookups = dict.fromkeys(("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc"))

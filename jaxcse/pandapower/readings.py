@@ -14,7 +14,7 @@ from jaxcse.measurements.faults import Faults
 from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.measurements.weights import is_present
 from jaxcse.pandapower.model import Model, branch_id, typed_errors
-from jaxcse.pandapower.tables import INJECTORS, SIDES, Element, Net, bus_columns, lost_labels
+from jaxcse.pandapower.tables import INJECTORS, SIDES, Element, Net, element_buses, lost_labels
 
 SOURCE = "net.measurement"
 ADDED = -1  # The label of a reading that is no row of the table
@@ -22,6 +22,7 @@ ADDED = -1  # The label of a reading that is no row of the table
 _KINDS = {"v": "vm", "va": "va", "p": "p", "q": "q", "i": "im", "ia": "ia"}
 _UNITS = {"vm": "pu", "va": "deg", "p": "MW", "q": "Mvar", "im": "kA", "ia": "deg"}
 _WITH_ADMITTANCE = ("shunt", "ward", "xward")
+_ELEMENT_TABLES = ("shunt", *SIDES, *INJECTORS)
 
 
 class Reading(NamedTuple):
@@ -58,8 +59,9 @@ def read_table(net: Net, model: Model) -> list[Reading]:
     with typed_errors(f"Cannot read {SOURCE}"):
         labels = _row_labels(table.index)
         value, sigma = (table[key].to_numpy(float, na_value=np.nan) for key in ("value", "std_dev"))
-        names = table["name"].astype(object).where(table["name"].notna(), "").map(str)
-        places = table[["measurement_type", "element_type", "element", "side"]].to_numpy(object)
+        names = list(map(str, table["name"].to_numpy(object, na_value="")))
+        keys = "measurement_type", "element_type", "element", "side"
+        places = zip(*(table[key].tolist() for key in keys), strict=True)
     faults = Faults(SOURCE, labels)
     faults.add(~np.isnan(value) & ~(sigma >= 0), "std_dev is negative or missing")
     faults.add(np.isinf(value), "the value is infinite; make it NaN if it is absent")
@@ -99,17 +101,18 @@ def _row_labels(index: Any) -> np.ndarray:
 
 def _whole_number(label: Any) -> int | None:
     if isinstance(label, float | np.floating):
-        return int(label) if label.is_integer() and abs(label) < 2**53 else None
+        return int(label) if label.is_integer() and abs(float(label)) < 2**53 else None
     try:
-        return int(label) if -(2**63) <= int(label) < 2**63 else None
+        whole = int(label)
     except (TypeError, ValueError):
         return None
+    return whole if -(2**63) <= whole < 2**63 else None
 
 
 def _blame_lost_elements(net: Net, faults: Faults) -> None:
     """`create_measurement` keeps 32 bits of an element's label, which may be another's label."""
     tables, elements = net.measurement.element_type.values, net.measurement.element
-    for table in ("shunt", *SIDES, *INJECTORS):
+    for table in (table for table in _ELEMENT_TABLES if len(net[table])):
         lost = lost_labels(net[table].index.values, elements.dtype)
         for kept, label in lost.items():
             faults.add(
@@ -139,9 +142,8 @@ def to_scan(network: Network, readings: list[Reading]) -> Measurements:
         return f"angle {row}" if reading.kind in ("va", "ia") else ""
 
     given = dict(zip(Reading._fields, zip(*readings, strict=True), strict=True))
-    columns = {
-        key: list(given[key]) for key in ("kind", "value", "sigma", "name", "branch", "side")
-    }
+    columns: dict[str, Any] = {key: list(given[key]) for key in ("kind", "name", "branch", "side")}
+    columns |= {key: np.array(given[key], float) for key in ("value", "sigma")}
     columns["bus"] = [str(bus) for bus in given["bus"]]
     columns["unit"] = [_UNITS[kind] for kind in given["kind"]]
     columns["device"] = [device(*item) for item in enumerate(readings)]
@@ -153,10 +155,8 @@ class _Locator:
 
     def __init__(self, net: Net, model: Model) -> None:
         self.model, self.topology = model, model.network.topology
-        self.buses = {"bus": {label: [label] for label in net.bus.index.tolist()}}
-        for table in ("shunt", *SIDES, *INJECTORS):
-            buses = net[table][bus_columns(table)].to_numpy(int).tolist()
-            self.buses[table] = dict(zip(net[table].index.tolist(), buses, strict=True))
+        self.buses = {table: element_buses(net, table) for table in _ELEMENT_TABLES}
+        self.buses["bus"] = {label: (label,) for label in net.bus.index.tolist()}
 
     def place(self, reading: Reading, kind: Any, table: Any, label: Any, side: Any) -> Reading:
         if kind not in _KINDS:
@@ -182,7 +182,7 @@ class _Locator:
         return reading
 
     def _on_branch(
-        self, reading: Reading, element: Element, buses: list[int], side: Any
+        self, reading: Reading, element: Element, buses: tuple[int, ...], side: Any
     ) -> Reading:
         sides, topology = SIDES[element[0]], self.topology
         name = str(side).strip().lower().removesuffix(".0")

@@ -1,6 +1,7 @@
 """The public element tables of a pandapower net: which there are, and whether they make sense."""
 
 from collections import defaultdict
+from numbers import Real
 from types import ModuleType
 from typing import Any
 
@@ -52,6 +53,9 @@ def check_tables(net: Net, name: str) -> None:
     """Refuse what pandapower's conversion would turn into another network without a word."""
     if not len(net.bus):
         raise InputError(f"{name}: the network has no bus.")
+    for key in ("sn_mva", "f_hz"):
+        if not (isinstance(net[key], Real) and 0 <= net[key] < np.inf):
+            raise InputError(f"{name}: {key} must be a finite number from 0, not {net[key]!r}.")
     for table in (table for table in TABLES if len(net[table])):
         index = net[table].index
         if index.dtype.kind not in "iu" or index.min() < 0 or not index.is_unique:
@@ -63,14 +67,16 @@ def check_tables(net: Net, name: str) -> None:
             )
         for column in bus_columns(table):
             _check_buses(net, name, table, net[table][column])
-    _check_buses(net, name, "switch", net.switch.element[net.switch.et == "b"])
-    _check_switched_branches(net, name)
+    if len(net.switch):
+        _check_buses(net, name, "switch", net.switch.element[net.switch.et.values == "b"])
+        _check_switched_branches(net, name)
     if net.bus.index.max() > MAX_BUS_LABEL:
         raise InputError(f"{name}: bus {net.bus.index.max()} is over the limit of {MAX_BUS_LABEL}.")
 
 
 def _check_buses(net: Net, name: str, table: str, buses: Any) -> None:
-    if len(lost := buses[~buses.isin(net.bus.index)]):
+    if (is_lost := ~np.isin(buses.to_numpy(), net.bus.index.values)).any():
+        lost = buses[is_lost]
         raise InputError(
             f"{name}: {table} {listing(lost.index)}: there is no bus {listing(np.unique(lost))}."
         )
@@ -105,9 +111,17 @@ def bus_columns(table: str) -> list[str]:
 def injectors(net: Net) -> dict[int, list[Element]]:
     """The elements in service that inject at each bus, by its label, if there are any."""
     found = defaultdict(list)
-    for table in INJECTORS:
-        running = net[table][net[table].in_service.astype(bool)]
-        for column in bus_columns(table):
-            for label, bus in running[column].items():
-                found[int(bus)].append((table, label))
+    for table in (table for table in INJECTORS if len(net[table])):
+        running = net[table].in_service.to_numpy(bool)
+        for (label, buses), on in zip(element_buses(net, table).items(), running, strict=True):
+            for bus in buses if on else ():
+                found[bus].append((table, label))
     return dict(found)
+
+
+def element_buses(net: Net, table: str) -> dict[int, tuple[int, ...]]:
+    """The buses of each element of a table, by its label, in the order of `bus_columns`."""
+    if not len(rows := net[table]):
+        return {}
+    columns = [rows[column].to_numpy(int).tolist() for column in bus_columns(table)]
+    return dict(zip(rows.index.tolist(), zip(*columns, strict=True), strict=True))
