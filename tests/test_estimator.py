@@ -82,7 +82,11 @@ def test_a_frame_far_from_the_slack(estimator, scan, frame, only_currents):
 
 
 def test_the_options_for_the_reference_and_the_zero_injections(scan):
-    found = jaxcse.estimate(CASE, scan, reference="slack", zero_injection=[7, 11], tolerance=1e-10)
+    with pytest.warns(jaxcse.JaxcseWarning, match="a load at bus 11"):
+        estimator = jaxcse.Estimator(
+            CASE, scan, reference="slack", zero_injection=[7, 11], tolerance=1e-10
+        )
+    found = estimator(scan)
     np.testing.assert_allclose(found.voltage, dense(scan, zero=[6, 10], held=[0]), atol=1e-9)
 
 
@@ -136,7 +140,8 @@ def test_zero_injections_hold_on_1888_buses(layout):
 def test_the_kept_opening_factor_changes_only_rounding():
     estimator, scan = (f("case1888rte", "mixed") for f in (support.estimator, support.scan))
     scan = scan.replace(value=scan.value + 0.5 * scan.sigma)
-    kept, afresh = estimator(scan), jaxcse.estimate(estimator.network, scan)
+    with pytest.warns(jaxcse.JaxcseWarning, match="cannot all be true"):  # Each reads too high
+        kept, afresh = estimator(scan), jaxcse.estimate(estimator.network, scan)
     assert kept.factorizations == afresh.factorizations - 1
     assert kept.iterations == afresh.iterations
     assert kept.steps[0] == pytest.approx(float(afresh.steps[0]), rel=1e-5)

@@ -165,7 +165,8 @@ def test_huber_minimises_its_loss_and_resists_a_gross_error():
     scan = support.scan("case14", "scada")
     bad = scan.replace(value=scan.value.at[8].add(1.0).at[21].add(-0.5))
     options = {"zero_injection": "none", "tolerance": 1e-9}
-    found = jaxcse.estimate(CASE, bad, loss="huber", huber_threshold=1.5, **options)
+    with pytest.warns(jaxcse.JaxcseWarning, match=r"The worst: row 9 .*; row 22 "):
+        found = jaxcse.estimate(CASE, bad, loss="huber", huber_threshold=1.5, **options)
 
     def voltage(numbers):
         return numbers[:14] + 1j * np.append(0, numbers[14:])
@@ -192,7 +193,8 @@ def test_injections_alone_reach_the_optimum_next_to_the_truth():
 def test_a_collapsed_start_is_retried():
     case, scan, optimum = support.small("small-vector-group")
     collapsed = np.array([1.0, 0.5, 0.05, 0.05]) * np.exp(1j * (np.angle(optimum) - [0, 0, 1, 1]))
-    plain = jaxcse.estimate(case, scan, start=collapsed, steps="full")
+    with pytest.warns(jaxcse.JaxcseWarning, match="false optimum"):
+        plain = jaxcse.estimate(case, scan, start=collapsed, steps="full")
     assert plain.objective < 1e-9 and not plain.plausible
     np.testing.assert_allclose(
         jaxcse.estimate(case, scan, start=collapsed).voltage, optimum, atol=1e-7
