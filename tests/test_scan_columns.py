@@ -2,7 +2,6 @@
 
 import io
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -129,11 +128,6 @@ def test_a_bad_row_is_named_with_its_cause(row, cause):
 def test_bad_columns(columns, cause):
     with pytest.raises(InputError, match=cause):
         parse(**columns)
-
-
-def test_traced_values_are_refused():
-    with pytest.raises(InputError, match="needs concrete numbers"):
-        jax.jit(lambda value: parse(bus=5, value=value)[1])(1.0)
 
 
 def test_faults_are_reported_in_row_order_up_to_a_screenful():

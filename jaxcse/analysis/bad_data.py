@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxcse._compile import is_staging, is_traced
+from jaxcse._compile import is_staging
+from jaxcse._traced import refuse_traced
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import InputError, check_type, listing
 from jaxcse.estimation.estimator import Estimator
@@ -117,7 +118,9 @@ def remove_bad_data(
     >>> jaxcse.remove_bad_data(jaxcse.Estimator(network, scan), scan).removed
     (6,)
     """
-    _check(estimator, scan, threshold, max_removals)
+    given = {"scan": scan, "threshold": threshold, "level": level, "max_removals": max_removals}
+    refuse_traced("remove_bad_data", "It decides on the host, outside any transform.", **given)
+    _check(estimator, threshold, max_removals)
     first = estimator.diagnose(scan, level=level, throw=throw)
     if threshold is None:
         threshold = default_threshold(first, level)
@@ -235,9 +238,9 @@ def _margin(score: float) -> float:
     return max(MARGIN, TIE * score)
 
 
-def _check(estimator: object, scan: object, threshold: object, max_removals: object) -> None:
+def _check(estimator: object, threshold: object, max_removals: object) -> None:
     check_type("estimator", estimator, Estimator, PartialEstimator)
-    if is_traced(scan) or is_staging():
+    if is_staging():
         raise InputError("remove_bad_data decides on the host, so it cannot run under a transform.")
     if threshold is not None and not (isinstance(threshold, numbers.Real) and float(threshold) > 0):
         raise InputError(f"threshold must be a positive number, not {threshold!r}.")

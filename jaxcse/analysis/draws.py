@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxcse._traced import refuse_traced
 from jaxcse.analysis.moments import Moments, moments_of
 from jaxcse.analysis.simulation import add_noise
 from jaxcse.errors import InputError
@@ -50,8 +51,8 @@ def run_chunk(study: Study, first: int, size: int, count: int, mesh: Mesh | None
     places = np.minimum(numbers, count - 1).astype(np.uint32), numbers < count
     if mesh is None:
         # With no jit around it, the estimator's own program serves every statistic.
-        return [jax.device_get(_on_device(study, *places))]
-    gathered = jax.device_get(_on_mesh(study, mesh, *(x.reshape(-1, size) for x in places)))
+        return [_to_host(_on_device(study, *places))]
+    gathered = _to_host(_on_mesh(study, mesh, *(x.reshape(-1, size) for x in places)))
     return [jax.tree.map(lambda x, k=k: x[k], gathered) for k in range(mesh.size)]
 
 
@@ -64,6 +65,11 @@ def check_agreement(mesh: Mesh, key: Array, *settings: int) -> None:
 
 def is_moments(node: Any) -> bool:
     return isinstance(node, Moments)
+
+
+def _to_host(chunk: Chunk) -> Chunk:
+    refuse_traced("monte_carlo", "It must not use a traced array.", statistic=chunk.moments)
+    return jax.device_get(chunk)
 
 
 @jax.jit

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxcse._compile import is_staging, is_traced
+from jaxcse._compile import is_staging
 from jaxcse._random import as_key
+from jaxcse._traced import refuse_traced
 from jaxcse.analysis.draws import Study, check_agreement, is_moments, run_chunk
 from jaxcse.analysis.moments import Moments
 from jaxcse.errors import InputError, check_type, warn
@@ -103,9 +104,9 @@ def monte_carlo(
     >>> study, study.std.shape
     (MonteCarlo(200 draws, 0 failed), (14,))
     """
-    key = as_key(key)
-    _check_scenario(estimator, scan, network, key)
     _check_options(count, statistic, chunk_size, mesh)
+    _check_scenario(estimator, scan, network, key)
+    key = as_key(key)
     count, size = int(count), int(chunk_size or _default_chunk(estimator.network, scan))
     study = Study(estimator, scan, network, key, statistic or _voltage, bool(keep_draws))
     if mesh is not None and mesh.is_multi_process:
@@ -185,14 +186,13 @@ def _default_chunk(network: Network, scan: Measurements) -> int:
 
 
 def _check_scenario(
-    estimator: Estimator, scan: Measurements, network: Network | None, key: Array
+    estimator: Estimator, scan: Measurements, network: Network | None, key: Array | int
 ) -> None:
     check_type("estimator", estimator, Estimator)
-    if is_staging() or is_traced((scan, network, key)):
-        raise InputError(
-            "monte_carlo loops in Python, so it cannot run under jit, vmap or grad. Transform the "
-            "statistic, or use jax.vmap of the estimator."
-        )
+    advice = "Transform the statistic, or use jax.vmap of the estimator."
+    refuse_traced("monte_carlo", advice, scan=scan, network=network, key=key)
+    if is_staging():
+        raise InputError(f"monte_carlo loops in Python, so it cannot run under jit. {advice}")
 
     network = estimator.network if network is None else network
     checks.check_types(network, scan)

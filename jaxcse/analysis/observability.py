@@ -111,7 +111,7 @@ def survey(estimator: Estimator, scan: Measurements) -> tuple[Observability, np.
     plan, network = estimator._plan, jax.tree.map(np.asarray, estimator.network)
     n, f, t = network.n_buses, network.from_bus, network.to_bus
     with now():
-        linear = nullspace.linearise(plan, estimator._grid, Scan.of(scan))
+        linear = nullspace.linearise(plan, estimator._grid, jax.lax.stop_gradient(Scan.of(scan)))
         drift = nullspace.drift(linear)
         undetermined = reach(drift) > MOVES
         blind = undetermined[:n]

@@ -15,6 +15,7 @@ from jax import Array
 from jaxcse._arrays import UNKNOWN
 from jaxcse._compile import is_direct
 from jaxcse._structure import concrete
+from jaxcse._traced import refuse_traced
 from jaxcse.analysis.observability import Suggestion, survey
 from jaxcse.errors import InputError, UnobservableError
 from jaxcse.estimation import checks
@@ -42,6 +43,7 @@ class PartialEstimator:
     """
 
     def __init__(self, network: Network, scan: Measurements, **options: Any) -> None:
+        refuse_traced("A partial estimate", network=network)
         self._estimator = OneOffEstimator(network, scan, **options)
         self.observability, self._undetermined = survey(self._estimator, scan)
         self._layout, self._present = scan.layout, _present(scan)
@@ -88,6 +90,7 @@ class PartialEstimator:
     def _padded(self, scan: Measurements) -> Measurements:
         checks.check_types(self.network, scan)
         checks.check_single(None, scan)
+        refuse_traced("An estimate with unobservable buses", scan=scan)
         same_rows = scan.layout.structure == self._layout.structure
         if not same_rows or (_present(scan) & ~self._present).any():
             raise InputError(

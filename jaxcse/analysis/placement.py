@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcse._random import seeded_generator
 from jaxcse._structure import concrete
+from jaxcse._traced import refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Network
@@ -55,6 +56,8 @@ def place_meters(network: Network, live: np.ndarray, name: str, seed: int) -> Me
     mix = {key.lower(): mix for key, mix in LAYOUTS.items()}.get(name.lower())
     if mix is None:
         raise InputError(f"There is no layout {name!r}: choose from {', '.join(LAYOUTS)}.")
+    needed = {"network.in_service": network.in_service, "network.load": network.load}
+    refuse_unknown("A ready layout", "Give a scan as the layout.", **needed)
     topology, rng = network.topology, seeded_generator(seed)
     bus = np.flatnonzero(live)
     branch = np.flatnonzero(concrete(network.in_service, "A ready layout") & live[network.from_bus])

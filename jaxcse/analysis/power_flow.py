@@ -7,6 +7,7 @@ from jax import Array
 from jaxcse._arrays import add_at, namespace
 from jaxcse._compile import is_traced
 from jaxcse._structure import concrete
+from jaxcse._traced import refuse_unknown
 from jaxcse.errors import ConvergenceError, InputError, check_type, listing
 from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.estimation.result import Estimate
@@ -37,6 +38,7 @@ def power_flow(network: Network) -> Array:
 
 def solved_case(network: Network) -> Estimate:
     check_type("network", network, Network)
+    refuse_unknown("A power flow", network=network)
     topology = network.topology
     in_service, r, x, shift = (
         concrete(getattr(network, name), "A power flow")

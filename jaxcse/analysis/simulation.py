@@ -12,6 +12,7 @@ from jaxcse._arrays import namespace
 from jaxcse._compile import compiled, is_traced, now
 from jaxcse._random import as_key
 from jaxcse._structure import concrete, like
+from jaxcse._traced import refuse_unknown
 from jaxcse.analysis.placement import place_meters
 from jaxcse.analysis.power_flow import solved_case
 from jaxcse.errors import InputError, listing
@@ -50,6 +51,7 @@ def simulate(
     with now():
         state = solved_case(network) if voltage is None else None
         if isinstance(layout, str):
+            refuse_unknown("A ready layout", "Give a scan as the layout.", voltage=voltage)
             known = state.voltage if state is not None else voltage
             layout = place_meters(network, concrete(known, "A ready layout") != 0, layout, seed)
     check_types(network, layout)

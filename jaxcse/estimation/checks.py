@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
+from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, check_type, listing, warn
 from jaxcse.estimation.grid import Grid
 from jaxcse.estimation.plan import Plan
@@ -33,6 +34,7 @@ def zero_injection_buses(
     topology: Topology, given: str | Iterable[Identifier]
 ) -> np.ndarray | None:
     """The buses' positions, or None for "auto"."""
+    refuse_traced("A list of buses", zero_injection=given)
     if isinstance(given, str) or not isinstance(given, Iterable):
         if given not in ("auto", "none"):
             raise InputError(

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxcse._compile import compiled, is_direct, is_staging, is_traced, now
 from jaxcse._structure import concrete, like
+from jaxcse._traced import BUILD_OUTSIDE, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.estimation import checks, failure
 from jaxcse.estimation.alarm import estimate_and_warn
@@ -87,6 +88,7 @@ class Estimator:
         checks.check_types(network, scan)
         checks.check_single(network, scan)
         scan.layout.check_network(network.topology)
+        refuse_unknown("Building an Estimator", BUILD_OUTSIDE, network=network, scan=scan)
         numbers, readings = jax.tree.map(
             lambda leaf: concrete(leaf, "Building an Estimator"), (network, Scan.of(scan))
         )
@@ -180,6 +182,7 @@ class Estimator:
         `level` is the chi-square test's rate of false alarms. The other arguments are those of a
         call, and this too works under `jit`, `vmap` and `grad`.
         """
+        refuse_traced("The chi-square test", level=level)
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, not {level}.")
         estimate = self(scan, network=network, start=start, throw=throw)

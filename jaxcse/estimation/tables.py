@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxcse._arrays import UNKNOWN
-from jaxcse._compile import is_traced
+from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, JaxcseError
 from jaxcse.measurements.layout import Kind, Side
 
@@ -61,8 +61,7 @@ def tables(
     >>> list(tables(estimate).buses)
     ['bus', 'vm_pu', 'va_deg', 'p_mw', 'q_mvar', 'vm_kv']
     """
-    if is_traced((estimate, diagnosis)):
-        raise InputError("Tables need numbers: make them outside jit, vmap and grad.")
+    refuse_traced("A table", "Make it outside.", estimate=estimate, diagnosis=diagnosis)
     batch = estimate.status.shape
     count = int(np.prod(batch))
     if diagnosis is not None and diagnosis.critical.shape != estimate.used.shape:

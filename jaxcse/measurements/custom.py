@@ -10,12 +10,14 @@ import numpy as np
 
 from jaxcse._compile import now
 from jaxcse._structure import concrete
+from jaxcse._traced import refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Identifier, Topology
 from jaxcse.measurements.layout import Custom, Kind, Layout, Side, plain_layout
 from jaxcse.measurements.meters import evaluate_custom, turns_with_frame
 
 SIDES = {"from": Side.FROM, "to": Side.TO}
+SET_LATER = "Add it outside the transform, and use scan.replace(parameters=...) inside."
 
 
 def add_custom(
@@ -30,6 +32,8 @@ def add_custom(
     """The longer layout, the parameters as arrays, and whether the function is complex."""
     name = name or getattr(function, "__name__", "custom")
     layout.check_network(topology)
+    refuse_traced("Adding a custom function", buses=buses, ends=ends)
+    refuse_unknown("Adding a custom function", SET_LATER, parameters=parameters)
     bus = _positions(name, "bus", buses, topology.bus_position)
     end = np.empty((len(bus), 0, 2)) if ends is None else np.array(ends, object)
     if end.ndim == 2:
@@ -97,7 +101,10 @@ def _examine(name: str, custom: Custom, parameters: Any) -> tuple[bool, bool]:
     known = jax.tree.map(lambda leaf: concrete(leaf, "Adding a custom function"), parameters)
     unused = np.zeros((sites, count), complex), np.zeros(sites, bool)  # So it sees values near 1
     with now():
-        value = np.asarray(jax.jit(lambda: evaluate_custom(custom, *unused, known))())
+        value = jax.jit(lambda: evaluate_custom(custom, *unused, known))()
+        advice = "Pass the traced arrays that it uses as its parameters."
+        refuse_traced("Adding a custom function", advice, function=value)
+        value = np.asarray(value)
         if value.shape != (sites,):
             raise InputError(
                 f"{name} must return one number, not an array of shape {value.shape[1:]}."

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxcse._compile import is_direct
 from jaxcse._structure import replaced
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Network
@@ -17,6 +18,7 @@ from jaxcse.measurements.columns import parse_columns
 from jaxcse.measurements.custom import add_custom, checked_parameters
 from jaxcse.measurements.headings import known_columns
 from jaxcse.measurements.layout import Kind, Layout
+from jaxcse.measurements.traced import parse_traced
 
 
 class Measurements(eqx.Module):
@@ -35,6 +37,8 @@ class Measurements(eqx.Module):
     def from_arrays(cls, network: Network, **columns: Any) -> "Measurements":
         """A scan from the columns of its table, in the table's units. A scalar fills its column.
 
+        `value` and `sigma` may be traced, or be lists with traced entries.
+
         >>> import jaxcse
         >>> network = jaxcse.load_network("case14")
         >>> scan = jaxcse.Measurements.from_arrays(
@@ -43,7 +47,7 @@ class Measurements(eqx.Module):
         >>> scan.value.tolist()
         [1.06, -0.5]
         """
-        return new_scan(*parse_columns(network, columns))
+        return new_scan(*(parse_columns if is_direct() else parse_traced)(network, columns))
 
     @classmethod
     def from_frame(cls, frame: Any, network: Network) -> "Measurements":

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, listing
 from jaxcse.estimation import estimator
 from jaxcse.grid.network import Network
@@ -59,6 +60,11 @@ def estimate(
     blank_results(net)
     options = {"tolerance": tolerance, "max_iterations": maximum_iterations, **options}
     _check_arguments(algorithm, init, options)
+    buses = {
+        "zero_injection": zero_injection,
+        "fuse_buses_with_bb_switch": fuse_buses_with_bb_switch,
+    }
+    refuse_traced("Estimating a pandapower net", **buses, **options)
 
     model = Model(net)
     reporter = reporting_bus(model, fuse_buses_with_bb_switch)
@@ -84,6 +90,7 @@ def convert(net: Net, *, zero_injection: ZeroInjection = "aux_bus") -> tuple[Net
     radians, with injections positive for generation. `scan.layout.line` is each row's label in
     `net.measurement`, or -1 for an exact row that holds a slack's angle or an xward's source.
     """
+    refuse_traced("Converting a pandapower net", zero_injection=zero_injection)
     network, scan, zero = _pose(net, Model(net), zero_injection, "auto")
     busy = (np.asarray(network.load) != 0) | np.isin(
         np.arange(network.n_buses), network.topology.generator_bus

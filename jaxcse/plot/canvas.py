@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcse._compile import is_traced
+from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, JaxcseError
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.uncertainty import Diagnosis
@@ -40,10 +40,11 @@ def unpack(result: Result, failed_too: bool = False) -> tuple[Estimate, Diagnosi
     estimate = result.estimate if isinstance(result, Diagnosis) else result
     if not isinstance(estimate, Estimate):
         raise InputError(f"A plot takes an Estimate or a Diagnosis, not {type(result).__name__}.")
-    if is_traced(estimate) or estimate.status.ndim:
+    refuse_traced("A plot", result=result)
+    if estimate.status.ndim:
         raise InputError(
-            "A plot takes one estimate, outside jit, vmap and grad. Pick scenario k of a batch "
-            "with jax.tree.map(lambda x: x[k], batch)."
+            "A plot takes one estimate. Pick scenario k of a batch with "
+            "jax.tree.map(lambda x: x[k], batch)."
         )
     if not failed_too and int(estimate.status):
         raise InputError("The estimate failed, so only its convergence can be plotted.")

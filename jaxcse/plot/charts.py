@@ -5,6 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from jaxcse._traced import refuse_traced
 from jaxcse.analysis.bad_data import default_threshold
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.layout import Kind, Side
@@ -50,6 +51,7 @@ def residuals(result: Result, ax: Axes = None, *, threshold: float | None = None
     clean scan all stay within it 99 times in 100.
     """
     estimate, diagnosis = canvas.unpack(result)
+    refuse_traced("A plot", threshold=threshold)
     diagnosis = canvas.needs(diagnosis, "normalised residuals")
     rows = np.flatnonzero(np.asarray(estimate.used) & ~np.asarray(diagnosis.critical))
     score, x = np.asarray(diagnosis.normalized_residual)[rows], estimate.scan.layout.line[rows]

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError
 from jaxcse.plot import canvas, embedding
 from jaxcse.plot.canvas import GREY, Axes, Result
@@ -26,6 +27,7 @@ def network(
 
     `positions`, of shape (buses, 2), places the buses. The default is `positions(network)`.
     """
+    refuse_traced("A plot", positions=positions)
     values, estimate = _values(result, color), canvas.unpack(result)[0]
     case, (title, unit, colors) = estimate.network, QUANTITIES[color]
     xy = embedding.positions(case) if positions is None else np.asarray(positions, float)

@@ -1,0 +1,47 @@
+"""Refusing a traced argument by its name, where a function could not follow it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcse.errors import InputError, listing
+
+BUILD_OUTSIDE = "Build an Estimator outside the transform, and call it inside."
+
+
+def refuse_traced(purpose: str, advice: str = "", /, **arguments: Any) -> None:
+    """For arguments whose derivative would be lost, as well as their numbers."""
+    if names := [name for name, _ in _tracers(arguments)]:
+        _refuse(purpose, "jit, vmap or grad", names, advice)
+
+
+def refuse_unknown(purpose: str, advice: str = "", /, **arguments: Any) -> None:
+    """For arguments that are only looked at, which `grad` allows and `jit` and `vmap` do not."""
+    if names := [name for name, tracer in _tracers(arguments) if known(tracer) is None]:
+        _refuse(purpose, "jit or vmap", names, advice)
+
+
+def known(tracer: jax.Array) -> np.ndarray | None:
+    """The numbers behind a tracer, if they are at hand."""
+    try:
+        return np.asarray(jax.lax.stop_gradient(tracer))
+    except jax.errors.TracerArrayConversionError:
+        return None
+
+
+def _tracers(arguments: dict[str, Any]) -> Iterator[tuple[str, jax.Array]]:
+    """Each with its name: "network.x", or "bus[2]"."""
+    for name, argument in arguments.items():
+        for path, leaf in jax.tree.leaves_with_path(argument):
+            if isinstance(leaf, jax.core.Tracer):
+                yield name + jax.tree_util.keystr(path), leaf
+
+
+def _refuse(purpose: str, transforms: str, names: list[str], advice: str) -> None:
+    subject = f"{listing(names, 4)} {'is' if len(names) == 1 else 'are'}"
+    raise InputError(
+        f"{purpose} needs concrete numbers, so it cannot run under {transforms} while {subject} "
+        f"traced. {advice}".strip()
+    )
