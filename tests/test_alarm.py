@@ -159,9 +159,14 @@ def test_an_estimator_stays_quiet_but_its_estimate_shows_it():
 
 def test_a_fit_that_is_merely_unlucky_gets_no_warning():
     found = jaxcse.estimate(CASE, SCAN)
-    unlucky = 110 / float(found.objective)  # p is about 2e-5
-    found = jaxcse.estimate(CASE, SCAN.replace(sigma=SCAN.sigma / unlucky**0.5))
+    unlucky = 116 / float(found.objective)  # p is just above one in a million
+    scan = SCAN.replace(sigma=SCAN.sigma / unlucky**0.5)
+    found = jaxcse.estimate(CASE, scan)
     assert 1e-6 < found.p_value < 1e-4 and "implausible" in repr(found)
+
+    # A robust estimate leaves larger squares, which say no more against the readings.
+    robust = jaxcse.estimate(CASE, scan, loss="huber", huber_threshold=0.3, max_iterations=200)
+    assert robust.p_value < 5e-8 and "cannot" not in repr(robust)
 
 
 def test_the_observable_part_warns_of_the_users_own_rows():
@@ -244,11 +249,10 @@ PHASORS = [
 @pytest.mark.parametrize(
     ("scan", "options"),
     [
-        (SCAN, {"loss": "huber", "huber_threshold": 0.3, "max_iterations": 200}),
         (SCAN.replace(sigma=SCAN.sigma.at[6].set(3.0)), {"weights": "paper"}),
         (support.measure(CASE, TRUTH, PHASORS), {}),
     ],
-    ids=["huber", "paper", "phasors"],
+    ids=["paper", "phasors"],
 )
 def test_clean_scans_raise_no_alarm(scan, options):
     assert not any("cannot" in repr(found) for found in clean_draws(scan, TRUTH, 500, **options))
