@@ -2,19 +2,12 @@
 
 import gc
 import os
-from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
-# Most of the suite's time is XLA compiling small programs, so compile them quickly, and only once.
-flags = [
-    "--xla_backend_optimization_level=0",
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
-]
-if version("jaxlib").startswith("0.10."):
-    flags.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+# Most of the suite's time is XLA compiling, so compile each program only once. XLA's options stay
+# as users have them.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / "build/jax-cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -23,7 +16,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # Tracing makes many objects and few cycles, so frequent collections only cost time.
 gc.set_threshold(100_000)
 
-SLOWEST = "notebooks", "derivatives", "transforms", "diagnose", "observability", "pandapower"
+SLOWEST = "notebooks", "derivatives", "transforms", "diagnose", "observability", "estimate"
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:

@@ -5,13 +5,10 @@ from types import ModuleType
 
 import jax
 
-from jaxcse.analysis.accuracy import sigma_x_squared, xi_z
 from jaxcse.analysis.bad_data import Cleaning, remove_bad_data
-from jaxcse.analysis.monte_carlo import MonteCarlo, monte_carlo
 from jaxcse.analysis.observability import Observability, observe
 from jaxcse.analysis.partial import PartialEstimator, estimate_observable
-from jaxcse.analysis.power_flow import power_flow
-from jaxcse.analysis.simulation import simulate
+from jaxcse.analysis.single import estimate
 from jaxcse.errors import (
     ConvergenceError,
     EstimationError,
@@ -20,15 +17,19 @@ from jaxcse.errors import (
     JaxcseWarning,
     UnobservableError,
 )
-from jaxcse.estimation.estimator import Estimator, estimate
+from jaxcse.estimation.diagnosis import Diagnosis
+from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
-from jaxcse.estimation.status import Status
-from jaxcse.estimation.uncertainty import Diagnosis
 from jaxcse.grid.network import Network
 from jaxcse.io.networks import load_network
 from jaxcse.io.scans import read_measurements, read_series, write_measurements
 from jaxcse.measurements.scan import Measurements
 from jaxcse.measurements.wirtinger import wirtinger
+from jaxcse.solving.status import Status
+from jaxcse.studies.accuracy import sigma_x_squared, xi_z
+from jaxcse.studies.monte_carlo import MonteCarlo, monte_carlo
+from jaxcse.studies.power_flow import power_flow
+from jaxcse.studies.simulation import simulate
 
 # The gain's condition number reaches 1e12. No module makes an array as it is imported.
 jax.config.update("jax_enable_x64", True)

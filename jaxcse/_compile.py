@@ -1,23 +1,15 @@
 """Compiling a function that is called both directly and under JAX transforms."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from contextvars import ContextVar
-from functools import cache
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-# Our programs are many small loops within a few large ones. XLA's newer code generator, and its
-# passes over the large loops, each double the time to compile them, and they run no faster.
-QUICK_COMPILATION = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
-
-# If set, it makes each direct call, given the function, its static arguments and its other ones.
-CALLER: ContextVar[Callable[..., Any] | None] = ContextVar("caller", default=None)
+SHORT = 2**15  # Entries. The longest array of a plan for some 500 buses has no more
 
 with jax.ensure_compile_time_eval():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -44,47 +36,28 @@ def _nothing() -> Any:
 
 
 def now() -> AbstractContextManager[Any]:
-    """Compute on known arrays at once, even while a program is being built."""
-    return jax.ensure_compile_time_eval() if is_staging() else nullcontext()
+    """Compute on known arrays at once, whatever transform is at work."""
+    return nullcontext() if is_direct() else jax.core.eval_context()
 
 
-@contextmanager
-def setting(name: str, value: Any) -> Iterator[None]:
-    """One of JAX's settings, changed for a while."""
-    before = jax.config.values[name]
-    jax.config.update(name, value)
-    try:
-        yield
-    finally:
-        jax.config.update(name, before)
+def compiled(function: Callable[..., Any], optimised: bool = False) -> Callable[..., Any]:
+    """`jax.jit`, under JAX's usual rules of promotion whatever the user has set.
 
+    Optimising the machine code is over half of a compilation, and saves next to nothing on short
+    arrays. So it is left out for those, unless it is asked for or a transform is at work.
+    """
 
-def compiled(function: Callable[..., Any], static: int = 1) -> Callable[..., Any]:
-    """`jax.jit`, with the first arguments static. Called outside any transform it compiles with
-    options that JAX accepts only there."""
-    numbers = tuple(range(static))
-    plain = jax.jit(function, static_argnums=numbers)
+    @jax.jit
+    @wraps(function)
+    def usual(*arguments: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(*arguments)
 
-    @cache
-    def quick() -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=numbers, compiler_options=quick_options())
+    options = {"xla_backend_optimization_level": 0}
+    quick = jax.jit(wraps(function)(lambda *given: usual(*given)), compiler_options=options)
 
     def call(*arguments: Any) -> Any:
-        if not is_direct():
-            return plain(*arguments)
-        if caller := CALLER.get():
-            return caller(function, arguments[:static], arguments[static:])
-        return quick()(*arguments)
+        is_short = is_direct() and max(map(np.size, jax.tree.leaves(arguments))) <= SHORT
+        return (quick if is_short else usual)(*arguments)
 
-    return call
-
-
-@cache
-def quick_options() -> dict[str, Any]:
-    """Those of `QUICK_COMPILATION` that this XLA knows."""
-    known = {}
-    for name, value in QUICK_COMPILATION.items():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-            known[name] = value
-    return known
+    return usual if optimised else call

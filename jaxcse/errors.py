@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class JaxcseError(Exception):
@@ -33,10 +35,27 @@ class JaxcseWarning(UserWarning):
     """Part of the input was left out or looks wrong, and the work went on."""
 
 
+_is_quiet = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For a second analysis of the same input, which would repeat the warnings of the first.
+    Unlike a filter of `warnings`, this leaves other threads alone."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(message: str) -> None:
-    """Warn from the first line outside this package, which is the user's."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxcse":
+    """Warn from the first line outside this package, which is the user's. Equinox stands between
+    that line and the constructor of a module."""
+    if _is_quiet.get():
+        return
+    frame, level, ours = sys._getframe(), 1, ("jaxcse", "equinox")
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxcseWarning, stacklevel=level)
 

@@ -9,6 +9,7 @@
 #ifndef JAXCSE_KKT_H
 #define JAXCSE_KKT_H
 
+#include <stddef.h>
 #include <stdint.h>
 
 /* The lower triangle of the factor, by columns. Each column starts with its diagonal block.
@@ -25,19 +26,30 @@ typedef struct {
 
 /* Elements of one kind. An element sees the unknowns x through its ports, y = A x, where A is a
  * small complex matrix with one column, or term, for each node that the element touches. Its rows
- * are dense, except that the last port may be direct: the unknown of one of those nodes, as it is. */
+ * are dense, except that the last ports may be direct: the unknown of one of those nodes, as it is. */
+#define KKT_MOST_DIRECT 2
 typedef struct {
-    int32_t elements, dense;   /* the number of ports is dense, plus one if there is a direct one */
+    int32_t elements;
+    int32_t dense, direct;     /* the numbers of ports */
     const int32_t *term_start; /* [elements + 1]; the last is the number of terms */
     const int32_t *node;       /* [terms] ascending within an element */
     const int32_t *slot;       /* per element, the block (a, b) for its terms b, then a >= b */
-    const int32_t *direct;     /* [elements] the direct port's term, counted in its element; or NULL */
+    const int32_t *own_term;   /* [elements][direct] counted in the element; -1 for a port that is 0 */
     const double *coefficient; /* [terms][dense][2] */
 } kkt_group;
 
+/* Some arrays of one complex number for each element. XLA writes a few separate arrays faster than
+ * it interleaves them. Those beyond the first KKT_APART follow at[0], `stride` doubles apart. */
+#define KKT_APART 8
+typedef struct {
+    int32_t count;
+    ptrdiff_t stride;
+    double *at[KKT_APART];
+} kkt_arrays;
+
 /* What each node may do, besides the matrix. */
 typedef struct {
-    const double *diagonal;  /* [nodes][2] added to the diagonal of the matrix */
+    kkt_arrays diagonal;     /* the two columns of a block that is added to each node's */
     const int8_t *freedom;   /* [nodes] 2: moves freely; 1: only along `direction`; 0: not at all */
     const double *direction; /* [nodes][2] */
 } kkt_nodes;
@@ -53,15 +65,17 @@ typedef struct {
 typedef struct {
     const char *name;
 
-    /* y = A x, with x [nodes][2] and y [elements][ports][2]. */
-    void (*sample)(const kkt_group *group, const double *x, double *y);
+    /* y = A x, with x [nodes][2], and an array of y for each port. */
+    void (*sample)(const kkt_group *group, const double *x, const kkt_arrays *y);
 
     /* x += A^H y. */
-    void (*spread)(const kkt_group *group, const double *y, double *x);
+    void (*spread)(const kkt_group *group, const kkt_arrays *y, double *x);
 
-    /* blocks += (S A)^T (S A) + A^T C A for each element, with the slopes S [elements][ports][4]
-     * and the curvatures C [elements][ports][ports][4], or NULL. work is [nodes][4]. */
-    void (*assemble)(const kkt_group *group, const double *slope, const double *curvature,
+    /* blocks += (S A)^T (S A) + A^T C A for each element. work is [nodes][4].
+     * The slopes S are [ports][2] arrays: the columns of each port's block. The last port may have
+     * none, which stands for the identity and no curvature. The curvatures C are [ports][ports][2]
+     * arrays, or none at all. */
+    void (*assemble)(const kkt_group *group, const kkt_arrays *slope, const kkt_arrays *curvature,
                      double *blocks, double *work);
 
     /* Overwrites the matrix in blocks [blocks][4] with its factor, (D + W) D^-1 (D + W)^T: each
@@ -74,6 +88,11 @@ typedef struct {
 
     /* The blocks of the inverse that lie in the pattern, [blocks][4]. work is [nodes][4]. */
     void (*invert)(const kkt_pattern *pattern, const double *factor, double *inverse, double *work);
+
+    /* H Z H^T for each element, with H = S A and Z the inverse. The first array of variance has
+     * its diagonal, and the second the sums of the sizes of those terms. work is [nodes][4]. */
+    void (*propagate)(const kkt_group *group, const kkt_arrays *slope, const double *inverse,
+                      const kkt_arrays *variance, double *work);
 } kkt_kernel;
 
 const kkt_kernel *kkt_portable(void);

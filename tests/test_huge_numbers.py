@@ -11,7 +11,8 @@ import pytest
 
 import jaxcse
 from jaxcse.cli import main
-from tests import pandapower_nets, support
+from tests import support
+from tests.pandapower import nets as pandapower_nets
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -41,16 +42,22 @@ def show(result):
         plt.close(draw(result).figure)
 
 
-@pytest.mark.parametrize("sigma", HUGE)
 @pytest.mark.parametrize("kind", ONE_OF_EACH)
-def test_a_huge_sigma_is_as_good_as_absent(kind, sigma):
+def test_a_sigma_just_short_of_absent_has_no_weight(kind):
+    row = ONE_OF_EACH[kind]
+    found, light = (jaxcse.estimate(CASE, changed(row, sigma=sigma)) for sigma in (9e29, 1e6))
+    assert found.used[row]
+    np.testing.assert_allclose(found.voltage, light.voltage, atol=1e-6)
+
+
+@pytest.mark.parametrize("sigma", [1e30, *HUGE])
+@pytest.mark.parametrize("kind", ONE_OF_EACH)
+def test_a_huge_sigma_marks_a_row_as_absent(kind, sigma):
     row = ONE_OF_EACH[kind]
     scan = changed(row, sigma=sigma)
     found = jaxcse.estimate(CASE, scan)
-    if kind == "ia":  # An absent angle would take its magnitude with it
-        without = jaxcse.estimate(CASE, changed(row, sigma=1e6))
-    else:
-        without = jaxcse.estimate(CASE, changed(row, sigma=np.inf))
+    without = jaxcse.estimate(CASE, changed(row, sigma=np.inf))
+    assert not found.used[row] and found.degrees_of_freedom == without.degrees_of_freedom
     np.testing.assert_allclose(found.voltage, without.voltage, atol=1e-6)
     assert jaxcse.observe(CASE, scan).observable
     show(jaxcse.remove_bad_data(jaxcse.Estimator(CASE, scan), scan).diagnosis)
@@ -84,10 +91,7 @@ def test_an_extreme_parameter_gets_our_words_alone(name, number):
         jaxcse.Estimator(CASE.replace(**{name: getattr(CASE, name).at[1].set(number)}), SCAN)
 
 
-WRITER_OVERFLOWS = pytest.mark.xfail(strict=True, reason="The change of unit overflows")
-
-
-@pytest.mark.parametrize("sigma", [1e200, pytest.param(HUGE[1], marks=WRITER_OVERFLOWS), 5e-324])
+@pytest.mark.parametrize("sigma", [*HUGE, 5e-324])
 def test_a_file_reads_back(sigma, tmp_path):
     columns = {"kind": ["p", "va", "vm"], "bus": LIVE[1], "device": ["", "a", "b"], "value": 1.0}
     scan = jaxcse.Measurements.from_arrays(CASE, **columns, sigma=1).replace(sigma=sigma)
@@ -108,16 +112,32 @@ def test_the_command_is_quiet(sigma, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().err == ""
 
 
-@pytest.mark.xfail(strict=True, reason="The sum of the elements squares each sigma")
-@pytest.mark.parametrize("sigma", [1e200, 1e-160, 1e-200])
-def test_readings_of_pandapower_elements_that_share_a_bus(sigma):
+def loads_on_one_bus(sigma):
     net = pp.create_empty_network()
     pp.create_buses(net, 2, 20.0)
     pp.create_ext_grid(net, 0)
     pp.create_line(net, 0, 1, 2.0, "NA2XS2Y 1x185 RM/25 12/20 kV")
     pp.create_loads(net, [1, 1], [1.0, 2.0])
     rows = [("p", "load", 0, 1.0, sigma), ("p", "load", 1, 2.0, sigma), ("p", "load", 1, 2.5, 0.1)]
-    scan = jaxcse.pandapower.convert(pandapower_nets.set_rows(net, rows))[1]
+    return pandapower_nets.set_rows(net, [*rows, ("v", "bus", 0, 1.0, 0.01)])
+
+
+@pytest.mark.parametrize("sigma", [1e29, 1e-160, 1e-200])
+def test_readings_of_pandapower_elements_that_share_a_bus(sigma):
+    scan = jaxcse.pandapower.convert(loads_on_one_bus(sigma))[1]
     value, expected = (-3.5, sigma) if sigma > 1 else (-3.0, sigma * 2**0.5)
-    np.testing.assert_allclose(scan.value, [value], rtol=1e-12)
-    np.testing.assert_allclose(scan.sigma, [expected], rtol=1e-12)
+    np.testing.assert_allclose(scan.value, [value, 1], rtol=1e-12)
+    np.testing.assert_allclose(scan.sigma, [expected, 0.01], rtol=1e-12)
+
+
+def test_an_element_with_a_huge_sigma_is_not_metered():
+    with pytest.warns(jaxcse.JaxcseWarning, match="another element at the same bus has no such"):
+        scan = jaxcse.pandapower.convert(loads_on_one_bus(1e200))[1]
+    assert scan.value.tolist() == [1]
+
+
+def test_a_value_that_overflows_in_its_unit_is_not_written(tmp_path):
+    scan = jaxcse.Measurements.from_arrays(CASE, kind=["vm", "p"], bus=LIVE[1], value=1, sigma=1)
+    with pytest.raises(jaxcse.InputError, match=r"^Row 2: the value is too large for MW"):
+        jaxcse.write_measurements(tmp_path / "scan.csv", scan.replace(value=HUGE[1]), CASE)
+    assert not list(tmp_path.iterdir())

@@ -18,7 +18,8 @@ import pytest
 
 import jaxcse
 from jaxcse import Estimator, Measurements, PartialEstimator
-from tests import pandapower_nets, support
+from tests import support
+from tests.pandapower import nets as pandapower_nets
 
 FOLDER = support.DATA / "small-dead-bus"
 CASE, _, TRUTH = support.small("small-dead-bus")
@@ -131,9 +132,14 @@ DIFFERENTIATED = {
     ),
     "estimate scan": lambda t: jaxcse.estimate(CASE, scan_at(t), **TIGHT).voltage,
     "estimate network": lambda t: jaxcse.estimate(network_at(t), SCAN, **TIGHT).flow_to,
-    "estimate by CNE": lambda t: jaxcse.estimate(CASE, scan_at(t), method="cne", **TIGHT).voltage,
+    "estimate by CNE": lambda t: (
+        jaxcse.estimate(CASE, scan_at(t), method="cne", pseudo_weight=1e5, **TIGHT).voltage
+    ),
     "estimate_observable": lambda t: jaxcse.estimate_observable(CASE, scan_at(t), **TIGHT).voltage,
     "PartialEstimator": lambda t: PartialEstimator(CASE, SCAN, **TIGHT)(scan_at(t)).voltage,
+    "PartialEstimator network": lambda t: (
+        PartialEstimator(network_at(t), SCAN, **TIGHT)(SCAN).flow_to
+    ),
     "power_flow": lambda t: jaxcse.power_flow(network_at(t)),
     "simulate network": lambda t: jaxcse.simulate(network_at(t), 0, "mixed"),
     "simulate layout": lambda t: jaxcse.simulate(CASE, 0, scan_at(t), voltage=TRUTH),
@@ -142,23 +148,13 @@ DIFFERENTIATED = {
     "sigma_x_squared": lambda t: jaxcse.sigma_x_squared(estimator()(scan_at(t)), moved(TRUTH, t)),
     "wirtinger": lambda t: jaxcse.wirtinger(lambda z: (1 + t) * z**2 * z.conj())(1j + t),
 }
-LOST = {
-    "Estimator built on a network": "An Estimator keeps the numbers of its network as constants",
-    "Estimator.network": "An Estimator keeps the numbers of its network as constants",
-    "estimate by CNE": "The default pseudo_weight follows the sigmas, but is kept as a constant",
-}
 
 
 def flat(result):
     return jnp.concatenate([jnp.ravel(leaf) + 0j for leaf in jax.tree.leaves(result)])
 
 
-def marked(name):
-    marks = [pytest.mark.xfail(strict=True, raises=AssertionError, reason=LOST.get(name))]
-    return pytest.param(name, marks=marks if name in LOST else [])
-
-
-@pytest.mark.parametrize("name", [marked(name) for name in DIFFERENTIATED])
+@pytest.mark.parametrize("name", DIFFERENTIATED)
 def test_the_derivative_is_that_of_finite_differences(name):
     def function(t):
         return flat(DIFFERENTIATED[name](t))
@@ -258,10 +254,10 @@ NEVER_TRACED = {
     "Diagnosis.to_frames diagnosis": lambda t: dataclasses.replace(
         diagnosis(), vm_sigma=diagnosis().vm_sigma + t
     ).to_frames(),
-    "PartialEstimator network": lambda t: PartialEstimator(network_at(t), SCAN),
+    "PartialEstimator network": lambda t: PartialEstimator(network_at(t), BLIND),
     "PartialEstimator scan": lambda t: blind_estimator()(scan_at(t, BLIND)),
     "PartialEstimator.diagnose scan": lambda t: blind_estimator().diagnose(scan_at(t, BLIND)),
-    "estimate_observable network": lambda t: jaxcse.estimate_observable(network_at(t), SCAN),
+    "estimate_observable network": lambda t: jaxcse.estimate_observable(network_at(t), BLIND),
     "estimate_observable scan": lambda t: jaxcse.estimate_observable(CASE, scan_at(t, BLIND)),
     "remove_bad_data scan": lambda t: cleaned(scan_at(t)),
     "remove_bad_data threshold": lambda t: cleaned(threshold=3 + t),
@@ -337,3 +333,8 @@ def test_the_tables_hold_every_public_function():
                     public.add(f"{name}.{method}")
     tested = {name.split()[0] for name in (*DIFFERENTIATED, *NEVER_TRACED, *NOT_UNDER_JIT)}
     assert public - tested == {"load_network", "read_measurements", "read_series", "plot.positions"}
+
+
+def test_a_default_that_follows_traced_sigmas_is_refused():
+    with pytest.raises(jaxcse.InputError, match=r"pseudo_weight.*scan\.sigma"):
+        jax.jvp(lambda t: jaxcse.estimate(CASE, scan_at(t), method="cne").voltage, [0.0], [1.0])

@@ -1,1 +1,1 @@
-"""Studies built on the estimator: power flow, simulation, observability, bad data, Monte Carlo."""
+"""Analysis of one scan: observability and bad data."""

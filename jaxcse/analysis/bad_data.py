@@ -20,12 +20,12 @@ from jaxcse._compile import is_staging
 from jaxcse._traced import refuse_traced
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import InputError, check_type, listing
+from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
-from jaxcse.estimation.status import Status
-from jaxcse.estimation.uncertainty import Diagnosis
 from jaxcse.grid.network import Identifier
 from jaxcse.measurements.scan import Measurements
+from jaxcse.solving.status import Status
 
 MARGIN = 2 * np.log(20)  # Two explanations whose r^2 differ by less have odds within 20 to 1
 TIE = 1e-3  # Or by less than this share, which the model's curvature can cause

@@ -10,21 +10,23 @@ import scipy.sparse as sparse
 from jax import Array
 
 from jaxcse._compile import now
+from jaxcse._padding import padded
+from jaxcse._structure import concrete
 from jaxcse.analysis.completion import complete
 from jaxcse.errors import listing
 from jaxcse.estimation import nullspace
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.estimation.nullspace import MOVES, meter_rows, reach
-from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.presence import Scan
-from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.circuit import branch_model
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements import functions
 from jaxcse.measurements.layout import Side
-from jaxcse.measurements.meters import flow_meters
 from jaxcse.measurements.scan import Measurements
 from jaxcse.measurements.wirtinger import slopes
+from jaxcse.planning.padding import pad_scan
+from jaxcse.planning.setup import Setup
+from jaxcse.solving.problem import Inputs
 
 FLOW_MOVES = 1e-8  # As MOVES, for a flow over its branch's admittance
 VOLTMETER_PREFERENCE = 0.5  # Against 1 for a flow
@@ -108,10 +110,13 @@ def observe(
 
 def survey(estimator: Estimator, scan: Measurements) -> tuple[Observability, np.ndarray]:
     """The findings, and whether each state is undetermined: the buses, then the couplers."""
-    plan, network = estimator._plan, jax.tree.map(np.asarray, estimator.network)
+    setup, network = estimator._setup, jax.tree.map(np.asarray, estimator._setup.network)
+    scan = jax.tree.map(lambda leaf: concrete(leaf, "Observability"), scan)
     n, f, t = network.n_buses, network.from_bus, network.to_bus
     with now():
-        linear = nullspace.linearise(plan, estimator._grid, jax.lax.stop_gradient(Scan.of(scan)))
+        linear = nullspace.linearise(
+            setup, Inputs(pad_scan(setup.plan, scan), setup.admittances, setup.switching)
+        )
         drift = nullspace.drift(linear)
         undetermined = reach(drift) > MOVES
         blind = undetermined[:n]
@@ -119,13 +124,13 @@ def survey(estimator: Estimator, scan: Measurements) -> tuple[Observability, np.
         suggestions: tuple[Suggestion, ...] = ()
         if blind.any():
             ends = Side.FROM, Side.TO
-            flows = [_flow_rows(plan.circuit, network, linear.state, side) for side in ends]
+            flows = [_flow_rows(setup, linear.state, side) for side in ends]
             known |= np.minimum(*(reach(rows @ drift) for rows in flows)) < FLOW_MOVES
-            suggestions = _suggest(plan, network, linear, flows[0], blind, ~known)
+            suggestions = _suggest(setup, network, linear, flows[0], blind, ~known)
 
     live = linear.freedom[:n] > 0
     seen, joins = np.flatnonzero(live & ~blind), known & network.in_service
-    electrical = plan.islands.usual_reference[seen]
+    electrical = np.asarray(setup.switching.reference)[seen]
     label = components(2 * n, np.append(f[joins], seen), np.append(t[joins], n + electrical))
     islands: dict[int, list[Identifier]] = {}
     for bus in np.flatnonzero(live):
@@ -140,28 +145,29 @@ def survey(estimator: Estimator, scan: Measurements) -> tuple[Observability, np.
 
 @jax.jit
 def _power_slopes(ports: Array) -> Array:
-    return slopes(lambda y: functions.power(*y), ports)
+    return jax.numpy.stack(slopes(lambda y: functions.power(*y), list(ports.T)))
 
 
-def _flow_rows(
-    circuit: Circuit, network: Network, state: np.ndarray, side: Side
-) -> sparse.csr_array:
+def _flow_rows(setup: Setup, state: np.ndarray, side: Side) -> sparse.csr_array:
     """The rows of P and Q at this end of each branch, by the real state."""
-    port, column, source = circuit.entries
-    every = sparse.csr_array((circuit.values(network)[source], (port, column)))
-    ports = every[flow_meters(circuit, side).ports.ravel()]
-    return meter_rows(_power_slopes((ports @ state).reshape(-1, 2)), ports)
+    circuit = setup.circuit
+    values = branch_model(jax.device_get(setup.parameters), circuit.is_coupler, circuit.ohms)
+    (port, column, source), bus = circuit.entries, (circuit.from_bus, circuit.to_bus)[side - 1]
+    every = sparse.csr_array((np.concatenate(values)[source], (port, column)))
+    ports = every[np.stack([circuit.current_port(side, np.arange(len(bus))), bus], 1).ravel()]
+    found = _power_slopes(padded((ports @ state).reshape(-1, 2), circuit.capacity))
+    return meter_rows(np.asarray(found)[:, : len(bus)], ports)
 
 
 def _suggest(
-    plan: Plan,
+    setup: Setup,
     network: Network,
     linear: nullspace.Linearisation,
     flows: sparse.csr_array,
     blind: np.ndarray,
     unknown_flow: np.ndarray,
 ) -> tuple[Suggestion, ...]:
-    circuit, island = plan.circuit, plan.islands.usual_reference
+    circuit, island = setup.circuit, np.asarray(setup.switching.reference)[: len(blind)]
 
     # A coupler's flow matters only as far as its impedance turns it into a voltage.
     weight = np.ones(network.n_branches)

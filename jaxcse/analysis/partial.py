@@ -5,10 +5,10 @@ critical, so it is met exactly, and cannot move anything that the real readings 
 """
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,17 +16,16 @@ from jaxcse._arrays import UNKNOWN
 from jaxcse._compile import is_direct
 from jaxcse._structure import concrete
 from jaxcse._traced import refuse_traced
+from jaxcse.analysis.alarm.warning import estimate_and_warn
 from jaxcse.analysis.observability import Suggestion, survey
-from jaxcse.errors import InputError, UnobservableError
+from jaxcse.errors import InputError, UnobservableError, quietly
 from jaxcse.estimation import checks
-from jaxcse.estimation.alarm import estimate_and_warn
+from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.estimation.result import Estimate
-from jaxcse.estimation.uncertainty import Diagnosis
 from jaxcse.grid.network import Network
-from jaxcse.measurements.layout import Kind, Layout, Side, plain_layout
+from jaxcse.measurements.layout import Kind, Layout, Side, is_present, plain_layout
 from jaxcse.measurements.scan import Measurements
-from jaxcse.measurements.weights import is_present
 
 PSEUDO_SIGMA = 0.02  # It shapes the path of the iteration, but not the optimum
 
@@ -43,7 +42,8 @@ class PartialEstimator:
     """
 
     def __init__(self, network: Network, scan: Measurements, **options: Any) -> None:
-        refuse_traced("A partial estimate", network=network)
+        if isinstance(options.get("zero_injection"), Iterator):  # It may be needed twice
+            options["zero_injection"] = list(options["zero_injection"])
         self._estimator = OneOffEstimator(network, scan, **options)
         self.observability, self._undetermined = survey(self._estimator, scan)
         self._layout, self._present = scan.layout, _present(scan)
@@ -55,9 +55,11 @@ class PartialEstimator:
                 blind,
             )
         if blind:
+            refuse_traced("An estimate with unobservable buses", network=network)
             pseudo = _pseudo_layout(network, self.observability.suggestions)
             self._padded_layout = scan.layout.followed_by(pseudo)
-            self._estimator = OneOffEstimator(network, self._padded(scan), **options)
+            with quietly():
+                self._estimator = OneOffEstimator(network, self._padded(scan), **options)
 
     @property
     def network(self) -> Network:
@@ -103,7 +105,9 @@ class PartialEstimator:
         return Measurements(self._padded_layout, value, sigma, scan.parameters)
 
     def _trimmed(self, whole: Estimate, scan: Measurements) -> Estimate:
-        blind, couplers = np.split(self._undetermined, [self.network.n_buses])
+        blind, (x, free) = self._undetermined[: self.network.n_buses], whole._solution
+        marked = np.array(free)
+        marked[np.asarray(whole._setup.plan.state_node)[np.flatnonzero(self._undetermined)]] = 1
         return dataclasses.replace(
             whole,
             voltage=_marked(whole.voltage, blind),
@@ -111,7 +115,7 @@ class PartialEstimator:
             residual=_first(whole.residual, len(scan)),
             used=_first(whole.used, len(scan)),
             scan=scan,
-            _drift=jnp.where(couplers, 1, whole._drift),
+            _solution=(x, jax.device_put(marked)),
         )
 
 
@@ -125,7 +129,7 @@ def estimate_observable(
     """
     estimator = PartialEstimator(network, scan, **options)
     if is_direct():
-        chosen = estimator._estimator._plan.options
+        chosen = estimator._estimator._setup.options
         return estimate_and_warn(estimator, scan, chosen, throw=throw, varies_network=False)
     return estimator(scan, throw=throw)
 

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -87,10 +88,11 @@ def _plain_warnings(own_cache: Path | None) -> Iterator[None]:
             if text not in shown:
                 complain("warning", text)
             shown.add(text)
-        elif own_cache and text.startswith("Error reading"):
-            compilation.trim(own_cache, 0)  # JAX never replaces an entry that was cut short
+        elif own_cache and (unread := re.match(r"Error reading .*? for '([\w.-]+)'", text)):
+            compilation.remove_damaged(own_cache, unread[1])
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxcseWarning)
+        warnings.filterwarnings("always", ".*persistent compilation cache")
         warnings.showwarning = show  # type: ignore[assignment]
         yield

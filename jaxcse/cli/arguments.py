@@ -5,14 +5,14 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from jaxcse.analysis.placement import LAYOUTS
 from jaxcse.errors import InputError, listing
 from jaxcse.estimation.estimator import Estimator
-from jaxcse.estimation.options import CHOICES
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.io.networks import load_network
 from jaxcse.io.scans import read_series
 from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.options import CHOICES
+from jaxcse.studies.layouts import LAYOUTS
 
 NETWORK_HELP = "a MATPOWER case's name, or a .m, .mat or pandapower .json file"
 LAYOUT_HELP = f"the meters: {', '.join(LAYOUTS)}"

@@ -1,15 +1,17 @@
-"""Keeping compilation short, since it is most of a run."""
+"""JAX's cache of compiled programs, in a folder that the command looks after."""
 
+import glob
+import importlib
 import os
+import stat
 import sys
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import jax
 
-from jaxcse._compile import CALLER, setting
-from jaxcse.cli.programs import Programs
+from jaxcse.cli.console import complain
 
 CACHE_BYTES = 512 * 2**20
 
@@ -25,24 +27,29 @@ def use_cache() -> Path | None:
     try:
         folder = _user_cache() / "jaxcse"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder = folder.resolve()
+        danger = _danger(folder.stat())
     except (OSError, RuntimeError):  # The latter if there is no home
+        return None
+    if danger:
+        complain(
+            "warning",
+            f"Going on without the cache {folder}, since it holds code to run and {danger}. "
+            "Remove the folder, or name one of your own in JAX_COMPILATION_CACHE_DIR.",
+        )
         return None
     trim(folder, CACHE_BYTES)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     return folder
 
 
-@contextmanager
-def keeping_programs() -> Iterator[None]:
-    """Spare later runs the tracing too, if JAX has a cache on this machine."""
-    settings = jax.config.values
-    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
-    is_local = folder and "://" not in folder and jax.default_backend() == "cpu"
-    token = CALLER.set(Programs(Path(folder) / "jaxcse-programs") if is_local else None)
-    try:
-        yield
-    finally:
-        CALLER.reset(token)
+def _danger(folder: os.stat_result) -> str | None:
+    """Why someone else could have put code into a folder. Windows does not tell in this way."""
+    if sys.platform == "win32":
+        return None
+    if folder.st_uid != os.geteuid():
+        return "another user owns it"
+    return "others may write there" if folder.st_mode & (stat.S_IWGRP | stat.S_IWOTH) else None
 
 
 def trim(folder: Path, limit: int) -> None:
@@ -57,16 +64,28 @@ def trim(folder: Path, limit: int) -> None:
                 path.unlink()
 
 
+def remove_damaged(folder: Path, program: str) -> None:
+    """JAX never replaces an entry that was cut short. It names only the program that it could not
+    read, and many entries share that name, so try each of those."""
+    for path in folder.glob(f"{glob.escape(program)}*-cache"):
+        with suppress(OSError):
+            if not _is_whole(path.read_bytes()):
+                path.unlink()
+
+
+def _is_whole(entry: bytes) -> bool:
+    """JAX compresses an entry with Zstandard where Python has it, and otherwise with zlib."""
+    for name in "compression.zstd", "zstandard":
+        with suppress(Exception):  # Each has an error of its own, if it is there at all
+            return bool(importlib.import_module(name).decompress(entry))
+    try:
+        return bool(zlib.decompress(entry))
+    except zlib.error:
+        return False
+
+
 def _user_cache() -> Path:
     given = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
     if os.path.isabs(given):
         return Path(given)
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-
-
-def compiling_quickly() -> AbstractContextManager[None]:
-    """Skip the optimisation of machine code, which a program that runs once does not repay. The
-    kernel is not affected, and a level in XLA_FLAGS stands."""
-    flag = "jax_disable_most_optimizations"
-    chosen = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
-    return nullcontext() if chosen or flag not in jax.config.values else setting(flag, True)

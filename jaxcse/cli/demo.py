@@ -7,15 +7,14 @@ import time
 import jax
 import numpy as np
 
-from jaxcse.analysis.power_flow import power_flow
-from jaxcse.analysis.simulation import simulate
 from jaxcse.cli import arguments
-from jaxcse.cli.compilation import compiling_quickly
 from jaxcse.cli.console import Exit, say
 from jaxcse.cli.summary import describe_network
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.io.networks import load_network
 from jaxcse.measurements.scan import Measurements
+from jaxcse.studies.power_flow import power_flow
+from jaxcse.studies.simulation import simulate
 
 HELP = "simulate and estimate the 9241-bus case, and time it"
 DESCRIPTION = """\
@@ -41,12 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(given: argparse.Namespace) -> Exit:
     network = load_network(given.network)
     _show("Network", describe_network(network))
-    with compiling_quickly():
-        truth = np.asarray(power_flow(network))
-        shorted = (np.asarray(network.r) == 0) & (np.asarray(network.x) == 0)
-        known = None if shorted.any() else truth  # Voltages do not give a coupler's current
-        key = jax.random.key(given.seed)
-        scan = simulate(network, key, given.layout, voltage=known, seed=given.seed)
+    truth = np.asarray(power_flow(network))
+    shorted = (np.asarray(network.r) == 0) & (np.asarray(network.x) == 0)
+    known = None if shorted.any() else truth  # Voltages do not give a coupler's current
+    key = jax.random.key(given.seed)
+    scan = simulate(network, key, given.layout, voltage=known, seed=given.seed)
     _show("Scan", f"{len(scan)} noisy readings of its power flow, in layout {given.layout}")
 
     began = time.perf_counter()

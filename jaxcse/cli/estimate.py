@@ -1,13 +1,11 @@
 """`jaxcse estimate`."""
 
 import argparse
-from contextlib import nullcontext
 
 import numpy as np
 
 from jaxcse import __version__
 from jaxcse.cli import arguments, pictures, summary
-from jaxcse.cli.compilation import compiling_quickly, keeping_programs
 from jaxcse.cli.console import Exit, Progress, complain, counted, say
 from jaxcse.cli.solving import Job, Solved
 from jaxcse.cli.summary import Facts
@@ -26,8 +24,6 @@ A scan is a table with one reading to a row. A `time` column makes it a series.
   p,,1,from,156.9,2,MW
 
 Exit status: 0 estimated, 2 bad input, 3 unobservable or not converged (at any time)."""
-
-LONG_SERIES = 1_000_000  # Readings in all, from which fast code repays its compilation
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -74,9 +70,7 @@ def run(given: argparse.Namespace) -> Exit:
         threshold=given.threshold,
         observable_part=given.observable_part,
     )
-    is_brief = scan.value.size < LONG_SERIES and job.options.get("backend") != "jax"
-    speed = compiling_quickly() if is_brief else nullcontext()
-    with open_results(given.out, [given.network, given.scan]) as results, speed, keeping_programs():
+    with open_results(given.out, [given.network, given.scan]) as results:
         if times is None:
             facts, lines = _one(job, scan, results, given.plot)
         else:

@@ -8,13 +8,12 @@ import numpy as np
 
 from jaxcse.analysis.observability import Observability, survey
 from jaxcse.cli import arguments
-from jaxcse.cli.compilation import compiling_quickly
 from jaxcse.cli.console import Exit, say
 from jaxcse.cli.solving import every_reading, pick
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.io.results import FORMAT_VERSION
+from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.scan import Measurements
-from jaxcse.measurements.weights import is_present
 
 HELP = "name the unobservable buses, and readings that would restore them"
 DESCRIPTION = """\
@@ -32,10 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(given: argparse.Namespace) -> Exit:
     network, times, scan = arguments.read_inputs(given)
-    with compiling_quickly():
-        analysed = scan if times is None else every_reading(scan)
-        estimator = OneOffEstimator(network, analysed, **arguments.read_options(given, network))
-        found = [survey(estimator, scan)[0]] if times is None else _each(estimator, scan)
+    analysed = scan if times is None else every_reading(scan)
+    estimator = OneOffEstimator(network, analysed, **arguments.read_options(given, network))
+    found = [survey(estimator, scan)[0]] if times is None else _each(estimator, scan)
 
     observable = all(each.observable for each in found)
     if given.json:

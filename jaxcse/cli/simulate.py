@@ -5,10 +5,7 @@ import os
 
 import jax
 
-from jaxcse.analysis.placement import LAYOUTS
-from jaxcse.analysis.simulation import add_noise, simulate
 from jaxcse.cli import arguments
-from jaxcse.cli.compilation import compiling_quickly
 from jaxcse.cli.console import Exit, counted, say
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Network
@@ -16,6 +13,8 @@ from jaxcse.io.networks import load_network
 from jaxcse.io.scans import read_measurements, write_measurements
 from jaxcse.io.sheet import MAX_ROWS
 from jaxcse.measurements.scan import Measurements
+from jaxcse.studies.layouts import LAYOUTS
+from jaxcse.studies.simulation import add_noise, simulate
 
 HELP = "write a simulated scan of a network"
 DESCRIPTION = """\
@@ -45,12 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(given: argparse.Namespace) -> Exit:
     network = load_network(given.network)
     layout = _layout(given.layout, network)
-    with compiling_quickly():
-        if given.scans is None:
-            key = None if given.no_noise else jax.random.key(given.seed)
-            scan = simulate(network, key, layout, seed=given.seed)
-        else:
-            scan = _series(simulate(network, None, layout, seed=given.seed), given)
+    if given.scans is None:
+        key = None if given.no_noise else jax.random.key(given.seed)
+        scan = simulate(network, key, layout, seed=given.seed)
+    else:
+        scan = _series(simulate(network, None, layout, seed=given.seed), given)
     times = None if given.scans is None else range(1, given.scans + 1)
     write_measurements(given.out, scan, network, times=times)
     what = f"{counted(given.scans or 1, 'scan')} of {counted(len(scan), 'reading')}"

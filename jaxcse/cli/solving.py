@@ -12,12 +12,12 @@ from jaxcse.analysis.bad_data import Cleaning, remove_bad_data
 from jaxcse.analysis.observability import survey
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import UnobservableError
+from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.estimation.result import Estimate
-from jaxcse.estimation.status import Status
-from jaxcse.estimation.uncertainty import Diagnosis
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.scan import Measurements
+from jaxcse.solving.status import Status
 
 CHUNK_READINGS = 500_000  # In the scans that are estimated together,
 CHUNK_SCANS = 256  # and the most of those

@@ -8,11 +8,11 @@ from jaxcse.analysis.bad_data import Cleaning
 from jaxcse.cli.console import counted
 from jaxcse.cli.solving import Solved
 from jaxcse.errors import listing
-from jaxcse.estimation.attempts import PLAUSIBLE_VOLTAGE
 from jaxcse.estimation.failure import ILL_CONDITIONED
 from jaxcse.estimation.result import PLAUSIBLE_LEVEL
-from jaxcse.estimation.status import Status
 from jaxcse.grid.network import Network
+from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE
+from jaxcse.solving.status import Status
 
 Facts = dict[str, Any]
 

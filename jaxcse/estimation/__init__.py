@@ -1,1 +1,1 @@
-"""The estimator: its plan, start, iteration, implicit derivative and result."""
+"""The public face of the estimator: its arguments, results and errors."""

@@ -1,19 +1,17 @@
 """Checks on what an estimator is given, with messages in the user's terms."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, check_type, listing, warn
-from jaxcse.estimation.grid import Grid
-from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.presence import Presence, by_row
 from jaxcse.grid.network import ARRAYS, Identifier, Network, Topology
-from jaxcse.measurements.layout import Layout
+from jaxcse.measurements.layout import Kind, Layout, Side, is_present
 from jaxcse.measurements.scan import Measurements
-from jaxcse.measurements.weights import is_present
+from jaxcse.planning.setup import Setup
 
 
 def check_types(network: object, scan: object) -> None:
@@ -27,6 +25,21 @@ def check_single(network: Network | None, scan: Measurements) -> None:
         raise InputError(
             f"An estimator takes one scenario, but an array has shape {batch[0]}. For a batch, use "
             "jax.vmap(lambda z: estimator(scan.replace(value=z)))(values)."
+        )
+
+
+def check_call(setup: Setup, network: Network | None, scan: Measurements) -> None:
+    check_types(setup.network if network is None else network, scan)
+    check_single(network, scan)
+    if scan.layout.structure != setup.layout.structure:
+        raise InputError(
+            "This scan's rows are not those that the Estimator analysed. Mark a missing "
+            "reading with a value of NaN, or build a new Estimator."
+        )
+    if network is not None and network.topology.structure != setup.network.topology.structure:
+        raise InputError(
+            "This network's buses, branches or generators are not those that the Estimator "
+            "analysed. Use network.replace(...), or build a new Estimator."
         )
 
 
@@ -69,8 +82,9 @@ def warn_of_busy_buses(network: Network, zeros: np.ndarray | None) -> None:
         )
 
 
-def check_numbers(network: Network, layout: Layout, value: np.ndarray, sigma: np.ndarray) -> None:
-    """Raise if a network of NumPy arrays, or a scan, holds a number that makes no sense."""
+def check_numbers(network: Network, scan: Any) -> None:
+    """Raise if a network or a scan, of NumPy arrays, holds a number that makes no sense."""
+    layout, value, sigma = scan.layout, scan.value, scan.sigma
     topology, present = network.topology, is_present(value, sigma)
     _refuse_rows(layout, topology, present & np.isinf(value), "the value is infinite")
     _refuse_rows(layout, topology, present & ~(sigma >= 0), "sigma is negative or NaN")
@@ -87,34 +101,38 @@ def check_numbers(network: Network, layout: Layout, value: np.ndarray, sigma: np
             raise InputError(f"At {element} {where}, {name} cannot be {array[wrong][0]}.")
 
 
-def check_extremes(
-    plan: Plan, network: Network, layout: Layout, value: np.ndarray, sigma: np.ndarray
-) -> None:
+def check_extremes(setup: Setup, network: Network, scan: Any) -> None:
     """Raise if a sigma or an impedance has become 0, which takes a different matrix."""
     advice = "which it was not when the Estimator was built. Build a new one"
-    exact = ~np.isnan(value) & (sigma < 1e-150)
-    for bank in plan.banks:
-        if bank.slack is not None and bank.meters.origin == "scan":
-            exact[bank.meters.rows[bank.slack > 0]] = False
-    _refuse_rows(layout, network.topology, exact, f"sigma is 0, {advice}")
+    exact = ~np.isnan(scan.value) & (scan.sigma < 1e-150)
+    for group in jax.device_get(setup.plan.groups):
+        if group.scale is not None:
+            rows = np.stack(group.rows)[np.stack([group.scale.real, group.scale.imag]) > 0]
+            exact[rows[rows >= 0]] = False
+    _refuse_rows(scan.layout, network.topology, exact, f"sigma is 0, {advice}")
 
     shorted = network.in_service & (network.r == 0) & (network.x == 0)
-    shorted[plan.circuit.couplers] = False
+    shorted[setup.circuit.couplers] = False
     if shorted.any():
         where = listing(network.branch_ids[k] for k in np.flatnonzero(shorted))
         raise InputError(f"At branch {where}, the impedance is 0, {advice}.")
 
 
-def warn_of_idle_rows(
-    plan: Plan, grid: Grid, presence: Presence, layout: Layout, topology: Topology
-) -> None:
-    """Warn of the readings that lie on an open branch or a de-energised island."""
-    idle = {g: presence.readings[g].present & ~used for g, used in presence.used.items()}
-    causes = {False: "a branch that is out of service", True: "a de-energised bus"}
-    for connected, cause in causes.items():
-        chosen = {g: parts & (grid.connected[g][:, None] == connected) for g, parts in idle.items()}
-        if (rows := by_row(plan, chosen, len(layout))).any():
-            warn(f"Left out the readings on {cause}: {_describe(layout, topology, rows)}.")
+def warn_of_idle_rows(setup: Setup, scan: Any, used: Callable[[], Any]) -> None:
+    """Warn of the readings on an open branch or a de-energised island. Only the latter need to ask
+    which rows are `used`."""
+    layout, switching = scan.layout, jax.device_get(setup.switching)
+    present = is_present(scan.value, scan.sigma)
+    present &= (layout.partner < 0) | present[layout.partner]
+    opened = (layout.side != Side.BUS) & (layout.kind != Kind.CUSTOM)
+    opened &= ~switching.in_service[layout.index]
+    idle = {"a branch that is out of service": opened}
+    if not switching.powered[switching.reference[: setup.circuit.n_buses]].all():
+        idle["a de-energised bus"] = ~opened & ~used()[: len(layout)]
+    for cause, rows in idle.items():
+        if (rows := rows & present).any():
+            where = _describe(layout, setup.network.topology, rows)
+            warn(f"Left out the readings on {cause}: {where}.")
 
 
 def _describe(layout: Layout, topology: Topology, chosen: np.ndarray) -> str:

@@ -13,10 +13,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from jaxcse.estimation.options import Options
-from jaxcse.measurements.layout import ANGLE_KINDS, Kind
+from jaxcse.measurements.layout import ANGLE_KINDS, PAPER_PMU_WEIGHT, Kind
 from jaxcse.measurements.scan import Measurements
-from jaxcse.measurements.weights import PAPER_PMU_WEIGHT
+from jaxcse.planning.options import Options
 
 # We promise one false alarm in a million. The rest of that is left for the model's curvature.
 ALARM_LEVEL = 2e-7

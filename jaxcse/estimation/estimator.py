@@ -1,37 +1,40 @@
 """The estimator: analysed once, then a pure JAX function of the numbers."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcse._compile import compiled, is_direct, is_staging, is_traced, now
+from jaxcse._compile import is_direct, is_traced, now
+from jaxcse._padding import pad, padded
 from jaxcse._structure import concrete, like
 from jaxcse._traced import BUILD_OUTSIDE, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.estimation import checks, failure
-from jaxcse.estimation.alarm import estimate_and_warn
-from jaxcse.estimation.batching import anyone
-from jaxcse.estimation.grid import describe
-from jaxcse.estimation.implicit import optimum
-from jaxcse.estimation.memo import remember
-from jaxcse.estimation.options import Options
-from jaxcse.estimation.plan import make_plan
-from jaxcse.estimation.presence import Scan, find_presence, matrix_size
-from jaxcse.estimation.result import Estimate, Origin
-from jaxcse.estimation.solve import Inputs
-from jaxcse.estimation.status import Status
-from jaxcse.estimation.uncertainty import Diagnosis, diagnose
+from jaxcse.estimation.diagnosis import Diagnosis, diagnose
+from jaxcse.estimation.result import Estimate, Solved
 from jaxcse.grid.network import Identifier, Network
+from jaxcse.measurements.functions import PAIRED
 from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.options import Options
+from jaxcse.planning.padding import pad_network, pad_scan
+from jaxcse.planning.plan import Admittances, Plan, Switching
+from jaxcse.planning.setup import Setup, make_setup
+from jaxcse.solving import network as traced
+from jaxcse.solving.implicit import SOLVE, optimum
+from jaxcse.solving.problem import Inputs
+from jaxcse.solving.results import Fit, fit
+from jaxcse.solving.solve import Cache, Start
+from jaxcse.solving.status import Report, Status, has_converged
 
-_optimum = compiled(optimum, static=2)
+RATE_MARGIN = 10.0  # On the contraction that one random disturbance showed
 
 
-class Estimator:
+class Estimator(eqx.Module):
     """Analyses a network and the layout of a scan, and then estimates any scan of that layout.
 
     Args:
@@ -41,7 +44,7 @@ class Estimator:
         zero_injection: "auto", "none", or the identifiers of the buses that inject nothing.
         reference: "auto" lets PMUs set an island's angles; "slack" always holds the slack's.
         backend: "native" for the C kernel, "jax" for pure JAX, or "auto" for the former on a CPU.
-        tolerance: The iteration ends when a step changes no voltage by more, in per unit.
+        tolerance: Bounds the last step, and the error that it leaves, in per unit.
         max_iterations: The limit on the steps, those of a second attempt included.
         loss: "squared", or "huber", which is linear beyond `huber_threshold` sigmas.
         constraint: Zero injections hold the "current" at 0, or the "power". The default is the
@@ -59,7 +62,15 @@ class Estimator:
     (14,)
     """
 
-    _keeps_factors = True
+    _setup: Setup = eqx.field(static=True)
+    _plan: Plan
+    _admittances: Admittances
+    _switching: Switching
+    _start: Start
+    _cache: Cache
+    _traced_network: Network | None  # If it was built under `grad`
+
+    _fills_cache: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -89,40 +100,48 @@ class Estimator:
         checks.check_single(network, scan)
         scan.layout.check_network(network.topology)
         refuse_unknown("Building an Estimator", BUILD_OUTSIDE, network=network, scan=scan)
-        numbers, readings = jax.tree.map(
-            lambda leaf: concrete(leaf, "Building an Estimator"), (network, Scan.of(scan))
+        if method == "cne" and weights == "sigma" and pseudo_weight is None:
+            refuse_traced("The default pseudo_weight", "Give one.", **{"scan.sigma": scan.sigma})
+        self._traced_network = network if is_traced(network) else None
+        network, scan = jax.tree.map(
+            lambda x: concrete(x, "Building an Estimator"), (network, scan)
         )
-        rows = scan.layout, readings.value, readings.sigma
-        checks.check_numbers(numbers, *rows)
-
+        checks.check_numbers(network, scan)
         zeros = checks.zero_injection_buses(network.topology, zero_injection)
-        checks.warn_of_busy_buses(numbers, zeros)
-        self._plan = plan = make_plan(numbers, *rows, zeros, options)
-        grid = describe(plan, numbers)
+        checks.warn_of_busy_buses(network, zeros)
+
         with now():
-            presence = find_presence(plan, grid, readings)
-            checks.warn_of_idle_rows(plan, grid, presence, scan.layout, network.topology)
-            memo = remember(plan, grid, readings, presence, self._keeps_factors)
-            self._grid, self._memo, numbers = jax.device_put((grid, memo, numbers))
-        self._origin, self._layout = Origin(plan, numbers), scan.layout
-        self._matrix_size = matrix_size(plan, grid, presence)
+            self._setup = setup = make_setup(network, scan, zeros, options)
+            self._plan, self._admittances, self._switching = (
+                setup.plan,
+                setup.admittances,
+                setup.switching,
+            )
+            flat, steps_first = (
+                np.zeros(setup.circuit.capacity, complex),
+                steps if setup.plan.linear else initial,
+            )
+            self._start = jax.device_put(Start(flat, np.True_, np.bool_(steps_first == "auto")))
+            inputs = Inputs(setup.readings, setup.admittances, setup.switching)
+            self._cache = _make_cache(setup, inputs, self._start, self._fills_cache)
+            checks.warn_of_idle_rows(setup, scan, lambda: _census(setup).used)
 
     @property
     def network(self) -> Network:
         """The network that was analysed."""
-        return self._origin.network
+        return self._traced_network or self._setup.network
 
     @property
     def matrix_size(self) -> int:
         """The rows of Theorem 1's matrix for the analysed scan: two for each bus and each zero
         injection, and one for each held angle and each exact reading."""
-        return self._matrix_size
+        found, eliminated = _census(self._setup), self._setup.options.method == "cne"
+        return 2 * self.network.n_buses + int(found.exact) + int(found.held) * (not eliminated)
 
     @property
     def kernel(self) -> str:
         """What factors the matrix on this machine: "avx2", "portable" or "jax"."""
-        on_cpu = self._plan.options.backend == "native" or jax.default_backend() == "cpu"
-        return (on_cpu and self._plan.solver.path) or "jax"
+        return self._plan.solver.path
 
     def __call__(
         self,
@@ -137,36 +156,7 @@ class Estimator:
         `start` is an earlier estimate, or complex voltages. A failure raises, unless `throw` is
         false; `Estimate.status` then tells it. This works under `jit`, `vmap` and `grad`.
         """
-        plan, inputs = self._plan, self._inputs(scan, network, start)
-        staging = is_staging()
-        found, outcome = _optimum(plan, staging, inputs)
-        traced = staging or (not is_direct() and is_traced(found))
-        # Few scans need the rescue, so if we can look first, it is compiled only when one does.
-        if not staging and _read(anyone(outcome.needs_rescue) if traced else outcome.needs_rescue):
-            found, outcome = _optimum(plan, True, inputs)
-        if throw and traced:
-            found = failure.raise_if_failed(found, outcome.status)
-        elif throw and _read(outcome.status) != Status.CONVERGED:
-            raise failure.explain(plan, inputs, network or self.network, scan.layout, outcome)
-
-        return Estimate(
-            voltage=found.voltage,
-            status=outcome.status,
-            iterations=outcome.iterations,
-            factorizations=outcome.factorizations,
-            steps=outcome.steps,
-            objective=found.objective,
-            residual=found.residual,
-            used=outcome.used,
-            degrees_of_freedom=outcome.degrees_of_freedom,
-            last_iterate=outcome.last_iterate,
-            scan=scan,
-            _unknowns=found.x,
-            _drift=outcome.drift,
-            _aside=outcome.aside,
-            _network=network,
-            _origin=self._origin,
-        )
+        return Estimate._of(_solve(self, scan, network, start, throw))
 
     def diagnose(
         self,
@@ -185,79 +175,121 @@ class Estimator:
         refuse_traced("The chi-square test", level=level)
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, not {level}.")
-        estimate = self(scan, network=network, start=start, throw=throw)
-        return diagnose(estimate, self._inputs(scan, network, None), level)
+        return diagnose(_solve(self, scan, network, start, throw), level)
 
-    def _inputs(self, scan: Measurements, network: Network | None, start: Any) -> Inputs:
-        checks.check_types(self.network if network is None else network, scan)
-        checks.check_single(network, scan)
-        if scan.layout.structure != self._layout.structure:
-            raise InputError(
-                "This scan's rows are not those that the Estimator analysed. Mark a missing "
-                "reading with a value of NaN, or build a new Estimator."
-            )
-        if start is not None:
-            voltage = start.voltage if isinstance(start, Estimate) else start
-            start = like(
-                "start", voltage, jax.ShapeDtypeStruct((self.network.n_buses,), jnp.complex128)
-            )
-            if start.ndim != 1:
-                raise InputError(
-                    f"start needs one voltage for each bus, but has shape {start.shape}."
-                )
-        if network is None:
-            return Inputs(Scan.of(scan), self._grid, start, self._memo)
-        if network.topology.structure != self.network.topology.structure:
-            raise InputError(
-                "This network's buses, branches or generators are not those that the Estimator "
-                "analysed. Use network.replace(...), or build a new Estimator."
-            )
-        return Inputs(Scan.of(scan), jax.tree.map(_on_device, network), start, None)
+    # By identity, so that an estimator can be a static argument, or be given to `jax.jit`.
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
     def __repr__(self) -> str:
         return (
-            f"Estimator({self._plan.options.method}, {self.network.n_buses} buses, "
-            f"{len(self._layout)} rows, matrix size {self.matrix_size}, {self.kernel} kernel)"
+            f"Estimator({self._setup.options.method}, {self.network.n_buses} buses, "
+            f"{len(self._setup.layout)} rows, matrix size {self.matrix_size}, {self.kernel} kernel)"
         )
-
-
-def _read(scalar: jax.Array) -> Any:
-    return bool(scalar) if isinstance(scalar, jax.core.Tracer) else np.asarray(scalar).item()
-
-
-def _on_device(array: Any) -> jax.Array:
-    return jax.device_put(array) if isinstance(array, np.ndarray) else array
 
 
 class OneOffEstimator(Estimator):
     """Skips the work that only pays off over many scans."""
 
-    _keeps_factors = False
+    _fills_cache: ClassVar[bool] = False
+
+    def __init__(self, network: Network, scan: Measurements, **options: Any) -> None:
+        super().__init__(network, scan, **options)
 
 
-def estimate(
-    network: Network,
-    scan: Measurements,
-    *,
-    start: ArrayLike | Estimate | None = None,
-    throw: bool = True,
-    **options: Any,
-) -> Estimate:
-    """Estimate one scan. The options are those of `Estimator`, which is the way to estimate many.
+def _solve(
+    estimator: Estimator, scan: Measurements, network: Network | None, start: Any, throw: bool
+) -> Solved:
+    """Not a method, since Equinox takes a tenth of a millisecond to bind one."""
+    setup, plan, cache = estimator._setup, estimator._plan, estimator._cache
+    network = estimator._traced_network if network is None else network
+    checks.check_call(setup, network, scan)
+    if network is None:
+        inputs = Inputs(pad_scan(plan, scan), estimator._admittances, estimator._switching)
+    else:
+        inputs = Inputs(pad_scan(plan, scan), *_describe(setup, plan, network))
+        cache = cache._replace(has_factor=np.False_, observable=np.False_)
+    start = estimator._start if start is None else _given_start(setup, start)
+    solution = (SOLVE if is_direct() else optimum)(setup, plan, inputs, start, cache)
 
-    Outside a JAX transform it warns if the readings cannot all be true, with the likely cause.
+    if throw and isinstance(solution.report, jax.core.Tracer):
+        solution = failure.raise_if_failed(solution)
+    elif throw and not has_converged(np.asarray(solution.report)):
+        raise failure.explain(setup, inputs, network or setup.network, scan, solution)
+    return Solved(setup, plan, inputs, solution, scan, network)
 
-    >>> import jax, jaxcse
-    >>> network = jaxcse.load_network("case14")
-    >>> bool(jaxcse.estimate(network, jaxcse.simulate(network, jax.random.key(0))).converged)
-    True
-    """
-    estimator = OneOffEstimator(network, scan, **options)
-    if is_direct():
-        chosen = estimator._plan.options
-        return estimate_and_warn(
-            estimator, scan, chosen, throw=throw, varies_network=True, start=start
+
+def _describe(setup: Setup, plan: Plan, network: Network) -> tuple[Admittances, Switching]:
+    parameters, switching = pad_network(setup.circuit, network), setup.switching
+    given, analysed = (
+        (each.in_service, each.shift, each.load) for each in (network, setup.network)
+    )
+    if is_traced(given) or not all(map(np.array_equal, given, analysed)):
+        load = pad(network.load, setup.circuit.capacity)
+        switching = traced.switching(setup.wiring, parameters.in_service, parameters.shift, load)
+    return traced.admittances(plan, setup.wiring, parameters), switching
+
+
+def _given_start(setup: Setup, start: Any) -> Start:
+    buses = jax.ShapeDtypeStruct((setup.circuit.n_buses,), jnp.complex128)
+    voltage = like("start", start.voltage if isinstance(start, Estimate) else start, buses)
+    if voltage.ndim != 1:
+        raise InputError(f"start needs one voltage for each bus, but has shape {voltage.shape}.")
+    is_needless = setup.plan.linear and setup.options.steps == "auto"
+    return Start(pad(voltage, setup.circuit.capacity), np.False_, np.bool_(is_needless))
+
+
+def _census(setup: Setup) -> Fit:
+    """What takes part in the analysed scan."""
+    inputs = Inputs(setup.readings, setup.admittances, setup.switching)
+    with now():
+        x = np.zeros(len(setup.plan.role), complex)
+        return jax.device_get(fit(setup, setup.plan, inputs, x, np.zeros(len(Report._fields))))
+
+
+def _make_cache(setup: Setup, inputs: Inputs, start: Start, fill: bool) -> Cache:
+    """Estimate the analysed scan, to learn whether it is observable; and take its first step alone,
+    for the factor."""
+    plan = setup.plan
+    weights, freedom = (
+        [np.zeros(len(group.model), complex) for group in plan.groups],
+        np.zeros(len(plan.role), np.int8),
+    )
+    cache = Cache(
+        weights, freedom, np.zeros((plan.solver.capacity, 4)), np.False_, np.False_, np.float64(1)
+    )
+    if not fill or setup.layout.custom or setup.options.steps == "full":
+        return jax.device_put(cache)
+
+    solution, (weights, freedom, _) = SOLVE.run(plan, inputs, start, cache)
+    report = Report(*np.asarray(solution.report))
+    if (
+        report.status != Status.CONVERGED
+        or report.lost_pivots
+        or np.any(np.asarray(solution.to_regular_point))
+    ):
+        return jax.device_put(cache)
+    _, (*_, factor) = SOLVE.run(
+        plan.with_settings(max_iterations=np.float64(1)), inputs, start, cache
+    )
+    blocks = padded(np.asarray(factor)[: setup.symbolic.blocks], plan.solver.capacity)
+
+    # A polar phasor's weight turns with its angle, and the factor of a linear problem with it.
+    turns = setup.options.weights == "sigma" and any(
+        np.isin(g.model, PAIRED).any() for g in plan.groups
+    )
+    has_factor = not plan.linear or not (turns or setup.may_be_dependent or report.rate == 1)
+    observable = not len(setup.circuit.couplers)  # The probe also finds their free currents
+    return jax.device_put(
+        Cache(
+            weights,
+            freedom,
+            blocks,
+            np.bool_(has_factor),
+            np.bool_(observable),
+            RATE_MARGIN * report.rate,
         )
-    return estimator(
-        scan, network=network if is_traced(network) else None, start=start, throw=throw
     )

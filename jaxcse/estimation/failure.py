@@ -1,27 +1,19 @@
 """From a failed estimate's status to an error that names the cause."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 
-from jaxcse.errors import (
-    ConvergenceError,
-    InputError,
-    JaxcseError,
-    UnobservableError,
-    listing,
-)
+from jaxcse.errors import ConvergenceError, InputError, JaxcseError, UnobservableError, listing
 from jaxcse.estimation import checks
-from jaxcse.estimation.batching import highest
 from jaxcse.estimation.nullspace import blind_buses
-from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.solve import Inputs, grid_of
-from jaxcse.estimation.status import Status
 from jaxcse.grid.network import Network
-from jaxcse.measurements.layout import Layout
+from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.setup import Setup
+from jaxcse.solving.batching import highest
+from jaxcse.solving.problem import Inputs
+from jaxcse.solving.solve import Solution
+from jaxcse.solving.status import Report, Status
 
 ILL_CONDITIONED = (
     "Every bus is observable, but some so weakly that rounding hides them. If sigmas or impedances "
@@ -30,23 +22,18 @@ ILL_CONDITIONED = (
 
 
 def explain(
-    plan: Plan, inputs: Inputs, network: Network, layout: Layout, outcome: Any
+    setup: Setup, inputs: Inputs, network: Network, scan: Measurements, solution: Solution
 ) -> JaxcseError:
     """The error for one estimate whose numbers are at hand."""
-    status, scan = Status(int(outcome.status)), inputs.scan
-    if status == Status.INVALID:
-        numbers = (
-            jax.tree.map(np.asarray, network),
-            layout,
-            np.asarray(scan.value),
-            np.asarray(scan.sigma),
-        )
-        checks.check_numbers(*numbers)
-        checks.check_extremes(plan, *numbers)
+    report = Report(*np.asarray(solution.report))
+    if (status := Status(int(report.status))) == Status.INVALID:
+        network, scan = jax.tree.map(np.asarray, (network, scan))
+        checks.check_numbers(network, scan)
+        checks.check_extremes(setup, network, scan)
     if status not in (Status.UNOBSERVABLE, Status.NOT_CONVERGED):
         return InputError(status.advice)
 
-    if buses := [network.bus_ids[k] for k in blind_buses(plan, grid_of(plan, inputs), scan)]:
+    if buses := [network.bus_ids[k] for k in blind_buses(setup, inputs)]:
         which = f"Bus {buses[0]} is" if len(buses) == 1 else f"Buses {listing(buses, 30)} are"
         return UnobservableError(
             f"{which} unobservable: the readings do not determine the voltage there. "
@@ -55,22 +42,29 @@ def explain(
         )
     if status == Status.UNOBSERVABLE:
         return ConvergenceError(ILL_CONDITIONED)
-    count = int(outcome.iterations)
-    size = np.asarray(outcome.steps)[count - 1]
+    count = int(report.iterations)
+    size = np.asarray(solution.steps)[count - 1]
     return ConvergenceError(
         f"{status.advice} Step {count}, the last, changed a voltage by {size:.2g} pu."
     )
 
 
-def raise_if_failed(results: Any, status: Array) -> Any:
-    """Under a transform: raise now if the status is known, or else when `results` are computed."""
-    worst, hint = highest(status), " With throw=False, each estimate reports its own status."
+@jax.jit
+def _worst_status(report: jax.Array) -> jax.Array:
+    return highest(Report(*report).status.astype(int))
+
+
+def raise_if_failed(solution: Solution) -> Solution:
+    """Under a transform: raise now if the status is known, or else when it is computed."""
+    worst = _worst_status(jax.lax.stop_gradient(solution.report))
+    hint = " With throw=False, each estimate reports its own status."
     try:
         known = Status(int(worst))
     except jax.errors.ConcretizationTypeError:
         messages = [status.advice + hint for status in Status]
-        return eqx.branched_error_if(results, worst != 0, worst, messages)
+        x, voltage = eqx.branched_error_if(solution[:2], worst != 0, worst, messages)
+        return solution._replace(x=x, voltage=voltage)
     if known == Status.CONVERGED:
-        return results
+        return solution
     errors = {Status.NOT_CONVERGED: ConvergenceError, Status.UNOBSERVABLE: UnobservableError}
     raise errors.get(known, InputError)(known.advice + hint)

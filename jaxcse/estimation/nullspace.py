@@ -7,16 +7,18 @@ vectors are then projected onto its null space, with pivoting and without formin
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
 from jaxcse._compile import compiled
-from jaxcse.estimation.grid import Grid
-from jaxcse.estimation.lagrangian import Lagrangian
-from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.presence import Scan
-from jaxcse.estimation.problem import Problem, pose
+from jaxcse.kkt.symbolic import Group
+from jaxcse.planning.meters import Source
+from jaxcse.planning.plan import Plan
+from jaxcse.planning.setup import Setup
+from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving.problem import Inputs, pose
 
 RESOLUTION = 1e-11  # A singular value below this counts as 0
 MOVES = 1e-6  # A bus is blind if a null vector with entries of size 1 moves it by this much
@@ -33,30 +35,22 @@ class Linearisation(NamedTuple):
 
 
 @compiled
-def _pose(plan: Plan, grid: Grid, scan: Scan) -> Problem:
-    return pose(plan, grid, scan)
+def _slopes(plan: Plan, inputs: Inputs, x: Any) -> tuple[Any, ...]:
+    lagrangian = Lagrangian(plan.in_jax(), problem := pose(plan, inputs), robust=False)
+    slopes = lagrangian.each(Summand.slopes, lagrangian.ports(x))
+    return slopes, [terms.weight != 0 for terms in problem.terms], problem.freedom, problem.flat
 
 
-@compiled
-def _slopes(plan: Plan, problem: Problem, x: Any) -> dict[int, Any]:
-    lagrangian = Lagrangian(plan, problem, robust=False)
-    ports = lagrangian.ports(x)
-    return {g: part.slopes(ports[g], 1.0) for g, part in lagrangian.parts.items()}
-
-
-def _ports(plan: Plan, problem: Problem, g: int) -> sparse.csr_array:
-    """A, with a row for each port of each meter."""
-    group, coefficients = plan.solver.symbolic.groups[g], np.asarray(problem.coefficients[g])
-    dense, count = coefficients.shape[1], coefficients.shape[1] + bool(len(group.direct))
-    own = group.node[group.term_start[: len(group.direct)] + group.direct]
-    row = np.append(
-        group.element[:, None] * count + np.arange(dense), np.arange(len(own)) * count + dense
-    )
-    entries = (
-        np.append(coefficients, np.ones(len(own))),
-        (row, np.append(group.node.repeat(dense), own)),
-    )
-    return sparse.csr_array(entries, (group.elements * count, plan.nodes))
+def _ports(
+    group: Group, coefficients: np.ndarray, nodes: int, constrained: bool
+) -> sparse.csr_array:
+    """A, with a row for each port of each meter but its multiplier."""
+    dense, direct = coefficients.shape[1], group.direct[:, : group.direct.shape[1] - constrained]
+    count, (meter, port) = dense + direct.shape[1], np.nonzero(direct >= 0)
+    row = np.append(group.element[:, None] * count + np.arange(dense), meter * count + dense + port)
+    column = np.append(group.node.repeat(dense), group.direct[meter, port])
+    values = np.append(coefficients[: len(group.node)], np.ones(len(meter)))
+    return sparse.csr_array((values, (row, column)), (group.elements * count, nodes))
 
 
 def as_real(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -73,9 +67,8 @@ def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:
 
 def meter_rows(slope: Any, ports: sparse.csr_array) -> sparse.csr_array:
     """Two real rows of size 1 for each meter, from its slopes and its ports' complex rows."""
-    blocks = np.asarray(slope).view(float).reshape(-1, 2, 2).mT
-    start = np.arange(len(slope) + 1) * slope.shape[1]
-    shape = 2 * len(slope), 2 * len(blocks)
+    blocks, count = slope.T.copy().view(float).reshape(-1, 2, 2).mT, slope.shape[1]
+    start, shape = np.arange(count + 1) * (len(slope) // 2), (2 * count, 2 * len(blocks))
     by_port = sparse.bsr_array((blocks, np.arange(len(blocks)), start), shape)
     return unit_rows(sparse.csr_array(by_port @ as_real(ports)))
 
@@ -105,28 +98,36 @@ def null_samples(matrix: sparse.csr_array, count: int) -> np.ndarray:
     return project(matrix, np.random.default_rng(1).normal(size=(matrix.shape[1], count)))
 
 
-def linearise(plan: Plan, grid: Grid, scan: Scan) -> Linearisation:
-    problem = _pose(plan, grid, scan)
-    ports = {g: _ports(plan, problem, g)[:, plan.node] for g in problem.terms}
-    freedom, direction = (np.asarray(array)[plan.node] for array in problem.nodes[1:])
+def linearise(setup: Setup, inputs: Inputs) -> Linearisation:
+    plan, patterns = setup.plan, setup.symbolic.groups
+    node, x = (
+        np.asarray(plan.state_node)[: setup.circuit.n_states],
+        np.zeros(len(plan.role), complex),
+    )
+    coefficients = jax.device_get(inputs.admittances.coefficients)
+    each: Any = zip(patterns, coefficients, plan.groups, strict=False)
+    ports = [_ports(p, a, len(x), group.scale is not None)[:, node] for p, a, group in each]
+    _, used, *by_node = jax.device_get(_slopes(plan, inputs, x))
+    freedom, direction = (array[node] for array in by_node)
 
     # Each state moves along `direction` and across it, as far as it is free to.
     along = as_real(sparse.diags_array(np.where(freedom == 1, direction, 1), format="csr"))
     moves = along[:, np.flatnonzero(freedom[:, None] > np.arange(2))]
 
-    equations = [sparse.csr_array((0, len(freedom)), dtype=complex)]
-    for g, bank in enumerate(plan.banks):
-        if bank.meters.origin != "scan":  # The first port is the current, or Ohm's law
-            first = ports[g][:: ports[g].shape[0] // len(bank.meters)]
-            equations.append(first[np.asarray(problem.terms[g].weight) != 0])
+    equations = []  # A meter's first port is the injected current, or Ohm's law
+    for group, pattern, own, counts in zip(plan.groups, patterns, ports, used, strict=False):
+        chosen = np.flatnonzero(counts & (np.asarray(group.source) > Source.SCAN))
+        equations.append(own[chosen * (own.shape[0] // pattern.elements)])
     constraints = unit_rows(as_real(sparse.vstack(equations, format="csr"))) @ moves
     wish = direction.view(float) + SPREAD * np.random.default_rng(0).normal(size=2 * len(freedom))
     state = (moves @ project(constraints, (moves.T @ wish)[:, None])).ravel().view(complex)
 
     # Rows are scaled before the held unknowns go, so that one which sees only those stays 0.
-    x = np.zeros(plan.nodes, complex)
-    x[plan.node] = state
-    rows = [meter_rows(slope, ports[g]) for g, slope in _slopes(plan, problem, x).items()]
+    x[node] = state
+    each = zip(jax.device_get(_slopes(plan, inputs, x)[0]), patterns, ports, strict=False)
+    rows = [
+        meter_rows(np.asarray(slope)[:, : pattern.elements], own) for slope, pattern, own in each
+    ]
     return Linearisation(state, freedom, moves, sparse.vstack(rows, format="csr") @ moves)
 
 
@@ -140,7 +141,7 @@ def reach(changes: np.ndarray) -> np.ndarray:
     return abs(changes).reshape(-1, 2 * changes.shape[1]).max(axis=1)
 
 
-def blind_buses(plan: Plan, grid: Grid, scan: Scan) -> np.ndarray:
+def blind_buses(setup: Setup, inputs: Inputs) -> np.ndarray:
     """The positions of the buses whose voltages the scan does not determine."""
-    moved = reach(drift(linearise(plan, grid, scan)))
-    return np.flatnonzero(moved[: plan.circuit.n_buses] > MOVES)
+    moved = reach(drift(linearise(setup, inputs)))
+    return np.flatnonzero(moved[: setup.circuit.n_buses] > MOVES)

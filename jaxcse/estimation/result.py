@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -9,28 +10,71 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
-from jaxcse._arrays import namespace
-from jaxcse._compile import is_traced
-from jaxcse.estimation import derived
-from jaxcse.estimation.attempts import PLAUSIBLE_VOLTAGE
+from jaxcse._compile import is_traced, now
+from jaxcse._padding import pad, trim
 from jaxcse.estimation.consistency import misfit
-from jaxcse.estimation.plan import Plan
-from jaxcse.estimation.status import Status
+from jaxcse.estimation.readout import read_out
 from jaxcse.estimation.tables import to_frames
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.padding import pad_network
+from jaxcse.planning.plan import Plan
+from jaxcse.planning.setup import Setup
+from jaxcse.solving.covariance import Point, count_dependencies
+from jaxcse.solving.problem import Inputs
+from jaxcse.solving.results import Fit, Flows, fit, flows
+from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Solution
+from jaxcse.solving.status import Report, Status
 
 PLAUSIBLE_LEVEL = 1e-3  # Of the chi-square test
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Origin:
-    """What all the estimates of one estimator share. A batch of them holds it once."""
+@dataclasses.dataclass(eq=False)
+class Solved:
+    """One call's padded arrays. `field` works out any part of its `Estimate`."""
 
+    setup: Setup
     plan: Plan
-    network: Network
+    inputs: Inputs
+    solution: Solution
+    scan: Measurements
+    network: Network | None
+    trace: Any = dataclasses.field(default_factory=get_opaque_trace_state)
+
+    @property
+    def point(self) -> Point:
+        return Point(
+            self.inputs, self.solution.x, self.solution.to_regular_point, self.solution.report
+        )
+
+    @cached_property
+    def fit(self) -> Fit:
+        return fit(self.setup, self.plan, self.inputs, self.solution.x, self.solution.report)
+
+    def field(self, name: str) -> Array:
+        solution, buses = self.solution, self.setup.circuit.n_buses
+        match name:
+            case "voltage":
+                return trim(solution.voltage, buses)
+            case "status" | "iterations" | "factorizations":
+                return small(
+                    lambda report: report[Report._fields.index(name)].astype(np.int32),
+                    solution.report,
+                )
+            case "steps":
+                return trim(solution.steps, self.setup.options.max_iterations)
+            case "last_iterate":
+                return trim(self.fit.voltage, buses)
+            case "residual" | "used":
+                return trim(getattr(self.fit, name), len(self.scan))
+            case "degrees_of_freedom" if self.setup.may_be_dependent:
+                return self.fit.degrees_of_freedom + count_dependencies(
+                    self.setup, self.plan, jax.lax.stop_gradient(self.point)
+                )
+        return getattr(self.fit, name)
 
 
 # Not an Equinox module, whose construction takes as long as a small network's estimate.
@@ -66,70 +110,106 @@ class Estimate:
     last_iterate: Array
     scan: Measurements
 
-    _unknowns: Array  # Of every node, in the solver's order
-    _drift: Array
-    _aside: Array
+    _solution: tuple[Array, Array]  # `x` and `free_coupler_current`, padded
     _network: Network | None  # None for the one that was analysed
-    _origin: Origin = dataclasses.field(metadata={"static": True})
+    _setup: Setup = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def _of(cls, solved: Solved) -> "Estimate":
+        """Most callers read little but the voltages, so each field waits until it is read."""
+        new, solution = object.__new__(cls), solved.solution
+        known = {"scan": solved.scan, "_network": solved.network, "_setup": solved.setup}
+        vars(new).update(
+            known, _solution=(solution.x, solution.free_coupler_current), _solved=solved
+        )
+        return new
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in self.__dataclass_fields__ or "_solved" not in vars(self):
+            raise AttributeError(f"'Estimate' object has no attribute {name!r}")
+        solved = vars(self)["_solved"]
+        if solved.trace != get_opaque_trace_state():  # What another trace works out is its own
+            if is_traced(solved.solution):
+                return dataclasses.replace(solved).field(name)
+            with now():
+                return vars(self).setdefault(name, solved.field(name))
+        return vars(self).setdefault(name, solved.field(name))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
     def network(self) -> Network:
-        return self._origin.network if self._network is None else self._network
+        return self._setup.network if self._network is None else self._network
 
     @property
     def converged(self) -> Array:
-        return _on_host(lambda status: status == int(Status.CONVERGED), self.status)
+        return small(lambda status: status == int(Status.CONVERGED), self.status)
 
     @property
     def p_value(self) -> Array:
         """The chance of so large an objective if the sigmas and the network are right."""
-        return _on_host(_p_value, self.objective, self.degrees_of_freedom)
+        return _p_value(self.objective, self.degrees_of_freedom)
 
     @property
     def plausible(self) -> Array:
         """Converged, with every live voltage in 0.6 to 1.5 pu, and a `p_value` of 0.001 or more."""
-        return _on_host(_is_plausible, self.voltage, self.p_value)
+        return small(_is_plausible, self.voltage, self.p_value)
 
     @property
     def injection(self) -> Array:
         """P + jQ for each bus: generation less load, without the bus's shunt."""
-        return self._derive(derived.power, Side.BUS)
+        return self._at(Side.BUS, "known_power")
 
     @property
     def flow_from(self) -> Array:
         """P + jQ for each branch, from its from bus into it."""
-        return self._derive(derived.power, Side.FROM)
+        return self._at(Side.FROM, "known_power")
 
     @property
     def flow_to(self) -> Array:
         """P + jQ for each branch, from its to bus into it."""
-        return self._derive(derived.power, Side.TO)
+        return self._at(Side.TO, "known_power")
 
     @property
     def current_from(self) -> Array:
         """The complex current for each branch, from its from bus into it."""
-        return self._derive(derived.current, Side.FROM)
+        return self._at(Side.FROM, "known_port")
 
     @property
     def current_to(self) -> Array:
         """The complex current for each branch, from its to bus into it."""
-        return self._derive(derived.current, Side.TO)
+        return self._at(Side.TO, "known_port")
 
     @property
     def fitted(self) -> Array:
         """What each row would read in the estimated state. An angle lies near its reading."""
-        return self._derive(derived.fitted, Side.BUS)
+        return self._each(lambda e: read_out(e._setup.circuit, e._flows(), e.scan, e.used))
 
     def to_frames(self) -> Any:
         """Data frames `buses`, `branches` and `measurements`, in engineering units."""
         return to_frames(self)
 
-    @property
-    def _state(self) -> derived.State:
-        return derived.State(self.voltage, self._unknowns, self._drift, self.scan, self.used)
+    def _flows(self) -> Flows:
+        setup, (x, free) = self._setup, self._solution
+        network = (
+            setup.parameters if self._network is None else pad_network(setup.circuit, self._network)
+        )
+        voltage, buses = pad(self.voltage, len(x)), np.int32(setup.circuit.n_buses)
+        return flows(setup.wiring.ports, network, voltage, buses, setup.plan.state_node, x, free)
 
-    def _derive(self, quantity: derived.Quantity, side: Side) -> Array:
-        return derived.derive(quantity, side, self._origin.plan, self.network, self._state)
+    def _at(self, side: Side, quantity: str) -> Array:
+        circuit = self._setup.circuit
+        count = circuit.n_buses if side == Side.BUS else len(circuit.from_bus)
+        return self._each(
+            lambda e: trim(getattr(e._flows(), quantity), count, int(circuit.current_port(side, 0)))
+        )
+
+    def _each(self, function: Callable[["Estimate"], Array]) -> Array:
+        """A function of one estimate, on all of a batch."""
+        for _ in range(self.voltage.ndim - 1):
+            function = jax.vmap(function)
+        return function(self)
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "shape"):
@@ -142,7 +222,7 @@ class Estimate:
             return f"Estimate({said})"
         size = abs(np.asarray(self.voltage))
         live = size[size > 0] if (size > 0).any() else size
-        if misfit(self, self._origin.plan.options).alarming:
+        if misfit(self, self._setup.options).alarming:
             said += ", but implausible, as the readings cannot all be true"
         elif not self.plausible:
             said += ", but implausible"
@@ -153,18 +233,23 @@ class Estimate:
         )
 
 
-def _on_host(function: Callable[..., Any], *arrays: Array) -> Array:
-    """Use NumPy where the numbers are at hand: JAX would compile each operation."""
+def small(function: Callable[..., Any], *arrays: Array) -> Array:
+    """Arithmetic on a few numbers. JAX compiles each operation, so it gets only traced ones."""
     if is_traced(arrays):
-        return function(*arrays)
-    return jax.device_put(function(*jax.device_get(arrays)))
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*arrays)
+    return jax.device_put(function(*map(np.asarray, arrays)))
 
 
-def _p_value(objective: Any, freedom: Any) -> Any:
-    xp = namespace(objective, freedom)
-    special = scipy.special if xp is np else jax.scipy.special
-    chance = special.gammaincc(xp.maximum(freedom, 1) / 2, objective / 2)
-    return xp.where(freedom > 0, chance, 1 + 0 * objective)
+def _p_value(objective: Array, freedom: Array) -> Array:
+    """With no degree of freedom there is nothing to test, and the chance is 1."""
+    traced = is_traced((objective, freedom))
+    tail = jax.scipy.special.gammaincc if traced else scipy.special.gammaincc
+    return small(
+        lambda x, k: (k > 0) * tail((k * (k > 0) + (k <= 0)) / 2, x / 2) + (k <= 0),
+        objective,
+        freedom,
+    )
 
 
 def _is_plausible(voltage: Any, p_value: Any) -> Any:

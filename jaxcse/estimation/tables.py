@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -14,9 +14,9 @@ from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, JaxcseError
 from jaxcse.measurements.layout import Kind, Side
 
-if TYPE_CHECKING:  # Their `to_frames` methods call this module
-    from jaxcse.estimation.result import Estimate
-    from jaxcse.estimation.uncertainty import Diagnosis
+# Their `to_frames` methods call this module, which reads only their public attributes.
+Estimate: TypeAlias = Any
+Diagnosis: TypeAlias = Any
 
 Columns = dict[str, np.ndarray]
 Table = TypeVar("Table")

@@ -7,15 +7,56 @@ its own equation, Ohm's law, and no admittance.
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcse._arrays import add_at, namespace, take
+from jaxcse._padding import standard_size
 from jaxcse._structure import Structure
-from jaxcse.grid.network import Network, Topology
+from jaxcse.grid.network import Topology
 
 COUPLER_IMPEDANCE = 1e-6  # Per unit. Above it, rounding leaves a current good to about 1e-10.
+
+
+class Parameters(NamedTuple):
+    """The arrays of a `Network` that make its admittances, padded to the circuit's `capacity`."""
+
+    r: Any
+    x: Any
+    g: Any
+    b: Any
+    tap: Any
+    shift: Any
+    in_service: Any
+    series_asymmetry: Any
+    shunt_asymmetry: Any
+    shunt: Any
+
+
+FILL = Parameters(1, 0, 0, 0, 1, 0, False, 0, 0, 0)  # A branch that is out of service
+
+
+@np.errstate(all="ignore")  # An admittance that is not finite fails the estimate, in our own words
+def branch_model(network: Parameters, is_coupler: Any, ohms: Any) -> list[Any]:
+    """MATPOWER's, as the values of a `Circuit`'s entries once they are joined. It is arithmetic
+    alone, on arrays of any library."""
+    on, impedance = network.in_service, network.r + 1j * network.x
+    conducts, coupled = on & ~is_coupler, (on & is_coupler) / ohms
+    series_from = conducts / (conducts * impedance + ~conducts)
+    series_to = conducts / (conducts * (impedance + network.series_asymmetry) + ~conducts)
+    charging_from = on * (network.g + 1j * network.b) / 2
+    charging_to = charging_from + on * network.shunt_asymmetry / 2
+    ratio = np.e ** (-1j * network.shift) / network.tap  # Across the ideal transformer
+    return [
+        np.ones(len(on), complex),
+        network.shunt,
+        (series_from + charging_from) / network.tap**2,
+        (coupled - series_from) * ratio.conj(),
+        -series_to * ratio - coupled,
+        series_to + charging_to,
+        -ratio,
+        impedance / ohms,
+    ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +75,16 @@ class Circuit(Structure):
     def n_states(self) -> int:
         return self.n_buses + len(self.couplers)
 
+    @property
+    def capacity(self) -> int:
+        """The padded length of arrays by bus and by branch."""
+        count = max(self.n_buses, len(self.from_bus))
+        return standard_size(count, 128)
+
+    @property
+    def is_coupler(self) -> np.ndarray:
+        return np.isin(np.arange(self.capacity), self.couplers)
+
     def current_port(self, side: Any, index: Any) -> Any:
         """The port of a bus's injection (side 0), or of a branch's from (1) or to (2) end."""
         n, m = self.n_buses, len(self.from_bus)
@@ -45,60 +96,30 @@ class Circuit(Structure):
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The port, the state and the place in `values` of each entry, sorted by port."""
+        """The port, the state and the place in `branch_model` of each entry, sorted by port."""
         bus, f, t, k = np.arange(self.n_buses), self.from_bus, self.to_bus, self.couplers
         branch, current = np.arange(len(f)), self.n_buses + np.arange(len(k))
         injection, law = self.current_port(0, bus), self.law_ports
-        at_from = np.array([self.current_port(1, branch), injection[f]])
-        at_to = np.array([self.current_port(2, branch), injection[t]])
+        at_from = [self.current_port(1, branch), injection[f]]
+        at_to = [self.current_port(2, branch), injection[t]]
+        far_from, far_to = t.copy(), f.copy()  # What drives an end, besides its own voltage
+        far_from[k] = far_to[k] = current
 
-        # One line for each array that `values` joins: the ports it feeds, and the state it scales.
-        layout: list[tuple[Any, np.ndarray]] = [
-            ([bus], bus),
-            ([injection], bus),
-            (at_from, f), (at_from, t), (at_from[:, k], current),
-            (at_to, f), (at_to, t), (at_to[:, k], current),
-            ([law], f[k]), ([law], t[k]), ([law], current),
+        # The ports that are fed, the state, the array of `branch_model` and the place in it.
+        layout: list[tuple[Any, np.ndarray, int, np.ndarray]] = [
+            ([bus], bus, 0, bus), ([injection], bus, 1, bus),
+            (at_from, f, 2, branch), (at_from, far_from, 3, branch),
+            (at_to, far_to, 4, branch), (at_to, t, 5, branch),
+            ([law], t[k], 0, k), ([law], f[k], 6, k), ([law], current, 7, k),
         ]  # fmt: skip
-        entries, first = [], 0
-        for fed, state in layout:
-            entries += [(port, state, first + np.arange(len(state))) for port in fed]
-            first += len(state)
+        entries = [
+            (port, state, array * self.capacity + place)
+            for fed, state, array, place in layout
+            for port in fed
+        ]
         port, state, source = np.concatenate(entries, axis=1).astype(np.int32)
         order = np.argsort(port, kind="stable")
         return port[order], state[order], source[order]
-
-    @np.errstate(all="ignore")  # What is not finite makes the estimate INVALID
-    def values(self, network: Network) -> Any:
-        """The matrix's values, from MATPOWER's branch model. NumPy arrays give a NumPy array."""
-        xp = namespace(network)
-        on, k = network.in_service, self.couplers
-        conducts = on & ~np.isin(np.arange(len(self.from_bus)), k)
-
-        impedance = network.r + 1j * network.x
-        series_from = conducts / xp.where(conducts, impedance, 1)
-        series_to = conducts / xp.where(conducts, impedance + network.series_asymmetry, 1)
-        charging_from = on * (network.g + 1j * network.b) / 2
-        charging_to = charging_from + on * network.shunt_asymmetry / 2
-        ratio = xp.exp(-1j * network.shift) / network.tap  # Across the ideal transformer
-
-        return xp.concatenate([
-            xp.ones(self.n_buses),
-            network.shunt,
-            (series_from + charging_from) / network.tap**2,
-            -series_from * ratio.conj(),
-            on[k] * ratio[k].conj() / self.ohms,
-            -series_to * ratio,
-            series_to + charging_to,
-            on[k] / -self.ohms,
-            ratio[k], -xp.ones(len(k)), -impedance[k] / self.ohms,
-        ])  # fmt: skip
-
-    def ports(self, values: Any, state: Any) -> Any:
-        """Every port's value."""
-        port, column, source = self.entries
-        count = 2 * self.n_buses + 2 * len(self.from_bus) + len(self.couplers)
-        return add_at(np.zeros(count, complex), port, take(values, source) * take(state, column))
 
 
 def build_circuit(topology: Topology, impedance: np.ndarray, asymmetry: np.ndarray) -> Circuit:

@@ -9,9 +9,9 @@ from functools import partial
 
 from jaxcse.errors import InputError
 from jaxcse.io.sheet import Sheet
-from jaxcse.measurements.cells import Labels
-from jaxcse.measurements.faults import quoted
-from jaxcse.measurements.headings import NUMBER_COLUMNS
+from jaxcse.measurements.parsing.cells import Labels
+from jaxcse.measurements.parsing.faults import quoted
+from jaxcse.measurements.parsing.headings import NUMBER_COLUMNS
 
 _OTHER = {".": ",", ",": "."}
 _SPACERS = (

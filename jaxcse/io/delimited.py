@@ -16,7 +16,7 @@ from jaxcse.io.sheet import (
     no_header,
 )
 from jaxcse.io.tables import unguard
-from jaxcse.measurements.faults import quoted
+from jaxcse.measurements.parsing.faults import quoted
 
 MAX_LINE = 100_000  # Characters
 

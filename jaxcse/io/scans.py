@@ -15,14 +15,14 @@ from jaxcse.io.delimited import read_delimited
 from jaxcse.io.tables import write_table
 from jaxcse.io.text import FALLBACK, FilePath, decode, read_bytes
 from jaxcse.io.workbook import is_workbook, read_workbook
-from jaxcse.measurements.cells import as_labels, as_text
-from jaxcse.measurements.columns import Rows, parse_rows
-from jaxcse.measurements.faults import Faults, quoted
 from jaxcse.measurements.layout import Kind, Layout, Side
-from jaxcse.measurements.pairing import pair
+from jaxcse.measurements.parsing.cells import as_labels, as_text
+from jaxcse.measurements.parsing.columns import Rows, parse_rows
+from jaxcse.measurements.parsing.faults import Faults, quoted
+from jaxcse.measurements.parsing.pairing import pair
+from jaxcse.measurements.parsing.series import stack
+from jaxcse.measurements.parsing.units import unit_scale
 from jaxcse.measurements.scan import Measurements, new_scan
-from jaxcse.measurements.series import stack
-from jaxcse.measurements.units import unit_scale
 
 
 def read_measurements(
@@ -115,17 +115,22 @@ def write_measurements(
     scale = unit_scale(topology, layout.unit, layout.bus(topology), faults)
     faults.check()
 
-    def numbers(array: jax.Array) -> np.ndarray:
+    def numbers(array: jax.Array, is_value: bool) -> np.ndarray:
         if array.shape[:-1] not in ((), None if times is None else (len(labels),)):
             raise InputError(f"A batch of shape {array.shape} needs one of `times` for each scan.")
         batch = np.broadcast_to(concrete(array, "Writing a scan"), (len(labels), len(layout)))
-        return _in_units(batch, scale).ravel()
+        found = _in_units(batch, scale)
+        if is_value:  # A sigma that overflows marks its row as absent, which it already was
+            overflows = (np.isinf(found) & np.isfinite(batch)).any(axis=0)
+            faults.add(overflows, lambda row: f"the value is too large for {layout.unit[row]}")
+            faults.check()
+        return found.ravel()
 
     columns = {} if times is None else {"time": np.repeat(labels, len(layout))}
     columns |= {
         name: np.tile(cells, len(labels)) for name, cells in _places(layout, topology).items()
     }
-    columns |= {"value": numbers(scan.value), "sigma": numbers(scan.sigma)}
+    columns |= {"value": numbers(scan.value, True), "sigma": numbers(scan.sigma, False)}
     for name, cells in ("unit", layout.unit), ("device", _devices(layout)), ("name", layout.name):
         if any(cells):
             columns[name] = np.tile(cells, len(labels))
@@ -153,6 +158,7 @@ def _devices(layout: Layout) -> np.ndarray:
     return device
 
 
+@np.errstate(over="ignore")
 def _in_units(per_unit: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """`per_unit * scale`, but 0.3 for 0.30000000000000004 where that reads back the same."""
     full = per_unit * scale

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxcse.errors import InputError
-from jaxcse.measurements.cells import Encoder, Labels
-from jaxcse.measurements.faults import Faults
-from jaxcse.measurements.headings import REQUIRED, column_of, find_columns
+from jaxcse.measurements.parsing.cells import Encoder, Labels
+from jaxcse.measurements.parsing.faults import Faults
+from jaxcse.measurements.parsing.headings import REQUIRED, column_of, find_columns
 
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 1_000

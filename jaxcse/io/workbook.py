@@ -20,10 +20,10 @@ from jaxcse.io.sheet import (
     no_header,
 )
 from jaxcse.io.text import check_size
-from jaxcse.measurements.cells import as_text
-from jaxcse.measurements.faults import quoted
-from jaxcse.measurements.headings import NUMBER_COLUMNS
-from jaxcse.measurements.places import PLACE_COLUMNS
+from jaxcse.measurements.parsing.cells import as_text
+from jaxcse.measurements.parsing.faults import quoted
+from jaxcse.measurements.parsing.headings import NUMBER_COLUMNS
+from jaxcse.measurements.parsing.places import PLACE_COLUMNS
 
 _ZIP = b"PK\x03\x04"
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"

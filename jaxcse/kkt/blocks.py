@@ -4,6 +4,8 @@ The block of the map dz -> a dz + b conj(dz) is the real matrix whose columns ar
 and of j. A *slope* is such a block held as those two complex numbers.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -42,8 +44,7 @@ def apply(a: Array, pair: Array) -> Array:
     return a[..., 0] * pair[..., :1] + a[..., 1] * pair[..., 1:]
 
 
-def along(a: Array, direction: Array) -> Array:
-    """The quadratic form of each block, at a complex number."""
-    pair = to_pairs(direction)
-    image = apply(a, pair)
-    return pair[..., 0] * image[..., 0] + pair[..., 1] * image[..., 1]
+def along(symmetric: Sequence[Array], z: Array) -> Array:
+    """The quadratic form at z of blocks that are given by their three distinct entries."""
+    a, b, c = symmetric
+    return a * z.real**2 + 2 * b * z.real * z.imag + c * z.imag**2

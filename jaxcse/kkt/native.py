@@ -4,18 +4,17 @@ import ctypes
 import importlib.util
 import os
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcse._padding import doubled, padded
 from jaxcse.errors import InputError
-from jaxcse.kkt.symbolic import Symbolic
 
-ROUTINES = ("sample", "spread", "factor", "refactor", "reserve", "solve", "invert")
+ROUTINES = ("sample", "spread", "reserve", "factor", "solve", "invert", "propagate")
 
 
 @cache
@@ -42,45 +41,21 @@ def chosen_path() -> str:
     return path
 
 
-def run(
-    routine: str,
-    path: str,
-    symbolic: Symbolic,
-    groups: Sequence[int],
-    shared: Sequence[Array],
-    by_group: Sequence[Sequence[Array]],
-    results: Sequence[Any],
+def joined(arrays: Sequence[Any], least: int) -> np.ndarray:
+    """Index arrays as one padded operand, their true lengths first."""
+    whole = np.concatenate([list(map(len, arrays)), *arrays], dtype=np.int32)
+    return padded(whole, doubled(least, len(whole)))
+
+
+def call(
+    routine: str, path: str, results: Sequence[Any], *operands: Any, in_place: int = 0
 ) -> Sequence[Array]:
-    """Call a routine with its operands in the order of native_cpu/ffi/handlers.c."""
+    """Call a routine with its operands in the order of native_cpu/ffi/handlers.c. `results` has
+    their shapes and types, and the first `in_place` of them overwrite the first operands."""
     paths()  # An estimator that was unpickled has not loaded the kernel yet
-    operands: list[Any] = []
-    outputs = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
-    if routine not in ("sample", "spread", "reserve"):
-        operands.append(_indices(symbolic, None, routine != "solve"))
-
-    aliases = {}
-    if routine == "refactor":
-        aliases = {len(operands): 0, len(operands) + 1: 1}
-        earlier = (jnp.broadcast_to(shared[k], results[k].shape) for k in range(2))
-        shared = [*earlier, *shared[2:]]
-    operands += shared
-
-    for index, arrays in zip(groups, by_group, strict=True):
-        operands += _indices(symbolic, index), *arrays
-
-    if routine in ("factor", "refactor", "invert"):
-        outputs.append(jax.ShapeDtypeStruct((*results[0].shape[:-2], symbolic.nodes, 4), float))
-    call = jax.ffi.ffi_call(f"jaxcse_{routine}", outputs, input_output_aliases=aliases)
-    return call(*operands, path=path)[: len(results)]
-
-
-@lru_cache(maxsize=16)
-def _indices(symbolic: Symbolic, group: int | None, updates: bool = False) -> np.ndarray:
-    """The index arrays of the pattern, or of one group, as one operand: their lengths first."""
-    if group is None:
-        slots = symbolic.update_slot if updates else symbolic.row[:0]  # The largest array by far
-        arrays = [symbolic.column_start, symbolic.row, symbolic.panel_start, slots]
-    else:
-        own = symbolic.groups[group]
-        arrays = [own.term_start, own.node, own.slot, own.direct, np.array([symbolic.nodes])]
-    return np.concatenate([list(map(len, arrays)), *arrays], dtype=np.int32)
+    return jax.ffi.ffi_call(
+        f"jaxcse_{routine}",
+        [jax.ShapeDtypeStruct(*result) for result in results],
+        vmap_method="expand_dims",  # The kernel spreads a batch over XLA's threads
+        input_output_aliases={k: k for k in range(in_place)},
+    )(*operands, path=path)

@@ -3,7 +3,6 @@
 They take and give the same arrays as the C kernel; native_cpu/kkt.h states what each one does.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,51 +11,77 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import add_at, take
-from jaxcse.kkt import blocks, schedule
+from jaxcse._padding import NOWHERE
+from jaxcse.kkt import blocks
+from jaxcse.kkt.arrays import Elements, Factor, Nodes, Pattern
 from jaxcse.kkt.blocks import product
-from jaxcse.kkt.symbolic import Group, Symbolic
+from jaxcse.kkt.schedule import Schedule, Sweep, Updates
 
 PIVOT_FLOOR = 4e-15  # KKT_PIVOT_FLOOR in the kernel
 
 
-def _all_ports(group: Group, coefficient: Array) -> Array:
-    """The coefficients, with those of the direct port written out."""
-    if not len(group.direct):
-        return coefficient
-    is_direct = np.zeros((len(group.node), 1))
-    is_direct[group.term_start[:-1] + group.direct] = 1
-    return jnp.concatenate([coefficient, is_direct + 0j], 1)
+def _all_ports(group: Elements, coefficient: Array) -> Array:
+    """The coefficients, with those of the direct ports written out."""
+    is_direct = take(group.direct, group.element) == group.node[:, None]
+    return jnp.concatenate([coefficient, is_direct.astype(complex)], 1)
 
 
-def sample(group: Group, coefficient: Array, x: Array) -> Array:
-    coefficient = _all_ports(group, coefficient)
-    ports = jnp.zeros((group.elements, coefficient.shape[1]), complex)
-    return add_at(ports, group.element, coefficient * take(x, group.node)[:, None])
+def _blocks(columns: Any, ports: int, otherwise: complex) -> Array:
+    """(elements, ports, 2, 2), where a last port that has no columns multiplies by `otherwise`."""
+    given = jnp.asarray(columns).T.reshape(len(columns[0]), -1, 2)
+    last = jnp.broadcast_to(otherwise * np.array([1, 1j]), (len(given), ports - given.shape[1], 2))
+    return blocks.from_slope(jnp.concatenate([given, last], 1))
 
 
-def spread(group: Group, coefficient: Array, ports: Array, x: Array) -> Array:
-    by_port = _all_ports(group, coefficient).conj() * take(ports, group.element)
-    return add_at(x, group.node, sum(by_port.T, jnp.zeros(())))
+def sample(group: Elements, coefficient: Array, x: Array) -> list[Array]:
+    dense = jnp.zeros((len(group.direct), coefficient.shape[1]), complex)
+    dense = add_at(dense, group.element, coefficient * take(x, group.node)[:, None])
+    return [*dense.T, *(jnp.where(node < 0, 0, take(x, node)) for node in group.direct.T)]
 
 
-def jacobian(group: Group, coefficient: Array, slope: Array) -> Array:
+def spread(group: Elements, coefficient: Array, ports: Any, x: Array) -> Array:
+    dense = zip(coefficient.T, ports, strict=False)
+    by_term = sum(a.conj() * take(y, group.element) for a, y in dense)
+    x = add_at(x, jnp.where(group.element == NOWHERE, NOWHERE, group.node), by_term)
+    for node, y in zip(group.direct.T, ports[coefficient.shape[1] :], strict=True):
+        x = add_at(x, node, y)
+    return x
+
+
+def _jacobian(group: Elements, coefficient: Array, slope: Any) -> Array:
     """H = S A, as one block for each term."""
-    by_port = blocks.from_slope(take(slope, group.element))
-    return product(by_port, blocks.from_complex(_all_ports(group, coefficient))).sum(1)
+    ports = blocks.from_complex(_all_ports(group, coefficient))
+    return product(take(_blocks(slope, ports.shape[1], 1), group.element), ports).sum(1)
 
 
 def assemble(
-    group: Group, coefficient: Array, slope: Array, curvature: Array, into: Array
+    group: Elements, pairs: Array, coefficient: Array, slope: Any, curvature: Any, into: Array
 ) -> Array:
-    a, b = group.pairs
-    h = jacobian(group, coefficient, slope)
+    (a, b, slot), h = pairs, _jacobian(group, coefficient, slope)
     terms = product(take(h, a).mT, take(h, b))
     if len(curvature):
-        ports = blocks.from_complex(_all_ports(group, coefficient))
-        by_term = blocks.from_slope(take(curvature, group.element))
+        count = len(slope) // 2
+        ports = blocks.from_complex(_all_ports(group, coefficient)[:, :count])
+        by_term = take(_blocks(curvature, count**2, 0), group.element).reshape(
+            -1, count, count, 2, 2
+        )
         half = product(by_term, ports[:, None]).sum(2)
         terms += product(take(ports, a).mT, take(half, b)).sum(1)
-    return add_at(into, group.slot, terms)
+    return add_at(into, slot, terms)
+
+
+def propagate(
+    group: Elements, pairs: Array, coefficient: Array, slope: Any, inverse: Array
+) -> tuple[Array, Array]:
+    (a, b, slot), h = pairs, _jacobian(group, coefficient, slope)
+    terms = product(take(h, a), blocks.unpack(take(inverse, slot))) * take(h, b)
+    terms = (terms[..., 0] + terms[..., 1]) * jnp.where(a == b, 1.0, 2.0)[:, None]
+    element = jnp.where(slot == NOWHERE, NOWHERE, take(group.element, a))
+    zeros = jnp.zeros(len(slope[0]), complex)
+    variance, magnitude = (
+        add_at(zeros, element, blocks.to_complex(t)) for t in (terms, abs(terms))
+    )
+    return variance, magnitude
 
 
 def _invert_pivots(
@@ -82,68 +107,59 @@ def _invert_pivots(
     return inverse, failed, negative
 
 
-def factor(
-    symbolic: Symbolic,
-    elements: Sequence[tuple[Group, Array, Array, Array]],
-    diagonal: Array,
-    freedom: Array,
-    direction: Array,
-) -> tuple[Array, Array]:
-    matrix = jnp.zeros((symbolic.blocks, 2, 2))
-    for group in elements:
-        matrix = assemble(*group, matrix)
-    start = symbolic.column_start[:-1]
+def factor(pattern: Pattern, schedule: Schedule, matrix: Array, nodes: Nodes) -> Factor:
+    (diagonal, freedom, direction), start = nodes, pattern.pivot
     gain = lax.stop_gradient(take(matrix, start))
     floor = PIVOT_FLOOR * (abs(gain[:, 0, 0]) + abs(gain[:, 1, 1]))
-    matrix = add_at(matrix, start, blocks.to_pairs(diagonal)[:, None] * jnp.eye(2))
+    matrix = add_at(matrix, start, _blocks(diagonal, 1, 0)[:, 0])
 
-    def wave(matrix: Array, work: schedule.Updates) -> tuple[Array, Array]:
-        real = work.ready != schedule.NOWHERE
-        at = jnp.where(real, take(start, work.ready), schedule.NOWHERE)
+    def wave(matrix: Array, work: Updates) -> tuple[Array, Array]:
+        real = work.ready != NOWHERE
+        at = jnp.where(real, take(start, work.ready), NOWHERE)
         rules = (take(array, work.ready) for array in (floor, freedom, direction))
         inverse, failed, negative = _invert_pivots(take(matrix, at), *rules)
         matrix = matrix.at[at].set(inverse, mode="drop", wrap_negative_indices=False)
 
         left, pivot, right = (take(matrix, at) for at in (work.left, work.pivot, work.right))
         matrix = add_at(matrix, work.target, -product(left, product(pivot, right.mT)))
-        first = jnp.where(failed > 0, work.ready, schedule.NOWHERE).min()
+        first = jnp.where(failed > 0, work.ready, NOWHERE).min()
         return matrix, jnp.stack([first, (failed * real).sum(), (negative * real).sum()])
 
-    matrix, counts = lax.scan(wave, matrix, schedule.updates(symbolic))
+    matrix, counts = lax.scan(wave, matrix, schedule.updates)
     failed, negative = counts[:, 1].sum(), counts[:, 2].sum()
     report = jnp.stack([jnp.where(failed > 0, counts[:, 0].min(), -1), failed, negative])
-    return blocks.pack(matrix), report.astype(jnp.int32)
+    return Factor(blocks.pack(matrix), report.astype(jnp.int32))
 
 
-def _split(symbolic: Symbolic, stored: Array) -> tuple[Array, Array]:
+def _split(pattern: Pattern, schedule: Schedule, stored: Array) -> tuple[Array, Array]:
     """D^-1 for each node, and L = W D^-1 for each block."""
     matrix = blocks.unpack(stored)
-    inverse = take(matrix, symbolic.column_start[:-1])
-    return inverse, product(matrix, take(inverse, symbolic.column))
+    inverse = matrix.at[pattern.pivot].get(mode="fill", fill_value=0)
+    return inverse, product(matrix, take(inverse, schedule.column))
 
 
-def solve(symbolic: Symbolic, stored: Array, right: Array) -> Array:
-    inverse, lower = _split(symbolic, stored)
+def solve(pattern: Pattern, schedule: Schedule, stored: Array, right: Array) -> Array:
+    inverse, lower = _split(pattern, schedule, stored)
 
-    def forward(x: Array, work: schedule.Sweep) -> tuple[Array, None]:
+    def forward(x: Array, work: Sweep) -> tuple[Array, None]:
         return add_at(
             x, work.row, -blocks.apply(take(lower, work.block), take(x, work.column))
         ), None
 
-    def back(x: Array, work: schedule.Sweep) -> tuple[Array, None]:
+    def back(x: Array, work: Sweep) -> tuple[Array, None]:
         known = take(x, work.row)
         return add_at(x, work.column, -blocks.apply(take(lower, work.block).mT, known)), None
 
-    x, _ = lax.scan(forward, blocks.to_pairs(right), schedule.sweep(symbolic))
-    x, _ = lax.scan(back, blocks.apply(inverse, x), schedule.sweep(symbolic), reverse=True)
+    x, _ = lax.scan(forward, blocks.to_pairs(right), schedule.sweep)
+    x, _ = lax.scan(back, blocks.apply(inverse, x), schedule.sweep, reverse=True)
     return blocks.to_complex(x)
 
 
-def invert(symbolic: Symbolic, stored: Array) -> Array:
-    inverse, lower = _split(symbolic, stored)
+def invert(pattern: Pattern, schedule: Schedule, stored: Array) -> Array:
+    inverse, lower = _split(pattern, schedule, stored)
 
     # The update of (i, j) by column k, run backwards: Z_ij adds its share to Z_ik, Z_jk and Z_kk.
-    def wave(z: Array, work: schedule.Updates) -> tuple[Array, None]:
+    def wave(z: Array, work: Updates) -> tuple[Array, None]:
         z_ij, l_ik, l_jk = take(z, work.target), take(lower, work.left), take(lower, work.right)
         once = jnp.where(work.left == work.right, 0.5, 1.0)[:, None, None]
         to_ik, to_jk = once * product(z_ij, l_jk), once * product(z_ij.mT, l_ik)
@@ -151,39 +167,5 @@ def invert(symbolic: Symbolic, stored: Array) -> Array:
         targets = jnp.concatenate([work.left, work.right, work.pivot])
         return add_at(z, targets, jnp.concatenate([-to_ik, -to_jk, to_kk + to_kk.mT])), None
 
-    z = add_at(jnp.zeros_like(lower), symbolic.column_start[:-1], inverse)
-    return blocks.pack(
-        lax.scan(jax.checkpoint(wave), z, schedule.updates(symbolic), reverse=True)[0]
-    )
-
-
-def run(
-    routine: str,
-    symbolic: Symbolic,
-    groups: Sequence[int],
-    shared: Sequence[Array],
-    by_group: Sequence[Sequence[Array]],
-) -> Sequence[Array]:
-    """Call a routine with the operands that `native.run` takes, for one member of a batch."""
-    elements: list[Any] = [
-        (symbolic.groups[index], *arrays) for index, arrays in zip(groups, by_group, strict=True)
-    ]
-    match routine:
-        case "sample":
-            return [sample(group, coefficient, shared[0]) for group, coefficient in elements]
-        case "spread":
-            x = jnp.zeros(symbolic.nodes, complex)
-            for group, coefficient, ports in elements:
-                x = spread(group, coefficient, ports, x)
-            return [x]
-        case "factor":
-            return factor(symbolic, elements, *shared)
-        case "refactor":
-            fresh = factor(symbolic, elements, *shared[3:])
-            return [jnp.where(shared[2], fresh[k], shared[k]) for k in range(2)]
-        case "reserve":
-            return [jnp.zeros((symbolic.blocks, 4)), jnp.zeros(3, jnp.int32)]
-        case "solve":
-            return [solve(symbolic, *shared)]
-        case _:
-            return [invert(symbolic, *shared)]
+    z = add_at(jnp.zeros_like(lower), pattern.pivot, inverse)
+    return blocks.pack(lax.scan(jax.checkpoint(wave), z, schedule.updates, reverse=True)[0])

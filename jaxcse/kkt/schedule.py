@@ -5,14 +5,12 @@ waves of one fixed size, so a single `lax.scan` runs them all and the compile ti
 with their number. A wave is padded with an index past the end, whose writes are dropped.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcse._padding import NOWHERE, padded, standard_size
 from jaxcse.kkt.symbolic import Symbolic, heights, pairs, runs
-
-NOWHERE = np.iinfo(np.int32).max
 
 
 class Updates(NamedTuple):
@@ -34,7 +32,24 @@ class Sweep(NamedTuple):
     column: np.ndarray
 
 
-def levels(symbolic: Symbolic) -> np.ndarray:
+class Schedule(NamedTuple):
+    """What the JAX back end needs beyond the kernel's arrays."""
+
+    updates: Updates
+    sweep: Sweep
+    column: np.ndarray  # Of each block
+    pairs: tuple[np.ndarray, ...]  # For each group, (3, slots): the two terms, and their block
+
+
+def make_schedule(symbolic: Symbolic) -> Schedule:
+    def joined(*columns: np.ndarray) -> np.ndarray:
+        return np.stack([padded(c, standard_size(len(c), 1024), NOWHERE) for c in columns])
+
+    slots = tuple(joined(*group.pairs, group.slot) for group in symbolic.groups)
+    return Schedule(_updates(symbolic), _sweep(symbolic), joined(symbolic.column)[0], slots)
+
+
+def _levels(symbolic: Symbolic) -> np.ndarray:
     """Each column's height in the elimination tree."""
     start = symbolic.column_start
     return heights(np.where(np.diff(start) > 1, symbolic.row.take(start[:-1] + 1, mode="clip"), -1))
@@ -46,22 +61,22 @@ class _Waves:
     def __init__(self, level: np.ndarray, depth: int, slack: int = 1) -> None:
         self.order = np.argsort(level, kind="stable")
         self.count = np.bincount(level, minlength=depth)
-        self.width = max(1, slack * len(level) // depth)
+        self.width = standard_size(slack * len(level) // depth, 4)
         self.needed = -(-self.count // self.width)
 
     def lay_out(self, first: np.ndarray, total: int, *columns: np.ndarray) -> list[np.ndarray]:
         """Each column as a table of `total` waves, with each level from its wave `first` on."""
         level, place = runs(self.count)
         at = first[level] * self.width + place
+        total = standard_size(total, 16, fine=True)
         tables = np.full((len(columns), total * self.width), NOWHERE, np.int32)
         for table, column in zip(tables, columns, strict=True):
             table[at] = column[self.order]
         return list(tables.reshape(len(columns), total, self.width))
 
 
-@lru_cache(maxsize=4)
-def updates(symbolic: Symbolic) -> Updates:
-    start, level = symbolic.column_start, levels(symbolic)
+def _updates(symbolic: Symbolic) -> Updates:
+    start, level = symbolic.column_start, _levels(symbolic)
     left, right = pairs(start[:-1] + 1, start[1:])
     column = symbolic.column[left]
     pivots = _Waves(level, level.max() + 1, slack=4)
@@ -77,9 +92,8 @@ def updates(symbolic: Symbolic) -> Updates:
     )
 
 
-@lru_cache(maxsize=4)
-def sweep(symbolic: Symbolic) -> Sweep:
-    level = levels(symbolic)
+def _sweep(symbolic: Symbolic) -> Sweep:
+    level = _levels(symbolic)
     block = np.flatnonzero(symbolic.row != symbolic.column)
     row, column = symbolic.row[block], symbolic.column[block]
     waves = _Waves(level[column], level.max() + 1)

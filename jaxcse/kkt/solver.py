@@ -4,82 +4,80 @@ The unknowns are one complex number for each node. The matrix is a sum over elem
 sees the unknowns through a few linear *ports*, y = A x, and adds (S A)^T (S A) + A^T C A, where
 the slopes S and the curvatures C are derivatives by those ports that the caller supplies.
 
-Arguments that differ by group are dictionaries, keyed by the group's index in the analysis.
+Arguments that differ by group are sequences, for the first groups of the analysis. A group's ports,
+slopes and curvatures are *columns*, each with a complex number for every element: a list of arrays,
+or one array with a row for each. There are two for each block, in the order of native_cpu/kkt.h.
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from itertools import chain
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcse.kkt import pure
-from jaxcse.kkt.dispatch import Call
+from jaxcse._arrays import take
+from jaxcse._padding import NOWHERE, doubled
+from jaxcse.kkt import native, pure
+from jaxcse.kkt.arrays import Elements, Factor, Nodes, Pattern, pad_group, pad_pattern
+from jaxcse.kkt.schedule import Schedule
 from jaxcse.kkt.symbolic import Symbolic
 
-ByGroup = Mapping[int, Array]
+ByGroup = Sequence[Any]
+
+APART = 8  # KKT_APART in the kernel
 
 
-class Nodes(NamedTuple):
-    """What each node may do, besides the matrix."""
-
-    diagonal: Array  # Complex: its two parts are added to the diagonal of the node's block
-    freedom: Array  # int8. 2: moves freely; 1: only along `direction`; 0: not at all
-    direction: Array  # Complex, of size 1
-
-
-class Factor(NamedTuple):
-    """A block LDL factor. An unknown whose pivot is lost in rounding is held, and counted."""
-
-    blocks: Array
-    report: Array
-
-    @property
-    def first_failed(self) -> Array:
-        """The node of the first failed pivot, or -1."""
-        return self.report[..., 0]
-
-    @property
-    def failed(self) -> Array:
-        return self.report[..., 1]
-
-    @property
-    def negative(self) -> Array:
-        """The number of negative eigenvalues."""
-        return self.report[..., 2]
-
-
-@dataclasses.dataclass(frozen=True)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class Solver:
-    """The routines for one pattern, on one back end.
+    """The routines for one pattern. `path` is one of the C kernel's, or "jax", which alone can be
+    differentiated. On that path, all but `sample` and `spread` need the `schedule`."""
 
-    `backend` is "native", "jax", or "auto" to let the platform choose. None of those can be
-    differentiated; `differentiable` gives a solver that can.
-    """
+    pattern: Pattern
+    groups: tuple[Elements, ...]
+    schedule: Schedule | None
+    capacity: int = dataclasses.field(metadata={"static": True})  # Of the kernel's factor
+    path: str = dataclasses.field(metadata={"static": True})
 
-    symbolic: Symbolic
-    backend: str
-    path: str = ""
+    def in_jax(self, schedule: Schedule | None = None) -> "Solver":
+        return dataclasses.replace(self, schedule=schedule or self.schedule, path="jax")
 
-    def differentiable(self) -> "Solver":
-        return Solver(self.symbolic, "traced")
+    @property
+    def nodes(self) -> int:
+        return len(self.pattern.pivot)
 
-    def sample(self, coefficients: ByGroup, x: Array) -> dict[int, Array]:
-        """y = A x, shaped (elements, ports), from coefficients shaped (terms, dense ports)."""
-        groups = self.symbolic.groups
-        results = [
-            ((groups[g].elements, a.shape[1] + bool(len(groups[g].direct))), complex)
-            for g, a in coefficients.items()
-        ]
-        ports = self._run("sample", [x], {g: [a] for g, a in coefficients.items()}, results)
-        return dict(zip(coefficients, ports, strict=True))
+    def sample(self, coefficients: ByGroup, x: Array) -> list[list[Array]]:
+        """y = A x, from coefficients shaped (terms, dense ports)."""
+        groups = list(zip(self.groups, coefficients, strict=False))
+        if self.path == "jax":
+            return [pure.sample(group, a, x) for group, a in groups]
+        counts = [(a.shape[1] + group.direct.shape[1], len(group.direct)) for group, a in groups]
+        shapes = [[(1, rows)] * n if n <= APART else [(n, rows)] for n, rows in counts]
+        operands = [each for group, a in groups for each in (group.indices, a)]
+        results = [(shape, complex) for own in shapes for shape in own]
+        found = iter(native.call("sample", self.path, results, x, *operands))
+        return [[column for _ in own for column in next(found)] for own in shapes]
 
     def spread(self, coefficients: ByGroup, ports: ByGroup) -> Array:
         """The sum of A^H y."""
-        by_group = {g: [coefficients[g], y] for g, y in ports.items()}
-        return self._run("spread", [], by_group, [((self.symbolic.nodes,), complex)])[0]
+        groups = list(zip(self.groups, coefficients, ports, strict=False))
+        if self.path == "jax":
+            x = jnp.zeros(self.nodes, complex)
+            for group in groups:
+                x = pure.spread(*group, x)
+            return x
+        operands = [each for group, a, y in groups for each in (group.indices, a, *_operands(y))]
+        return native.call("spread", self.path, [((self.nodes,), complex)], *operands)[0]
+
+    def reserve(self, *batched: Any) -> Factor:
+        """Room for a factor, in each scenario of any batch that these arrays are part of."""
+        if self.path == "jax":
+            return Factor(jnp.zeros((len(self._schedule.column), 4)), jnp.zeros(3, jnp.int32))
+        results = ((self.capacity, 4), float), ((3,), jnp.int32)
+        return Factor(*native.call("reserve", self.path, results, *jax.tree.leaves(batched)))
 
     def factor(
         self,
@@ -87,46 +85,97 @@ class Solver:
         nodes: Nodes,
         slopes: ByGroup,
         curvatures: ByGroup | None = None,
-        unless: tuple[Array, Factor] | None = None,
+        into: Factor | None = None,
+        wanted: Any = True,
     ) -> Factor:
-        """Assemble and factor, from slopes (elements, ports, 2) and curvatures (elements, ports,
-        ports, 2). `unless` is a flag and an earlier factor to keep, in place, where it is set."""
-        by_group = {}
-        for g, slope in slopes.items():
-            flat = jnp.zeros((0, slope.shape[1], *slope.shape[1:]), complex)
-            by_group[g] = [coefficients[g], slope, (curvatures or {}).get(g, flat)]
-        results = self._factor_types
-        if unless is None:
-            return Factor(*self._run("factor", nodes, by_group, results))
-        keep, earlier = unless
-        return Factor(*self._run("refactor", [*earlier, ~keep[None], *nodes], by_group, results))
-
-    def reserve(self, x: Array) -> Factor:
-        """Room for a loop to factor into, for each member of x's batch. It holds anything."""
-        return Factor(*self._run("reserve", [x], {}, self._factor_types))
+        """Assemble and factor. A last port that has no slopes is a multiplier, with a slope of 1.
+        The factor overwrites `into`, which stays as it is unless a new one is `wanted`."""
+        numbers, wanted = (
+            (coefficients, slopes, curvatures or [[]] * len(slopes)),
+            jnp.asarray(wanted),
+        )
+        into = into or self.reserve(numbers, nodes, wanted)
+        if self.path == "jax":
+            matrix = jnp.zeros((len(into.blocks), 2, 2))
+            for group in zip(self.groups, self._schedule.pairs, *numbers, strict=False):
+                matrix = pure.assemble(*group, matrix)
+            fresh = pure.factor(self.pattern, self._schedule, matrix, nodes)
+            return Factor(*(jnp.where(wanted, a, b) for a, b in zip(fresh, into, strict=True)))
+        results = [*((array.shape, array.dtype) for array in into), self._work]
+        operands = [
+            *into,
+            self.pattern.indices,
+            wanted[None],
+            *_operands(nodes.diagonal),
+            *nodes[1:],
+        ]
+        for group, a, slope, curvature in zip(self.groups, *numbers, strict=False):
+            count = np.zeros(len(slope) // 2, np.int8)
+            operands += (
+                group.indices,
+                a,
+                count,
+                *_operands(slope),
+                count[: len(curvature)],
+                *_operands(curvature),
+            )
+        return Factor(*native.call("factor", self.path, results, *operands, in_place=2)[:2])
 
     def solve(self, factor: Factor, right: Array) -> Array:
-        return self._run("solve", [factor.blocks, right], {}, [(right.shape, complex)])[0]
+        if self.path == "jax":
+            return pure.solve(self.pattern, self._schedule, factor.blocks, right)
+        operands = self.pattern.indices, factor.blocks, right
+        return native.call("solve", self.path, [(right.shape, complex)], *operands)[0]
 
     def invert(self, factor: Factor) -> Array:
-        """The blocks of the inverse that lie in the factor's pattern, in the factor's layout."""
-        return self._run("invert", [factor.blocks], {}, [(factor.blocks.shape, float)])[0]
+        """The blocks of the inverse Z that lie in the factor's pattern, in the factor's layout."""
+        if self.path == "jax":
+            return pure.invert(self.pattern, self._schedule, factor.blocks)
+        results = (factor.blocks.shape, float), self._work
+        return native.call("invert", self.path, results, self.pattern.indices, factor.blocks)[0]
+
+    def propagate(
+        self, inverse: Array, g: int, coefficient: Array, slope: Any
+    ) -> tuple[Array, Array]:
+        """The diagonal of H Z H^T for each element of group g, as a complex number, with H = S A.
+        The second result is the sum of the sizes of its terms, which bounds the rounding error."""
+        if self.path == "jax":
+            pairs = self._schedule.pairs[g]
+            return pure.propagate(self.groups[g], pairs, coefficient, slope, inverse)
+        results = ((2, len(slope[0])), complex), self._work
+        operands = [self.pattern.indices, inverse, self.groups[g].indices, coefficient]
+        operands += np.zeros(len(slope) // 2, np.int8), *_operands(slope)
+        variance, magnitude = native.call("propagate", self.path, results, *operands)[0]
+        return variance, magnitude
+
+    def diagonal(self, stored: Array) -> list[Array]:
+        """The entries (0, 0), (1, 0) and (1, 1) of each node's own block in an inverse, or of its
+        inverse pivot in a factor's blocks."""
+        pivot = self.pattern.pivot
+        return [
+            jnp.where(pivot == NOWHERE, 0, take(stored.ravel(), 4 * pivot + k)) for k in (0, 1, 3)
+        ]
 
     @property
-    def _factor_types(self) -> Sequence[Any]:
-        return ((self.symbolic.blocks, 4), float), ((3,), jnp.int32)
+    def _schedule(self) -> Schedule:
+        assert self.schedule is not None
+        return self.schedule
 
-    def _run(
-        self,
-        routine: str,
-        shared: Sequence[Array],
-        by_group: Mapping[int, Sequence[Array]],
-        results: Sequence[Any],
-    ) -> Sequence[Array]:
-        groups, arrays = tuple(by_group), list(by_group.values())
-        if self.backend == "traced":
-            return pure.run(routine, self.symbolic, groups, shared, arrays)
-        call = Call(
-            routine, self.symbolic, self.backend, self.path, groups, len(shared), tuple(results)
-        )
-        return call(*shared, *chain.from_iterable(arrays))
+    @property
+    def _work(self) -> tuple[Any, ...]:
+        return (self.nodes, 4), float
+
+
+def _operands(columns: Any) -> list[Array]:
+    if isinstance(columns, list | tuple) and len(columns) <= APART:
+        return [column[None] for column in columns]
+    return [jnp.asarray(columns)]
+
+
+def make_solver(
+    symbolic: Symbolic, nodes: int, sizes: Sequence[tuple[int, int]], path: str
+) -> Solver:
+    """Padded to so many nodes, and to these numbers of elements and terms in each group."""
+    groups = (pad_group(symbolic, g, *n) for g, n in zip(symbolic.groups, sizes, strict=True))
+    capacity = doubled(16 * nodes, symbolic.blocks)
+    return Solver(pad_pattern(symbolic, nodes), tuple(groups), None, capacity, path)

@@ -37,7 +37,7 @@ class Group(Structure):
     term_start: np.ndarray
     node: np.ndarray
     slot: np.ndarray
-    direct: np.ndarray  # The term of each one's direct port, counted in the element; or empty
+    direct: np.ndarray  # (elements, direct ports): the node of each, or -1 for a port that is 0
 
     @property
     def elements(self) -> int:
@@ -48,7 +48,15 @@ class Group(Structure):
         """The element of each term."""
         return runs(np.diff(self.term_start))[0]
 
-    @cached_property
+    @property
+    def own_term(self) -> np.ndarray:
+        """`direct`, as terms that are counted in their element."""
+        term, port = np.nonzero(self.node[:, None] == self.direct[self.element])
+        found = np.full(self.direct.shape, -1, np.int32)
+        found[self.element[term], port] = term - self.term_start[self.element[term]]
+        return found
+
+    @property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The two terms of each slot."""
         return pairs(self.term_start[:-1], self.term_start[1:])
@@ -89,7 +97,6 @@ class Symbolic(Structure):
         keys = column.astype(np.int64) * self.nodes + row
         return np.searchsorted(self._keys, keys).astype(np.int32)
 
-    @cached_property
     def update_slot(self) -> np.ndarray:
         """The blocks that each panel updates, found a slice at a time to bound the memory."""
         last = self.panel_start[1:] - 1
@@ -100,13 +107,11 @@ class Symbolic(Structure):
         return np.concatenate([self.slot(self.row[i], self.row[j]) for i, j in sources])
 
     def group(self, incidence: sparse.csr_array, direct: np.ndarray) -> Group:
-        """Elements that lie in the pattern. `direct` has the node of each one's direct port, or is
-        empty if they have none."""
+        """Elements that lie in the pattern."""
         incidence = incidence.sorted_indices()
         start, node = incidence.indptr.astype(np.int32), incidence.indices.astype(np.int32)
-        (a, b), (element, place) = pairs(start[:-1], start[1:]), runs(np.diff(start))
-        term = place[node == direct[element]] if len(direct) else place[:0]
-        return Group(start, node, self.slot(node[a], node[b]), term)
+        a, b = pairs(start[:-1], start[1:])
+        return Group(start, node, self.slot(node[a], node[b]), direct)
 
     def with_groups(self, groups: Iterable[Sequence[Any]]) -> "Symbolic":
         return dataclasses.replace(self, groups=tuple(self.group(*group) for group in groups))

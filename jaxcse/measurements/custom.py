@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxcse._compile import now
 from jaxcse._structure import concrete
@@ -14,10 +16,52 @@ from jaxcse._traced import refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Identifier, Topology
 from jaxcse.measurements.layout import Custom, Kind, Layout, Side, plain_layout
-from jaxcse.measurements.meters import evaluate_custom, turns_with_frame
 
 SIDES = {"from": Side.FROM, "to": Side.TO}
 SET_LATER = "Add it outside the transform, and use scan.replace(parameters=...) inside."
+
+
+class Signature(NamedTuple):
+    """How to call a user's function: all that a compiled program needs to know of it."""
+
+    function: Callable[..., Any]
+    voltages: int
+    currents: int
+    has_parameters: bool
+
+    @classmethod
+    def of(cls, custom: Custom) -> "Signature":
+        counts = custom.buses.shape[1], custom.branches.shape[1]
+        return cls(custom.function, *counts, custom.has_parameters)
+
+    def __call__(self, ports: Any, used: Any, parameters: Any) -> Array:
+        """The function at each site. One that is not `used` sees harmless voltages, so that it
+        cannot put NaN into a derivative."""
+        harmless = np.exp((0.01 + 0.1j) * np.arange(1, ports.shape[1] + 1))
+        voltages, currents = jnp.split(
+            jnp.where(used[:, None], ports, harmless), [self.voltages], 1
+        )
+        arguments = [voltages, *[currents][: self.currents], *[parameters][: self.has_parameters]]
+        axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, arguments)
+        return jax.vmap(self.function, axes)(*arguments)
+
+    def __hash__(self) -> int:
+        return id(self.function)  # The function itself may be an array's holder, with no hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Signature) and self[0] is other[0] and self[1:] == other[1:]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def reads_absolute_angle(function: Signature, sites: int, parameters: Any) -> Array:
+    """For each site, whether the function changes when all its phasors turn by one angle."""
+    rng, shape = np.random.default_rng(0), (sites, function.voltages + function.currents)
+    ports = np.exp(rng.normal(0, 0.1, shape) + 1j * rng.normal(0, 0.1, shape))
+    here, turned = (
+        function(ports * turn, np.ones(sites, bool), lax.stop_gradient(parameters))
+        for turn in (1, np.exp(0.3j))
+    )
+    return abs(turned - here) > 1e-9 * abs(here) + 1e-12 * abs(here).max()
 
 
 def add_custom(
@@ -59,9 +103,7 @@ def add_custom(
     more = plain_layout(
         topology, np.full(len(bus) * parts, Kind.CUSTOM), at[0], at[1].repeat(parts)
     )
-    more = dataclasses.replace(
-        more, name=np.full(len(more), name, object), line=more.line + len(layout)
-    )
+    more = dataclasses.replace(more, name=np.full(len(more), name, object))
     added = *layout.custom, dataclasses.replace(custom, rows=rows, absolute=absolute)
     return dataclasses.replace(layout.followed_by(more), custom=added), parameters, is_complex
 
@@ -100,16 +142,21 @@ def _examine(name: str, custom: Custom, parameters: Any) -> tuple[bool, bool]:
     sites, count = len(custom.buses), custom.buses.shape[1] + custom.branches.shape[1]
     known = jax.tree.map(lambda leaf: concrete(leaf, "Adding a custom function"), parameters)
     unused = np.zeros((sites, count), complex), np.zeros(sites, bool)  # So it sees values near 1
+
+    def evaluate() -> Array:
+        return Signature.of(custom)(*unused, known)
+
     with now():
-        value = jax.jit(lambda: evaluate_custom(custom, *unused, known))()
         advice = "Pass the traced arrays that it uses as its parameters."
-        refuse_traced("Adding a custom function", advice, function=value)
-        value = np.asarray(value)
+        refuse_traced(
+            "Adding a custom function", advice, function=jax.make_jaxpr(evaluate)().consts
+        )
+        value = np.asarray(jax.jit(evaluate)())
         if value.shape != (sites,):
             raise InputError(
                 f"{name} must return one number, not an array of shape {value.shape[1:]}."
             )
         if not np.isfinite(value).all():
             raise InputError(f"{name} is not finite at voltages and currents near 1 pu.")
-        absolute = np.any(np.asarray(turns_with_frame(custom, sites, known)))
+        absolute = np.any(np.asarray(reads_absolute_angle(Signature.of(custom), sites, known)))
     return np.iscomplexobj(value), bool(absolute)

@@ -4,9 +4,12 @@ A *meter* is one complex function of a few ports, voltages `u` and currents `i`,
 imaginary parts model up to two rows of a scan. The functions act on arrays of meters.
 """
 
-from jax import Array
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
 
-from jaxcse._arrays import namespace
+import jax.numpy as jnp
+from jax import Array
 
 
 def power(i: Array, u: Array) -> Array:
@@ -27,19 +30,48 @@ def phasor(y: Array, turn: Array) -> Array:
 
 def magnitude(y: Array) -> Array:
     """|y|, whose derivative at 0 is taken as 0."""
-    xp, squared = namespace(y), y.real**2 + y.imag**2
-    return xp.where(squared == 0, 0, xp.sqrt(xp.where(squared == 0, 1, squared))) + 0j
+    squared = y.real**2 + y.imag**2
+    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared))) + 0j
 
 
 def angle(y: Array, turn: Array) -> Array:
     """The angle from a measured one, within half a turn. That of 0 is taken as 0."""
-    xp = namespace(y, turn)
-    turned = xp.where(y == 0, 1, y * turn)
-    return xp.arctan2(turned.imag, turned.real) + 0j
+    turned = jnp.where(y == 0, 1, y * turn)
+    return jnp.arctan2(turned.imag, turned.real) + 0j
 
 
 def polar(y: Array, turn: Array, radius: Array) -> Array:
     """A phasor's magnitude and angle as two real rows, the angle as an arc of this radius. Where
     the radius is 0 the angle means too little, and the phasor stays rectangular."""
     rows = magnitude(y) + 1j * radius * angle(y, turn)
-    return namespace(rows).where(radius > 0, rows, phasor(y, turn))
+    return jnp.where(radius > 0, rows, phasor(y, turn))
+
+
+class Model(IntEnum):
+    """Which function a meter has."""
+
+    POWER = 0
+    RECTANGULAR = 1
+    PHASOR = 2
+    POLAR = 3
+    MAGNITUDE = 4
+    ANGLE = 5
+    CUSTOM = 6
+
+
+class Function(NamedTuple):
+    h: Callable[..., Array]
+    takes: tuple[str, ...]  # The port `y` that it reads, its bus's voltage `u`, and parameters
+
+
+FUNCTIONS = {
+    Model.POWER: Function(power, ("y", "u")),
+    Model.RECTANGULAR: Function(rectangular, ("y",)),
+    Model.PHASOR: Function(phasor, ("y", "turn")),
+    Model.POLAR: Function(polar, ("y", "turn", "radius")),
+    Model.MAGNITUDE: Function(magnitude, ("y",)),
+    Model.ANGLE: Function(angle, ("y", "turn")),
+}
+LINEAR = Model.RECTANGULAR, Model.PHASOR
+PAIRED = Model.PHASOR, Model.POLAR  # A magnitude and an angle, present or absent together
+ABSOLUTE = Model.RECTANGULAR, *PAIRED, Model.ANGLE  # Those that tell an angle by the PMUs' clock

@@ -42,6 +42,19 @@ POWER_KINDS = (Kind.P, Kind.Q)
 CURRENT_KINDS = (Kind.IM, Kind.IA, Kind.I_RE, Kind.I_IM)
 ANGLE_KINDS = (Kind.VA, Kind.IA)
 
+# A row with a sigma this large counts for nothing beside any other, so it is absent.
+ABSENT_SIGMA = 1e30
+
+# The paper's weights: 1 for SCADA, 5 for each part of a PMU's phasor, 25 for a pseudo-measurement.
+PAPER_PMU_WEIGHT = 5.0
+PAPER_PSEUDO_WEIGHT = 25.0
+
+
+def is_present(value: Any, sigma: Any) -> Any:
+    """A value of NaN, or a sigma from `ABSENT_SIGMA` up, marks a row as absent. A sigma of NaN is
+    a fault."""
+    return (value == value) & ((sigma < ABSENT_SIGMA) | (sigma != sigma))
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Custom(Structure):
@@ -101,7 +114,15 @@ class Layout(Structure):
             raise InputError("The scan was made for another network.")
 
     def followed_by(self, other: "Layout") -> "Layout":
-        """The rows of both. The other must have no phasor and no custom function."""
+        """The rows of both. The other must have no phasor and no custom function. Its rows are
+        numbered on from the highest number, or in the gaps if no integers are left above that."""
+        last = int(self.line.max(initial=len(self)))
+        if last + len(other) > np.iinfo(np.int64).max:
+            last = len(self)
+        unused = np.setdiff1d(
+            last + 1 + np.arange(len(other) + (self.line > last).sum()), self.line
+        )
+        other = dataclasses.replace(other, line=unused[: len(other)])
         longer: dict[str, Any] = {
             name: np.append(column, getattr(other, name))
             for name, column in vars(self).items()

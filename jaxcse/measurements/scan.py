@@ -14,11 +14,11 @@ from jaxcse._compile import is_direct
 from jaxcse._structure import replaced
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Network
-from jaxcse.measurements.columns import parse_columns
 from jaxcse.measurements.custom import add_custom, checked_parameters
-from jaxcse.measurements.headings import known_columns
 from jaxcse.measurements.layout import Kind, Layout
-from jaxcse.measurements.traced import parse_traced
+from jaxcse.measurements.parsing.columns import parse_columns
+from jaxcse.measurements.parsing.headings import known_columns
+from jaxcse.measurements.parsing.traced import parse_traced
 
 
 class Measurements(eqx.Module):

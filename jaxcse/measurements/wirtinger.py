@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-UNROLLED_PORTS = 3
+UNROLLED_PORTS = 2
 
 
 def wirtinger(function: Callable[[Array], Any]) -> Callable[[ArrayLike], tuple[Array, Array]]:
@@ -36,38 +36,28 @@ def wirtinger(function: Callable[[Array], Any]) -> Callable[[ArrayLike], tuple[A
     return derivatives
 
 
-def columns(ports: Array) -> list[Array]:
-    return [ports[:, k] for k in range(ports.shape[1])]
+def slopes(function: Callable[[Sequence[Array]], Any], ports: Sequence[Array]) -> Any:
+    """The slopes of a function that treats each entry of its ports on its own.
 
-
-def side_by_side(arrays: Sequence[Array]) -> Array:
-    """`jnp.stack(arrays, -1)`, which XLA takes up to three times as long over."""
-    place, found = np.arange(len(arrays)), arrays[0][..., None]
-    for k in range(1, len(arrays)):
-        found = jnp.where(place == k, arrays[k][..., None], found)
-    return found
-
-
-def slopes(function: Callable[[Sequence[Array]], Array], ports: Array) -> Array:
-    """The slopes of a function that treats each row of `ports` on its own.
-
-    `function` takes the columns of `ports`. If its value has the shape (rows, ...), the slopes
-    have the shape (rows, ..., ports, 2).
+    For each of the function's values, these are its changes as each port in turn changes by 1 and
+    by j: a list of arrays if the ports are few, and otherwise one array with a row for each.
     """
-    y = columns(ports)
+    y = list(ports)
 
-    def along(port: int, step: complex) -> Array:
-        def of_port(column: Array) -> Array:
+    def along(port: int, step: complex) -> list[Array]:
+        def of_port(column: Array) -> Any:
             return function([*y[:port], column, *y[port + 1 :]])
 
-        return jax.jvp(of_port, [y[port]], [jnp.full_like(y[port], step)])[1]
+        return jax.tree.leaves(jax.jvp(of_port, [y[port]], [jnp.full_like(y[port], step)])[1])
 
     def along_all(steps: Any) -> Array:
-        return jax.jvp(function, [y], [[jnp.full_like(y[0], s) for s in steps]])[1]
+        return jnp.stack(
+            jax.tree.leaves(jax.jvp(function, [y], [[jnp.full_like(y[0], s) for s in steps]])[1])
+        )
 
-    count = len(y)
-    if count <= UNROLLED_PORTS:  # Spares the products with zero, but compiles once for each port
-        found = side_by_side([along(port, step) for port in range(count) for step in (1, 1j)])
-    else:
-        found = jax.vmap(along_all, out_axes=-1)(np.kron(np.eye(count), [[1], [1j]]))
-    return found.reshape(*found.shape[:-1], count, 2)
+    if len(y) <= UNROLLED_PORTS:  # Spares the products with zero, but traces once for each port
+        found = [along(port, step) for port in range(len(y)) for step in (1, 1j)]
+        return [column for value in zip(*found, strict=True) for column in value]
+    return jax.vmap(along_all, out_axes=1)(np.kron(np.eye(len(y)), [[1], [1j]])).reshape(
+        -1, len(y[0])
+    )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcse._traced import refuse_traced
+from jaxcse.analysis import single
 from jaxcse.errors import InputError, listing
 from jaxcse.estimation import estimator
 from jaxcse.grid.network import Network
@@ -72,7 +73,7 @@ def estimate(
     options["zero_injection"] = [network.bus_ids[k] for k in np.flatnonzero(zero)]
     start = stored_voltages(net, model) if init == "results" else None
     warn_of_refuted_angles(model, network, scan, options)
-    found = estimator.estimate(network, scan, start=start, throw=throw, **options)
+    found = single.estimate(network, scan, start=start, throw=throw, **options)
     if found.converged:
         net.update(result_tables(model, found, reporter))
     return Outcome(

@@ -74,7 +74,7 @@ class Model:
     @cached_property
     def reference(self) -> np.ndarray:
         """Per bus, the position of its island's reference bus."""
-        return self._islands.usual_reference
+        return self._islands.reference
 
     @cached_property
     def live(self) -> np.ndarray:

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxcse.errors import InputError, listing, warn
 from jaxcse.grid.network import Identifier, Network
-from jaxcse.measurements.columns import parse_columns
-from jaxcse.measurements.faults import Faults
+from jaxcse.measurements.layout import is_present
+from jaxcse.measurements.parsing.columns import parse_columns
+from jaxcse.measurements.parsing.faults import Faults
 from jaxcse.measurements.scan import Measurements, new_scan
-from jaxcse.measurements.weights import is_present
 from jaxcse.pandapower.model import Model, branch_id, typed_errors
 from jaxcse.pandapower.tables import INJECTORS, SIDES, Element, Net, element_buses, lost_labels
 
@@ -233,17 +233,21 @@ def _add_up_elements(
             if not all(parts):
                 left_out["another element at the same bus has no such reading"] += group
                 continue
-            value, variance = np.sum([_mean(part) for part in parts], axis=0)
+            values, sigmas = zip(*map(_mean, parts), strict=True)
             name = " + ".join(row.name or f"row {row.label}" for row in group)
-            yield reading._replace(value=value, sigma=math.sqrt(variance), name=name, element=None)
+            value, sigma = sum(values), math.hypot(*sigmas)
+            yield reading._replace(value=value, sigma=sigma, name=name, element=None)
 
 
 def _mean(readings: list[Reading]) -> tuple[float, float]:
-    """The best value from several readings of one quantity, and its variance."""
-    if exact := [reading.value for reading in readings if reading.sigma**2 == 0]:
+    """The best value from several readings of one quantity, and its sigma."""
+    if exact := [reading.value for reading in readings if reading.sigma == 0]:
         if len(set(exact)) > 1:
             rows = listing(reading.label for reading in readings)
             raise InputError(f"{SOURCE}, rows {rows}: readings with a std_dev of 0 disagree.")
         return exact[0], 0.0
-    weights = [reading.sigma**-2 for reading in readings]
-    return float(np.average([r.value for r in readings], weights=weights)), 1 / sum(weights)
+    least = min(reading.sigma for reading in readings)
+    weights = [(least / reading.sigma) ** 2 for reading in readings]  # 1 / sigma^2 may overflow
+    total = sum(weights)
+    mean = sum(w / total * reading.value for w, reading in zip(weights, readings, strict=True))
+    return mean, least / math.sqrt(total)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from jaxcse.errors import warn
+from jaxcse.errors import quietly, warn
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Kind
@@ -54,7 +54,8 @@ def warn_of_refuted_angles(
     added = (layout.line == ADDED) & (layout.kind == Kind.VA) & (np.asarray(scan.sigma) == 0)
     if not added.any():
         return
-    estimator = Estimator(network, scan, **options)
+    with quietly():
+        estimator = Estimator(network, scan, **options)
     held = estimator(scan, throw=False)
     if held.plausible:
         return

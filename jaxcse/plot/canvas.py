@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, JaxcseError
+from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.result import Estimate
-from jaxcse.estimation.uncertainty import Diagnosis
 
 Axes = Any  # matplotlib's
 Result = Estimate | Diagnosis

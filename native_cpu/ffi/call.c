@@ -108,9 +108,10 @@ static void recruit(const XLA_FFI_CallFrame *frame, batch *b) {
 
 /* When it registers a handler, XLA calls it once to ask which version of the API it speaks. */
 static bool answered_version(const XLA_FFI_CallFrame *frame) {
-    XLA_FFI_Extension_Base *extension = frame->extension_start;
-    if (!extension || extension->type != XLA_FFI_Extension_Metadata) return false;
-    XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)extension)->metadata;
+    /* The type of an extension's first member has another name in newer versions of jaxlib. */
+    const XLA_FFI_Metadata_Extension *extension = (const void *)frame->extension_start;
+    if (!extension || extension->extension_base.type != XLA_FFI_Extension_Metadata) return false;
+    XLA_FFI_Metadata *metadata = extension->metadata;
     metadata->api_version = (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, NULL,
                                                   XLA_FFI_API_MAJOR, XLA_FFI_API_MINOR};
     metadata->traits = 0;

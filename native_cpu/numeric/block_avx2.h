@@ -27,6 +27,7 @@ INLINE pair block_apply(const double *a, pair x) {
 
 INLINE block block_zero(void) { return _mm256_setzero_pd(); }
 INLINE block block_load(const double *a) { return _mm256_loadu_pd(a); }
+INLINE block block_of(pair left, pair right) { return _mm256_set_m128d(right, left); }
 INLINE void block_store(double *to, block a) { _mm256_storeu_pd(to, a); }
 INLINE block block_add(block a, block b) { return _mm256_add_pd(a, b); }
 INLINE block block_transpose(block a) { return _mm256_permute4x64_pd(a, 0xD8); }

@@ -22,6 +22,7 @@ INLINE pair pair_add_conjugate_product(pair sum, const double *c, pair x) {
 
 INLINE block block_zero(void) { return (block){{0, 0}, {0, 0}}; }
 INLINE block block_load(const double *a) { return (block){pair_load(a), pair_load(a + 2)}; }
+INLINE block block_of(pair left, pair right) { return (block){left, right}; }
 INLINE void block_store(double *to, block a) { pair_store(to, a.left), pair_store(to + 2, a.right); }
 
 INLINE block block_add(block a, block b) {

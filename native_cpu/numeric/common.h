@@ -10,14 +10,19 @@
 #define PAIR(array, k) ((array) + 2 * (ptrdiff_t)(k))
 #define BLOCK(array, k) ((array) + 4 * (ptrdiff_t)(k))
 
+/* Element e's number in array k. */
+INLINE double *entry(const kkt_arrays *arrays, ptrdiff_t k, ptrdiff_t e) {
+    return PAIR(k < KKT_APART ? arrays->at[k] : arrays->at[0] + k * arrays->stride, e);
+}
+
 /* Both call an INLINE function with its last arguments constant in the common cases, so that the
  * compiler unrolls the loops over them: a group's dense and direct ports, or a count. */
-#define BY_PORTS(function, group, ...)                                              \
-    do {                                                                            \
-        if ((group)->dense != 1)                                                    \
-            function(*(group), __VA_ARGS__, (group)->dense, (group)->direct != NULL); \
-        else if ((group)->direct) function(*(group), __VA_ARGS__, 1, 1);            \
-        else function(*(group), __VA_ARGS__, 1, 0);                                 \
+#define BY_PORTS(function, group, ...)                                                       \
+    do {                                                                                     \
+        if ((group)->dense != 1) function(*(group), __VA_ARGS__, (group)->dense, (group)->direct); \
+        else if ((group)->direct == 0) function(*(group), __VA_ARGS__, 1, 0);                \
+        else if ((group)->direct == 1) function(*(group), __VA_ARGS__, 1, 1);                \
+        else function(*(group), __VA_ARGS__, 1, 2);                                          \
     } while (0)
 
 #define UNROLLED(function, count, ...)              \

@@ -90,7 +90,7 @@ static kkt_report factor(const kkt_pattern *pattern, const kkt_nodes *nodes, dou
     for (int32_t k = 0; k < pattern->nodes; k++) {
         double *d = BLOCK(blocks, start[k]);
         floor[k] = KKT_PIVOT_FLOOR * (fabs(d[0]) + fabs(d[3]));
-        d[0] += PAIR(nodes->diagonal, k)[0], d[3] += PAIR(nodes->diagonal, k)[1];
+        block_store(d, block_add(block_load(d), block_at(&nodes->diagonal, 0, k)));
     }
     for (int32_t p = 0; p < pattern->panels; p++) {
         const int32_t first = pattern->panel_start[p], width = pattern->panel_start[p + 1] - first;

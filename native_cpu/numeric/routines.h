@@ -4,5 +4,6 @@
 #include "factor.h"
 #include "solve.h"
 #include "invert.h"
+#include "propagate.h"
 
-static const kkt_kernel kernel = {PATH_NAME, sample, spread, assemble, factor, solve, invert};
+static const kkt_kernel kernel = {PATH_NAME, sample, spread, assemble, factor, solve, invert, propagate};

@@ -1,0 +1,47 @@
+"""Standard sizes. A program is compiled for its arrays' sizes, so arrays are padded to a few."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+NOWHERE = np.iinfo(np.int32).max  # An index past every end. What is written there is dropped
+FINE_ABOVE = 2048  # Padding costs time only in long arrays
+
+
+def standard_size(count: int, least: int = 1, fine: bool = False) -> int:
+    """A power of two. Above `FINE_ABOVE`, or if `fine`, there are four sizes to each doubling."""
+    count = max(int(count), least)
+    step = 2 ** max((count - 1).bit_length() - (3 if fine or count > FINE_ABOVE else 0), 0)
+    return -(-count // step) * step
+
+
+def doubled(least: int, count: int) -> int:
+    """`least`, doubled until it holds `count`: for the arrays whose padding is never read."""
+    return least << (max(int(count) - 1, 0) // least).bit_length()
+
+
+def padded(array: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
+    """Longer along the first axis."""
+    result = np.empty((size, *array.shape[1:]), array.dtype)
+    result[: len(array)], result[len(array) :] = array, fill
+    return result
+
+
+# The next two are the border between users' arrays and padded ones. JAX would compile a program
+# for every size that it met there, so it gets only the arrays that it is tracing.
+
+
+def pad(array: Any, size: int, fill: Any = 0) -> Any:
+    """A user's array, made ready for a program."""
+    if isinstance(array, jax.core.Tracer):
+        return lax.pad(array, np.array(fill, array.dtype), [(0, size - len(array), 0)])
+    return padded(np.asarray(array), size, fill)
+
+
+def trim(array: Any, count: int, first: int = 0) -> Array:
+    """`count` entries along the last axis of a program's result, for the user."""
+    if isinstance(array, jax.core.Tracer):
+        return lax.slice_in_dim(array, first, first + count, axis=-1)
+    return jax.device_put(np.asarray(array)[..., first : first + count])

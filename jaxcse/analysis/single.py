@@ -1,0 +1,36 @@
+"""An estimate in one call."""
+
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxcse._compile import is_direct
+from jaxcse.analysis.alarm.warning import estimate_and_warn
+from jaxcse.estimation.estimator import OneOffEstimator
+from jaxcse.estimation.result import Estimate
+from jaxcse.grid.network import Network
+from jaxcse.measurements.scan import Measurements
+
+
+def estimate(
+    network: Network,
+    scan: Measurements,
+    *,
+    start: ArrayLike | Estimate | None = None,
+    throw: bool = True,
+    **options: Any,
+) -> Estimate:
+    """Estimate one scan. The options are those of `Estimator`, which is the way to estimate many.
+
+    Outside a JAX transform it warns if the readings cannot all be true, with the likely cause.
+
+    >>> import jax, jaxcse
+    >>> network = jaxcse.load_network("case14")
+    >>> bool(jaxcse.estimate(network, jaxcse.simulate(network, jax.random.key(0))).converged)
+    True
+    """
+    estimator = OneOffEstimator(network, scan, **options)
+    if not is_direct():
+        return estimator(scan, start=start, throw=throw)
+    chosen = estimator._setup.options
+    return estimate_and_warn(estimator, scan, chosen, throw=throw, varies_network=True, start=start)

@@ -1,0 +1,75 @@
+"""How far an estimate can be trusted."""
+
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from jaxcse._padding import trim
+from jaxcse.estimation.result import Estimate, Solved, small
+from jaxcse.estimation.tables import to_frames
+from jaxcse.planning.padding import pad_network
+from jaxcse.solving.covariance import statistics
+
+
+class Diagnosis(eqx.Module):
+    """How far an estimate can be trusted. In per unit and radians; NaN if the estimate failed.
+
+    Attributes:
+        estimate: The estimate itself.
+        vm_sigma, va_sigma: The standard deviation of each bus's voltage magnitude and angle.
+        flow_from_sigma, flow_to_sigma: That of each branch's P, plus j times that of its Q.
+        normalized_residual: Each row's residual over its own standard deviation. It is standard
+            normal if all is well, and 0 where the row is critical or not used.
+        redundancy: The share of a row's error that shows in its residual, from 0 to 1.
+        critical: Whether a row is needed for observability, so that its error cannot be seen.
+        normalized_multiplier: For each zero-injection bus, the normalised residual of P = 0 plus
+            j times that of Q = 0; 0 at other buses. A large positive one points to a hidden load.
+        level: The false-alarm rate of the chi-square test.
+    """
+
+    estimate: Estimate
+    vm_sigma: Array
+    va_sigma: Array
+    flow_from_sigma: Array
+    flow_to_sigma: Array
+    normalized_residual: Array
+    redundancy: Array
+    critical: Array
+    normalized_multiplier: Array
+    level: float = eqx.field(static=True)
+
+    @property
+    def chi_square(self) -> Array:
+        """The test's statistic: the objective."""
+        return self.estimate.objective
+
+    @property
+    def degrees_of_freedom(self) -> Array:
+        return self.estimate.degrees_of_freedom
+
+    @property
+    def p_value(self) -> Array:
+        return self.estimate.p_value
+
+    @property
+    def passed(self) -> Array:
+        """Whether the chi-square test finds no bad data at this `level`."""
+        return small(lambda chance: chance >= self.level, self.p_value)
+
+    def to_frames(self) -> Any:
+        """The estimate's data frames, with the error bars and the normalised residuals."""
+        return to_frames(self.estimate, self)
+
+    def __repr__(self) -> str:
+        return f"Diagnosis of {self.estimate!r}"
+
+
+def diagnose(solved: Solved, level: float) -> Diagnosis:
+    setup, network = solved.setup, solved.network
+    parameters = setup.parameters if network is None else pad_network(setup.circuit, network)
+    found = statistics(setup, solved.plan, setup.wiring, parameters, solved.point)
+    buses, branches, rows = setup.network.n_buses, setup.network.n_branches, len(solved.scan)
+    counts = buses, buses, branches, branches, buses, rows, rows, rows
+    arrays = dict(zip(found._fields, map(trim, found, counts), strict=True))
+    return Diagnosis(Estimate._of(solved), level=level, **arrays)

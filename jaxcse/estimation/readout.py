@@ -1,0 +1,50 @@
+"""What meters would read in a known state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcse._padding import pad, padded, standard_size, trim
+from jaxcse.grid.circuit import Circuit
+from jaxcse.measurements.custom import Signature
+from jaxcse.measurements.layout import VOLTAGE_KINDS
+from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.meters import custom_meters
+from jaxcse.solving.results import Flows, predict
+
+
+def read_out(circuit: Circuit, flows: Flows, scan: Measurements, used: Any = None) -> Array:
+    """Each row's model. For an estimate, give the rows that it `used`: see `predict`."""
+    layout = scan.layout
+    size, current = (
+        standard_size(len(layout), 2 * circuit.capacity),
+        circuit.current_port(layout.side, layout.index),
+    )
+    port = np.where(np.isin(layout.kind, VOLTAGE_KINDS), layout.index, current)
+    fitted, used = np.bool_(used is not None), np.ones(len(layout), bool) if used is None else used
+    rows = padded(layout.kind, size), padded(port, size), pad(scan.value, size), pad(used, size)
+    h = trim(predict(flows, *rows, fitted), len(layout))
+    for custom, meters, parameters in zip(
+        layout.custom, custom_meters(layout, circuit), scan.parameters, strict=True
+    ):
+        h = _with_custom(
+            Signature.of(custom),
+            h,
+            flows.port[meters.ports],
+            custom.rows,
+            parameters,
+            fitted | ~jnp.isnan(scan.value),
+        )
+    return h
+
+
+@jax.jit(static_argnums=0)
+def _with_custom(
+    function: Signature, h: Array, ports: Array, rows: Array, parameters: Any, wanted: Array
+) -> Array:
+    own = function(ports, np.ones(len(ports), bool), parameters).astype(complex)
+    h = h.at[rows].set(jnp.stack([own.real, own.imag], 1), mode="drop", wrap_negative_indices=False)
+    return jnp.where(wanted, h, jnp.nan)

@@ -1,0 +1,27 @@
+"""Pair magnitudes and angles into polar phasors."""
+
+import numpy as np
+
+from jaxcse.measurements.layout import ANGLE_KINDS, VOLTAGE_KINDS, Kind
+from jaxcse.measurements.parsing.cells import Labels, folded, group
+
+
+def pair(
+    kind: np.ndarray, side: np.ndarray, index: np.ndarray, device: Labels, *scopes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pair each angle with the magnitude of the same quantity, place, device and `scopes`.
+
+    Returns each row's partner, and a number that is shared by the rows among which several pairs
+    would fit. Both are -1 where there is none.
+    """
+    rows = np.flatnonzero(np.isin(kind, (Kind.VM, Kind.IM, *ANGLE_KINDS)))
+    keys = np.isin(kind, VOLTAGE_KINDS), side, index, device.merged(folded).code, *scopes
+    site = group(*(key[rows] for key in keys))
+    is_angle = np.isin(kind[rows], ANGLE_KINDS)
+    angles, magnitudes = (np.bincount(site, part)[site] for part in (is_angle, ~is_angle))
+
+    partner, clash = np.full((2, len(kind)), -1)
+    other = np.bincount(site, rows)[site] - rows  # At a site of two rows, their sum less this one
+    partner[rows] = np.where(angles * magnitudes == 1, other, -1)
+    clash[rows] = np.where(angles * magnitudes > 1, site, -1)
+    return partner, clash

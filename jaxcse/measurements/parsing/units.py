@@ -1,0 +1,76 @@
+"""The units in which a reading may be given, and their sizes."""
+
+import numpy as np
+
+from jaxcse.grid.network import Topology
+from jaxcse.measurements.layout import ANGLE_KINDS, Kind
+from jaxcse.measurements.parsing.cells import BLANKS, Labels
+from jaxcse.measurements.parsing.faults import Faults, quoted
+
+# The units of each kind. The first is the default, but a current has none.
+UNITS: dict[Kind, tuple[str, ...]] = {
+    **dict.fromkeys((Kind.VM, Kind.V_RE, Kind.V_IM), ("pu", "kV", "V")),
+    Kind.P: ("MW", "kW", "pu"),
+    Kind.Q: ("Mvar", "kvar", "pu"),
+    **dict.fromkeys((Kind.IM, Kind.I_RE, Kind.I_IM), ("pu", "kA", "A")),
+    **dict.fromkeys(ANGLE_KINDS, ("deg", "rad")),
+}
+_NO_DEFAULT = (Kind.IM, Kind.I_RE, Kind.I_IM)
+
+_SPELLINGS = {
+    **{unit.lower(): unit for units in UNITS.values() for unit in units},
+    **dict.fromkeys(("p.u.", "p.u"), "pu"),
+    **dict.fromkeys(("°", "degree", "degrees"), "deg"),
+    **dict.fromkeys(("radian", "radians"), "rad"),
+    **dict.fromkeys(BLANKS - {"-"}, ""),  # A dash may well stand for per unit
+}
+
+
+def parse_units(given: Labels, kind: np.ndarray, empty: np.ndarray, faults: Faults) -> np.ndarray:
+    """Each row's unit in its usual spelling. `empty` marks the rows with no number to convert."""
+    unit = given.map(lambda text: _SPELLINGS.get(text.lower(), "?"), str).astype("U4")
+    blank, fits = unit == "", np.zeros(len(kind), bool)
+    for each, units in UNITS.items():
+        rows = np.flatnonzero(kind == each)
+        unit[rows[blank[rows]]] = units[0]
+        fits[rows] = np.isin(unit[rows], units)
+
+    def misfit(row: int) -> str:
+        each = Kind(kind[row])
+        choice = ", ".join(UNITS[each])
+        return f"{quoted(given[row])} is not a unit of {each.name.lower()}: choose from {choice}"
+
+    faults.add(~fits, misfit)
+    unstated = blank & ~empty & np.isin(kind, _NO_DEFAULT)
+    faults.add(unstated, "a current must state its unit: pu, kA or A")
+    return unit
+
+
+def unit_scale(topology: Topology, unit: np.ndarray, bus: np.ndarray, faults: Faults) -> np.ndarray:
+    """How many of each row's unit make one per unit or one radian, for a meter at `bus`.
+
+    Voltages are line to line and powers are three-phase, so the base current is S / (sqrt(3) V).
+    """
+    mva = topology.base_mva
+    kv = topology.known_kv[bus]
+    ka = mva / (np.sqrt(3) * kv)
+    sizes = {
+        "kV": kv,
+        "V": 1e3 * kv,
+        "MW": mva,
+        "kW": 1e3 * mva,
+        "Mvar": mva,
+        "kvar": 1e3 * mva,
+        "kA": ka,
+        "A": 1e3 * ka,
+        "deg": 180 / np.pi,
+    }
+    scale = np.select([unit == name for name in sizes], list(sizes.values()), 1.0)
+    faults.add(
+        np.isnan(scale),
+        lambda row: (
+            f"the network gives bus {topology.bus_ids[bus[row]]} no base voltage, so the reading "
+            f"must be in pu, not in {unit[row]}"
+        ),
+    )
+    return scale

@@ -1,0 +1,108 @@
+"""Which readings are too accurate for the gain matrix, and get a multiplier as constraints do.
+
+A reading adds about |A|^2 / sigma^2 to the gain, its *stiffness*, where A is its row of
+admittances. Once that dwarfs what holds the network's weakest direction, rounding erases the
+latter. So a *constrained* reading is split. It enters the gain as if its variance were
+sigma^2 + scale^2, which caps its stiffness, and a multiplier carries the rest of its weight.
+
+With sigma = 0 that is Theorem 1's constraint, plus a term rho J^H J in the gain that leaves the
+solution as it is. That term is what lets the pivots be static: a bus that only a constraint sees
+would otherwise have a zero pivot. Any bus can become one when readings are absent, so every
+constraint has the term.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxcse.grid.circuit import Circuit, Parameters, branch_model
+from jaxcse.measurements.functions import ABSOLUTE, PAIRED
+from jaxcse.measurements.layout import ABSENT_SIGMA, PAPER_PMU_WEIGHT, Side
+from jaxcse.planning.meters import Meters, Source
+from jaxcse.planning.options import Options
+
+ORDINARY_WEIGHT = 0.005**-2  # That of a common voltmeter
+
+# In units of the base weight. Rounding costs 1e-16 of the first, times the condition of a pivot,
+# which is about the ratio of the two. The second leaves room on both sides for later scans whose
+# sigmas differ from the analysed ones.
+CONSTRAINED_STIFFNESS = 1e10
+CAPPED_STIFFNESS = 1e5
+
+# People write a tiny sigma for "exact". So a constrained reading with no more than this is exact.
+EXACT_SIGMA = 1e-8
+
+# A robust loss does not apply to constrained readings, so under one only these count as such.
+NEARLY_EXACT_SIGMA = 1e-7
+
+
+@np.errstate(all="ignore")
+def port_sizes(circuit: Circuit, network: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """The size |A| of each port, as a power of two, with every branch in service; and the buses
+    whose own admittance nearly cancels, as between a line and its series capacitor."""
+    port, state, source = circuit.entries
+    closed = network._replace(in_service=np.ones_like(network.in_service))
+    values = np.concatenate(branch_model(closed, circuit.is_coupler, circuit.ohms))[source]
+    size = np.sqrt(np.bincount(port, abs(values) ** 2))
+
+    injection = circuit.current_port(Side.BUS, np.arange(circuit.n_buses))
+    own = (state < circuit.n_buses) & (port == circuit.current_port(Side.BUS, state))
+    np.add.at(diagonal := np.zeros(circuit.n_buses, complex), state[own], values[own])
+    resonant = np.flatnonzero(abs(diagonal) < 1e-3 * size[injection])
+    return 2 ** np.round(np.log2(np.where((size > 0) & (size < np.inf), size, 1))), resonant
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def constrain(
+    tables: Sequence[Meters],
+    value: np.ndarray,
+    sigma: np.ndarray,
+    port_size: np.ndarray,
+    n_buses: int,
+    options: Options,
+) -> tuple[list[Meters], float]:
+    """The meters with their constraint scales, and the base weight."""
+    sizes = [port_size[meters.ports].max(axis=1, keepdims=True) for meters in tables]
+    sigmas = [_part_sigmas(meters, value, sigma, options) for meters in tables]
+    stiffness = (np.concatenate(sizes) / np.maximum(np.concatenate(sigmas), 1e-200)) ** 2
+    base = _base_weight(stiffness, np.concatenate([m.ports.max(1) < n_buses for m in tables]))
+
+    found = []
+    for meters, size, own in zip(tables, sizes, sigmas, strict=True):
+        scale, limit = size * unit_scale(base), size / np.sqrt(CONSTRAINED_STIFFNESS * base)
+        limit = np.maximum(limit, np.minimum(scale, EXACT_SIGMA))
+        limit = np.minimum(limit, NEARLY_EXACT_SIGMA) if options.robust else limit
+        is_zero = (meters.source == Source.ZERO_INJECTION) & (options.method != "cne")
+        chosen = (own <= limit) | (is_zero | (meters.source == Source.OHMS_LAW))[:, None]
+        found.append(dataclasses.replace(meters, scale=chosen * scale))
+    return found, base
+
+
+def unit_scale(base_weight: float) -> float:
+    """The standard deviation at which a voltmeter has the capped stiffness."""
+    return (CAPPED_STIFFNESS * base_weight) ** -0.5
+
+
+def _part_sigmas(
+    meters: Meters, value: np.ndarray, sigma: np.ndarray, options: Options
+) -> np.ndarray:
+    """Of each part, infinite where it has no row. A reading that is absent may come back."""
+    own = np.where(meters.rows >= 0, sigma[meters.rows], np.inf)
+    own[~(own >= 0)] = np.inf
+    if options.weights == "paper":
+        usual = np.where(np.isin(meters.model, ABSOLUTE), PAPER_PMU_WEIGHT**-0.5, 1.0)
+        return np.where(own < ABSENT_SIGMA, usual[:, None], np.inf)
+    length = np.hypot(np.nan_to_num(value[meters.rows[:, 0]], nan=1.0), own[:, 0])
+    own[:, 1] *= np.where(np.isin(meters.model, PAIRED), length, 1)
+    return own
+
+
+def _base_weight(stiffness: np.ndarray, reads_voltage: np.ndarray) -> float:
+    """The weight of the weakest readings that matter, as a power of ten."""
+    usable = (stiffness > ABSENT_SIGMA**-2) & (stiffness < 1e200)
+    every, voltage = stiffness[usable], stiffness[usable & reads_voltage[:, None]]
+    if not len(every):
+        return ORDINARY_WEIGHT
+    typical = min(np.quantile(every, 0.1), np.median(voltage) if len(voltage) else np.inf)
+    return float(10 ** np.round(np.log10(np.clip(ORDINARY_WEIGHT, every.min(), typical))))

@@ -1,0 +1,146 @@
+"""From meters to the matrix: their groups, the order of the nodes, and the coefficients' places."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+
+from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.islands import components
+from jaxcse.kkt.ordering import elimination_order
+from jaxcse.kkt.symbolic import Symbolic, analyse, runs
+from jaxcse.measurements.functions import LINEAR, Model
+from jaxcse.planning.meters import Meters, Source
+
+# A short group costs little to run and much to compile, so all the meters of a small network are
+# in one, which takes any of the usual models. So many of one kind outgrow the cache, and get a
+# group that reads only what they need.
+OWN_GROUP = 4096
+USUAL_MODELS = Model.POWER, Model.RECTANGULAR, Model.PHASOR, Model.MAGNITUDE
+
+
+class Group(NamedTuple):
+    """Meters that are evaluated together. After their own ports come the voltage of their bus, if
+    any of them reads a power, and then their multiplier, if any is `constrained`."""
+
+    meters: Meters
+    models: tuple[Model, ...]
+    constrained: bool
+
+
+class Coefficients(NamedTuple):
+    """A group's coefficients, flat, gain the circuit's values `source` at `destination`."""
+
+    source: np.ndarray
+    destination: np.ndarray
+
+
+def form_groups(meters: Meters, linear: bool) -> list[Group]:
+    kind = 2 * meters.model + meters.constrained
+    common = np.flatnonzero(np.bincount(kind) >= OWN_GROUP)
+    if not len(common):
+        models = {*(LINEAR if linear else USUAL_MODELS), *map(Model, np.unique(meters.model))}
+        return [Group(meters, tuple(sorted(models)), True)]
+    parts = [*(meters[kind == k] for k in common), meters[~np.isin(kind, common)]]
+    return [group_of(part) for part in parts if len(part)]
+
+
+def group_of(meters: Meters) -> Group:
+    return Group(meters, tuple(map(Model, np.unique(meters.model))), bool(meters.constrained.any()))
+
+
+class Arrangement(NamedTuple):
+    node: np.ndarray  # Of each state
+    groups: list[Group]  # With their meters in the factor's order
+    coefficients: list[Coefficients]
+    symbolic: Symbolic
+
+
+def arrange(
+    circuit: Circuit, groups: Sequence[Group], references: np.ndarray, resonant: np.ndarray
+) -> Arrangement:
+    """The buses that may become `references`, and the `resonant` ones, constrain the order."""
+    tables = [group.meters for group in groups]
+    constrained = np.concatenate([meters.constrained for meters in tables])
+    count = circuit.n_states + constrained.sum()
+    numbers = np.where(constrained, circuit.n_states + np.cumsum(constrained) - 1, -1)
+    multipliers = np.split(numbers, np.cumsum([len(meters) for meters in tables])[:-1])
+    entries = [_entries(circuit, meters) for meters in tables]
+    incidences = [_incidence(*each, count) for each in zip(entries, multipliers, strict=True)]
+
+    whole = sparse.vstack(incidences, format="csr")
+    source = np.concatenate([meters.source for meters in tables])[constrained]
+    bus = np.concatenate([meters.bus[:, 0] for meters in tables])[constrained]
+    node = elimination_order(
+        whole, _partners(whole[constrained], source, bus, references, resonant)
+    )
+
+    each = zip(groups, multipliers, entries, incidences, strict=True)
+    ordered, places, elements = map(list, zip(*(_place(*one, node) for one in each), strict=True))
+    symbolic = analyse(whole[:, np.argsort(node)]).with_groups(elements)
+    return Arrangement(node[: circuit.n_states], ordered, places, symbolic)
+
+
+def _place(
+    group: Group, multiplier: np.ndarray, entries: Any, incidence: Any, node: np.ndarray
+) -> tuple[Group, Coefficients, Any]:
+    """A group in the factor's order, its coefficients' places, and its elements' nodes."""
+    meters, placed = group.meters, incidence[:, np.argsort(node)].sorted_indices()
+    order = np.arange(len(meters))  # The ends of the branches keep theirs
+    if meters.source.any():  # Equal numbers of terms in a row spare mispredicted branches
+        order = np.lexsort((placed.indices[placed.indptr[:-1]], np.diff(placed.indptr)))
+    placed, (meter, port, state, value), width = placed[order], entries, np.int64(len(node))
+    terms = runs(np.diff(placed.indptr))[0] * width + placed.indices
+    term = np.searchsorted(terms, np.argsort(order)[meter] * width + node[state])
+    places = Coefficients(value, (term * meters.ports.shape[1] + port).astype(np.int32))
+
+    direct = [meters.bus[:, :0]]
+    if Model.POWER in group.models:
+        direct.append(np.where(meters.model[:, None] == Model.POWER, meters.bus, -1))
+    if group.constrained:
+        direct.append(multiplier[:, None])
+    own = np.append(node, -1)[np.hstack(direct)[order]]
+    return group._replace(meters=meters[order]), places, (placed, own)
+
+
+def _entries(circuit: Circuit, meters: Meters) -> tuple[np.ndarray, ...]:
+    """The meter, its port, the state and the value of each of the meters' coefficients."""
+    port, state, source = circuit.entries
+    count = np.bincount(port)
+    owner, place = runs(count[meters.ports.ravel()])
+    entry = (np.cumsum(count) - count)[meters.ports.ravel()][owner] + place
+    return *np.divmod(owner, meters.ports.shape[1]), state[entry], source[entry]
+
+
+def _incidence(
+    entries: Sequence[np.ndarray], multiplier: np.ndarray, nodes: int
+) -> sparse.csr_array:
+    """The states and the multiplier that each meter touches."""
+    own = np.flatnonzero(multiplier >= 0)
+    at = np.append(entries[0], own), np.append(entries[2], multiplier[own])
+    return sparse.csr_array((np.ones(len(at[0])), at), (len(multiplier), nodes))
+
+
+def _partners(
+    touched: sparse.csr_array,
+    source: np.ndarray,
+    bus: np.ndarray,
+    references: np.ndarray,
+    resonant: np.ndarray,
+) -> np.ndarray:
+    """The bus right after which each multiplier may be eliminated, or -1 if it must wait.
+
+    Zero injections and their own buses form a regular system, a part of Y, unless one of those
+    buses is pinned, as a reference or by another constraint. Then the whole cluster of zero
+    injections around it waits. A `resonant` bus has no admittance of its own, so it alone
+    waits, for its neighbours. If a whole path resonates, with no resistance at all, a pivot may
+    still fail; the estimate then stands only if that constraint holds all the same.
+    """
+    is_zero, partner = source == Source.ZERO_INJECTION, np.full(len(bus), -1)
+    if len(zeros := bus[is_zero]):
+        pinned = np.isin(zeros, np.append(references, touched[~is_zero].indices))
+        cluster = components(len(zeros), *touched[is_zero][:, zeros].nonzero())
+        waits = np.isin(cluster, cluster[pinned]) | np.isin(zeros, resonant)
+        partner[is_zero] = np.where(waits, -1, zeros)
+    return partner

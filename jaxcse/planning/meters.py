@@ -1,0 +1,129 @@
+"""From a scan's rows and the network's equations to meters: a function, and the ports it reads."""
+
+import dataclasses
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.network import Topology
+from jaxcse.measurements.functions import Model
+from jaxcse.measurements.layout import VOLTAGE_KINDS, Kind, Layout, Side
+from jaxcse.measurements.parsing.cells import occurrence
+
+# Rows that share a meter as its real and imaginary parts, if they are at one place.
+PAIRS = [
+    (Model.POWER, Kind.P, Kind.Q),
+    (Model.RECTANGULAR, Kind.V_RE, Kind.V_IM),
+    (Model.RECTANGULAR, Kind.I_RE, Kind.I_IM),
+]
+
+
+class Source(IntEnum):
+    """Where a meter's reading comes from. The network's own equations read 0."""
+
+    PADDING = 0
+    SCAN = 1
+    ZERO_INJECTION = 2
+    OHMS_LAW = 3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Meters:
+    """Every array has one entry, or one row, for each meter."""
+
+    model: np.ndarray
+    source: np.ndarray
+    rows: np.ndarray  # (meters, 2): the scan's rows for the two parts, or -1
+    ports: np.ndarray  # (meters, any): of the `Circuit`
+    bus: np.ndarray  # (meters, any): the meter is idle if one of these is de-energised
+    branch: np.ndarray  # Or if this one is out of service. -1 is none
+    scale: np.ndarray  # (meters, 2): the constraint scale of each constrained part, else 0
+    site: np.ndarray  # Its place in the order in which the meters were made
+
+    def __len__(self) -> int:
+        return len(self.model)
+
+    def __getitem__(self, which: np.ndarray) -> "Meters":
+        return Meters(*(array[which] for array in vars(self).values()))
+
+    @property
+    def constrained(self) -> np.ndarray:
+        return self.scale.any(axis=1)
+
+    @staticmethod
+    def join(parts: Sequence["Meters"]) -> "Meters":
+        return Meters(*map(np.concatenate, zip(*(vars(m).values() for m in parts), strict=True)))
+
+
+def _meters(model: Any, source: Source, rows: Any, ports: Any, bus: Any, branch: Any) -> Meters:
+    def each(given: Any, dtype: type, *shape: int) -> np.ndarray:
+        return np.broadcast_to(np.asarray(given, dtype), (len(bus), *shape))
+
+    ports, bus = (np.asarray(a if a.ndim == 2 else a[:, None], np.int32) for a in (ports, bus))
+    kinds = each(model, np.int8), each(source, np.int8), each(rows, np.int32, 2)
+    site = np.arange(len(bus), dtype=np.int32)
+    return Meters(*kinds, ports, bus, each(branch, np.int32), each(0, float, 2), site)
+
+
+def scan_meters(layout: Layout, topology: Topology, circuit: Circuit, polar: bool) -> Meters:
+    """Each row that is not custom, as a part of exactly one meter. `polar` is for phasors."""
+    bus, branch = layout.bus(topology), np.where(layout.side == Side.BUS, -1, layout.index)
+    is_voltage = np.isin(layout.kind, VOLTAGE_KINDS)
+    port = np.where(is_voltage, bus, circuit.current_port(layout.side, layout.index))
+
+    is_magnitude = np.isin(layout.kind, (Kind.VM, Kind.IM))
+    is_angle, lone = np.isin(layout.kind, (Kind.VA, Kind.IA)), layout.partner < 0
+    with_partner = np.stack([np.arange(len(layout)), layout.partner], 1)
+    found = [
+        (Model.POLAR if polar else Model.PHASOR, with_partner[is_magnitude & ~lone]),
+        (Model.MAGNITUDE, with_partner[is_magnitude & lone]),
+        (Model.ANGLE, with_partner[is_angle & lone]),
+        *((m, _pair_up(port, layout.kind == a, layout.kind == b)) for m, a, b in PAIRS),
+    ]
+    rows = np.concatenate([rows for _, rows in found])
+    model, row = np.concatenate([np.full(len(rows), m) for m, rows in found]), rows.max(axis=1)
+    return _meters(model, Source.SCAN, rows, port[row], bus[row], branch[row])
+
+
+def _pair_up(place: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Match the k-th `first` row at each place with the k-th `second` row there, or with -1."""
+    rows = [np.flatnonzero(chosen) for chosen in (first, second)]
+    keys = [place[row].astype(np.int64) * len(place) + occurrence(place[row]) for row in rows]
+    meters = np.union1d(*keys)
+    matched = np.full((len(meters), 2), -1)
+    for part in range(2):
+        matched[np.searchsorted(meters, keys[part]), part] = rows[part]
+    return matched
+
+
+def custom_meters(layout: Layout, circuit: Circuit) -> list[Meters]:
+    """An open branch carries no current, which a function may use: it does not idle the meter."""
+    found = []
+    for custom in layout.custom:
+        ends = np.stack([circuit.from_bus, circuit.to_bus])[custom.sides - 1, custom.branches]
+        ports = np.hstack([custom.buses, circuit.current_port(custom.sides, custom.branches)])
+        bus = custom.buses if custom.buses.size else ends[:, :1]
+        found.append(_meters(Model.CUSTOM, Source.SCAN, custom.rows, ports, bus, -1))
+    return found
+
+
+def zero_injection_meters(circuit: Circuit, bus: np.ndarray, as_power: bool) -> Meters:
+    """s = 0, as the paper has it, or (Y u) = 0, which is linear and has no false root at u = 0."""
+    model = Model.POWER if as_power else Model.RECTANGULAR
+    return _meters(model, Source.ZERO_INJECTION, -1, circuit.current_port(Side.BUS, bus), bus, -1)
+
+
+def coupler_meters(circuit: Circuit) -> Meters:
+    law, branch = circuit.law_ports, circuit.couplers
+    return _meters(Model.RECTANGULAR, Source.OHMS_LAW, -1, law, circuit.from_bus[branch], branch)
+
+
+def branch_meters(circuit: Circuit) -> Meters:
+    """The currents and the buses at both ends of each branch, for the error bars of its flows."""
+    branch = np.arange(len(circuit.from_bus))
+    ports = np.stack([circuit.current_port(side, branch) for side in (Side.FROM, Side.TO)], 1)
+    ends = np.stack([circuit.from_bus, circuit.to_bus], 1)
+    return _meters(Model.POWER, Source.PADDING, -1, ports, ends, branch)

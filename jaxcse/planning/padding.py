@@ -1,0 +1,139 @@
+"""From arrays of their true sizes to the padded ones that programs take."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcse._padding import NOWHERE, pad, padded, standard_size
+from jaxcse.grid.circuit import FILL, Circuit, Parameters
+from jaxcse.grid.islands import Islands
+from jaxcse.grid.network import Network
+from jaxcse.kkt import native
+from jaxcse.kkt.schedule import make_schedule
+from jaxcse.kkt.solver import make_solver
+from jaxcse.measurements.custom import Signature
+from jaxcse.measurements.functions import Model
+from jaxcse.measurements.layout import Layout
+from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.groups import Arrangement, Coefficients, Group
+from jaxcse.planning.meters import Source
+from jaxcse.planning.options import Options
+from jaxcse.planning.plan import (
+    MeterGroup,
+    Plan,
+    Ports,
+    Readings,
+    Role,
+    Settings,
+    Wiring,
+)
+
+SIZE_CLASSES = 64, 128, 256, 512, 1024  # Nodes. Each class has room for twice as many meters
+
+
+def pad_scan(plan: Plan, scan: Measurements) -> Readings:
+    rows = len(plan.row_place)
+    return Readings(pad(scan.value, rows), pad(scan.sigma, rows), scan.parameters)
+
+
+def pad_network(circuit: Circuit, network: Network) -> Parameters:
+    fills = FILL._asdict().items()
+    return Parameters(*(pad(getattr(network, name), circuit.capacity, x) for name, x in fills))
+
+
+def pad_plan(
+    circuit: Circuit, layout: Layout, options: Options, settings: Settings, found: Arrangement
+) -> Plan:
+    """A small plan has all its sizes from its class, and so shares programs with many others."""
+    groups, symbolic = found.groups[:-1], found.symbolic
+    needed = max(symbolic.nodes, len(groups[0].meters) / 2)
+    least = next((size for size in SIZE_CLASSES if needed <= size), SIZE_CLASSES[-1])
+    nodes, (*patterns, branches), sizes = standard_size(symbolic.nodes, least), symbolic.groups, []
+    for group, pattern in zip(groups, patterns, strict=True):
+        count = standard_size(pattern.elements, 16 if Model.CUSTOM in group.models else 2 * least)
+        sizes.append((count, standard_size(len(pattern.node), 4 * min(count, 2 * least))))
+    ends = circuit.capacity, standard_size(len(branches.node), 2 * circuit.capacity)
+
+    automatic = "native" if jax.default_backend() == "cpu" else "jax"
+    in_jax = (automatic if options.backend == "auto" else options.backend) == "jax"
+    solver = make_solver(symbolic, nodes, [*sizes, ends], "jax" if in_jax else native.chosen_path())
+    solver = solver.in_jax(make_schedule(symbolic)) if in_jax else solver
+
+    custom = [None] * (len(groups) - len(layout.custom)) + [*map(Signature.of, layout.custom)]
+    tables = tuple(_pad_group(circuit, *each) for each in zip(groups, sizes, custom, strict=True))
+    rows = np.concatenate([part for table in tables for part in table.rows])
+    row_place = np.zeros(standard_size(len(layout), 4 * least), np.int32)
+    row_place[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
+    return Plan(
+        solver, tables, settings, row_place, padded(found.node, nodes),
+        **_by_node(circuit, found, nodes, [count for count, _ in sizes]),
+        most_steps=standard_size(options.max_iterations, 128),
+        robust=options.robust,
+    )  # fmt: skip
+
+
+def _by_node(circuit: Circuit, found: Arrangement, nodes: int, sizes: list[int]) -> dict[str, Any]:
+    role, scale = np.zeros(nodes, np.int8), np.ones(nodes)
+    bus, meter, branch = (np.full(nodes, fill, np.int32) for fill in (0, 0, -1))
+    buses, couplers = np.split(found.node, [circuit.n_buses])
+    role[buses], bus[buses] = Role.VOLTAGE, np.arange(circuit.n_buses)
+    role[couplers], branch[couplers] = Role.COUPLER_CURRENT, circuit.couplers
+    bus[couplers] = circuit.from_bus[circuit.couplers]
+    disturbance = np.exp(2j * np.pi * np.random.default_rng(0).random(nodes)) * (role > 0)
+
+    first = 0
+    for group, pattern, count in zip(found.groups, found.symbolic.groups, sizes, strict=False):
+        if group.constrained:
+            which = np.flatnonzero(group.meters.constrained)
+            own, at = group.meters[which], pattern.direct[which, -1]
+            role[at], scale[at] = Role.READING + own.source - Source.SCAN, 1 / own.scale.max(axis=1)
+            meter[at], first = first + which, first + count
+    return dict(
+        role=role, bus=bus, branch=branch, scale=scale, meter=meter, disturbance=disturbance
+    )
+
+
+def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int], custom: Any) -> MeterGroup:
+    own, count = group.meters, size[0]
+    place = own.ports[:, 0] // circuit.n_buses if custom is None else np.full(len(own), 2)
+    return MeterGroup(
+        model=padded(own.model, count, group.models[0]),
+        source=padded(own.source, count),
+        rows=(padded(own.rows[:, 0], count, -1), padded(own.rows[:, 1], count, -1)),
+        bus=padded(own.bus, count),
+        branch=padded(own.branch, count, -1),
+        reads_voltage=padded(place == 0, count),
+        reads_injection=padded((place == 1) & (own.source == Source.SCAN), count),
+        scale=padded(own.scale @ [1, 1j], count) if group.constrained else None,
+        site=padded(own.site, count),
+        models=group.models,
+        custom=custom,
+    )
+
+
+def pad_ports(circuit: Circuit) -> Ports:
+    port, state, source = circuit.entries
+    every, f, t = np.arange(circuit.n_buses), circuit.from_bus, circuit.to_bus
+    bus = np.concatenate([every, every, f, t, f[circuit.couplers]], dtype=np.int32)
+    size = standard_size(len(port), 10 * circuit.capacity, fine=True)
+    entries = padded(port, size, NOWHERE), padded(state, size), padded(source, size)
+    bus = padded(bus, standard_size(len(bus), 4 * circuit.capacity))
+    return Ports(*entries, bus, circuit.is_coupler, np.float64(circuit.ohms))
+
+
+def pad_wiring(
+    network: Any, circuit: Circuit, islands: Islands, plan: Plan, places: list[Coefficients]
+) -> Wiring:
+    size, coefficients = circuit.capacity, []
+    for (source, destination), group in zip(places, plan.solver.groups, strict=True):
+        count = standard_size(len(source), 2 * len(group.node))
+        coefficients.append(
+            Coefficients(padded(source, count), padded(destination, count, NOWHERE))
+        )
+    alone = np.arange(circuit.n_buses, size)  # Each bus of the padding is an island
+    islands = Islands(*map(padded, islands, [size] * 6, (False, alone, alone, alone, 0, 0)))
+    by_element = network.in_service, network.from_bus, network.to_bus, network.topology.case_va
+    return Wiring(
+        pad_ports(circuit), tuple(coefficients), islands, *(padded(a, size) for a in by_element)
+    )

@@ -1,0 +1,168 @@
+"""What planning hands to solving: trees of padded arrays. A program depends only on their sizes
+and on their few static fields, so all the estimators that have those in common share it."""
+
+import dataclasses
+from enum import IntEnum
+from functools import reduce
+from operator import or_
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxcse.kkt.solver import Solver
+from jaxcse.measurements.custom import Signature
+from jaxcse.measurements.functions import FUNCTIONS, LINEAR, Model
+from jaxcse.planning.groups import Coefficients
+
+STATIC = {"static": True}
+
+
+class Role(IntEnum):
+    """What a node holds: a state, or the multiplier of a meter from some `Source`."""
+
+    PADDING = 0
+    VOLTAGE = 1
+    COUPLER_CURRENT = 2
+    READING = 3
+    ZERO_INJECTION = 4
+    OHMS_LAW = 5
+
+
+class Settings(NamedTuple):
+    """The options, as numbers."""
+
+    tolerance: Any
+    max_iterations: Any
+    huber_threshold: Any
+    paper_weights: Any
+    holds_slack: Any  # Even where PMUs read angles
+    automatic_zeros: Any  # A load or an injection reading cancels a zero injection
+    pseudo_sigma: Any  # Of a zero injection; 0 unless the method is CNE
+    base_weight: Any
+    multipliers: Any  # How many real ones there are
+    per_volt: Any  # The t of a constraint that is 1 pu of voltage off
+    guarded: Any  # Steps are limited, damped if need be, and reuse factors
+    polar_steps: Any
+    warms_up: Any  # Some currents are read in polar form, and must wait for a rough estimate
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class MeterGroup:
+    """The arrays of `Meters`."""
+
+    model: Any
+    source: Any
+    rows: tuple[Any, Any]
+    bus: Any
+    branch: Any
+    reads_voltage: Any
+    reads_injection: Any
+    scale: Any  # Complex, for the two parts; None if the group has no multipliers
+    site: Any
+    models: tuple[Model, ...] = dataclasses.field(metadata=STATIC)
+    custom: Signature | None = dataclasses.field(metadata=STATIC)
+
+    def has(self, *models: Model) -> Any:
+        """Whether each meter has one of these models: a plain flag if all have, or none."""
+        if not (mine := [model for model in self.models if model in models]):
+            return False
+        return len(mine) == len(self.models) or reduce(or_, (self.model == m for m in mine))
+
+    def takes(self, argument: str) -> bool:
+        return any(argument in FUNCTIONS[m].takes for m in self.models if m in FUNCTIONS)
+
+    @property
+    def linear(self) -> bool:
+        return all(model in LINEAR for model in self.models)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    solver: Solver  # Its groups are `groups`, and then the ends of the branches
+    groups: tuple[MeterGroup, ...]  # Those of custom functions come last
+    settings: Settings
+    row_place: Any  # Where each of the scan's rows is among the groups' parts
+    state_node: Any  # The node of each state: the buses, then the couplers
+
+    # By node.
+    role: Any
+    bus: Any  # One in its island
+    branch: Any  # That of a coupler's current, or -1
+    scale: Any  # The inverse of a multiplier's constraint scale
+    meter: Any  # A multiplier's, counted through the groups that have multipliers
+    disturbance: Any  # Random, of size 1, for each state
+
+    most_steps: int = dataclasses.field(metadata=STATIC)  # The room for their sizes
+    robust: bool = dataclasses.field(metadata=STATIC)  # Whether the loss is Huber's
+
+    def with_settings(self, **numbers: Any) -> "Plan":
+        return dataclasses.replace(self, settings=self.settings._replace(**numbers))
+
+    def in_jax(self, schedule: Any = None) -> "Plan":
+        """On the JAX back end, which can be differentiated."""
+        return dataclasses.replace(self, solver=self.solver.in_jax(schedule))
+
+    @property
+    def linear(self) -> bool:
+        """Whether the optimum solves a linear system, as it does for a scan of PMUs alone."""
+        return not self.robust and all(group.linear for group in self.groups)
+
+    @property
+    def is_bus(self) -> Any:
+        return self.role == Role.VOLTAGE
+
+    @property
+    def is_state(self) -> Any:
+        return self.is_bus | (self.role == Role.COUPLER_CURRENT)
+
+    @property
+    def is_multiplier(self) -> Any:
+        return self.role >= Role.READING
+
+
+class Admittances(NamedTuple):
+    coefficients: tuple[Any, ...]  # By meter group: (terms, ports)
+    valid: Any
+
+
+class Switching(NamedTuple):
+    """An island is labelled by its reference bus."""
+
+    in_service: Any  # By branch
+    loaded: Any
+    reference: Any  # Of each bus's island
+    powered: Any  # By island: whether it has a generator
+    flat: Any  # Voltages of size 1, turned by the phase shifts, at the reference's angle
+
+
+class Ports(NamedTuple):
+    """A `Circuit`'s entries, and the bus at which each port is."""
+
+    port: Any
+    state: Any
+    source: Any
+    bus: Any
+    is_coupler: Any
+    ohms: Any
+
+
+class Wiring(NamedTuple):
+    """What turns the numbers of another network into `Admittances` and `Switching`."""
+
+    ports: Ports
+    coefficients: tuple[Coefficients, ...]  # By group of the solver
+    islands: Any  # `Islands`, as they were analysed
+    in_service: Any  # As it was analysed
+    from_bus: Any
+    to_bus: Any
+    case_va: Any
+
+
+class Readings(NamedTuple):
+    """The numbers of a scan."""
+
+    value: Any
+    sigma: Any
+    parameters: tuple[Any, ...]

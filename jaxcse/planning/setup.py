@@ -1,0 +1,151 @@
+"""Everything that an estimator works out once, from a network and a scan."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcse._padding import padded
+from jaxcse._structure import Structure, digest
+from jaxcse.grid.circuit import Circuit, Parameters, branch_model, build_circuit
+from jaxcse.grid.islands import Islands, find_islands
+from jaxcse.grid.network import SLACK, Network
+from jaxcse.kkt.schedule import Schedule, make_schedule
+from jaxcse.kkt.symbolic import Symbolic
+from jaxcse.measurements.functions import LINEAR, Model
+from jaxcse.measurements.layout import PAPER_PSEUDO_WEIGHT, POWER_KINDS, Layout, is_present
+from jaxcse.planning import constraints, meters
+from jaxcse.planning.groups import Arrangement, Group, arrange, form_groups, group_of
+from jaxcse.planning.meters import Meters
+from jaxcse.planning.options import Options
+from jaxcse.planning.padding import pad_network, pad_plan, pad_scan, pad_wiring
+from jaxcse.planning.plan import (
+    Admittances,
+    Plan,
+    Readings,
+    Role,
+    Settings,
+    Switching,
+    Wiring,
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Setup(Structure):
+    layout: Layout
+    options: Options
+    circuit: Circuit
+    symbolic: Symbolic
+    may_be_dependent: bool  # Whether constraints may repeat others, or couplers' currents be free
+
+    network: Network
+
+    # Padded, and on the device.
+    plan: Plan
+    wiring: Wiring
+    parameters: Parameters
+    admittances: Admittances
+    switching: Switching
+    readings: Readings
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        return self.plan.solver.schedule or make_schedule(self.symbolic)
+
+    @cached_property
+    def _content(self) -> bytes:
+        arrays = map(np.asarray, jax.tree.leaves((self.network, self.plan, self.readings)))
+        kinds = self.network.topology, self.layout.structure, self.options, self.plan.solver.path
+        return digest(*kinds, *arrays)
+
+
+def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -> Setup:
+    """Analyse a network and a scan of NumPy arrays. `zero_injection` is None for "auto"."""
+    layout, value, sigma = scan.layout, scan.value, scan.sigma
+    topology, impedance = network.topology, network.r + 1j * network.x
+    circuit = build_circuit(topology, impedance, network.series_asymmetry)
+    islands = find_islands(topology, network.in_service, impedance, network.shift)
+    parameters = pad_network(circuit, network)
+
+    zeros = _idle_buses(network) if zero_injection is None else zero_injection
+    built_in = Meters.join([
+        meters.scan_meters(layout, topology, circuit, polar=options.method == "rec"),
+        meters.zero_injection_meters(circuit, zeros, options.constraint == "power"),
+        meters.coupler_meters(circuit),
+    ])  # fmt: skip
+    port_size, resonant = constraints.port_sizes(circuit, parameters)
+    tables = [built_in, *meters.custom_meters(layout, circuit)]
+    (built_in, *custom), base = constraints.constrain(
+        tables, value, sigma, port_size, circuit.n_buses, options
+    )
+
+    groups = form_groups(built_in, bool(np.isin(built_in.model, LINEAR).all()))
+    groups += [*map(group_of, custom), Group(meters.branch_meters(circuit), (Model.POWER,), False)]
+    references = np.append(np.flatnonzero(islands.has_generator), islands.reference)
+    found = arrange(circuit, groups, references, resonant)
+
+    is_polar = np.isin(built_in.model, (Model.MAGNITUDE, Model.ANGLE, Model.POLAR))
+    settings = Settings(
+        tolerance=float(options.tolerance),
+        max_iterations=float(options.max_iterations),
+        huber_threshold=float(options.huber_threshold),
+        paper_weights=options.weights == "paper",
+        holds_slack=options.reference == "slack",
+        automatic_zeros=zero_injection is None,
+        pseudo_sigma=_pseudo_sigma(layout, value, sigma, options),
+        base_weight=base,
+        multipliers=np.int32(2 * (found.symbolic.nodes - circuit.n_states)),
+        per_volt=1 / constraints.unit_scale(base),
+        guarded=options.steps == "auto",
+        polar_steps=options.method == "rec",
+        warms_up=(is_polar & (built_in.ports[:, 0] >= circuit.n_buses)).any(),
+    )
+    plan = pad_plan(circuit, layout, options, jax.tree.map(np.asarray, settings), found)
+    wiring = pad_wiring(network, circuit, islands, plan, found.coefficients)
+    admittances = _admittances(circuit, parameters, plan, found)
+    switching = _switching(network, islands, circuit.capacity)
+    arrays = network, plan, wiring, parameters, admittances, switching, pad_scan(plan, scan)
+    dependent = np.isin(plan.role, (Role.READING, Role.OHMS_LAW)).any()
+    return Setup(layout, options, circuit, found.symbolic, bool(dependent), *jax.device_put(arrays))
+
+
+def _idle_buses(network: Network) -> np.ndarray:
+    topology = network.topology
+    idle = (network.load == 0) & (topology.bus_type != SLACK) & ~topology.may_inject
+    idle[topology.generator_bus] = False
+    return np.flatnonzero(idle)
+
+
+def _pseudo_sigma(layout: Layout, value: np.ndarray, sigma: np.ndarray, options: Options) -> float:
+    """By default a pseudo-measurement has the paper's 25 times the weight of a power reading."""
+    if options.method != "cne":
+        return 0.0
+    if options.pseudo_weight is not None:
+        return options.pseudo_weight**-0.5
+    usable = is_present(value, sigma) & (sigma > 0)
+    powers = usable & np.isin(layout.kind, POWER_KINDS)
+    chosen = sigma[powers if powers.any() else usable]
+    typical = np.median(chosen) if options.weights == "sigma" and len(chosen) else 1.0
+    return float(typical / PAPER_PSEUDO_WEIGHT**0.5)
+
+
+@np.errstate(all="ignore")  # What is not finite makes the network invalid
+def _admittances(
+    circuit: Circuit, network: Parameters, plan: Plan, order: Arrangement
+) -> Admittances:
+    values, found = np.concatenate(branch_model(network, circuit.is_coupler, circuit.ohms)), []
+    for g, (source, destination) in enumerate(order.coefficients[:-1]):
+        shape = len(plan.solver.groups[g].node), order.groups[g].meters.ports.shape[1]
+        found.append(np.zeros(shape, complex))
+        np.add.at(found[-1].reshape(-1), destination, values[source])
+    return Admittances(tuple(found), np.isfinite(values).all())
+
+
+def _switching(network: Any, islands: Islands, size: int) -> Switching:
+    angle, reference = islands.no_load_angle(network.shift), islands.reference
+    flat = np.exp(1j * (angle + (network.topology.case_va - angle)[reference]))
+    powered = np.bincount(reference, islands.has_generator, len(reference)) > 0
+    arrays = network.in_service, network.load != 0, reference, powered, flat
+    return Switching(*(padded(array, size) for array in arrays))

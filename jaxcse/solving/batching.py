@@ -1,0 +1,71 @@
+"""Control flow that stays control flow in a batch of scenarios."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.core import eval_jaxpr
+from jax.custom_batching import custom_vmap
+
+from jaxcse._fusion import stack, unstack
+
+State = TypeVar("State")
+
+
+@custom_vmap
+def highest(value: Array) -> Array:
+    """The highest of a flag or a count over the scenarios. The answer is not batched."""
+    return jnp.max(value, initial=value.dtype.type(0)) if value.ndim else value
+
+
+@highest.def_vmap
+def _(size: int, batched: Sequence[bool], value: Array) -> tuple[Array, bool]:
+    return highest(value), False
+
+
+def anyone(flag: Array) -> Array:
+    """Whether the flag is set in any scenario. The answer is not batched, so a `cond` or a
+    `while_loop` on it does not become a select on all its state."""
+    return highest(jnp.asarray(flag))
+
+
+def choose(flag: Array, chosen: State, other: State) -> State:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
+
+
+def while_anyone(body: Callable[[Any], Any], state: State) -> State:
+    """A loop that runs while the first leaf of the state is set in any scenario. `body` must leave
+    the other scenarios as they are. The scalars travel as one array, which one kernel computes."""
+    leaves, tree = jax.tree.flatten(state)
+    types = [None if jnp.ndim(leaf) else jnp.result_type(leaf) for leaf in leaves]
+
+    def pack(state: State) -> tuple[Array, list[Array]]:
+        both = list(zip(tree.flatten_up_to(state), types, strict=True))
+        scalars = stack([leaf for leaf, kind in both if kind is not None])
+        return scalars, [leaf for leaf, kind in both if kind is None]
+
+    def unpack(packed: tuple[Array, list[Array]]) -> State:
+        scalars, arrays = (
+            iter(unstack(packed[0], [t for t in types if t is not None])),
+            iter(packed[1]),
+        )
+        return tree.unflatten(next(arrays if kind is None else scalars) for kind in types)
+
+    first = pack(state)
+    step = jax.make_jaxpr(lambda packed: pack(body(unpack(packed))))(first)
+
+    # XLA would lift out of the loop whatever does not change, each as a kernel of its own. So the
+    # loop carries all that it reads, behind a barrier.
+    def advance(carry: Any) -> Any:
+        now, (_, constants) = carry
+        scalars, *arrays = eval_jaxpr(step.jaxpr, constants, *jax.tree.leaves(now))
+        return (scalars, arrays), lax.optimization_barrier(carry[1])
+
+    # It would also take a test of one array for that of a counter, and spend seconds on the count.
+    def goes_on(carry: Any) -> Array:
+        (scalars, _), (at_first, _) = carry
+        return anyone(scalars[0] * at_first[0] != 0)
+
+    return unpack(lax.while_loop(goes_on, advance, (first, (first[0], list(step.consts))))[0])

@@ -1,0 +1,166 @@
+"""Error bars and tests for bad data, from the linearisation at the estimate.
+
+With Z the inverse of the KKT matrix and H a meter's weighted Jacobian, the estimate has the
+covariance Z, and the meter's weighted residual has the variance 1 - H Z H^T. The factor's pattern
+holds every pair of nodes that one meter or one branch touches, so only those blocks are needed.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcse._arrays import add_at, by_part, direction_of, dot, take
+from jaxcse._fusion import together
+from jaxcse.grid.circuit import Parameters
+from jaxcse.kkt.blocks import along
+from jaxcse.measurements import functions
+from jaxcse.measurements.functions import Model
+from jaxcse.measurements.wirtinger import slopes
+from jaxcse.planning.meters import Source
+from jaxcse.planning.plan import Plan, Wiring
+from jaxcse.solving import network
+from jaxcse.solving.batching import choose
+from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
+from jaxcse.solving.problem import Inputs, by_row, pose
+from jaxcse.solving.program import Program, differentiable
+from jaxcse.solving.results import circuit_values
+from jaxcse.solving.status import has_converged
+
+# A reading is critical if its residual has less than this share of its own variance, and a
+# constrained one if its multiplier has less than this share of what the capped weight would give.
+CRITICAL = 1e-6
+CRITICAL_CONSTRAINT = 1e-9
+ROUNDING = 1e-14
+
+
+class Point(NamedTuple):
+    inputs: Inputs
+    x: Array
+    to_regular_point: Array
+    report: Array
+
+
+class Statistics(NamedTuple):
+    """The arrays of a `Diagnosis`."""
+
+    vm_sigma: Array
+    va_sigma: Array
+    flow_from_sigma: Array
+    flow_to_sigma: Array
+    normalized_multiplier: Array
+    normalized_residual: Array
+    redundancy: Array
+    critical: Array
+
+
+def _invert(plan: Plan, point: Point) -> tuple[Lagrangian, Array, Ports, Array]:
+    lagrangian = Lagrangian(plan, problem := pose(plan, point.inputs), robust=False)
+    both = point.x, point.x + point.to_regular_point
+    x, regular = together([jnp.where(has_converged(point.report), x, problem.flat) for x in both])
+    gain = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
+    return lagrangian, x, gain, plan.solver.invert(lagrangian.factor(lagrangian.nodes(), gain))
+
+
+@Program
+def count_dependencies(plan: Plan, point: Point) -> tuple[Array, None]:
+    """The free parts of couplers' currents, less the constraints that repeat others. Only the
+    regularisation R holds either, so each adds 1 to the trace of R Z."""
+    lagrangian, _, _, inverse = _invert(plan, point)
+    (first, _, second), added = plan.solver.diagonal(inverse), lagrangian.regularisation()
+    trace = jnp.sum(first * abs(added.real) + second * abs(added.imag))
+    return jnp.round(jnp.nan_to_num(trace)).astype(int), None
+
+
+def _statistics(plan: Plan, wiring: Wiring, parameters: Parameters, point: Point) -> Statistics:
+    lagrangian, x, gain, inverse = _invert(plan, point)
+    poison = jnp.where(has_converged(point.report), 1.0, jnp.nan)
+    own, u = together(plan.solver.diagonal(inverse)), take(x, plan.state_node)
+    at_bus, radial = [take(entry, plan.state_node) for entry in own], direction_of(u)
+    vm_sigma = _root(along(at_bus, radial))
+    va_sigma = _root(along(at_bus, 1j * radial) / jnp.where(u == 0, 1, dot(u, u)))
+    radial, *bus_sigmas = together((radial, vm_sigma * poison, va_sigma * poison))
+
+    tests, multiplier = [], jnp.zeros_like(u)
+    for g, (group, y) in enumerate(zip(plan.groups, lagrangian.ports(x), strict=True)):
+        # At a zero injection, a current along the voltage is P, and one that leads it is -Q.
+        is_zero, bus = group.source == Source.ZERO_INJECTION, group.bus[:, 0]
+        is_current = is_zero & group.has(Model.RECTANGULAR)
+        test = _test(
+            lagrangian, g, y, gain[g], inverse, own, jnp.where(is_current, take(radial, bus), 1)
+        )
+        score = lax.complex(test[0][0], jnp.where(is_current, -test[0][1], test[0][1]))
+        test, at, score = together((test, jnp.where(is_zero, bus, -1), score))
+        tests.append(test)
+        multiplier = add_at(multiplier, at, score)
+    score, redundancy, critical = (by_row(plan, [test[k] for test in tests]) for k in range(3))
+    by_reading = together((score * poison, redundancy * poison, critical & (poison == 1)))
+
+    g = len(plan.groups)  # The ends of the branches: two currents, and then two voltages
+    admittance = network.coefficients(plan, wiring, circuit_values(wiring.ports, parameters), g)
+    ends = dataclasses.replace(plan.solver, groups=plan.solver.groups[g:]).sample([admittance], x)[
+        0
+    ]
+    at_from, at_to, none = together(
+        [
+            *(slopes(lambda y: functions.power(*y), ends[k::2]) for k in (0, 1)),
+            [jnp.zeros_like(ends[0])] * 2,
+        ]
+    )
+    each = [*at_from[:2], *none, *at_from[2:], *none], [*none, *at_to[:2], *none, *at_to[2:]]
+    flows = together(
+        [by_part(_root, plan.solver.propagate(inverse, g, admittance, s)[0]) * poison for s in each]
+    )
+    return Statistics._make([*bus_sigmas, *flows, multiplier * poison, *by_reading])
+
+
+def _test(
+    lagrangian: Lagrangian,
+    g: int,
+    ports: Columns,
+    gain: Columns,
+    inverse: Array,
+    own: Columns,
+    axis: Array,
+) -> list[Any]:
+    """A group's normalised residuals, redundancies and critical parts. Each is a pair: along
+    `axis`, and across it."""
+    summand, solver = lagrangian.summands[g], lagrangian.solver
+    (y, multiplier), terms = summand.split(ports), summand.terms
+    force, tests = (summand.misfit(y) + multiplier) * axis.conj(), []
+    if terms.softness is not None:  # The leverage of a weighted part is that without the multiplier
+        gain = [*gain, *[jnp.zeros_like(force)] * 2]
+    gain = together([slope * axis.conj() for slope in gain])
+    explained, magnitude = solver.propagate(inverse, g, lagrangian.problem.coefficients[g], gain)
+    for part, direction in (jnp.real, axis), (jnp.imag, 1j * axis):
+        variance = redundancy = 1 - part(explained)
+        critical = variance < CRITICAL + ROUNDING * part(magnitude)
+        if terms.softness is not None:
+            # There 1 - H Z H^T would cancel to nothing. The multiplier's own block of Z gives it as
+            # D (-1 - (1 + D) Z), with D the softness, and the factor D drops out of the ratio.
+            constrained, node = part(summand.group.scale) > 0, solver.groups[g].direct[:, -1]
+            softness = jnp.where(
+                constrained, part(terms.softness - take(lagrangian.regularisation(), node)), 0
+            )
+            excess = -1 - (1 + softness) * along([take(entry, node) for entry in own], direction)
+            by_multiplier = (1 + softness) * excess, softness * excess, excess < CRITICAL_CONSTRAINT
+            variance, redundancy, critical = choose(
+                constrained, by_multiplier, (variance, redundancy, critical)
+            )
+
+        used = part(terms.weight) != 0
+        testable = used & ~critical
+        score = jnp.where(testable, -part(force) * lax.rsqrt(jnp.where(testable, variance, 1)), 0)
+        tests.append((score, jnp.where(testable, redundancy, 0), used & critical))
+    return list(zip(*tests, strict=True))
+
+
+def _root(variance: Array) -> Array:
+    """A standard deviation. That of a held quantity is 0, and has a derivative."""
+    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+
+
+# A change of the matrix changes the inverse through blocks outside the pattern, so there is no
+# short rule for the derivative. JAX differentiates the recurrences themselves.
+statistics = differentiable(_statistics, factors=True)

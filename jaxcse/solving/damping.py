@@ -1,0 +1,159 @@
+"""What the loop does for a scan on which plain Gauss-Newton steps fail. A plain step is the case
+with no damping, no curvature and a length of 1.
+
+- Far from the optimum, weakly measured magnitudes run away, or collapse into a low-voltage root.
+  So after a fresh start the magnitudes are damped, less and less.
+- A full step overshoots, or leaves a narrow, curved valley. So each step is bent to follow the
+  valley, and shortened until L falls. The next is then damped, after Levenberg and Marquardt, so
+  that one weak direction does not hold back all the others.
+- Where the residuals bend the problem more than the readings hold it, Gauss-Newton crawls or
+  circles. So the matrix is the exact Hessian, if that is convex.
+- Under Huber's loss, reweighting crawls where outliers pull against each other. So a reading that
+  stays an outlier loses its weight in the matrix, where its true weight is 0.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcse._arrays import by_part, dot, reduced, times
+from jaxcse._fusion import together
+from jaxcse.kkt.arrays import Factor
+from jaxcse.planning.plan import Plan
+from jaxcse.solving.batching import while_anyone
+from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
+from jaxcse.solving.problem import Problem
+from jaxcse.solving.start import polar_step
+
+LONGEST_STEP = 1.0  # Per unit
+UNSEEN_RISE = 1e-9  # Of L, relative: rounding may cause so much
+
+# The damping of the magnitudes, as a share of the base weight.
+FIRST_RADIAL = 1.0
+FADING = 0.01
+LAST_RADIAL = 1e-6
+SETTLED = 0.3  # After a step this short that damping fades
+
+# A step that is cut to less than this share brings damping. Huber's kinks cut many a good step.
+CUT = {False: 0.5, True: 0.03}
+EASING = 0.2  # Of the damping, after a step that went well
+NEGLIGIBLE = 0.1  # Damping below this share of the problem's own stiffness is dropped
+OUTLIER_FADING = 0.25
+LAST_OUTLIER_SHARE = 1e-4
+BENDS = 6  # Corrections of a step. Off the valley's floor, the next Hessian would mislead
+SHORTEST_SHARE = 1e-4  # Of a step, before the search gives up
+
+
+class Damping(NamedTuple):
+    on: Any
+    radial: Any  # On the magnitudes
+    uniform: Any  # On the voltages in every direction
+    outliers: Any  # By group: the share of its reweighted weight that each keeps, with its sign
+
+    @property
+    def holds_back(self) -> Array:
+        """Whether a step may be short only because it is damped."""
+        return (self.radial > 0) | (self.uniform > 0)
+
+
+def begin(plan: Plan, problem: Problem, on: Array, afresh: Array) -> Damping:
+    outliers = [jnp.zeros_like(terms.weight) for terms in problem.terms] if plan.robust else None
+    return Damping(on, (on & afresh) * FIRST_RADIAL, 0.0, outliers)
+
+
+def adjust(
+    plan: Plan, old: Damping, size: Array, share: Array, short: Array, stiffness: Array
+) -> Damping:
+    """For the next step, after one of this `size` that was this `share` of the full one."""
+    radial = jnp.where(size < SETTLED, old.radial * FADING, old.radial)
+    eased = jnp.where(short | (old.uniform < NEGLIGIBLE * stiffness), 0, old.uniform * EASING)
+    cut = CUT[plan.robust]
+    return old._replace(
+        radial=jnp.where(radial < LAST_RADIAL, 0, radial),
+        uniform=jnp.where(share < cut, old.uniform + (cut / share - 1) * stiffness, eased),
+    )
+
+
+def fade_outliers(lagrangian: Lagrangian, ports: Ports, old: Damping) -> Damping:
+    def fade(t: Array, limit: Array, before: Array) -> Array:
+        faded = jnp.maximum(abs(before) * OUTLIER_FADING, LAST_OUTLIER_SHARE)
+        return jnp.where(
+            abs(t) > limit, jnp.sign(t) * jnp.where(old.on & (t * before > 0), faded, 1), 0
+        )
+
+    if old.outliers is None:
+        return old
+    misfits = lagrangian.misfits(ports)
+    return old._replace(
+        outliers=lagrangian.each(
+            lambda s, t, b: by_part(fade, t, s.limit(), b), misfits, old.outliers
+        )
+    )
+
+
+class Linearisation(NamedTuple):
+    x: Array
+    ports: Ports
+    gradient: Array
+    slopes: Ports
+
+
+def convex_factor(
+    lagrangian: Lagrangian, at: Linearisation, damping: Damping, factor: Factor, wanted: Array
+) -> Factor:
+    """The Hessian's, if the step is damped and only multipliers have negative pivots. Otherwise
+    the gain's."""
+    plan = lagrangian.plan
+    radial = damping.radial * plan.settings.base_weight * at.x
+    along = (radial * at.x.real + damping.uniform, radial * at.x.imag + 1j * damping.uniform)
+    nodes = lagrangian.nodes(at.gradient, (plan.is_bus * along[0], plan.is_bus * along[1]))
+
+    if not plan.linear:
+        curved, curvatures = wanted & damping.on, lagrangian.each(Summand.curvature, at.ports)
+        factor = lagrangian.factor(nodes, at.slopes, curvatures, into=factor, wanted=curved)
+        wanted &= ~curved | (factor.negative > plan.settings.multipliers)
+    return lagrangian.factor(nodes, at.slopes, into=factor, wanted=wanted)
+
+
+def search(
+    lagrangian: Lagrangian, at: Linearisation, damping: Damping, factor: Factor, wanted: Array
+) -> tuple[Array, Array]:
+    """The next point, by a step in polar form, and the share of the full step that leads to it.
+
+    A damped step must lower L. The multipliers take their whole step: the change of the voltages
+    then minimises a convex model of L, so a short one must go down. Each trial is first *bent*,
+    by the change that best cancels what it did to t beyond first order, and then halved if L rises.
+    """
+    plan, (x, ports, gradient, slopes) = lagrangian.plan, at
+    step = plan.solver.solve(factor, gradient)  # Negated
+    size = jnp.sqrt(lagrangian.largest(step))
+    longest = jnp.where(plan.settings.guarded, jnp.minimum(1, LONGEST_STEP / size), 1)
+
+    def compare(
+        summand: Summand, slopes: Any, old: Any, new: Any, moved: Any, outliers: Any
+    ) -> Any:
+        (y, multiplier), before = summand.split(new), summand.misfit(summand.split(old)[0])
+        after = summand.misfit(y)
+        change, foreseen = after - before, summand.linear_change(slopes, moved)
+        rise = summand.loss(after) - summand.loss(before) + dot(jnp.asarray(multiplier), change)
+        excess = summand.response(slopes, times(summand.root(before, outliers), change) - foreseen)
+        return together((rise - UNSEEN_RISE * dot(before, before), excess))
+
+    def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        again, share, bends, bend, point = carry
+        move = -jnp.where(plan.is_state, share * step + jnp.where(bends > 0, bend, 0), step)
+        move, point = together((move, jnp.where(again, polar_step(plan, x, move), point)))
+        there, moved = lagrangian.ports(point), lagrangian.ports(move)
+        compared = lagrangian.each(compare, slopes, ports, there, moved, damping.outliers)
+        rises, excess = zip(*compared, strict=True)
+        rise = sum(reduced(("sum", each), ("max", each))[0] for each in rises)
+        bend = plan.solver.solve(factor, lagrangian.spread(excess))
+        bends_on = (bends < BENDS) & (lagrangian.largest(bend) < (share * size / 2) ** 2)
+        worse = ~(rise <= UNSEEN_RISE) & (share > SHORTEST_SHARE * longest)
+        again &= (bends_on | worse) & damping.on & (size > plan.settings.tolerance)
+        share = jnp.where(again & ~bends_on, share / 2, share)
+        return again, share, (bends + 1) * bends_on, bend, point
+
+    _, share, *_, point = while_anyone(trial, (wanted, longest, 0, step, x))
+    return point, share

@@ -1,0 +1,142 @@
+"""The optimum as a differentiable function of the inputs, by the implicit function theorem.
+
+At the optimum the gradient F(x, p) of the Lagrangian is 0 along every direction that x may take,
+whatever the inputs p. So dx = -K^-1 (dF/dp) dp, where K = dF/dx is the Lagrangian's full Hessian.
+The Gauss-Newton matrix would be right only if the residuals were 0.
+
+The rule is linear in dp, so JAX transposes it for reverse mode. It is built from differentiable
+parts and calls the optimum again, so it gives higher derivatives too. It never sees an iteration.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
+
+from jaxcse._arrays import UNKNOWN, dot, reduced, take
+from jaxcse._compile import compiled
+from jaxcse.kkt.blocks import to_complex, to_pairs
+from jaxcse.planning.plan import Plan
+from jaxcse.planning.setup import Setup
+from jaxcse.solving.batching import while_anyone
+from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving.problem import Inputs, pose
+from jaxcse.solving.program import Program, known_changes, partial_jvp
+from jaxcse.solving.solve import Cache, Solution, Start, solve
+from jaxcse.solving.status import has_converged
+
+REFINED = 1e-7  # Relative. The next correction would be about its square
+UNPULLED = 1e-4  # Relative: what may be left of the right side where no correction reaches
+MOST_REFINEMENTS = 10
+
+SOLVE = Program(solve, optimised=True)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def optimum(setup: Setup, plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Solution:
+    return SOLVE(setup, plan, inputs, start, cache)
+
+
+@partial(optimum.defjvp, symbolic_zeros=True)
+def _(setup: Setup, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    (plan, inputs, *_), solution = primals, optimum(setup, *primals)
+    change = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), solution)
+    point = plan, inputs, solution.x, solution.report
+    right = _gradient_change(*point, known_changes(tangents[1]))
+    fixed = lax.stop_gradient(point)
+    dx = lax.custom_linear_solve(
+        partial(_hessian_times, *point),
+        right,
+        lambda _, right: SOLVE_HESSIAN(setup, *fixed, right),
+        symmetric=True,
+    )
+    dx, dv = _by_node_and_bus(plan.state_node, dx)
+    return solution, change._replace(x=dx, voltage=dv)
+
+
+def _linearise(plan: Plan, inputs: Inputs, x: Array, report: Array) -> tuple[Lagrangian, Any]:
+    """A failed scenario's iterate may hold NaN, which must not reach the others."""
+    lagrangian = Lagrangian(plan, problem := pose(plan, inputs))
+    return lagrangian, lagrangian.ports(jnp.where(has_converged(report), x, problem.flat))
+
+
+@compiled
+@jax.checkpoint  # Reverse mode then compiles no forward pass, to save its steps
+def _gradient_change(plan: Plan, inputs: Inputs, x: Array, report: Array, changes: Any) -> Array:
+    """(dF/dp) dp."""
+
+    def gradient(inputs: Inputs) -> Array:
+        lagrangian, ports = _linearise(plan.in_jax(), inputs, x, report)
+        return to_pairs(lagrangian.permitted(lagrangian.gradient(ports)))
+
+    return partial_jvp(gradient, inputs, changes)[1]
+
+
+@compiled
+def _hessian_times(plan: Plan, inputs: Inputs, x: Array, report: Array, v: Array) -> Array:
+    lagrangian, ports = _linearise(plan.in_jax(), inputs, x, report)
+    product = lagrangian.hessian_times(ports, lagrangian.permitted(to_complex(v)))
+    return to_pairs(lagrangian.permitted(product))
+
+
+@compiled
+def _by_node_and_bus(state_node: Array, solution: Array) -> tuple[Array, Array]:
+    dx = -to_complex(solution)
+    return dx, take(dx, state_node)
+
+
+def solve_hessian(
+    plan: Plan, inputs: Inputs, x: Array, report: Array, right: Array
+) -> tuple[Array, None]:
+    """K^-1 times a right side. Static pivots on an ill-conditioned, indefinite matrix lose digits,
+    and refining regains them."""
+    (lagrangian, ports), right = _linearise(plan, inputs, x, report), to_complex(right)
+    slopes = lagrangian.each(Summand.slopes, ports, [0j] * len(ports))
+    curvatures = lagrangian.each(Summand.curvature, ports)
+    factor = lagrangian.factor(lagrangian.nodes(), slopes, curvatures)
+
+    def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        active, count, accurate, _, v = state
+        rest = lagrangian.permitted(right - lagrangian.gain_times(slopes, v, curvatures))
+        correction = lagrangian.solver.solve(factor, rest)
+
+        # The answer may lie in the multipliers alone, as that for the objective does.
+        bus = plan.is_bus
+        sizes = (
+            correction * bus,
+            v * bus,
+            rest * bus,
+            right * bus,
+            *(z * plan.is_multiplier for z in (v, rest, right)),
+        )
+        step, voltages, force, pull, multipliers, violation, wish, asked = reduced(
+            *(("max", dot(z, z)) for z in sizes), ("max", right != 0)
+        )
+        volts = plan.settings.per_volt**-2
+        size = jnp.maximum(voltages, multipliers * volts)
+
+        # An unknown whose pivot failed is never corrected, and nor is a change that makes repeated
+        # constraints conflict. The answer is right only if there is neither.
+        done = (step <= REFINED**2 * size) & ((factor.failed == 0) | (force <= UNPULLED**2 * pull))
+        done &= violation * volts <= UNPULLED**2 * (voltages + wish * volts) + REFINED**4 * size
+        accurate = jnp.where(active, done & has_converged(report), accurate)
+        return (
+            active & ~done & (count < MOST_REFINEMENTS),
+            count + 1,
+            accurate,
+            asked > 0,
+            v + active * correction,
+        )
+
+    *_, accurate, asked, v = while_anyone(
+        refine, (True, 0, False, False, plan.solver.solve(factor, right))
+    )
+    # A failed scenario gives NaN, unless nothing asks for its derivative: a loss that masks it out
+    # still has a gradient by the parameters that all scenarios share.
+    return to_pairs(jnp.where(asked, jnp.where(accurate, v, UNKNOWN), 0)), None
+
+
+SOLVE_HESSIAN = Program(solve_hessian)

@@ -1,0 +1,72 @@
+"""The admittances and the islands of a network that is passed to a call, and may be traced."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcse._arrays import add_at, take, unit_phasor
+from jaxcse._compile import compiled
+from jaxcse.grid.circuit import Parameters
+from jaxcse.planning.plan import Admittances, Plan, Switching, Wiring
+from jaxcse.solving.results import circuit_values
+
+
+def coefficients(plan: Plan, wiring: Wiring, values: Array, g: int) -> Array:
+    custom = plan.groups[g].custom if g < len(plan.groups) else None
+    ports = custom.voltages + custom.currents if custom else 1 + (g == len(plan.groups))
+    source, destination = wiring.coefficients[g]
+    flat = jnp.zeros(len(plan.solver.groups[g].node) * ports, complex)
+    return add_at(flat, destination, take(values, source)).reshape(-1, ports)
+
+
+@compiled
+@jax.checkpoint  # Reverse mode then compiles no second version of it, to save its steps
+def admittances(plan: Plan, wiring: Wiring, network: Parameters) -> Admittances:
+    values = circuit_values(wiring.ports, network)
+    found = map(partial(coefficients, plan, wiring, values), range(len(plan.groups)))
+    return Admittances(tuple(found), jnp.isfinite(values).all() & (network.tap > 0).all())
+
+
+@compiled
+def switching(wiring: Wiring, in_service: Array, shift: Array, load: Array) -> Switching:
+    islands = wiring.islands
+
+    def double(_: Any, path: tuple[Array, Array]) -> tuple[Array, Array]:
+        angle, ancestor = path  # As in `Islands.no_load_angle`
+        return angle + take(angle, ancestor), take(ancestor, ancestor)
+
+    path = (
+        islands.parent_sign * take(lax.stop_gradient(shift), islands.parent_branch),
+        islands.parent,
+    )
+    angle = lax.fori_loop(0, len(shift).bit_length(), double, path)[0]
+    reference = _references(wiring, in_service)
+    powered = add_at(jnp.zeros(len(shift), bool), reference, islands.has_generator)
+    flat = unit_phasor(angle + take(wiring.case_va - angle, reference))
+    return Switching(in_service, load != 0, reference, powered, flat)
+
+
+def _references(wiring: Wiring, in_service: Array) -> Array:
+    """In the order of rank, each bus points at a better bus of its island. Every round hooks the
+    worse of a branch's two targets onto the better, and then shortens the chains."""
+    by_rank = wiring.islands.by_rank
+    alone = jnp.arange(len(by_rank), dtype=by_rank.dtype)
+    rank = add_at(jnp.zeros_like(alone), by_rank, alone)
+    ends = take(rank, jnp.stack([wiring.from_bus, wiring.to_bus]))
+
+    def split(target: Array) -> Array:
+        a, b = take(target, ends)
+        return jnp.any(in_service & (a != b))
+
+    def join(target: Array) -> Array:
+        a, b = take(target, ends)
+        worse = jnp.maximum(a, b)
+        target = target.at[worse].min(jnp.where(in_service, jnp.minimum(a, b), worse))
+        return take(target, take(target, target))
+
+    opened = jnp.any(wiring.in_service & ~in_service)
+    first = jnp.where(opened, alone, take(rank, take(wiring.islands.reference, by_rank)))
+    return take(by_rank, take(lax.while_loop(split, join, first), rank))

@@ -1,0 +1,74 @@
+"""Whether the readings determine the estimate, decided without trusting the size of any pivot.
+
+A blind direction v has H v = 0. Rounding gives it a pivot of about 1e-16 times its neighbours',
+which cannot be told from that of a direction that is merely weak. But H v, computed meter by
+meter, is 1e-16 of its terms, so the gain H^H (H v) has only the square of that along v.
+
+So disturb the estimate at random and let the iteration's own steps pull it back. Every direction
+that the readings see, however weakly, returns. A blind one stays.
+
+Noise can push readings just beyond what any state could give. The optimum then lies on a *fold*,
+where H loses rank although the layout is observable and the optimum is isolated. One step along
+what stayed of the disturbance leaves a fold, but never a blind spot, so the probe tries there too.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcse._fusion import together
+from jaxcse.kkt.arrays import Factor
+from jaxcse.solving.batching import while_anyone
+from jaxcse.solving.lagrangian import Lagrangian, Summand
+
+RETURNED = 1e-5  # A disturbance of size 1 has returned once it is down to this
+MOST_PULLS = 20
+BESIDE = 0.1  # Per unit: the step that leaves a fold
+
+
+class Probe(NamedTuple):
+    observable: Any
+    rate: Any  # What one step left of the disturbance, if that was enough; otherwise 1
+    left: Array  # What stayed of it: a change of the couplers' currents that no reading notices
+    beside: Array  # From the estimate to a point where H is regular; 0 unless it is on a fold
+
+
+def probe(
+    lagrangian: Lagrangian,
+    x: Array,
+    factor: Factor,
+    is_hessian: Array,
+    wanted: Array,
+    before: Probe,
+) -> tuple[Probe, Factor]:
+    """`factor` is that of the last step: the gain's, unless it `is_hessian`. Where the probe is not
+    `wanted`, the answer is that from `before`."""
+    plan, disturbance = lagrangian.plan, lagrangian.permitted(lagrangian.plan.disturbance)
+
+    def pull(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        active, has_moved, pulls, last, old, factor = carry
+        begins = active & (pulls == 0)
+        at, v = together((x + old.beside, jnp.where(begins, disturbance, old.left)))
+        slopes = lagrangian.each(Summand.slopes, lagrangian.ports(at))
+        if not plan.linear:
+            nodes = lagrangian.nodes()
+            factor = lagrangian.factor(nodes, slopes, into=factor, wanted=begins & is_hessian)
+        correction = lagrangian.solver.solve(factor, lagrangian.gain_times(slopes, v))
+        left = jnp.where(active, v - correction, v)
+
+        squared = lagrangian.largest(left)
+        returned = squared <= RETURNED**2
+        shrinks = (begins | (squared < last / 2)) & (pulls < MOST_PULLS)
+        moves = active & ~returned & ~shrinks & is_hessian & ~has_moved & (squared < jnp.inf)
+        beside = BESIDE * plan.is_state * left * lax.rsqrt(jnp.where(moves, squared, 1))
+        found = Probe(
+            jnp.where(active, returned, old.observable),
+            jnp.where(active, jnp.where(returned & begins, jnp.sqrt(squared), 1), old.rate),
+            left,
+            jnp.where(moves, beside, old.beside),
+        )
+        again = moves | (active & ~returned & shrinks)
+        return again, has_moved | moves, jnp.where(moves, 0, pulls + 1), squared, found, factor
+
+    return while_anyone(pull, (wanted, False, 0, 0.0, before, factor))[-2:]

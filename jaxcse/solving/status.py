@@ -1,0 +1,54 @@
+"""How an estimate ended."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+
+class Status(IntEnum):
+    """The values of `Estimate.status`. Only `CONVERGED` comes with voltages."""
+
+    CONVERGED = 0
+    NOT_CONVERGED = 1
+    UNOBSERVABLE = 2
+    CONFLICT = 3
+    INVALID = 4
+
+    @property
+    def advice(self) -> str:
+        """The cause, and what to try."""
+        return _ADVICE[self]
+
+
+class Report(NamedTuple):
+    """The scalars of a solution. They travel as one array."""
+
+    status: Any
+    iterations: Any
+    factorizations: Any
+    lost_pivots: Any
+    rate: Any  # `Probe.rate`
+
+
+def has_converged(report: Any) -> Any:
+    return Report(*report).status == Status.CONVERGED.value
+
+
+_ADVICE = {
+    Status.CONVERGED: "The estimate converged.",
+    Status.NOT_CONVERGED: (
+        "The estimate did not converge. Check the units and signs of the readings and the state "
+        "of the branches, or raise max_iterations, or give a start."
+    ),
+    Status.UNOBSERVABLE: (
+        "Part of the network is unobservable: the readings do not determine its voltages. "
+        "jaxcse.observe names the buses, and readings that would restore them."
+    ),
+    Status.CONFLICT: (
+        "The exact readings (sigma 0) contradict each other or a zero injection. Give one of "
+        "them a positive sigma."
+    ),
+    Status.INVALID: (
+        "The input has an infinite value, a negative or NaN sigma, or a network parameter that "
+        "is not finite; or a sigma or an impedance is 0 that was not when the Estimator was built."
+    ),
+}

@@ -1,0 +1,1 @@
+"""Studies of many scans: power flow, simulation and Monte Carlo."""
