@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxcse
 import jaxcse.pandapower
-from jaxcse.io.pandapower_tables import SIDES, Net
+from jaxcse.pandapower.tables import SIDES, Net
 
 POWER_SIGMA, VOLTAGE_SIGMA = 1.0, 0.004  # MW or Mvar, and per unit
 
@@ -45,15 +45,25 @@ class PandapowerPeer:
         return (buses.vm_pu * np.exp(1j * np.radians(buses.va_degree))).to_numpy()
 
 
-def scada_scan(net: Net, seed: int) -> pd.DataFrame:
+def metered_net(name: str, seed: int = 0) -> Net:
+    """One of pandapower's nets with a noisy scan. Its networks range from kilowatts to gigawatts,
+    so the power meters' sigma is a hundredth of the median flow."""
+    net = getattr(pandapower.networks, name)()
+    pandapower.runpp(net, numba=False)
+    flows = np.hypot(net.res_line.p_from_mw, net.res_line.q_from_mvar)
+    net.measurement = scada_scan(net, seed, float(np.median(flows)) / 100)
+    return net
+
+
+def scada_scan(net: Net, seed: int, power_sigma: float = POWER_SIGMA) -> pd.DataFrame:
     """From the power flow in the net: P and Q at one end of every branch, and plants' voltages."""
     plants = np.union1d(net.gen.bus, net.ext_grid.bus)
     parts = [("v", "bus", None, net.res_bus.vm_pu[plants], VOLTAGE_SIGMA)]
     for table in ("line", "trafo"):
         side = SIDES[table][0]
         for kind, unit in (("p", "mw"), ("q", "mvar")):
-            flows = net[f"res_{table}"][f"{kind}_{side}_{unit}"]
-            parts.append((kind, table, side, flows, POWER_SIGMA))
+            flows = net[f"res_{table}"][f"{kind}_{side}_{unit}"][net[table].in_service]
+            parts.append((kind, table, side, flows, power_sigma))
 
     noise = np.random.default_rng(seed)
     rows = [

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcse.analysis.accuracy import sigma_x_squared, xi_z
+from jaxcse.studies.accuracy import sigma_x_squared, xi_z
 
 from .instances import Instance
 

@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from benchmarks.speed import against_peer, kernel, report, studies
+from benchmarks.speed import against_peer, kernel, report, studies, waiting
 from benchmarks.speed.stages import stages
 from benchmarks.speed.timing import Row
 
@@ -21,6 +21,8 @@ PARTS = {
     "backend": studies.jax_backend,
     "memory": studies.memory,
     "pandapower": against_peer.pandapower,
+    "nets": waiting.many_nets,
+    "waiting": waiting.newcomer,
     "set-up": against_peer.break_even,
 }
 

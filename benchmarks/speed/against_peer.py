@@ -54,7 +54,7 @@ def contest(
     for voltage in voltages(scan.value), estimator(scan).voltage:
         referee.check(voltage, scan.value)
 
-    jobs = {"compiled": partial(voltages, scan.value), "plain": partial(estimator, scan)}
+    jobs = {"compiled": partial(voltages, scan.value), "plain": lambda: estimator(scan).voltage}
     times = in_turns(jobs | peer_jobs(peer), *((7, 3) if network.n_buses > 5000 else (21, 5)))
     theirs, said = fastest(times)
     detail = f"{ms(times['compiled'])} (plain call {ms(times['plain'])}); {said}"

@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +17,23 @@ import scipy.sparse as sparse
 
 import jaxcse
 from benchmarks.speed.timing import Row, ms, scan_of, seconds
-from jaxcse.estimation.lagrangian import Lagrangian
-from jaxcse.estimation.presence import Scan
-from jaxcse.estimation.problem import pose
 from jaxcse.kkt import blocks, pure
-from jaxcse.kkt.solver import Nodes
+from jaxcse.kkt.arrays import Nodes
 from jaxcse.kkt.symbolic import Symbolic
+from jaxcse.planning.plan import Plan
+from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving.problem import Inputs, pose
 
 HERE = Path(__file__).parent
 KERNEL = HERE.parents[1] / "native_cpu"
 SCALAR = ["-fno-tree-vectorize", "-fno-tree-slp-vectorize"]
 
 
-def factorisation() -> Iterator[Row]:
-    symbolic, nodes, matrix = _kkt_matrix()
+def factorisation(case: str = "case9241pegase") -> Iterator[Row]:
+    symbolic, nodes, matrix = _kkt_matrix(case)
     upper = _upper_triangle(symbolic, nodes, matrix)
     reference, stored = qdldl.Solver(upper, upper=True), np.array(blocks.pack(matrix))
-    pattern = symbolic.column_start, symbolic.row, symbolic.panel_start, symbolic.update_slot
+    pattern = symbolic.column_start, symbolic.row, symbolic.panel_start, symbolic.update_slot()
     sizes = map(ctypes.c_int32, (symbolic.nodes, len(symbolic.panel_start) - 1))
     work, factor = np.zeros(symbolic.nodes), np.empty(stored.size + 8)
     factor = factor[-factor.ctypes.data % 64 // 8 :][: stored.size]  # Aligned, as XLA's buffers are
@@ -67,32 +68,32 @@ def factorisation() -> Iterator[Row]:
     yield Row("Factorisation, against QDLDL", f"{ms(ours)}; QDLDL {ms(theirs)}", theirs / ours, 8)
 
 
-def _kkt_matrix() -> tuple[Symbolic, Nodes, np.ndarray]:
-    """That of set A on 9241 buses, at the optimum."""
-    network, _, scan = scan_of("case9241pegase", "A")
-    estimator = jaxcse.Estimator(network, scan)
-    plan, symbolic = estimator._plan, estimator._plan.solver.symbolic
+def _kkt_matrix(case: str) -> tuple[Symbolic, Nodes, np.ndarray]:
+    """That of set A, at the optimum, and without padding."""
+    network, _, scan = scan_of(case, "A")
+    solved = jaxcse.Estimator(network, scan)(scan)._solved
+    symbolic = solved.setup.symbolic
 
     @jax.jit
-    def assemble(grid: jax.Array, readings: Scan, x: jax.Array) -> tuple[Nodes, jax.Array]:
-        problem = pose(plan, grid, readings)
-        lagrangian, matrix = Lagrangian(plan, problem), jnp.zeros((symbolic.blocks, 2, 2))
-        for g, ports in lagrangian.ports(x).items():
-            slopes = lagrangian.parts[g].slopes(ports)
-            matrix = pure.assemble(
-                symbolic.groups[g], problem.coefficients[g], slopes, slopes[:0], matrix
-            )
-        return problem.nodes, matrix
+    def assemble(plan: Plan, pairs: Any, inputs: Inputs, x: jax.Array) -> tuple[Nodes, jax.Array]:
+        lagrangian = Lagrangian(plan, problem := pose(plan, inputs))
+        slopes = lagrangian.each(Summand.slopes, lagrangian.ports(x))
+        matrix = jnp.zeros((symbolic.blocks, 2, 2))
+        for group in zip(plan.solver.groups, pairs, problem.coefficients, slopes, strict=False):
+            matrix = pure.assemble(*group, [], matrix)
+        return lagrangian.nodes(), matrix
 
-    found = assemble(estimator._grid, Scan.of(scan), estimator(scan)._unknowns)
-    return symbolic, *jax.device_get(found)
+    pairs = solved.setup.schedule.pairs
+    nodes, matrix = assemble(solved.plan, pairs, solved.inputs, solved.solution.x)
+    trimmed = (np.asarray(array)[..., : symbolic.nodes].copy() for array in nodes)
+    return symbolic, Nodes(*trimmed), np.asarray(matrix)
 
 
 def _upper_triangle(symbolic: Symbolic, nodes: Nodes, matrix: np.ndarray) -> sparse.csc_matrix:
     """Without the fill. QDLDL finds its own order, so it needs a multiplier's diagonal below 0."""
     shape = 2 * symbolic.nodes, 2 * symbolic.nodes
     upper = sparse.bsr_array((matrix.mT, symbolic.row, symbolic.column_start), shape)
-    added = np.asarray(nodes.diagonal).view(float)
+    added = np.stack([nodes.diagonal[0].real, nodes.diagonal[1].imag], 1).ravel()
     upper = sparse.csc_matrix(sparse.triu(upper + sparse.diags_array(added * (1 + 1e-9))))
     upper.eliminate_zeros()
     return upper

@@ -18,11 +18,13 @@ def cells(row: Row) -> list[str]:
     return [row.work, row.detail, f"{figure} {row.unit}", target, met]
 
 
-def text(rows: Sequence[Row], shares: dict[str, float], missing: Sequence[str]) -> str:
-    parts = [
-        f"Measured on {machine()}.",
-        table(["Work", "Times", "Result", "Target", "Met"], map(cells, rows), "--"),
-    ]
+def text(
+    rows: Sequence[Row], shares: dict[str, float], missing: Sequence[str], targets: bool = True
+) -> str:
+    """The `targets` are the developers' own, so the manual leaves them out."""
+    headings = ["Work", "Times", "Result", "Target", "Met"][: None if targets else 3]
+    body = (cells(row)[: len(headings)] for row in rows)
+    parts = [f"Measured on {machine()}.", table(headings, body, "--")]
     if missing:
         parts.append(f"These parts of the benchmark are not measured: {', '.join(missing)}.")
     if shares:
@@ -36,7 +38,7 @@ def write(
 ) -> None:
     before, _, after = (docs / "performance.md").read_text().split(MARK)
     (docs / "performance.md").write_text(
-        f"{before}{MARK}\n{text(rows, shares, missing)}\n{MARK}{after}"
+        f"{before}{MARK}\n{text(rows, shares, missing, targets=False)}\n{MARK}{after}"
     )
 
     rows = [row for row in rows if row.unit == "times" and "peer" in row.detail][::-1]
@@ -44,15 +46,5 @@ def write(
     axes, names = figure.subplots(), [row.work.replace("`", "") for row in rows]
     bars = axes.barh(names, [row.figure for row in rows], color="#8fb8de", log=True)
     axes.bar_label(bars, [cells(row)[2].split()[0] for row in rows], label_type="center")
-    axes.scatter(
-        [row.target for row in rows],
-        names,
-        marker="|",
-        s=200,
-        color="black",
-        label="target",
-        zorder=3,
-    )
     axes.set(xlabel="Times as fast as power-grid-model's faster method", xlim=(1, None))
-    axes.legend(loc="upper right")
     figure.savefig(docs / "images/speed.png", dpi=100)

@@ -1,19 +1,16 @@
 """What derivatives, diagnosis, the JAX back end and a far larger network cost, and the memory."""
 
-import multiprocessing
 import re
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 import jaxcse
 from benchmarks.speed.optimum import Referee
-from benchmarks.speed.timing import Row, in_turns, ms, scan_of, seconds, two_scans
+from benchmarks.speed.timing import Row, apart, in_turns, ms, scan_of, seconds, two_scans
 
 LARGE, HUGE = "case9241pegase", "case_ACTIVSg70k"
 
@@ -67,16 +64,16 @@ def memory() -> Iterator[Row]:
     yield Row(
         "Peak memory, 9241 buses, from loading to an estimate",
         "",
-        _apart(_one_estimate),
+        apart(_one_estimate),
         1,
         True,
         "GB",
     )
-    yield Row("Peak memory, 10,000 Monte Carlo draws", "", _apart(_many_draws), 2, True, "GB")
+    yield Row("Peak memory, 10,000 Monte Carlo draws", "", apart(_many_draws), 2, True, "GB")
 
 
 def huge_network() -> Iterator[Row]:
-    peak, iterations, voltage, times = _apart(_huge_estimate)
+    peak, iterations, voltage, times = apart(_huge_estimate)
     network, _, scan = _flow_scans(HUGE)
     Referee(network, scan).check(voltage, scan.value)
     detail = f"{ms(times[HUGE])}, {iterations} iterations; 9241 buses {ms(times[LARGE])}"
@@ -89,12 +86,6 @@ def huge_network() -> Iterator[Row]:
         "9241-bus estimates",
     )
     yield Row("Peak memory, 70,000 buses, analysis included", "", peak, 3, True, "GB")
-
-
-def _apart(job: Callable[[], Any]) -> Any:
-    """In a process of its own, whose peak memory is then that of the job."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(job).result()
 
 
 def _peak_gigabytes() -> float:

@@ -1,7 +1,9 @@
 """Timing on a noisy machine: the contestants take turns, so that they share its moods."""
 
+import multiprocessing
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -45,6 +47,12 @@ def in_turns(
         for name, job in jobs.items():
             times[name] += [seconds(job) for _ in range(repeats)]
     return {name: float(np.median(found)) for name, found in times.items()}
+
+
+def apart(job: Callable[[], Any]) -> Any:
+    """In a fresh process, whose memory and compiled programs are then those of the job alone."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(job).result()
 
 
 def ms(time: float) -> str:
