@@ -22,7 +22,7 @@ Tree = TypeVar("Tree")
 def together(tree: Tree) -> Tree:
     """The same arrays. Those of one shape, scalars apart, are computed in one pass."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(_together.bind(*map(jnp.asarray, leaves)))
+    return jax.tree.unflatten(structure, _together.bind(*map(jnp.asarray, leaves)))
 
 
 def stack(scalars: Sequence[Any]) -> Array:

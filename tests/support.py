@@ -113,12 +113,12 @@ def dense_jacobian(function, u, step=1e-5):
 
 @contextmanager
 def count_compilations():
-    """Yields a list that gains an entry whenever JAX lowers a program."""
+    """Yields a list that gains the name of each program that JAX lowers."""
     events = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name=None, **_):
         if event.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(event)
+            events.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

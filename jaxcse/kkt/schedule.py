@@ -5,7 +5,7 @@ waves of one fixed size, so a single `lax.scan` runs them all and the compile ti
 with their number. A wave is padded with an index past the end, whose writes are dropped.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Schedule(NamedTuple):
     updates: Updates
     sweep: Sweep
     column: np.ndarray  # Of each block
-    pairs: tuple[np.ndarray, ...]  # For each group, (3, slots): the two terms, and their block
+    pairs: tuple[Any, ...]  # For each group, (3, slots): the two terms, and their block
 
 
 def make_schedule(symbolic: Symbolic) -> Schedule:

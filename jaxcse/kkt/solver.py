@@ -97,8 +97,10 @@ class Solver:
         into = into or self.reserve(numbers, nodes, wanted)
         if self.path == "jax":
             matrix = jnp.zeros((len(into.blocks), 2, 2))
-            for group in zip(self.groups, self._schedule.pairs, *numbers, strict=False):
-                matrix = pure.assemble(*group, matrix)
+            for own, pairs, a, s, c in zip(
+                self.groups, self._schedule.pairs, *numbers, strict=False
+            ):
+                matrix = pure.assemble(own, pairs, a, s, c, matrix)
             fresh = pure.factor(self.pattern, self._schedule, matrix, nodes)
             return Factor(*(jnp.where(wanted, a, b) for a, b in zip(fresh, into, strict=True)))
         results = [*((array.shape, array.dtype) for array in into), self._work]

@@ -51,7 +51,7 @@ class Meters:
 
     @property
     def constrained(self) -> np.ndarray:
-        return self.scale.any(axis=1)
+        return self.scale.max(axis=1) > 0
 
     @staticmethod
     def join(parts: Sequence["Meters"]) -> "Meters":

@@ -38,6 +38,7 @@ def choose(flag: Array, chosen: State, other: State) -> State:
 def while_anyone(body: Callable[[Any], Any], state: State) -> State:
     """A loop that runs while the first leaf of the state is set in any scenario. `body` must leave
     the other scenarios as they are. The scalars travel as one array, which one kernel computes."""
+    tree: Any
     leaves, tree = jax.tree.flatten(state)
     types = [None if jnp.ndim(leaf) else jnp.result_type(leaf) for leaf in leaves]
 

@@ -64,7 +64,7 @@ class Summand:
 
     group: MeterGroup
     terms: Terms
-    threshold: Array | None  # Huber's: beyond it t^2 / 2 goes on as a straight line
+    threshold: Any  # Huber's, or None: beyond it t^2 / 2 goes on as a straight line
 
     def split(self, ports: Columns) -> tuple[list[Array], Any]:
         """The ports that h reads, and l."""
@@ -74,6 +74,7 @@ class Summand:
     def misfit(self, y: Columns) -> Array:
         """t."""
         group, given = self.group, self.terms.parameters
+        h: Any
         if group.custom is not None:
             h = group.custom(jnp.stack(y, 1), self.terms.weight != 0, given["custom"]).astype(
                 complex
@@ -145,7 +146,7 @@ class Summand:
         force = self.pull(self.misfit(y)) + multiplier
         return [] if self.group.linear else together(slopes(lambda y: self.carry_back(y, force), y))
 
-    def linear_change(self, slopes: Columns, change: Columns) -> Array:
+    def linear_change(self, slopes: Columns, change: Columns) -> Any:
         """That of t, to first order, when the ports change."""
         each = enumerate(self.split(change)[0])
         return sum(slopes[2 * k] * dy.real + slopes[2 * k + 1] * dy.imag for k, dy in each)

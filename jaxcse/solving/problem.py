@@ -142,7 +142,8 @@ def _read(
     first, second = (jnp.where(p, z, 0) for p, z in zip(sound, value, strict=True))
     along, across = (jnp.where(p, s, own) for p, s in zip(sound, sigma, strict=True))
 
-    parameters, arc = {}, 1.0
+    parameters: dict[str, Any] = {}
+    arc: Any = 1.0
     if group.custom is not None:
         parameters["custom"] = jax.tree.map(lambda p: take(p, group.site) if p.ndim else p, custom)
     if group.takes("turn"):  # A measured angle is a parameter of the function
@@ -158,13 +159,13 @@ def _read(
 
     # The paper has equal weights on both parts: of the phasor, or of its magnitude and angle.
     usual = jnp.where(group.has(*ABSOLUTE), PAPER_PMU_WEIGHT**-0.5, 1.0)
-    sigma = jnp.where(
+    spread = jnp.where(
         settings.paper_weights & ~is_equation, usual + 1j * usual * arc, lax.complex(along, across)
     )
     target = lax.complex(jnp.where(is_angle, 0, first), jnp.where(paired, 0, second))
     connected = (group.branch < 0) | take(switching.in_service, group.branch)
     a, b = ((p | is_equation) & connected for p in present)
-    return _Meters(target, parameters, sigma, (a, b), valid)
+    return _Meters(target, parameters, spread, (a, b), valid)
 
 
 def _evidence(

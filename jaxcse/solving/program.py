@@ -85,6 +85,7 @@ def known_changes(tangents: Any) -> dict[int, Array]:
 
 def partial_jvp(function: Callable[[Any], Any], at: Any, changes: dict[int, Array]) -> Any:
     """`jax.jvp` by only some leaves."""
+    tree: Any
     leaves, tree = jax.tree.flatten(at)
 
     def of_those(varied: dict[int, Array]) -> Any:

@@ -187,7 +187,7 @@ def _judge(
     def is_outside(squared: Array) -> Array:
         return (problem.flat != 0) & ~((squared > low**2) & (squared < high**2))
 
-    def weigh() -> tuple[Array, Array]:
+    def weigh() -> tuple[Array, Any]:
         # A pivot's inverse is the variance with the later nodes held, so it is never too large.
         squared, spread = dot(x, x), along(plan.solver.diagonal(factor.blocks), x)
         sigmas = jnp.where(

@@ -2,7 +2,6 @@
 
 import gc
 import weakref
-from contextlib import contextmanager
 
 import equinox as eqx
 import jax
@@ -16,21 +15,6 @@ from tests import support
 CASE, SCAN = support.network("case14"), support.scan("case14", "scada")
 
 
-@contextmanager
-def compiled_names():
-    names = []
-
-    def listen(event, duration, fun_name=None, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def use(case, layout, seed, **options):
     scan = jaxcse.simulate(case, jax.random.key(seed), layout, seed=seed)
     estimator = jaxcse.Estimator(case, scan, **options)
@@ -40,7 +24,7 @@ def use(case, layout, seed, **options):
 
 def test_other_layouts_options_and_small_networks_compile_nothing():
     use(CASE, "scada", 0)
-    with compiled_names() as names:
+    with support.count_compilations() as names:
         for seed in range(3):
             use(support.network("case30"), "mixed", seed)
         use(support.network("case9"), "A", 0, method="cne", tolerance=1e-9, max_iterations=70)
@@ -53,7 +37,7 @@ def test_the_loop_is_compiled_once():
     first, draws = estimator(SCAN), np.tile(SCAN.value, (7, 1))
     case, scan, optimum = support.small("small-vector-group")  # Plain steps end in a false root
     collapsed = np.array([1.0, 0.5, 0.05, 0.05]) * np.exp(1j * (np.angle(optimum) - [0, 0, 1, 1]))
-    with compiled_names() as names:
+    with support.count_compilations() as names:
         estimator(SCAN, start=first, network=CASE.replace(x=1.01 * np.asarray(CASE.x)))
         assert jaxcse.Estimator(case, scan)(scan, start=collapsed).plausible
         for size in 7, 3:
@@ -68,7 +52,7 @@ def test_rebuilt_estimators_share_a_users_program():
     voltage = eqx.filter_jit(lambda estimator, scan: estimator(scan).voltage)
     first = voltage(jaxcse.Estimator(CASE, SCAN), SCAN)
     rebuilt = jaxcse.Estimator(CASE, SCAN)
-    with compiled_names() as names:
+    with support.count_compilations() as names:
         again = voltage(rebuilt, SCAN)
     assert names == [] and len(jax.tree.leaves(rebuilt)) > 10
     np.testing.assert_array_equal(again, first)
