@@ -26,14 +26,14 @@ def transforms() -> Iterator[Row]:
         return abs(estimator(scan.replace(value=z), network=network.replace(x=x)).voltage[7])
 
     jobs = {
-        "estimate": partial(estimator, scan),
+        "estimate": lambda: estimator(scan).voltage,
         "`value_and_grad` by the readings": partial(
             jax.jit(jax.value_and_grad(of_readings)), scan.value
         ),
         "`value_and_grad` by the reactances": partial(
             jax.jit(jax.value_and_grad(of_reactances)), network.x, scan.value
         ),
-        "`diagnose`": partial(estimator.diagnose, scan),
+        "`diagnose`": lambda: estimator.diagnose(scan).vm_sigma,
     }
     times = in_turns(jobs, 15, 3)
     plain = times.pop("estimate")
