@@ -30,7 +30,8 @@ NETS = (
 def newcomer(case: str = "case118", studied: str = "case30", layouts: int = 15) -> Iterator[Row]:
     readme, later = _uncached(_first_steps, case)
     steps = "; ".join(f"{step} {taken:.2f} s" for step, taken in readme.items())
-    yield Row(f"Waiting: the first estimate of `{case}`", "", readme["estimate"], unit="s")
+    first = readme["simulate"] + readme["estimate"]  # The former compiles the loop for both
+    yield Row(f"Waiting: a scan of `{case}`, simulated and estimated", "", first, unit="s")
     yield Row("Waiting: the README's example", steps, sum(readme.values()), unit="s")
     for step, taken in later.items():
         yield Row(f"Waiting: {step}", "", taken, unit="s")
