@@ -6,7 +6,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jaxcse"
-LAYERS = "grid measurements kkt planning solving estimation analysis studies io".split()  # noqa: SIM905
+LAYERS = "grid measurements kkt planning solving inference estimation analysis studies io".split()  # noqa: SIM905
 FRONT_ENDS = "cli", "plot", "pandapower"
 MOST_FILES = 14
 

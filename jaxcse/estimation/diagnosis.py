@@ -8,8 +8,8 @@ from jax import Array
 from jaxcse._padding import trim
 from jaxcse.estimation.result import Estimate, Solved, small
 from jaxcse.estimation.tables import to_frames
+from jaxcse.inference.covariance import statistics
 from jaxcse.planning.padding import pad_network
-from jaxcse.solving.covariance import statistics
 
 
 class Diagnosis(eqx.Module):

@@ -18,12 +18,12 @@ from jaxcse.estimation.consistency import misfit
 from jaxcse.estimation.readout import read_out
 from jaxcse.estimation.tables import to_frames
 from jaxcse.grid.network import Network
+from jaxcse.inference.covariance import Point, count_dependencies
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_network
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
-from jaxcse.solving.covariance import Point, count_dependencies
 from jaxcse.solving.problem import Inputs
 from jaxcse.solving.results import Fit, Flows, fit, flows
 from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Solution

@@ -1,1 +1,1 @@
-"""Pure JAX on a plan: the Lagrangian, the loop, the implicit derivative and the covariance."""
+"""Pure JAX on a plan: the Lagrangian, the loop and the implicit derivative."""
