@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from jaxcse._structure import Structure, digest, replaced
 from jaxcse.errors import InputError, listing
-
-Identifier = int | str
-
-PQ, PV, SLACK = 1, 2, 3
+from jaxcse.grid.columns import COLUMNS, read_columns
+from jaxcse.grid.columns import PQ as PQ
+from jaxcse.grid.columns import PV as PV
+from jaxcse.grid.columns import SLACK as SLACK
+from jaxcse.grid.columns import Identifier as Identifier
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -99,6 +100,42 @@ class Network(eqx.Module):
     generation: jax.Array
     setpoint: jax.Array
 
+    @staticmethod
+    def from_arrays(
+        *,
+        bus_ids: Any,
+        from_bus: Any,
+        to_bus: Any,
+        r: Any,
+        x: Any,
+        slack: Any = None,
+        generator_bus: Any = None,
+        branch_ids: Any = None,
+        base_mva: float = 100.0,
+        name: str = "network",
+        **arrays: Any,
+    ) -> "Network":
+        """A network from arrays in per unit and radians, of which a scalar fills its column.
+
+        `bus_ids` and `branch_ids` are whole numbers or text; by default branches count from 1.
+        `from_bus`, `to_bus`, `slack` and `generator_bus` hold identifiers, not positions.
+        `arrays` are the other arrays of a `Network`, which may be traced, and `base_kv`.
+
+        A generator holds its bus's voltage. `slack` is one bus or several: by default that of the
+        first generator, or else the first bus. A slack that has no generator is given one. Without
+        `load`, no bus is taken for a zero injection.
+
+        >>> Network.from_arrays(
+        ...     bus_ids=["mill", "town", "farm"], from_bus="mill", to_bus=["town", "farm"],
+        ...     r=0.01, x=[0.05, 0.08], load=[0, 0.6 + 0.2j, 0.1], slack="mill", setpoint=1.02,
+        ... )
+        Network('network': 3 buses, 2 branches, 1 generators, base 100 MVA)
+        """
+        given = dict(arrays, from_bus=from_bus, to_bus=to_bus, r=r, x=x)
+        given.update(slack=slack, generator_bus=generator_bus, base_mva=base_mva)
+        columns, traced = read_columns(bus_ids, branch_ids, given, traceable=ARRAYS)
+        return build_network(str(name), **columns).replace(**traced)
+
     def replace(self, **arrays: Any) -> "Network":
         """A copy with some arrays replaced. An `Estimator` takes it without recompiling."""
         return replaced(self, arrays, ARRAYS)
@@ -144,33 +181,6 @@ class Network(eqx.Module):
 
 ARRAYS = tuple(field.name for field in dataclasses.fields(Network) if field.name != "topology")
 
-# Each array of `build_network`: what it has one entry for, its type, and its default.
-_COLUMNS: dict[str, tuple[str, type, Any]] = {
-    "bus_type": ("bus", np.int8, PQ),
-    "base_kv": ("bus", float, 0),
-    "case_vm": ("bus", float, 1),
-    "case_va": ("bus", float, 0),
-    "may_inject": ("bus", bool, False),
-    "shunt": ("bus", complex, 0),
-    "load": ("bus", complex, 0),
-    "from_bus": ("branch", np.int32, None),
-    "to_bus": ("branch", np.int32, None),
-    "r": ("branch", float, None),
-    "x": ("branch", float, None),
-    "g": ("branch", float, 0),
-    "b": ("branch", float, 0),
-    "tap": ("branch", float, 1),
-    "shift": ("branch", float, 0),
-    "in_service": ("branch", bool, True),
-    "series_asymmetry": ("branch", complex, 0),
-    "shunt_asymmetry": ("branch", complex, 0),
-    "generator_bus": ("generator", np.int32, None),
-    "generator_in_service": ("generator", bool, True),
-    "generator_capacity": ("generator", float, 0),
-    "generation": ("generator", complex, 0),
-    "setpoint": ("generator", float, 1),
-}
-
 
 def build_network(
     name: str,
@@ -194,7 +204,7 @@ def build_network(
             raise InputError(f"{name}: {element} {listing(twice)} is defined more than once.")
 
     arrays: dict[str, Any] = {}
-    for column, (element, dtype, default) in _COLUMNS.items():
+    for column, (element, dtype, default) in COLUMNS.items():
         given = columns.pop(column) if default is None else columns.pop(column, default)
         array: np.ndarray = np.broadcast_to(np.asarray(given, dtype), len(ids[element]))
         wrong = np.isnan(array) if column == "generator_capacity" else ~np.isfinite(array)
