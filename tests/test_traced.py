@@ -116,6 +116,8 @@ DIFFERENTIATED = {
     "Measurements.from_frame": lambda t: Measurements.from_frame(
         {**COLUMNS, "Value": moved(VALUE, t), "Sigma": partly(SIGMA, t)}, CASE
     ),
+    "Measurements.concatenate": lambda t: Measurements.concatenate([SCAN, scan_at(t)]),
+    "Measurements.select": lambda t: scan_at(t).select([4, 1]),
     "Measurements.replace": lambda t: SCAN.replace(value=[t] * len(SCAN), sigma=1 + t),
     "Measurements.replace parameters": lambda t: (
         gain_estimator()(with_gain().replace(parameters=[1.03 + t])).voltage
@@ -241,6 +243,7 @@ NEVER_TRACED = {
     "Measurements.from_arrays branch": lambda t: table(branch=[*[None] * 7, 1 + t, 1, 2]),
     "Measurements.from_arrays value": lambda t: table(value=VALUE + 1j * t),
     "Measurements.from_arrays sigma": lambda t: table(sigma=[[1 + t]] * len(SIGMA)),
+    "Measurements.select rows": lambda t: SCAN.select([1 + t]),
     "Measurements.with_function buses": lambda t: with_gain(buses=[[3 + t]]),
     "Measurements.with_function ends": lambda t: with_gain(ends=[[(1 + t, "to")]]),
     "Measurements.with_function function": lambda t: with_gain(lambda u, k: gain(u, k + t)),

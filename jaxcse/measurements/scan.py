@@ -2,23 +2,26 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcse._compile import is_direct
 from jaxcse._structure import replaced
-from jaxcse.errors import InputError
+from jaxcse.errors import InputError, check_type
 from jaxcse.grid.network import Network
 from jaxcse.measurements.custom import add_custom, checked_parameters
 from jaxcse.measurements.layout import Kind, Layout
 from jaxcse.measurements.parsing.columns import parse_columns
 from jaxcse.measurements.parsing.headings import known_columns
 from jaxcse.measurements.parsing.traced import parse_traced
+from jaxcse.measurements.rows import end_to_end, joined, row_positions, selected, taken
 
 
 class Measurements(eqx.Module):
@@ -53,6 +56,58 @@ class Measurements(eqx.Module):
     def from_frame(cls, frame: Any, network: Network) -> "Measurements":
         """A scan from a data frame that has the columns of its table."""
         return cls.from_arrays(network, **known_columns(frame))
+
+    @classmethod
+    def concatenate(cls, scans: Iterable["Measurements"]) -> "Measurements":
+        """The rows of several scans of one network, in order. Their numbers may be traced.
+
+        >>> import jaxcse
+        >>> network = jaxcse.load_network("case14")
+        >>> scada, pmus = (jaxcse.simulate(network, 0, layout) for layout in ("scada", "D"))
+        >>> jaxcse.Measurements.concatenate([scada, pmus])
+        Measurements(113 rows: 19 vm, 14 va, 20 p, 20 q, 20 im, 20 ia)
+        """
+        if not isinstance(scans, Iterable) or not (parts := list(scans)):
+            raise InputError("scans must be a list of one scan or more.")
+        for k, scan in enumerate(parts):
+            check_type(f"item scans[{k}]", scan, Measurements)
+            if scan.layout.wiring != parts[0].layout.wiring:
+                raise InputError(f"scans[{k}] was made for another network than scans[0].")
+        return Measurements(
+            joined([scan.layout for scan in parts]),
+            end_to_end("value", [scan.value for scan in parts]),
+            end_to_end("sigma", [scan.sigma for scan in parts]),
+            tuple(each for scan in parts for each in scan.parameters),
+        )
+
+    def select(self, rows: ArrayLike | slice) -> "Measurements":
+        """The scan of some rows: a list of their positions from 0, a slice, or a mask.
+
+        A magnitude or an angle that is taken without the other half of its phasor stands alone.
+        The scan's numbers may be traced, but `rows` may not.
+
+        >>> import jaxcse
+        >>> scan = jaxcse.simulate(jaxcse.load_network("case14"), 0)
+        >>> scan.select([0, 1, -1])
+        Measurements(3 rows: 1 vm, 1 p, 1 q)
+        """
+        positions = row_positions(rows, len(self))
+        layout, sites = selected(self.layout, positions)
+
+        def at_sites(kept: np.ndarray, leaf: jax.Array) -> jax.Array:
+            if kept.all() or not leaf.ndim:
+                return leaf
+            if self.value.ndim > 1:  # The parameter's first axis could be that of the batch
+                raise InputError("To select among a function's sites in a batch, use jax.vmap.")
+            return taken(leaf, np.flatnonzero(kept), 0)
+
+        parameters = tuple(
+            jax.tree.map(partial(at_sites, kept), own)
+            for own, kept in zip(self.parameters, sites, strict=True)
+            if kept.any()
+        )
+        value, sigma = (taken(array, positions, -1) for array in (self.value, self.sigma))
+        return Measurements(layout, value, sigma, parameters)
 
     def with_function(
         self,
@@ -124,7 +179,7 @@ class Measurements(eqx.Module):
     def __repr__(self) -> str:
         counts = Counter(self.layout.kind.tolist())
         kinds = ", ".join(f"{counts[kind]} {kind.name.lower()}" for kind in Kind if counts[kind])
-        return f"Measurements({len(self)} rows: {kinds})"
+        return f"Measurements({len(self)} rows{kinds and ': '}{kinds})"
 
 
 def new_scan(layout: Layout, value: Any, sigma: Any) -> Measurements:

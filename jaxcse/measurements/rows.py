@@ -1,0 +1,112 @@
+"""Taking rows out of a layout and joining layouts, with their phasors and custom functions."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcse._compile import is_traced
+from jaxcse._traced import refuse_traced
+from jaxcse.errors import InputError, listing
+from jaxcse.measurements.layout import Layout
+from jaxcse.measurements.parsing.cells import as_labels
+from jaxcse.measurements.parsing.pairing import pair
+
+
+def row_positions(rows: Any, count: int) -> np.ndarray:
+    """From positions, a slice or a mask, as NumPy would read them."""
+    advice = "To leave out rows under a transform, give them a value of NaN."
+    refuse_traced("Selecting rows", advice, rows=rows)
+    if isinstance(rows, slice):
+        return np.arange(count)[rows]
+    try:
+        given = np.atleast_1d(np.asarray(rows))
+    except ValueError:
+        given = np.array([None])
+    if given.ndim != 1 or (given.size and given.dtype.kind not in "biu"):
+        raise InputError("rows must be a list of whole numbers, a slice, or a mask of booleans.")
+    if given.dtype == bool:
+        if len(given) != count:
+            raise InputError(f"rows: a mask needs {count} entries, but has {len(given)}.")
+        return np.flatnonzero(given)
+    if (beyond := given[(given >= count) | (given < -count)]).size:
+        raise InputError(
+            f"rows: a scan of {count} rows has no position {listing(beyond)}. They count from 0."
+        )
+    positions = np.arange(count)[given.astype(int)]
+    if (repeated := np.flatnonzero(np.bincount(positions) > 1)).size:
+        raise InputError(f"rows: position {listing(repeated)} is given more than once.")
+    return positions
+
+
+def selected(layout: Layout, rows: np.ndarray) -> tuple[Layout, list[np.ndarray]]:
+    """The layout of these rows, and which sites of each custom function have a row among them."""
+    new_row = np.full(len(layout) + 1, -1, np.int32)  # The last entry keeps -1 as it is
+    new_row[rows] = np.arange(len(rows))
+    columns = {name: column[rows] for name, column in _columns(layout).items()}
+    columns["partner"] = new_row[columns["partner"]]
+    sites = [(new_row[custom.rows] >= 0).any(axis=1) for custom in layout.custom]
+    functions = tuple(
+        dataclasses.replace(
+            custom,
+            rows=new_row[custom.rows[kept]],
+            buses=custom.buses[kept],
+            branches=custom.branches[kept],
+            sides=custom.sides[kept],
+        )
+        for custom, kept in zip(layout.custom, sites, strict=True)
+        if kept.any()
+    )
+    return dataclasses.replace(layout, **columns, custom=functions), sites
+
+
+def joined(layouts: Sequence[Layout]) -> Layout:
+    """Rows keep their numbers if those tell them apart, as in the parts of one file."""
+    parts, functions, first = [], [], 0
+    for layout in layouts:
+        parts.append(_columns(layout) | {"partner": _moved(layout.partner, first)})
+        functions += [dataclasses.replace(c, rows=_moved(c.rows, first)) for c in layout.custom]
+        first += len(layout)
+    columns: dict[str, Any] = {
+        name: np.concatenate([part[name] for part in parts]) for name in parts[0]
+    }
+    if len({layout.source for layout in layouts}) > 1 or len(np.unique(columns["line"])) < first:
+        columns |= {"source": "", "line": np.arange(1, first + 1, dtype=np.int64)}
+    whole = dataclasses.replace(layouts[0], **columns, custom=tuple(functions))
+
+    # A magnitude and its angle that come from two scans form a phasor, as they would in one table.
+    lone = whole.partner < 0
+    partner, _ = pair(whole.kind, whole.side, whole.index, as_labels(whole.device), lone)
+    return dataclasses.replace(whole, partner=np.where(lone, partner, whole.partner).astype("i4"))
+
+
+# JAX would compile a program for each new size, so it gets only the arrays that it is tracing.
+
+
+def taken(array: Any, index: np.ndarray, axis: int) -> jax.Array:
+    if is_traced(array):
+        return jnp.take(array, index, axis)
+    return jax.device_put(np.take(np.asarray(array), index, axis))
+
+
+def end_to_end(name: str, arrays: Sequence[Any]) -> jax.Array:
+    """Joined along the last axis. A single scan's numbers are repeated for a batch."""
+    batches = [array.shape[:-1] for array in arrays]
+    try:
+        batch = np.broadcast_shapes(*batches)
+    except ValueError:
+        raise InputError(f"The scans' {name}s are batches of shapes {listing(batches)}.") from None
+    library: Any = jnp if is_traced(arrays) else np
+    whole = [library.broadcast_to(array, (*batch, array.shape[-1])) for array in arrays]
+    return jax.device_put(library.concatenate(whole, -1))
+
+
+def _columns(layout: Layout) -> dict[str, Any]:
+    return {name: each for name, each in vars(layout).items() if isinstance(each, np.ndarray)}
+
+
+def _moved(rows: np.ndarray, first: int) -> np.ndarray:
+    return np.where(rows < 0, rows, rows + first)
