@@ -1,23 +1,42 @@
-"""Find a network by name or by path, and hand it to the reader of its format."""
+"""Find a network by name or by path, and hand it to the reader of its format. Write one."""
 
 import difflib
 import importlib.util
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxcse.errors import InputError, warn
+from jaxcse.errors import InputError, check_type, listing, warn
 from jaxcse.grid.network import Network
-from jaxcse.io.matpower import read_m_file, read_mat_file
+from jaxcse.io.matpower import read_dictionary, read_m_file, read_mat_file
+from jaxcse.io.matpower.writer import format_case
+from jaxcse.io.tables import write_text
+from jaxcse.io.text import FilePath
 
 _BUNDLED = Path(__file__).parent / "cases"
-_FORMATS = (".m", ".mat", ".json")
 
 
-def load_network(source: str | os.PathLike[str] | Mapping[str, Any]) -> Network:
-    """Load a MATPOWER case by name, a `.m`, `.mat` or `.json` file by path, or a pandapower net.
+def _read_json_file(path: Path, name: str) -> Network:
+    from jaxcse.pandapower.networks import read_pandapower_json
+
+    return read_pandapower_json(path)
+
+
+# By suffix. Each takes the path, and the name that the network is to have.
+_READERS: dict[str, Callable[[Path, str], Network]] = {
+    ".m": read_m_file,
+    ".mat": read_mat_file,
+    ".json": _read_json_file,
+}
+
+
+def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
+    """Load a network from a MATPOWER case's name, a file, or another library's object.
+
+    The files are MATPOWER's `.m` and `.mat`, and pandapower's `.json`. The objects are a PYPOWER
+    dictionary and a pandapower net.
 
     `case1888rte` and `case9241pegase` come with jaxcse, and the other names with its `cases`
     extra. A source with a suffix or a folder is a path, and the file may be gzipped.
@@ -25,31 +44,48 @@ def load_network(source: str | os.PathLike[str] | Mapping[str, Any]) -> Network:
     >>> load_network("case1888rte")
     Network('case1888rte': 1888 buses, 2531 branches, 298 generators, base 100 MVA)
     """
-    if _is_pandapower_net(source):
+    if _is_instance(source, "pandapower", "pandapowerNet"):
         from jaxcse.pandapower.networks import read_net
 
         return read_net(source)
+    if isinstance(source, Mapping):
+        return read_dictionary(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"A network is loaded by name or path, not from {type(source).__name__}. The only "
-            "object that can stand for one is a pandapower net."
+            f"A network is loaded by name or path, not from {type(source).__name__}. The objects "
+            "that can stand for one are a PYPOWER dictionary and a pandapower net."
         )
     path = _locate(os.fsdecode(source))
     name, suffix = _name_and_format(path)
-    if suffix == ".m":
-        return read_m_file(path, name)
-    if suffix == ".mat":
-        return read_mat_file(path, name)
-    if suffix == ".json":
-        from jaxcse.pandapower.networks import read_pandapower_json
-
-        return read_pandapower_json(path)
-    raise InputError(f"{path}: a network file must end in .m or .mat (MATPOWER) or in .json.")
+    if suffix not in _READERS:
+        raise InputError(f"{path}: a network file must end in one of {listing(_READERS)}.")
+    return _READERS[suffix](path, name)
 
 
-def _is_pandapower_net(source: object) -> bool:
-    """Whoever has a net has imported pandapower, so there is no need to."""
-    return isinstance(source, getattr(sys.modules.get("pandapower"), "pandapowerNet", ()))
+def write_network(path: FilePath, network: Network) -> None:
+    """Write a MATPOWER `.m` file, or `.m.gz`, from which `load_network` gives the network back.
+
+    `InputError` names what the format cannot hold, such as text for an identifier, or `g`.
+
+    >>> import tempfile
+    >>> network = load_network("case14")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_network(f"{folder}/peak.m", network.replace(load=1.2 * network.load))
+    ...     load_network(f"{folder}/peak.m")
+    Network('peak': 14 buses, 20 branches, 5 generators, base 100 MVA)
+    """
+    check_type("path", path, str, os.PathLike)
+    check_type("network", network, Network)
+    path = Path(os.path.expanduser(os.fsdecode(path)))
+    name, suffix = _name_and_format(path)
+    if suffix != ".m":
+        raise InputError(f"{path}: write_network writes a MATPOWER case, whose name ends in .m.")
+    write_text(path, format_case(network, name))
+
+
+def _is_instance(source: object, module: str, kind: str) -> bool:
+    """Whoever has such an object has imported its library, so there is no need to."""
+    return isinstance(source, getattr(sys.modules.get(module), kind, ()))
 
 
 def _name_and_format(path: Path) -> tuple[str, str]:
@@ -101,7 +137,7 @@ def _network_files(folder: Path) -> list[str]:
         names = sorted(os.listdir(folder))
     except (OSError, ValueError):
         return []
-    return [name for name in names if _name_and_format(Path(name))[1] in _FORMATS]
+    return [name for name in names if _name_and_format(Path(name))[1] in _READERS]
 
 
 def _near(name: str, names: list[str]) -> list[str]:

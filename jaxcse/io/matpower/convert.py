@@ -39,7 +39,7 @@ def to_network(case: Case, name: str) -> Network:
         base_kv=bus["BASE_KV"],
         case_vm=bus["VM"],
         case_va=np.deg2rad(bus["VA"]),
-        may_inject=np.isin(np.arange(len(ids)), dc_terminals),
+        may_inject=np.isin(np.arange(len(ids)), dc_terminals) | (bus.extra("may_inject") != 0),
         shunt=bus["GS"] / base_mva + 1j * (bus["BS"] / base_mva),
         load=bus["PD"] / base_mva + 1j * (bus["QD"] / base_mva),
         from_bus=from_bus,
@@ -98,7 +98,7 @@ class _Table:
         return positions
 
     def extra(self, name: str) -> np.ndarray:
-        """A column that pandapower's export puts in a field of its own, such as `branch_g`."""
+        """A column in a field of its own: pandapower's `branch_g`, or our `bus_may_inject`."""
         field = f"{self.field}_{name}"
         if field not in self.case.fields:
             return np.zeros(len(self.matrix))
