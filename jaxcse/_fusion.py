@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 Tree = TypeVar("Tree")
@@ -84,7 +84,8 @@ def _unless_zero(arrays: Sequence[Any]) -> list[Any]:
     return [x if isinstance(x, ad.Zero) else next(known) for x in arrays]
 
 
-def _only_used(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _only_used(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = next(each for each in rest if isinstance(each, JaxprEqn))  # Its place varies
     kept = {
         k: [v for v, u in zip(getattr(equation, k), used, strict=True) if u]
         for k in ("invars", "outvars")
