@@ -1,0 +1,112 @@
+"""One scan or many, each estimated on its own for the same trial values of the parameters."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcse._padding import padded
+from jaxcse.analysis.calibration.pattern import find_sparsity
+from jaxcse.analysis.calibration.unknowns import Unknowns
+from jaxcse.errors import InputError, JaxcseError, check_type
+from jaxcse.estimation import checks
+from jaxcse.estimation.estimator import Estimator
+from jaxcse.estimation.result import Estimate
+from jaxcse.inference.information import Evidence, Trial, corrected, weigh_evidence
+from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.padding import pad_network, pad_scan
+from jaxcse.planning.setup import Setup
+
+
+def one_by_one(setup: Setup, scans: Any) -> tuple[list[Measurements], bool]:
+    """The scans of a list or a batch, of NumPy arrays, and whether there was just a single scan."""
+    if isinstance(scans, Sequence):
+        for scan in scans:
+            check_type("scan", scan, Measurements)
+        found, is_single = [jax.tree.map(np.asarray, scan) for scan in scans], False
+    else:
+        check_type("scans", scans, Measurements)
+        found, is_single = _unstack(setup, scans)
+    if not found:
+        raise InputError("calibrate needs at least one scan.")
+    for scan in found:
+        checks.check_call(setup, None, scan)
+    return found, is_single
+
+
+def _unstack(setup: Setup, scans: Measurements) -> tuple[list[Measurements], bool]:
+    """An array without the batch's axis serves every scan."""
+    analysed = jax.tree.leaves(setup.readings)
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(scans)]
+    batches = [
+        leaf.shape[: leaf.ndim - one.ndim] for leaf, one in zip(leaves, analysed, strict=False)
+    ]
+    if not (shapes := set(batches) - {()}):
+        return [jax.tree.map(np.asarray, scans)], True
+    if len(shapes) > 1 or len(max(shapes)) > 1:
+        raise InputError(
+            "A batch of scans has one leading axis of one length, but its arrays have the shapes "
+            f"{', '.join(str(leaf.shape) for leaf in leaves)}."
+        )
+    tree: Any = jax.tree.structure(scans)
+    return [
+        tree.unflatten(
+            leaf[k] if batch else leaf for leaf, batch in zip(leaves, batches, strict=False)
+        )
+        for k in range(max(shapes)[0])
+    ], False
+
+
+class Scans:
+    """The scans' loss as a function of the vector of `Unknowns`, with their states eliminated."""
+
+    def __init__(self, estimator: Estimator, scans: list[Measurements], unknowns: Unknowns) -> None:
+        self.estimator, self.scans, self.unknowns = estimator, scans, unknowns
+        self.sparsity = find_sparsity(estimator._setup, unknowns)
+
+    def estimate(self, values: np.ndarray, starts: list[Estimate] | None) -> list[Estimate]:
+        """Without `starts`, a scan that fails raises its error. With them, it has its status."""
+        network, gain, bias = self.unknowns.apply(values)
+
+        def one(k: int) -> Estimate:
+            scan = self.scans[k]
+            value, sigma = corrected(scan.value, scan.sigma, gain, bias)
+            scan, start = scan.replace(value=value, sigma=sigma), starts and starts[k]
+            try:
+                return self.estimator(scan, network=network, start=start, throw=not starts)
+            except JaxcseError as error:
+                if len(self.scans) > 1:
+                    error.args = (f"Scan {k}: {error}",)
+                raise
+
+        return list(self._each(one))
+
+    def weigh(self, values: np.ndarray, estimates: list[Estimate], passes: int) -> Evidence:
+        """The sum over the scans. With no `passes` of a solve, it lacks the information."""
+        setup, count = self.estimator._setup, len(values)
+        network, gain, bias = self.unknowns.apply(values)
+        rows = len(setup.plan.row_place)
+        trial = Trial(
+            pad_network(setup.circuit, network), padded(gain, rows, 1), padded(bias, rows)
+        )
+        work = self.sparsity, np.int32(count if passes else 0), np.int32(passes)
+
+        def one(k: int) -> Evidence:
+            solved = vars(estimates[k])["_solved"]
+            inputs = solved.inputs._replace(readings=pad_scan(solved.plan, self.scans[k]))
+            given = setup.wiring, inputs, trial, solved.solution.x
+            return jax.device_get(weigh_evidence(setup, solved.plan, *given, *work))
+
+        total: Any = (0.0,) * len(Evidence._fields)
+        for found in self._each(one):
+            total = [a + b[(slice(count),) * b.ndim] for a, b in zip(total, found, strict=True)]
+        return Evidence(*total)
+
+    def _each(self, function: Callable[[int], Any]) -> Iterator[Any]:
+        """On all the cores, but for the first scan, which may have to compile a program."""
+        yield function(0)
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            yield from pool.map(function, range(1, len(self.scans)))

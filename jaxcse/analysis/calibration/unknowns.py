@@ -1,0 +1,178 @@
+"""The parameters that a user asks to estimate, as one real vector."""
+
+import dataclasses
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcse.errors import InputError, listing
+from jaxcse.grid.network import Network, Topology
+from jaxcse.inference.information import Adjustable
+from jaxcse.measurements.layout import ANGLE_KINDS, Layout
+
+MOST_UNKNOWNS = 4096  # Their matrix is dense
+
+# Each argument of `calibrate`: what it lists, and the real parameters of each one.
+ARGUMENTS = {
+    "tap": ("branch", [Adjustable.TAP]),
+    "shift": ("branch", [Adjustable.SHIFT]),
+    "r": ("branch", [Adjustable.R]),
+    "x": ("branch", [Adjustable.X]),
+    "b": ("branch", [Adjustable.B]),
+    "shunt": ("bus", [Adjustable.CONDUCTANCE, Adjustable.SUSCEPTANCE]),
+    "gain": ("row", [Adjustable.GAIN]),
+    "bias": ("row", [Adjustable.BIAS]),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Unknowns:
+    """The vector goes by argument, and then by element. A shunt has two entries in a row."""
+
+    positions: dict[str, np.ndarray]  # For each argument that was given
+    network: Network
+    layout: Layout
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    @property
+    def kind(self) -> np.ndarray:
+        each = (np.tile(ARGUMENTS[name][1], len(at)) for name, at in self.positions.items())
+        return np.concatenate(list(each), dtype=np.int32)
+
+    @property
+    def position(self) -> np.ndarray:
+        each = (np.repeat(at, len(ARGUMENTS[name][1])) for name, at in self.positions.items())
+        return np.concatenate(list(each), dtype=np.int32)
+
+    def join(self, by_argument: Mapping[str, Any]) -> np.ndarray:
+        each = (np.array(by_argument[name], _type(name)).view(float) for name in self.positions)
+        return np.concatenate(list(each))
+
+    def split(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        ends = np.cumsum([len(at) * len(ARGUMENTS[n][1]) for n, at in self.positions.items()])
+        parts = zip(self.positions, np.split(vector, ends[:-1]), strict=True)
+        return {name: part.copy().view(_type(name)) for name, part in parts}
+
+    def given(self) -> np.ndarray:
+        """The values before calibration."""
+        return self.join({name: self._whole(name)[at] for name, at in self.positions.items()})
+
+    def apply(self, vector: np.ndarray) -> tuple[Network, np.ndarray, np.ndarray]:
+        """The network with these values, and the gain and the bias of every row."""
+        arrays = {name: self._whole(name) for name in (*self.positions, "gain", "bias")}
+        for name, values in self.split(vector).items():
+            arrays[name][self.positions[name]] = values
+        gain, bias = arrays.pop("gain"), arrays.pop("bias")
+        return self.network.replace(**arrays), gain, bias
+
+    def describe(self, which: np.ndarray) -> str:
+        """Some entries in the user's terms: "tap of branch 8, 9; gain of row 3"."""
+        ids = {"branch": self.network.branch_ids, "bus": self.network.bus_ids}
+        ids["row"] = tuple(range(len(self.layout)))
+        found, chosen = [], self.split(np.isin(np.arange(len(self)), which).astype(float))
+        for name, at in self.positions.items():
+            if len(at := at[chosen[name] != 0]):
+                element = ARGUMENTS[name][0]
+                found.append(f"{name} of {element} {listing((ids[element][k] for k in at), 30)}")
+        return "; ".join(found)
+
+    def prior_weight(self, prior_sigma: Any) -> np.ndarray:
+        """1 / sigma^2 for each entry, and 0 for one that has no prior."""
+        if not isinstance(prior_sigma, Mapping):
+            if np.ndim(prior_sigma) and len(self.positions) > 1:
+                raise InputError(
+                    "prior_sigma must be one number, or a dictionary with an entry for each of "
+                    f"some of {listing(self.positions)}."
+                )
+            prior_sigma = dict.fromkeys(self.positions, prior_sigma)
+        if others := [repr(name) for name in prior_sigma if name not in self.positions]:
+            raise InputError(f"prior_sigma has {listing(others)}, which is not being estimated.")
+        sigma = self.join(
+            {
+                name: _prior(name, prior_sigma.get(name), len(at))
+                for name, at in self.positions.items()
+            }
+        )
+        if len(wrong := np.flatnonzero(~(sigma > 1e-100))):
+            raise InputError(
+                f"prior_sigma must be positive, but is {sigma[wrong[0]]} for the "
+                f"{self.describe(wrong)}. To keep a parameter as it is, do not list it."
+            )
+        return sigma**-2
+
+    def _whole(self, name: str) -> np.ndarray:
+        if name in ("gain", "bias"):
+            return np.full(len(self.layout), float(name == "gain"))
+        return np.array(getattr(self.network, name))
+
+
+def choose_unknowns(network: Network, layout: Layout, listed: Mapping[str, Any]) -> Unknowns:
+    """From the arguments of `calibrate`, of which those not given are None."""
+    positions = {
+        name: _positions(name, elements, network.topology, len(layout))
+        for name, elements in listed.items()
+        if elements is not None
+    }
+    if not any(map(len, positions.values())):
+        raise InputError(f"Nothing to calibrate: list some elements in {listing(ARGUMENTS)}.")
+    for name, at in positions.items():
+        if ARGUMENTS[name][0] == "branch" and len(out := at[~np.asarray(network.in_service)[at]]):
+            where = listing(network.branch_ids[k] for k in out)
+            raise InputError(
+                f"{name}: branch {where} is out of service, so no reading tells of it."
+            )
+        if name == "gain" and len(angles := at[np.isin(layout.kind[at], ANGLE_KINDS)]):
+            raise InputError(f"gain: row {listing(angles)} reads an angle, which has only a bias.")
+    unknowns = Unknowns(positions, network, layout)
+    if len(unknowns) > MOST_UNKNOWNS:
+        raise InputError(
+            f"calibrate takes at most {MOST_UNKNOWNS} parameters at once, not {len(unknowns)}."
+        )
+    return unknowns
+
+
+def _type(name: str) -> type:
+    return complex if name == "shunt" else float
+
+
+def _positions(name: str, elements: Any, topology: Topology, rows: int) -> np.ndarray:
+    element = ARGUMENTS[name][0]
+    elements = elements.tolist() if hasattr(elements, "tolist") else elements
+    if isinstance(elements, str) or not isinstance(elements, Iterable):
+        elements = [elements]
+    keys = [key.item() if getattr(key, "ndim", None) == 0 else key for key in elements]
+    if any(isinstance(key, bool) for key in keys):
+        what = "positions" if element == "row" else "identifiers"
+        raise InputError(f"{name} must list {what}, and cannot be a mask.")
+
+    known: Any = {"branch": topology.branch_position, "bus": topology.bus_position}.get(element)
+    known = range(rows) if element == "row" else known
+    types = numbers.Integral if element == "row" else numbers.Real | str
+    if unknown := [repr(key) for key in keys if not isinstance(key, types) or key not in known]:
+        if element == "row":
+            raise InputError(
+                f"{name}: the scan has no row {listing(unknown)}. Its rows go from 0 to {rows - 1}."
+            )
+        raise InputError(f"{name}: the network has no {element} {listing(unknown)}.")
+    if twice := [key for key, count in Counter(keys).items() if count > 1]:
+        raise InputError(f"{name}: {element} {listing(twice)} is listed more than once.")
+    return np.array([known[key] for key in keys], int)
+
+
+def _prior(name: str, sigma: Any, count: int) -> np.ndarray:
+    """A real sigma of a shunt serves both of its parts."""
+    array = np.asarray(np.inf if sigma is None else sigma)
+    is_number = array.dtype.kind in ("iufc" if name == "shunt" else "iuf")
+    if not is_number or array.shape not in ((), (count,)):
+        raise InputError(
+            f"prior_sigma of {name} must be a real number, or {count} of them, not {sigma!r}."
+        )
+    array = np.broadcast_to(array, count)
+    if name == "shunt" and array.dtype.kind != "c":
+        return np.repeat(array.astype(float), 2).view(complex)
+    return array

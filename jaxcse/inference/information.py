@@ -1,0 +1,177 @@
+"""What one scan says of some parameters p, once its state has been eliminated.
+
+Let B = dt/dp. If the parameters change by v, the misfits change by B v, and the state then takes up
+what it can, which leaves P B v. So the scan's least loss has the gradient B^T (t + l) by the
+parameters, and the Gauss-Newton matrix B^T P B: the Schur complement of the state in the joint
+problem, and the Fisher information. Each of its columns takes one solve with the scan's own factor.
+
+B is sparse. Parameters that share no meter have one *colour*, and one pass of forward-mode autodiff
+gives all the columns of a colour.
+"""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcse._arrays import add_at, dot, take, times
+from jaxcse._padding import NOWHERE
+from jaxcse.grid.circuit import Parameters
+from jaxcse.inference.linear import Linear, Misfits, lagrangian_value
+from jaxcse.planning.plan import Plan, Wiring
+from jaxcse.solving import network
+from jaxcse.solving.lagrangian import Lagrangian, Ports
+from jaxcse.solving.problem import Inputs, pose
+from jaxcse.solving.program import Program
+
+
+class Adjustable(IntEnum):
+    """The kinds of real parameter."""
+
+    TAP = 0
+    SHIFT = 1
+    R = 2
+    X = 3
+    B = 4
+    CONDUCTANCE = 5  # Of a bus's shunt
+    SUSCEPTANCE = 6
+    GAIN = 7
+    BIAS = 8
+
+
+class Sparsity(NamedTuple):
+    """The parameters, and the pattern of B, padded."""
+
+    kind: Any  # An `Adjustable`
+    position: Any  # Of the branch, the bus or the row
+    colour: Any  # -1 in the padding
+    entries: tuple[tuple[Any, Any], ...]  # For each group: the meters, and their parameters
+
+
+class Trial(NamedTuple):
+    """The parameters' present values, padded."""
+
+    network: Parameters
+    gain: Any
+    bias: Any
+
+
+class Evidence(NamedTuple):
+    loss: Any  # Half the objective, or Huber's loss
+    gradient: Any
+    information: Any
+    held: Any  # The diagonal of B^T B: the information if the state were known
+    rounding: Any  # An estimate of the error of each entry on the diagonal of `information`
+
+
+def corrected(value: Any, sigma: Any, gain: Any, bias: Any) -> tuple[Any, Any]:
+    """A meter reads gain * truth + bias + noise. Correcting a reading scales its noise too."""
+    return (value - bias) / gain, sigma / abs(gain)
+
+
+@Program
+def weigh_evidence(
+    plan: Plan,
+    wiring: Wiring,
+    inputs: Inputs,
+    trial: Trial,
+    x: Array,
+    sparsity: Sparsity,
+    columns: Array,
+    passes: Array,
+) -> tuple[Evidence, None]:
+    """The `inputs` have the readings as they came, and x is the optimum of the `trial`. The matrix
+    gets so many `columns`, each from so many `passes` of a solve."""
+    lagrangian, ports, entries = _differentiate(plan, wiring, inputs, trial, x, sparsity)
+    linear, summands, size = Linear.at(lagrangian, ports), lagrangian.summands, len(sparsity.kind)
+
+    # Under a robust loss the problem is reweighted: `root` scales each part.
+    t = lagrangian.misfits(ports)
+    roots = [jnp.broadcast_to(s.root(a, None), a.shape) for s, a in zip(summands, t, strict=True)]
+    b = [
+        (meter, parameter, times(take(root, meter), entry))
+        for (meter, parameter), root, entry in zip(sparsity.entries, roots, entries, strict=True)
+    ]
+
+    def b_transposed_times(forces: list[Array]) -> Array:
+        found = jnp.zeros(size)
+        for (meter, parameter, entry), force in zip(b, forces, strict=True):
+            found = add_at(found, parameter, dot(entry, take(force, meter)))
+        return found
+
+    def column(j: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = [
+            add_at(jnp.zeros_like(like), meter, jnp.where(parameter == j, entry, 0))
+            for (meter, parameter, entry), like in zip(b, t, strict=True)
+        ]
+        left = lax.fori_loop(
+            0,
+            passes,
+            lambda _, left: linear.moved(left, linear.step(linear.gradient(left))),
+            Misfits.of(change),
+        )
+        # Rounding in the solve spoils B^T (P B) to first order, and |P B|^2 only to second.
+        own = b_transposed_times(left.force)
+        error = abs(own[j] - sum(dot(r, r).sum() for r in linear.in_sigmas(left)))
+        return found[0].at[j].set(own), found[1].at[j].set(error)
+
+    # One more step removes what the estimator's tolerance left in the loss and its gradient.
+    multipliers = [
+        s.split(y)[1] + jnp.zeros_like(y[0]) for s, y in zip(summands, ports, strict=True)
+    ]
+    here = Misfits([times(root, a) for root, a in zip(roots, t, strict=True)], multipliers)
+    step = linear.step(gradient := linear.gradient(here))
+    loss = lagrangian_value(lagrangian, ports) + dot(step, gradient).sum() / 2
+
+    held = sum(add_at(jnp.zeros(size), parameter, dot(entry, entry)) for _, parameter, entry in b)
+    matrix, rounding = lax.fori_loop(0, columns, column, (jnp.zeros((size, size)), jnp.zeros(size)))
+    by_parameter = b_transposed_times(linear.moved(here, step).force)
+    return Evidence(loss, by_parameter, matrix, held, rounding), None
+
+
+def _differentiate(
+    plan: Plan, wiring: Wiring, inputs: Inputs, trial: Trial, x: Array, sparsity: Sparsity
+) -> tuple[Lagrangian, Ports, list[Array]]:
+    """The trial's Lagrangian, the ports of x, and the entries of B."""
+    readings, in_jax = inputs.readings, plan.in_jax()
+
+    def misfits(change: Array) -> Any:
+        def moved(array: Array, kind: Adjustable) -> Array:
+            return add_at(array, jnp.where(sparsity.kind == kind, sparsity.position, -1), change)
+
+        old = trial.network
+        changed = old._replace(
+            tap=moved(old.tap, Adjustable.TAP),
+            shift=moved(old.shift, Adjustable.SHIFT),
+            r=moved(old.r, Adjustable.R),
+            x=moved(old.x, Adjustable.X),
+            b=moved(old.b, Adjustable.B),
+            shunt=lax.complex(
+                moved(old.shunt.real, Adjustable.CONDUCTANCE),
+                moved(old.shunt.imag, Adjustable.SUSCEPTANCE),
+            ),
+        )
+        gain, bias = moved(trial.gain, Adjustable.GAIN), moved(trial.bias, Adjustable.BIAS)
+        value, sigma = corrected(readings.value, readings.sigma, gain, bias)
+        adjusted = inputs._replace(
+            readings=readings._replace(value=value, sigma=sigma),
+            admittances=network.admittances(in_jax, wiring, changed),
+        )
+        lagrangian = Lagrangian(in_jax, problem := pose(in_jax, adjusted))
+        return lagrangian.misfits(ports := lagrangian.ports(x)), (problem, ports)
+
+    _, along, (problem, ports) = jax.linearize(misfits, jnp.zeros(len(sparsity.kind)), has_aux=True)
+
+    def one_colour(colour: Array, entries: list[Array]) -> list[Array]:
+        chosen = sparsity.colour == colour
+        each = zip(sparsity.entries, along(chosen.astype(float)), entries, strict=True)
+        return [
+            jnp.where(take(chosen, parameter) & (meter != NOWHERE), take(dt, meter), entry)
+            for (meter, parameter), dt, entry in each
+        ]
+
+    none = [jnp.zeros(len(meter), complex) for meter, _ in sparsity.entries]
+    entries = lax.fori_loop(0, sparsity.colour.max() + 1, one_colour, none)
+    return Lagrangian(plan, problem), ports, entries
