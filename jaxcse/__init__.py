@@ -21,7 +21,7 @@ from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
-from jaxcse.io.networks import load_network
+from jaxcse.io.networks import load_network, write_network
 from jaxcse.io.scans import read_measurements, read_series, write_measurements
 from jaxcse.measurements.scan import Measurements
 from jaxcse.measurements.wirtinger import wirtinger
@@ -66,6 +66,7 @@ __all__ = [
     "simulate",
     "wirtinger",
     "write_measurements",
+    "write_network",
     "xi_z",
 ]
 
