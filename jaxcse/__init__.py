@@ -6,6 +6,7 @@ from types import ModuleType
 import jax
 
 from jaxcse.analysis.bad_data import Cleaning, remove_bad_data
+from jaxcse.analysis.calibration.calibrate import Calibration, calibrate
 from jaxcse.analysis.observability import Observability, observe
 from jaxcse.analysis.partial import PartialEstimator, estimate_observable
 from jaxcse.analysis.single import estimate
@@ -37,6 +38,7 @@ jax.config.update("jax_enable_x64", True)
 __version__ = "0.1.0"
 
 __all__ = [
+    "Calibration",
     "Cleaning",
     "ConvergenceError",
     "Diagnosis",
@@ -53,6 +55,7 @@ __all__ = [
     "PartialEstimator",
     "Status",
     "UnobservableError",
+    "calibrate",
     "estimate",
     "estimate_observable",
     "load_network",
