@@ -1,0 +1,1 @@
+"""Telling a wrong meter from a wrong switch, tap, impedance or zero injection."""

@@ -1,0 +1,118 @@
+"""The problem, linearised at one estimate, with a place for every error that it may have.
+
+An error is a direction in a real vector. The vector has the parts of the meters, as in
+`inference/forces.py`, and then four numbers for each branch: a complex current that the model
+lacks at its from end, and one at its to end. Such a current shows in the meters at that end, and
+in the injection of its bus.
+"""
+
+import numpy as np
+import scipy.sparse as sparse
+
+from jaxcse.estimation.result import Estimate
+from jaxcse.inference.forces import linearise, respond
+from jaxcse.measurements.layout import VOLTAGE_KINDS, Side
+from jaxcse.planning.meters import Source, custom_meters
+from jaxcse.planning.setup import Setup
+
+
+class Places:
+    """Where things are in the vector, for one estimator."""
+
+    def __init__(self, setup: Setup) -> None:
+        plan, circuit, layout = setup.plan, setup.circuit, setup.layout
+        self.rows = np.asarray(plan.row_place)[: len(layout)]
+        # The two parts of each bus's zero injection and of each coupler's Ohm's law, or -1.
+        self.zero_injections = np.full((circuit.n_buses, 2), -1)
+        self.couplers = np.full((len(circuit.from_bus), 2), -1)
+
+        of_row = circuit.current_port(layout.side, layout.index)
+        of_row = np.append(np.where(np.isin(layout.kind, VOLTAGE_KINDS), -1, of_row), -1)
+        customs, self.parts = iter(custom_meters(layout, circuit)), 0
+        self.ports: list[np.ndarray] = []  # By group: (ports, meters), -1 for what is no current
+        for group in plan.groups:
+            source, bus = np.asarray(group.source), np.asarray(group.bus)[:, 0]
+            parts = self.parts + np.arange(2 * len(source)).reshape(2, -1).T
+            self.parts += parts.size
+            is_zero, is_law = source == Source.ZERO_INJECTION, source == Source.OHMS_LAW
+            self.zero_injections[bus[is_zero]] = parts[is_zero]
+            self.couplers[np.asarray(group.branch)[is_law]] = parts[is_law]
+            if group.custom is None:
+                ports = of_row[np.maximum(*map(np.asarray, group.rows))][None]
+                ports[0, is_zero] = circuit.current_port(Side.BUS, bus[is_zero])
+            else:
+                ports = next(customs).ports[np.asarray(group.site)].T
+            self.ports.append(np.where(source == Source.PADDING, -1, ports))
+
+        # From the branches' currents to the ports. The last port stands for those of -1.
+        branch, buses = np.arange(len(circuit.from_bus)), (circuit.from_bus, circuit.to_bus)
+        own = np.stack([circuit.current_port(side, branch) for side in (Side.FROM, Side.TO)], 1)
+        fed = np.stack([own, circuit.current_port(Side.BUS, np.stack(buses, 1))], 2)
+        count = int(circuit.current_port(Side.TO, len(branch))) + 1
+        rows = (2 * fed[:, :, None] + np.arange(2)[:, None]).ravel()
+        entries = np.ones(len(rows)), rows, np.arange(0, len(rows) + 1, 2)
+        self.feeds = sparse.csc_array(entries, (2 * count, 4 * len(branch)))
+        self.columns = np.concatenate(
+            [np.tile(_real_columns(ports % count), (2, 1)) for ports in self.ports], axis=None
+        )
+        widths = [np.full(2 * ports.shape[1], 2 * len(ports)) for ports in self.ports]
+        self.starts = np.append(0, np.cumsum(np.concatenate(widths))).astype(np.int32)
+
+    def of_branches(self, branches: np.ndarray) -> np.ndarray:
+        return self.parts + 4 * branches[:, None] + np.arange(4)
+
+
+def _real_columns(ports: np.ndarray) -> np.ndarray:
+    return (2 * ports.T[:, :, None] + np.arange(2)).reshape(ports.shape[1], -1).astype(np.int32)
+
+
+class Linearisation:
+    """At an estimate, or at the `flat` start of its problem.
+
+    Attributes:
+        force: Half the derivative of the objective by each entry of the vector.
+        weight: For each part of a meter, the slope of its weighted misfit by its model.
+        voltage: By bus.
+    """
+
+    def __init__(self, places: Places, estimate: Estimate, flat: bool) -> None:
+        solved = vars(estimate)["_solved"]
+        self.places, self._plan = places, solved.plan
+        self._tangent, found = linearise(
+            solved.plan, solved.inputs, solved.solution.x, np.bool_(flat)
+        )
+        force, self.weight, self._spread, self.voltage = map(np.asarray, found)
+
+        entries = []
+        for ports, slopes in zip(places.ports, self._tangent.slopes, strict=True):
+            slopes = slopes if isinstance(slopes, list | tuple) else np.asarray(slopes)
+            by_port = np.stack([np.asarray(slope) for slope in slopes[: 2 * len(ports)]], 1)
+            entries += by_port.real, by_port.imag
+        matrix = np.concatenate(entries, axis=None), places.columns, places.starts
+        self._slopes = sparse.csr_array(matrix, (places.parts, places.feeds.shape[0]))
+        self.force = self._extended(force)
+
+    def chance_forces(self, count: int) -> np.ndarray:
+        """The forces of so many scans of noise alone, as columns. The draws are always the same."""
+        draw, forces = np.random.default_rng(0), np.empty((count, self.places.parts))
+        for k in range(count):  # Random signs have the variance that we need, and cost least
+            signs = np.unpackbits(draw.integers(0, 256, -(-len(self.weight) // 8), np.uint8))
+            noise = np.where(signs[: len(self.weight)], self._spread, -self._spread)
+            forces[k] = respond(self._plan, self._tangent, noise)
+        return self._extended(np.ascontiguousarray(forces.T))
+
+    def signatures(self, index: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """What each of the `directions`, by the entries `index`, adds to the weighted misfits once
+        the state has settled. The products of these rows are the e . S e of the directions."""
+        found, parts = [], self.places.parts
+        for direction in directions:
+            vector = np.zeros(len(self.force))
+            vector[index] = direction
+            offset = vector[:parts]
+            if index.max() >= parts:
+                offset += self._slopes @ (self.places.feeds @ vector[parts:])
+            found.append(self._spread * np.asarray(respond(self._plan, self._tangent, offset)))
+        return np.array(found)
+
+    def _extended(self, forces: np.ndarray) -> np.ndarray:
+        return np.concatenate([forces, self.places.feeds.T @ (self._slopes.T @ forces)])

@@ -1,0 +1,205 @@
+"""What `identify_errors` returns, and how it reads in words and as a table."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxcse.analysis.identification.causes import IMPEDANCE, READING, STATUS, TAP, ZERO_INJECTION
+from jaxcse.errors import JaxcseError
+from jaxcse.estimation.diagnosis import Diagnosis
+from jaxcse.estimation.result import Estimate
+from jaxcse.grid.network import Identifier, Network
+from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.scan import Measurements
+
+NAMED_RIVALS = 5  # In the printed report
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Suspect:
+    """One thing that seems wrong. Numbers are in per unit and radians.
+
+    | `kind` | `element` | `value` and `given` |
+    |---|---|---|
+    | `"reading"` | The row's position, from 0 | What it should read |
+    | `"status"` | The branch's identifier | Whether the branch is closed |
+    | `"tap"` | The branch's identifier | The ratio |
+    | `"impedance"` | The branch's identifier | `r + jx` |
+    | `"zero_injection"` | The bus's identifier | `P + jQ`, generation less load |
+
+    Attributes:
+        value: As corrected, where `given` is what the scan or the network said.
+        objective: With this suspect and those before it corrected. NaN if that has no estimate.
+        rivals: Suspects that explain the same error as well, with odds within 20 to 1, the
+            likeliest first. Each one's `objective` is with it in this one's place.
+        description: The finding, as a sentence.
+    """
+
+    kind: str
+    element: Identifier
+    value: Any
+    given: Any
+    objective: float
+    rivals: tuple["Suspect", ...]
+    description: str
+
+    def __str__(self) -> str:
+        return self.description
+
+    def __repr__(self) -> str:
+        value = self.value if self.kind == STATUS else f"{self.value:.5g}"
+        return (
+            f"Suspect({self.kind} {self.element!r}: value {value}, objective "
+            f"{_figure(self.objective)}, {_counted(len(self.rivals), 'rival')})"
+        )
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Identification:
+    """What `identify_errors` finds. `print` gives it as a report.
+
+    Attributes:
+        suspects: The errors that were accepted, the likeliest first.
+        network: With their states, taps and impedances corrected, and a load at each bus that
+            injects after all.
+        measurements: With NaN for the values of the suspect readings.
+        estimate: Of those two.
+        initial_objective: Before any correction. NaN if the scan as given has no estimate.
+        complete: False if more errors were in sight when `max_suspects` was reached.
+    """
+
+    suspects: tuple[Suspect, ...]
+    network: Network
+    measurements: Measurements
+    estimate: Estimate
+    initial_objective: float
+    complete: bool
+    _diagnose: Any
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        """The `estimate` with its error bars, which take the corrections as certain."""
+        return self._diagnose()
+
+    def table(self) -> dict[str, np.ndarray]:
+        """The suspects, each followed by its rivals, as columns in engineering units."""
+        rows = [
+            {"suspect": rank, "accepted": each is suspect, **self._cells(each)}
+            for rank, suspect in enumerate(self.suspects, 1)
+            for each in (suspect, *suspect.rivals)
+        ]
+        return {name: np.array([row[name] for row in rows], kind) for name, kind in COLUMNS.items()}
+
+    def to_frame(self) -> Any:
+        """`table`, as a pandas data frame. It needs the extra `frames`."""
+        try:
+            import pandas
+        except ImportError:
+            raise JaxcseError("A data frame needs pandas: install the `frames` extra.") from None
+        return pandas.DataFrame(self.table())
+
+    def _cells(self, suspect: Suspect) -> dict[str, Any]:
+        kind, element, layout = suspect.kind, suspect.element, self.measurements.layout
+        cells: dict[str, Any] = {"row": None, "name": "", "bus": None, "branch": None}
+        if kind == READING:
+            k, topology = int(element), self.network.topology
+            cells |= {"row": int(layout.line[k]), "name": layout.name[k]}
+            if layout.kind[k] != Kind.CUSTOM:
+                cells["bus"] = topology.bus_ids[layout.bus(topology)[k]]
+                if layout.side[k] != Side.BUS:
+                    cells["branch"] = topology.branch_ids[layout.index[k]]
+            unit, scale = str(layout.unit[k]), layout.scale[k]
+        elif kind == ZERO_INJECTION:
+            cells["bus"], unit, scale = element, "MVA", self.network.base_mva
+        else:
+            cells["branch"], unit, scale = element, "" if kind == STATUS else "pu", 1.0
+        for name in "given", "value":
+            number = getattr(suspect, name)
+            cells[name] = scale * number.real
+            cells[f"{name}_imag"] = scale * number.imag if isinstance(number, complex) else np.nan
+        return vars(suspect) | cells | {"unit": unit}
+
+    def __str__(self) -> str:
+        lines, before = [], self.initial_objective
+        for suspect in self.suspects:
+            lines.append(f"{suspect} {_progress(before, suspect.objective)}")
+            before, rivals = suspect.objective, suspect.rivals
+            if rivals:
+                lines.append("  The readings cannot tell that from:")
+            lines += [
+                f"  - {rival} The objective would be {_figure(rival.objective)}."
+                for rival in rivals[:NAMED_RIVALS]
+            ]
+            if len(rivals) > NAMED_RIVALS:
+                lines.append(f"  - And {len(rivals) - NAMED_RIVALS} more.")
+        return "\n".join([*lines, self._verdict()])
+
+    def _verdict(self) -> str:
+        estimate = self.estimate
+        if not estimate.converged:
+            return "There is no estimate, and no correction that was tried brings one about."
+        fit = (
+            f"The objective is {_figure(float(estimate.objective))} for "
+            f"{_counted(int(estimate.degrees_of_freedom), 'degree')} of freedom"
+        )
+        if not self.complete:
+            return f"More seems wrong, but the search stopped at max_suspects. {fit}."
+        found = "No further error stands out." if self.suspects else "No error stands out."
+        live = np.nan_to_num(np.asarray(estimate.voltage))  # A blind bus is no sign of an error
+        if not dataclasses.replace(estimate, voltage=live).plausible:
+            return f"{found} {fit}, and the estimate is not plausible: check sigmas and units."
+        return f"{found} {fit}."
+
+    def __repr__(self) -> str:
+        return f"Identification({_counted(len(self.suspects), 'suspect')}: {self.estimate!r})"
+
+
+COLUMNS = {
+    "suspect": int, "accepted": bool, "kind": object, "row": object, "name": object, "bus": object,
+    "branch": object, "unit": object, "given": float, "given_imag": float, "value": float,
+    "value_imag": float, "objective": float, "description": object,
+}  # fmt: skip
+
+
+def describe(kind: str, k: int, given: Any, value: Any, network: Network, scan: Any) -> str:
+    """A finding about the row, branch or bus at position k, as a sentence."""
+    if kind == READING:
+        layout = scan.layout
+        reads, should = (f"{layout.scale[k] * x:.5g} {layout.unit[k]}" for x in (given, value))
+        where = layout.describe(k, network.topology)
+        where = "R" + where[1:] if where.startswith("row ") and not layout.source else where
+        return f"{where} seems wrong: it reads {reads}, and the rest say {should}."
+    if kind == ZERO_INJECTION:
+        power = value * network.base_mva
+        verb, power = ("inject", power) if power.real > 0 else ("draw", -power)
+        return (
+            f"Bus {network.bus_ids[k]} seems to {verb} {power.real:.4g} MW and {power.imag:.4g} "
+            "Mvar, and not to be a zero injection."
+        )
+    ends = (network.bus_ids[end[k]] for end in (network.from_bus, network.to_bus))
+    branch = "Branch {} (bus {} to {})".format(network.branch_ids[k], *ends)
+    if kind == TAP:
+        return f"{branch} seems to have a tap ratio of {value:.4f}, not {given:.4f}."
+    if kind == IMPEDANCE:
+        return f"{branch} seems to have an impedance of {value:.4g} pu, not {given:.4g}."
+    return f"{branch} seems {'closed' if value else 'open'}."
+
+
+def _progress(before: float, after: float) -> str:
+    if np.isnan(after):
+        return "That alone gives no estimate."
+    if np.isnan(before):
+        return f"There is then an estimate, with an objective of {_figure(after)}."
+    if after < before:
+        return f"The objective falls from {_figure(before)} to {_figure(after)}."
+    return f"The model left out the readings that show it. The objective is {_figure(after)}."
+
+
+def _figure(number: float) -> str:
+    return f"{number:.0f}" if 100 <= number < 1e7 else f"{number:.3g}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,184 @@
+"""Choosing the causes: accept the likeliest, look again, and review each in the light of the rest.
+
+All causes are judged on one scale, Akaike's: the misfit that is left, plus 2 for each number that
+was chosen to fit. A difference on that scale is twice the logarithm of the odds.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from jaxcse.analysis.identification import causes
+from jaxcse.analysis.identification.causes import Cause
+from jaxcse.analysis.identification.linear import Linearisation
+from jaxcse.analysis.identification.screen import ROUGH_SHARE, Screen
+from jaxcse.analysis.identification.trials import Trial, Trials, rows_of
+from jaxcse.solving.status import Status
+
+MARGIN = 2 * np.log(20)  # Two explanations whose scores differ by less have odds within 20 to 1
+PER_NUMBER = 2.0
+REACH = MARGIN + 2 * PER_NUMBER  # By how much a rival's misfit can exceed the leader's
+
+# The share by which the screen may underrate a cause, beside the leader. It is the larger while the
+# leader leaves a misfit, since the linearisation may then be poor.
+CURVATURE = {True: 0.05, False: 0.4}
+BATCH = 4  # Trials that run at once. The bar rises between batches
+MOST_TRIALS = 100  # In one round
+MOST_FAILURES = 8  # In one round. A trial that diverges takes all its iterations
+MOST_GUESSES = 5  # Causes that are accepted on the screen's word, while there is no estimate
+MOST_REVIEWS = 3
+
+
+class Candidate(NamedTuple):
+    cause: Cause
+    trial: Trial
+    score: float
+    predicted: float = np.inf  # The screen's drop, exact and rough
+    rough: float = np.inf
+
+
+class Finding(NamedTuple):
+    leader: Candidate
+    rivals: list[Candidate]
+
+
+class Search:
+    """`trial` has the accepted causes, and `rivals` holds those of each. Only the scan's first
+    `rows` can be suspects."""
+
+    def __init__(self, trials: Trials, rows: int, level: float) -> None:
+        self.trials, self.rows, self.level = trials, rows, level
+        self.first = self.trial = trials.estimate({})
+        self.rivals: dict[Cause, list[Candidate]] = {}
+        # Each branch has up to three causes, and each bus one. Bonferroni's bound shares the level.
+        network = trials.network
+        self.chance = level / (rows + 3 * network.n_branches + network.n_buses)
+
+    def run(self, most: int) -> bool:
+        """Accept up to so many causes, and tell whether that was enough."""
+        for review in range(MOST_REVIEWS):
+            before = len(self.trial.corrections)
+            while (finding := self.next_finding()) and len(self.trial.corrections) < most:
+                self.accept(finding)
+            if review and len(self.trial.corrections) == before:
+                break
+            if not self.trial.converged or not self._review():
+                break
+        return finding is None
+
+    def next_finding(self) -> Finding | None:
+        return self._round(self.trial, [])
+
+    def accept(self, finding: Finding) -> None:
+        self.trial, self.rivals[finding.leader.cause] = finding.leader.trial, finding.rivals
+
+    def _review(self) -> bool:
+        """Each cause was chosen while later ones still distorted the estimate. Choose it again with
+        those corrected, and tell whether anything changed."""
+        changed, accepted = False, list(self.trial.corrections)
+        for cause in accepted:
+            if cause == accepted[-1] and not changed:
+                break
+            base = self.trials.fit(self.trials.without(self.trial, cause))
+            finding = self._round(base, [self._candidate(cause, self.trial)])
+            if finding is None:
+                self.trial, changed = base, True
+                continue
+            new, trial = finding.leader.cause, finding.leader.trial
+            order = [new if other == cause else other for other in self.trial.corrections]
+            self.trial = trial.in_order(order)
+            self.rivals[new], changed = finding.rivals, changed or new != cause
+        return changed
+
+    def _round(self, base: Trial, tried: list[Candidate]) -> Finding | None:
+        """The likeliest cause to add to a trial, if any is significant. Some were `tried`."""
+        if base.estimate.status == Status.INVALID:
+            return None
+        points = [base.linear]
+        if base.converged and not base.is_sane:
+            points.append(Linearisation(base.places, base.estimate, flat=True))
+        for linear in points:
+            self._confirm(base, linear, tried)
+
+        if leader := self._leader(base, tried):
+            rivals = [each for each in tried if _is_rival(base, leader, each)]
+            return Finding(leader, sorted(rivals, key=lambda each: each.score))
+        # With several gross errors, no one correction may bring an estimate about.
+        guesses = [each for each in tried if each.cause.kind not in causes.FITTED]
+        may_guess = base.estimate.status != Status.UNOBSERVABLE and not base.converged
+        if guesses and may_guess and len(base.corrections) < MOST_GUESSES:
+            return Finding(max(guesses, key=lambda each: each.predicted), [])
+        return None
+
+    def _confirm(self, base: Trial, linear: Linearisation, tried: list[Candidate]) -> None:
+        """Estimate with each cause that the screen puts within reach of the leader, best first."""
+        threshold, known = self._threshold(1), [*base.corrections, *(each.cause for each in tried)]
+        families = causes.families(linear, base.estimate, self.rows)
+        screen = Screen(linear, families, ROUGH_SHARE * (threshold - REACH), known)
+        leads, queue, first = screen.leads, [], len(tried)
+
+        def attempt(entry: tuple) -> Candidate:
+            drop, lead = entry
+            trial = self.trials.adding(base, lead.cause, hopeless)
+            return self._candidate(lead.cause, trial)._replace(predicted=drop, rough=lead.rough)
+
+        while len(tried) < first + MOST_TRIALS:
+            if sum(not each.trial.converged for each in tried[first:]) >= MOST_FAILURES:
+                return
+            bar = rough_bar = threshold
+            hopeless = base.misfit - threshold + REACH
+            if leader := self._leader(base, tried):
+                drop, hopeless = base.misfit - leader.trial.misfit, leader.trial.misfit + REACH
+                if len(tried) == first or not np.isfinite(drop) or not base.is_sane:
+                    drop = min(drop, screen.leads[0].rough if screen.leads else drop)
+                share = 1 - CURVATURE[bool(leader.trial.estimate.p_value > self.level)]
+                bar = share * min(drop, leader.predicted) - REACH
+                rough_bar = ROUGH_SHARE * (min(drop, leader.rough) - REACH)
+            elif leads:
+                rough_bar = max(rough_bar, ROUGH_SHARE * leads[0].rough) if not queue else np.inf
+            queue += [(screen.drop(lead), lead) for lead in leads if lead.rough > rough_bar]
+            leads = [lead for lead in leads if lead.rough <= rough_bar]
+            queue = sorted((entry for entry in queue if entry[0] > bar), key=lambda e: -e[0])
+            if not queue and (leader or not leads or leads[0].rough <= threshold):
+                return
+            count = BATCH if leader else 1
+            with ThreadPoolExecutor(count) as pool:
+                tried += pool.map(attempt, queue[:count])
+            del queue[:count]
+
+    def _candidate(self, cause: Cause, trial: Trial) -> Candidate:
+        return Candidate(cause, trial, trial.misfit + PER_NUMBER * self._numbers(cause))
+
+    def _leader(self, base: Trial, tried: list[Candidate]) -> Candidate | None:
+        significant = [
+            each
+            for each in tried
+            if base.misfit - each.trial.misfit > self._threshold(self._numbers(each.cause))
+        ]
+        return min(significant, key=lambda each: each.score, default=None)
+
+    def _threshold(self, numbers: int) -> float:
+        """The drop that noise gives a cause too seldom. A switch has no number to fit, so it gains
+        no more than a cause that has one."""
+        return float(chdtri(max(numbers, 1), self.chance))
+
+    def _numbers(self, cause: Cause) -> int:
+        """How many are chosen to fit."""
+        kind, k = cause
+        if kind in causes.FITTED:
+            arrays = (getattr(self.trials.network, name) for name in causes.FITTED[kind][0])
+            return sum(np.asarray(array)[k] != 0 for array in arrays)
+        if kind == causes.READING:
+            return len(rows_of(self.trials.scan, k))
+        return 2 * (kind == causes.ZERO_INJECTION)
+
+
+def _is_rival(base: Trial, leader: Candidate, other: Candidate) -> bool:
+    """Whether it is about as likely, and explains the same error. Another error of the same size
+    would leave residuals that differ from the leader's by twice the drop."""
+    if other is leader or not other.score < leader.score + MARGIN:
+        return False
+    apart = np.sum((other.trial.residuals - leader.trial.residuals) ** 2)
+    return bool(apart < base.misfit - leader.trial.misfit)
