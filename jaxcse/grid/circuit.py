@@ -13,9 +13,7 @@ import numpy as np
 
 from jaxcse._padding import standard_size
 from jaxcse._structure import Structure
-from jaxcse.grid.network import Topology
-
-COUPLER_IMPEDANCE = 1e-6  # Per unit. Above it, rounding leaves a current good to about 1e-10.
+from jaxcse.grid.network import COUPLER_IMPEDANCE, Topology
 
 
 class Parameters(NamedTuple):

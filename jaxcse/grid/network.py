@@ -19,6 +19,8 @@ from jaxcse.grid.columns import PV as PV
 from jaxcse.grid.columns import SLACK as SLACK
 from jaxcse.grid.columns import Identifier as Identifier
 
+COUPLER_IMPEDANCE = 1e-6  # Per unit. Above it, rounding leaves a current good to about 1e-10.
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Topology(Structure):
@@ -41,6 +43,11 @@ class Topology(Structure):
     generator_bus: np.ndarray
     generator_in_service: np.ndarray
     generator_capacity: np.ndarray  # Ranks the generators of an island that has no slack
+
+    # The network as it was built. A study that cannot see a traced array plans by these instead.
+    case_in_service: np.ndarray
+    case_has_load: np.ndarray
+    case_is_short: np.ndarray  # An impedance below `COUPLER_IMPEDANCE`
 
     @property
     def known_kv(self) -> np.ndarray:
@@ -217,6 +224,8 @@ def build_network(
     if columns:
         raise TypeError(f"Unknown network columns: {listing(columns)}")
 
+    arrays["case_in_service"], arrays["case_has_load"] = arrays["in_service"], arrays["load"] != 0
+    arrays["case_is_short"] = np.hypot(arrays["r"], arrays["x"]) < COUPLER_IMPEDANCE
     numbers = {column: jax.device_put(arrays.pop(column).copy()) for column in ARRAYS}
     topology = Topology(
         name, float(base_mva), tuple(ids["bus"]), branch_ids=tuple(ids["branch"]), **arrays
