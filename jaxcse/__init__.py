@@ -7,6 +7,8 @@ import jax
 
 from jaxcse.analysis.bad_data import Cleaning, remove_bad_data
 from jaxcse.analysis.calibration.calibrate import Calibration, calibrate
+from jaxcse.analysis.identification.identify import identify_errors
+from jaxcse.analysis.identification.report import Identification, Suspect
 from jaxcse.analysis.observability import Observability, observe
 from jaxcse.analysis.partial import PartialEstimator, estimate_observable
 from jaxcse.analysis.single import estimate
@@ -45,6 +47,7 @@ __all__ = [
     "Estimate",
     "EstimationError",
     "Estimator",
+    "Identification",
     "InputError",
     "JaxcseError",
     "JaxcseWarning",
@@ -54,10 +57,12 @@ __all__ = [
     "Observability",
     "PartialEstimator",
     "Status",
+    "Suspect",
     "UnobservableError",
     "calibrate",
     "estimate",
     "estimate_observable",
+    "identify_errors",
     "load_network",
     "monte_carlo",
     "observe",
