@@ -1,9 +1,25 @@
 """The covariance of a user's quantity, and the likelihood of a scan."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+from jaxcse._arrays import take
+from jaxcse._padding import standard_size, trim
 from jaxcse.errors import InputError
+from jaxcse.estimation.result import Estimate, Solved, small
+from jaxcse.inference import likelihood
+from jaxcse.inference.propagation import propagate
 from jaxcse.planning.options import Options
+
+LEAST_OUTPUTS = 4  # Fewer are padded to so many, and share a program
+MOST_SENSITIVITIES = 2**27  # Outputs times rows. With their padding they take a few GB
 
 
 def require_options(purpose: str, options: Options, **allowed: Sequence[str]) -> None:
@@ -11,3 +27,54 @@ def require_options(purpose: str, options: Options, **allowed: Sequence[str]) ->
         if (chosen := getattr(options, name)) not in choices:
             wanted = " or ".join(f'{name}="{choice}"' for choice in choices)
             raise InputError(f'{purpose} needs an Estimator with {wanted}, not "{chosen}".')
+
+
+def log_likelihood(solved: Solved) -> Array:
+    require_options("log_likelihood", solved.setup.options, loss=["squared"], weights=["sigma"])
+    return likelihood.log_likelihood(solved.setup, solved.plan, solved.point)
+
+
+def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
+    if not callable(quantity):
+        kind = type(quantity).__name__
+        raise InputError(f"quantity must be a function of an Estimate, not a {kind}.")
+    readings, rows = solved.inputs.readings, len(solved.scan)
+
+    def outputs(x: Array, value: Array) -> Array:
+        """With the state and the readings as independent variables."""
+        apart = dataclasses.replace(
+            solved,
+            inputs=solved.inputs._replace(readings=readings._replace(value=value)),
+            solution=solved.solution._replace(x=x, voltage=take(x, solved.plan.state_node)),
+            scan=solved.scan.replace(value=trim(value, rows)),
+            trace=get_opaque_trace_state(),
+        )
+        return _reals(quantity(Estimate._of(apart)))
+
+    found, pull_back = jax.vjp(outputs, solved.solution.x, readings.value)
+    if (k := len(found)) * rows > MOST_SENSITIVITIES:
+        raise InputError(
+            f"quantity gives {k} numbers, and a scan of {rows} rows allows "
+            f"{MOST_SENSITIVITIES // rows}. For every voltage's or flow's sigma, use diagnose."
+        )
+    gradients = jax.vmap(pull_back)(np.eye(standard_size(k, LEAST_OUTPUTS), k))
+    whole = propagate(solved.setup, solved.plan, solved.point, *gradients)
+    # What is NaN, such as a coupler's flow that no reading determines, has no covariance either.
+    return small(lambda whole, q: whole[:k, :k] + 0 * q[:, None] + 0 * q, whole, found)
+
+
+def _reals(given: Any) -> Array:
+    """An array, or a list or tuple of arrays, as one vector."""
+    parts = given if isinstance(given, list | tuple) else [given]
+    try:
+        arrays = [jnp.asarray(part) for part in parts]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"quantity must give an array of real numbers, or a list of such arrays, not {given!r}."
+        ) from None
+    if wrong := [a.dtype for a in arrays if not jnp.issubdtype(a.dtype, jnp.floating)]:
+        advice = " Give the real and the imaginary parts." * (wrong[0].kind == "c")
+        raise InputError(f"quantity must give real numbers, not {wrong[0]}.{advice}")
+    if not sum(array.size for array in arrays):
+        raise InputError("quantity gives no numbers.")
+    return jnp.concatenate([array.astype(float).ravel() for array in arrays])

@@ -55,10 +55,15 @@ class Statistics(NamedTuple):
     critical: Array
 
 
+def sound_states(lagrangian: Lagrangian, point: Point) -> list[Array]:
+    """The optimum, and the state to linearise at. A failed scenario's may hold NaN, so are flat."""
+    both, flat = (point.x, point.x + point.to_regular_point), lagrangian.problem.flat
+    return together([jnp.where(has_converged(point.report), x, flat) for x in both])
+
+
 def _invert(plan: Plan, point: Point) -> tuple[Lagrangian, Array, Ports, Array]:
-    lagrangian = Lagrangian(plan, problem := pose(plan, point.inputs), robust=False)
-    both = point.x, point.x + point.to_regular_point
-    x, regular = together([jnp.where(has_converged(point.report), x, problem.flat) for x in both])
+    lagrangian = Lagrangian(plan, pose(plan, point.inputs), robust=False)
+    x, regular = sound_states(lagrangian, point)
     gain = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
     return lagrangian, x, gain, plan.solver.invert(lagrangian.factor(lagrangian.nodes(), gain))
 

@@ -3,12 +3,15 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcse._arrays import dot, times
+from jaxcse._arrays import dot, take, times
 from jaxcse._fusion import together
 from jaxcse.kkt.arrays import Factor
+from jaxcse.measurements.functions import PAIRED, magnitude
+from jaxcse.planning.plan import MeterGroup, Readings
 from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
+from jaxcse.solving.problem import Terms
 
 
 class Misfits(NamedTuple):
@@ -71,3 +74,10 @@ def lagrangian_value(lagrangian: Lagrangian, ports: Ports) -> Array:
             each += dot(y[-1], t - times(softness, y[-1]) / 2)
         total += each.sum()
     return total
+
+
+def phasor_length(group: MeterGroup, terms: Terms, readings: Readings) -> Array:
+    """What turns a polar phasor's error of angle into its second misfit. 1 for other meters."""
+    is_phasor = group.has(*PAIRED) & (terms.weight.imag != 0)
+    size, sigma = (jnp.where(is_phasor, take(a, group.rows[0]), 1) for a in readings[:2])
+    return jnp.where(is_phasor, magnitude(lax.complex(size, sigma)).real, 1)

@@ -1,0 +1,155 @@
+"""The likelihood of a scan's readings, with the state integrated out by Laplace's method:
+
+    log p = -objective / 2 - sum(log sigma) - log det G / 2.
+
+The determinant comes from the pivots of the KKT matrix K. A constrained reading has the softness
+(sigma / scale)^2, and eliminating its multiplier gives it its whole weight in G. So
+
+    |det K| = det G * product((sigma / scale)^2),
+
+and -log(sigma) for such a reading becomes -log(scale). Nothing is singular as sigma goes to 0.
+There, with J the constraints and N an orthonormal basis of the feasible directions,
+
+    |det K| = det(N^T G N) det(J J^T) / product(scale^2),
+
+whatever multiple of J^T J has been added to G. For the network's own equations J is constant.
+
+The derivative is d log |det K| = trace(K^-1 dK). As dK lies within the factor's pattern, that takes
+only the blocks of the selected inverse.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcse._arrays import by_part, dot, take
+from jaxcse._compile import compiled, is_direct
+from jaxcse.inference.covariance import Point, sound_states
+from jaxcse.inference.linear import Linear, lagrangian_value, phasor_length
+from jaxcse.kkt import blocks, pure
+from jaxcse.kkt.arrays import Factor
+from jaxcse.measurements.functions import Model
+from jaxcse.planning.meters import Source
+from jaxcse.planning.plan import Plan
+from jaxcse.planning.setup import Setup
+from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving.problem import UNCONSTRAINED, pose
+from jaxcse.solving.program import Program, differentiable, known_changes
+from jaxcse.solving.status import has_converged
+
+
+def _log(positive: Array) -> Array:
+    """0 stands for a factor that is left out."""
+    return jnp.log(jnp.where(positive == 0, 1, abs(positive)))
+
+
+def _log_determinant(lagrangian: Lagrangian, factor: Factor) -> Array:
+    """log |det K|, without the directions that are held and the multipliers that are idle."""
+    a, b, c = lagrangian.solver.diagonal(factor.blocks)  # The inverse of each pivot
+    problem, determinant = lagrangian.problem, a * c - b * b
+    inverse = jnp.where((problem.freedom == 2) & (determinant != 0), determinant, a + c)
+    idle = by_part(lambda softness: softness * (softness == UNCONSTRAINED), problem.softness)
+    return -jnp.sum(_log(inverse) + _log(idle.real) + _log(idle.imag))
+
+
+def _all_but_determinant(lagrangian: Lagrangian, point: Point, x: Array) -> Array:
+    total = -lagrangian_value(lagrangian, lagrangian.ports(x))
+    for group, terms in zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True):
+        scale = jnp.zeros_like(terms.weight) if group.scale is None else group.scale
+        logs = by_part(
+            lambda weight, scale: jnp.where(weight * scale > 0, -_log(scale), _log(weight)),
+            terms.weight,
+            scale,
+        )
+        # A phasor's second sigma is that of its angle times its length. And a power that is held
+        # at 0 is a current times u, which has put |u|^4 into det(J J^T).
+        factor = phasor_length(group, terms, point.inputs.readings)
+        if Model.POWER in group.models and group.scale is not None:
+            holds_power = (group.source == Source.ZERO_INJECTION) & group.has(Model.POWER)
+            u = take(x, take(lagrangian.plan.state_node, group.bus[:, 0]))
+            factor = jnp.where(
+                holds_power & (terms.weight.real * scale.real > 0), dot(u, u), factor
+            )
+        total += jnp.sum(logs.real + logs.imag + _log(factor))
+    return total
+
+
+def _evaluate(plan: Plan, point: Point) -> tuple[Array, Factor]:
+    lagrangian = Lagrangian(plan, pose(plan, point.inputs))
+    x, regular = sound_states(lagrangian, point)
+    factor = Linear.at(lagrangian, lagrangian.ports(regular)).factor
+    value = _all_but_determinant(lagrangian, point, x) - _log_determinant(lagrangian, factor) / 2
+    return jnp.where(has_converged(point.report), value, jnp.nan), factor
+
+
+def _value(plan: Plan, point: Point) -> tuple[Array, None]:
+    return _evaluate(plan, point)[0], None
+
+
+def _numbers(point: Point) -> Any:
+    """What the likelihood has derivatives by."""
+    return point.x, point.inputs.readings, point.inputs.admittances.coefficients
+
+
+def _value_and_gradient(plan: Plan, point: Point, pairs: Any) -> tuple[Array, dict[int, Array]]:
+    """The partial derivatives are by the real and complex leaves of `_numbers`, by their places."""
+    value, factor = _evaluate(plan, point)
+    inverse, in_jax = plan.solver.invert(factor), plan.in_jax()
+    tree: Any
+    leaves, tree = jax.tree.flatten(_numbers(point))
+
+    def parts(varied: dict[int, Array]) -> tuple[Array, Array, Any]:
+        """All but the determinant, and K: its lower blocks, and what is added on its diagonal."""
+        x, readings, coefficients = tree.unflatten(varied.get(*each) for each in enumerate(leaves))
+        admittances = point.inputs.admittances._replace(coefficients=coefficients)
+        inputs = point.inputs._replace(readings=readings, admittances=admittances)
+        lagrangian, at = (
+            Lagrangian(in_jax, pose(in_jax, inputs)),
+            point._replace(inputs=inputs, x=x),
+        )
+        x, regular = sound_states(lagrangian, at)
+        slopes = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
+        matrix = jnp.zeros((len(inverse), 2, 2))
+        for group in zip(plan.solver.groups, pairs, coefficients, slopes, strict=False):
+            matrix = pure.assemble(*group, [], matrix)
+        added = tuple(lagrangian.nodes().diagonal)
+        return _all_but_determinant(lagrangian, at, x), blocks.pack(matrix), added
+
+    # The trace counts each block below the diagonal twice. JAX's cotangents are conjugates.
+    a, b, c = plan.solver.diagonal(inverse)
+    lower = inverse.at[plan.solver.pattern.pivot].multiply(0.5, mode="drop", unique_indices=True)
+    varied = {k: z for k, z in enumerate(leaves) if jnp.issubdtype(z.dtype, jnp.inexact)}
+    weights = jnp.ones(()), -lower, (-(a - 1j * b) / 2, -(b - 1j * c) / 2)
+    (gradient,) = jax.vjp(parts, varied)[1](weights)
+
+    # A failed scenario leaves it to the derivative of x to be NaN, unless nothing asks for it.
+    sound = has_converged(point.report)
+    return value, {k: jnp.where(sound, g, k == 0) for k, g in gradient.items()}
+
+
+VALUE = Program(_value)
+value_and_gradient = differentiable(_value_and_gradient, factors=True)
+
+
+def log_likelihood(setup: Setup, plan: Plan, point: Point) -> Array:
+    return (VALUE if is_direct() else _log_likelihood)(setup, plan, point)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_likelihood(setup: Setup, plan: Plan, point: Point) -> Array:
+    return VALUE(setup, plan, point)
+
+
+@partial(_log_likelihood.defjvp, symbolic_zeros=True)
+def _(setup: Setup, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, gradient = value_and_gradient(setup, *primals, setup.schedule.pairs[:-1])
+    changes = known_changes(_numbers(tangents[1]))
+    return value, _along({k: gradient[k] for k in changes}, changes)
+
+
+@compiled
+def _along(gradient: dict[int, Array], changes: dict[int, Array]) -> Array:
+    return sum((jnp.sum((gradient[k] * changes[k]).real) for k in changes), jnp.zeros(()))
