@@ -1,6 +1,6 @@
 """The estimator: analysed once, then a pure JAX function of the numbers."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,7 +14,7 @@ from jaxcse._padding import pad, padded
 from jaxcse._structure import concrete, like
 from jaxcse._traced import BUILD_OUTSIDE, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
-from jaxcse.estimation import checks, failure
+from jaxcse.estimation import checks, failure, statistics
 from jaxcse.estimation.diagnosis import Diagnosis, diagnose
 from jaxcse.estimation.result import Estimate, Solved
 from jaxcse.grid.network import Identifier, Network
@@ -176,6 +176,52 @@ class Estimator(eqx.Module):
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, not {level}.")
         return diagnose(_solve(self, scan, network, start, throw), level)
+
+    def covariance(
+        self,
+        scan: Measurements,
+        quantity: Callable[[Estimate], Any],
+        *,
+        network: Network | None = None,
+        start: ArrayLike | Estimate | None = None,
+        throw: bool = True,
+    ) -> jax.Array:
+        """The (k, k) covariance of `quantity(estimate)`, from the linearisation of `diagnose`.
+
+        `quantity` is a JAX function that gives k reals: an array, or a list of arrays, which are
+        flattened and joined. Each costs one solve. The other arguments are those of a call, and
+        this too works under `jit`, `vmap` and `grad`.
+
+        >>> import jaxcse
+        >>> network = jaxcse.load_network("case14")
+        >>> scan = jaxcse.simulate(network, 0)
+        >>> jaxcse.Estimator(network, scan).covariance(scan, lambda e: e.flow_from[:3].real).shape
+        (3, 3)
+        """
+        return statistics.covariance(_solve(self, scan, network, start, throw), quantity)
+
+    def log_likelihood(
+        self,
+        scan: Measurements,
+        *,
+        network: Network | None = None,
+        start: ArrayLike | Estimate | None = None,
+        throw: bool = True,
+    ) -> jax.Array:
+        """The log of the readings' density, with the state integrated out by Laplace's method.
+
+        It is -objective / 2 - sum(log(sigma)) - logdet(G) / 2, over the rows that are used and with
+        G the gain on the feasible directions, up to a term free of `value` and `sigma`. Maximise it
+        to learn sigmas. The arguments are those of a call, and it has derivatives of any order.
+
+        >>> import jaxcse
+        >>> network = jaxcse.load_network("case14")
+        >>> scan = jaxcse.simulate(network, 0)
+        >>> likelihood = jaxcse.Estimator(network, scan).log_likelihood
+        >>> bool(likelihood(scan) > likelihood(scan.replace(sigma=3 * scan.sigma)))
+        True
+        """
+        return statistics.log_likelihood(_solve(self, scan, network, start, throw))
 
     # By identity, so that an estimator can be a static argument, or be given to `jax.jit`.
     def __hash__(self) -> int:
