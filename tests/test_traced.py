@@ -291,10 +291,6 @@ NOT_UNDER_JIT = {
     "Estimator network.r": lambda t: Estimator(network_at(t), SCAN),
     "estimate scan.value": lambda t: jaxcse.estimate(CASE, scan_at(t)),
     "observe scan.sigma": lambda t: jaxcse.observe(CASE, SCAN.replace(sigma=1 + t)),
-    "power_flow network.load": lambda t: jaxcse.power_flow(CASE.replace(load=CASE.load + t)),
-    "simulate network.r": lambda t: jaxcse.simulate(network_at(t), 0, SCAN),
-    "simulate network.load": lambda t: jaxcse.simulate(network_at(t), 0, voltage=TRUTH),
-    "simulate voltage": lambda t: jaxcse.simulate(CASE, 0, voltage=moved(TRUTH, t)),
     "write_measurements scan": lambda t: written(scan_at(t)),
 }
 

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcse._random import seeded_generator
-from jaxcse._structure import concrete
-from jaxcse._traced import refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Network
@@ -56,11 +54,9 @@ def place_meters(network: Network, live: np.ndarray, name: str, seed: int) -> Me
     mix = {key.lower(): mix for key, mix in LAYOUTS.items()}.get(name.lower())
     if mix is None:
         raise InputError(f"There is no layout {name!r}: choose from {', '.join(LAYOUTS)}.")
-    needed = {"network.in_service": network.in_service, "network.load": network.load}
-    refuse_unknown("A ready layout", "Give a scan as the layout.", **needed)
     topology, rng = network.topology, seeded_generator(seed)
     bus = np.flatnonzero(live)
-    branch = np.flatnonzero(concrete(network.in_service, "A ready layout") & live[network.from_bus])
+    branch = np.flatnonzero(np.asarray(network.in_service) & live[network.from_bus])
     shares = mix.flows * len(branch), mix.voltages * len(bus), mix.currents * len(branch)
     counts = PAPER_COUNTS.get((len(bus), len(branch)), {}).get(name.upper())
     flows, voltages, currents = counts or map(round, shares)
@@ -72,7 +68,7 @@ def place_meters(network: Network, live: np.ndarray, name: str, seed: int) -> Me
     metered = np.sort(branch[np.lexsort((rng.random(len(branch)), is_twin))[:flows]])
 
     plants = np.unique(topology.generator_bus[topology.generator_in_service])
-    injects = (concrete(network.load, "A ready layout") != 0) | topology.may_inject
+    injects = (np.asarray(network.load) != 0) | topology.may_inject
     injects[topology.generator_bus] = True
     at_voltage, at_current = rng.permutation(bus), np.sort(rng.permutation(branch)[:currents])
     if mix.voltages:  # Every island gets one

@@ -1,112 +1,133 @@
 """The power flow, as an estimate from exactly as many readings as there are unknowns."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcse._compile import is_traced
-from jaxcse._structure import concrete
-from jaxcse._traced import refuse_unknown
-from jaxcse.errors import ConvergenceError, InputError, check_type, listing
-from jaxcse.estimation.estimator import OneOffEstimator
+from jaxcse._compile import compiled, is_traced
+from jaxcse._traced import known
+from jaxcse.errors import ConvergenceError, InputError, listing
 from jaxcse.estimation.readout import read_out
 from jaxcse.estimation.result import Estimate
-from jaxcse.grid.islands import find_islands
-from jaxcse.grid.network import PQ, SLACK, Network
-from jaxcse.measurements.layout import Kind, Side, plain_layout
-from jaxcse.measurements.scan import new_scan
+from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.network import Network
+from jaxcse.measurements.layout import Kind
+from jaxcse.solving.batching import highest
+from jaxcse.solving.results import Flows
+from jaxcse.solving.status import Status
+from jaxcse.studies.failed import harmless, unknown_unless
+from jaxcse.studies.flow_plan import estimate_flow, known_network
 
-# The weights change only the conditioning, since every residual is 0 at the solution.
-POWER_SIGMA, VOLTAGE_SIGMA = 1.0, 1e-3
 MISMATCH = 1e-6  # Per unit
 
+SOLVED, TOO_GREAT, INVALID = range(3)
+CAUSES = {
+    TOO_GREAT: "the load may be too great.",
+    INVALID: "a number is not finite, a tap is not positive, or a traced impedance is 0 that was "
+    "not when the network was built.",
+}
 
-def power_flow(network: Network) -> Array:
+
+def power_flow(network: Network, *, throw: bool = True) -> Array:
     """The complex bus voltages of the solved case, in per unit; 0 where there is no generator.
 
     A slack holds its generator's voltage at the case's angle, a PV bus holds its generator's P and
     voltage, and reactive limits are not enforced. In an island with no slack, the largest generator
-    is one. The search starts from the case's voltages. It raises `ConvergenceError` if it finds no
-    solution, and can be differentiated by the network's arrays.
+    is one. The search starts from the case's voltages.
+
+    If it finds no solution it raises `ConvergenceError`, or with `throw=False` gives NaN for that
+    scenario. It works under `jit`, `vmap` and `grad`, over any of the network's arrays.
 
     >>> import jaxcse
-    >>> round(float(abs(jaxcse.power_flow(jaxcse.load_network("case14"))[13])), 4)
+    >>> network = jaxcse.load_network("case14")
+    >>> round(float(abs(jaxcse.power_flow(network)[13])), 4)
     1.0355
+    >>> jaxcse.power_flow(network.replace(load=10 * network.load), throw=False)[13].item()
+    (nan+nanj)
     """
-    return solved_case(network).voltage
+    flow = solve_flow(network)
+    return flow.checked(flow.state.voltage, throw)
 
 
-def solved_case(network: Network) -> Estimate:
-    check_type("network", network, Network)
-    refuse_unknown("A power flow", network=network)
-    topology = network.topology
-    in_service, r, x, shift = (
-        concrete(getattr(network, name), "A power flow")
-        for name in ("in_service", "r", "x", "shift")
-    )
-    islands = find_islands(topology, in_service, r + 1j * x, shift)
-    bus, has_generator, reference = (
-        np.arange(network.n_buses),
-        islands.has_generator,
-        islands.reference,
-    )
-    live = np.isin(reference, reference[has_generator])
-    if not live.any():
+class Flow(NamedTuple):
+    """A power flow that may have failed."""
+
+    state: Estimate
+    outcome: Any
+    found: Any
+    mismatch: Any  # Of each reading
+
+    def circuit_and_flows(self) -> tuple[Circuit, Flows]:
+        """For `read_out`, whose readings mean nothing until they are `checked`."""
+        state = self.state
+        if is_traced(state._solution):
+            solved = vars(state)["_solved"]
+            x, voltage = (harmless(self.found, z) for z in solved.solution[:2])
+            solution = solved.solution._replace(x=x, voltage=voltage)
+            state = Estimate._of(dataclasses.replace(solved, solution=solution))
+        return state._setup.circuit, state._flows()
+
+    def checked(self, values: Array, throw: bool) -> Array:
+        """Values that follow from the state, if there is a solution."""
+        if not throw:
+            return unknown_unless(self.found, values)
+        topology = self.state.network.topology
+        start, hint = f"Found no power flow for {topology.name}: ", ""
+        worst = self.outcome
+        if is_traced(worst):
+            worst, hint = _worst(worst), " With throw=False, such a scenario is NaN."
+        if is_traced(worst):  # So it is known only when the compiled program runs
+            messages = [start + CAUSES.get(k, "") + hint for k in (SOLVED, TOO_GREAT, INVALID)]
+            return eqx.branched_error_if(values, worst != SOLVED, worst, messages)
+        if int(worst) == SOLVED:
+            return values
+        if (mismatch := known(self.mismatch)) is not None and np.isfinite(mismatch).all():
+            buses = dict.fromkeys(self.state.scan.layout.index[np.argsort(-mismatch)[:3]])
+            hint = f" The mismatch is largest at bus {listing(topology.bus_ids[k] for k in buses)}."
+        error = InputError if int(worst) == INVALID else ConvergenceError
+        raise error(start + CAUSES[int(worst)] + hint)
+
+
+def solve_flow(network: Network) -> Flow:
+    case = known_network(network)
+    _check_injections(case)
+    state = estimate_flow(network, case)
+    scan = state.scan
+    if is_traced(state._solution):  # The residuals' program serves any batch, in little memory
+        given = state.residual, scan.sigma, state.status, network.load, network.generation
+        return Flow(state, *_judge(*lax.stop_gradient(given)))
+
+    # A plain call is mostly that of `simulate`, which compiles the read-out anyway.
+    fitted = read_out(state._setup.circuit, state._flows(), scan)
+    mismatch, is_angle = np.asarray(fitted) - np.asarray(scan.value), scan.layout.kind == Kind.VA
+    mismatch = abs(np.where(is_angle, (mismatch + np.pi) % (2 * np.pi) - np.pi, mismatch))
+    found = (mismatch <= MISMATCH).all()
+    return Flow(state, SOLVED if found else TOO_GREAT, found, mismatch)
+
+
+@compiled
+def _judge(residual: Array, sigma: Array, status: Array, *injections: Array) -> tuple[Array, ...]:
+    """A load of NaN would pass for an absent reading."""
+    mismatch = abs(residual * sigma)
+    finite = jnp.isfinite(jnp.concatenate(injections)).all()
+    valid, fits = finite & (status != Status.INVALID.value), (mismatch <= MISMATCH).all()
+    return jnp.where(valid, jnp.where(fits, SOLVED, TOO_GREAT), INVALID), valid & fits, mismatch
+
+
+_worst = jax.jit(highest)
+
+
+def _check_injections(case: Any) -> None:
+    topology = case.topology
+    if not topology.generator_in_service.any():
         raise InputError(f"{topology.name} has no generator in service.")
-
-    # As in MATPOWER, a slack or PV bus whose generators are all off is a PQ bus.
-    is_slack = (topology.bus_type == SLACK) & has_generator
-    candidates = islands.by_rank[
-        has_generator[islands.by_rank] & ~np.isin(reference, reference[is_slack])[islands.by_rank]
-    ]
-    is_slack[candidates[np.unique(reference[candidates], return_index=True)[1]]] = True
-    holds_voltage = is_slack | (has_generator & (topology.bus_type != PQ))
-
-    running = np.flatnonzero(topology.generator_in_service)
-    generator = np.zeros(network.n_buses, int)
-    generator[topology.generator_bus[running]] = running
-
-    # A lone slack that is its island's reference holds its angle as such. Others get a reading.
-    by_reading = is_slack & np.isin(reference, reference[is_slack & (reference != bus)])
-    places = {
-        Kind.P: (live & ~is_slack, POWER_SIGMA),
-        Kind.Q: (live & ~holds_voltage, POWER_SIGMA),
-        Kind.VM: (holds_voltage, VOLTAGE_SIGMA),
-        Kind.VA: (by_reading, VOLTAGE_SIGMA),
-    }
-    chosen = np.stack([where for where, _ in places.values()])
-    row_kind, index = np.nonzero(chosen)
-    case = jax.tree.map(lambda array: concrete(array, "A power flow"), network)
-    np.add.at(power := -case.load, topology.generator_bus[running], case.generation[running])
-    scan = new_scan(
-        plain_layout(topology, np.array(list(places))[row_kind], Side.BUS, index),
-        np.stack([power.real, power.imag, case.setpoint[generator], topology.case_va])[chosen],
-        np.array([sigma for _, sigma in places.values()])[row_kind],
-    )
-    if is_traced((network.load, network.generation, network.setpoint)):
-        power = (-network.load).at[topology.generator_bus[running]].add(network.generation[running])
-        given: list[Any] = [power.real, power.imag, network.setpoint[generator], topology.case_va]
-        scan = scan.replace(value=jnp.stack(given)[chosen])
-
-    estimator = OneOffEstimator(
-        network, scan, zero_injection="none", tolerance=1e-9, max_iterations=100
-    )
-    size = np.where(holds_voltage, case.setpoint[generator], topology.case_vm)
-    is_solved = np.ptp(topology.case_va) > 0  # Otherwise the case holds no voltages worth having
-    start = size * np.exp(1j * topology.case_va) if is_solved else None
-    solution = estimator(scan, start=start, throw=False)
-
-    fitted = read_out(estimator._setup.circuit, solution._flows(), scan)
-    mismatch = abs(concrete(fitted, "A power flow") - concrete(scan.value, ""))
-    is_angle = scan.layout.kind == Kind.VA
-    mismatch[is_angle] = abs((mismatch[is_angle] + np.pi) % (2 * np.pi) - np.pi)
-    if not (mismatch <= MISMATCH).all():
-        worst = [topology.bus_ids[k] for k in dict.fromkeys(index[np.argsort(-mismatch)[:3]])]
-        where = f" The mismatch is largest at bus {listing(worst)}." if solution.converged else ""
-        raise ConvergenceError(
-            f"Found no power flow for {topology.name}: the load may be too great.{where}"
-        )
-    return solution
+    at_generators = dict.fromkeys(("generation", "setpoint"), topology.generator_bus)
+    for name, buses in {"load": np.arange(case.n_buses), **at_generators}.items():
+        if (wrong := ~np.isfinite(array := getattr(case, name))).any():
+            where = listing(topology.bus_ids[k] for k in buses[wrong])
+            raise InputError(f"At bus {where}, {name} cannot be {array[wrong][0]}.")

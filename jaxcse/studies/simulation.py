@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ from jax.typing import ArrayLike
 from jaxcse._compile import compiled, is_traced, now
 from jaxcse._padding import pad, standard_size, trim
 from jaxcse._random import as_key
-from jaxcse._structure import concrete, like
-from jaxcse._traced import refuse_unknown
+from jaxcse._structure import like
+from jaxcse._traced import known
 from jaxcse.errors import InputError, listing
 from jaxcse.estimation.checks import check_types
 from jaxcse.estimation.readout import read_out
@@ -22,8 +23,9 @@ from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_network, pad_ports
 from jaxcse.solving.results import Flows, flows
+from jaxcse.studies.flow_plan import known_network, powered_buses
 from jaxcse.studies.layouts import place_meters
-from jaxcse.studies.power_flow import solved_case
+from jaxcse.studies.power_flow import solve_flow
 
 
 def simulate(
@@ -33,16 +35,20 @@ def simulate(
     *,
     voltage: ArrayLike | None = None,
     seed: int = 0,
+    throw: bool = True,
 ) -> Measurements:
     """A scan of the network's power flow with Gaussian noise, or with none if `key` is None.
 
+    This works under `jit`, `vmap` and `grad`, over the network's arrays, the key, the voltages and
+    the sigmas of a scan that is the layout.
+
     Args:
-        key: A JAX key for the noise, or a seed n for `jax.random.key(n)`. This works under `jit`
-            and `vmap` over either.
+        key: A JAX key for the noise, or a seed n for `jax.random.key(n)`.
         layout: A scan whose meters and sigmas to use, or the name of a ready layout: "scada",
             "mixed", "injections", "flows", "pmu", or the paper's "A", "B", "C" and "D".
         voltage: The true complex voltages, instead of the power flow's.
         seed: Where a ready layout places its meters, if it has a choice.
+        throw: Whether to raise if the power flow has no solution, or to give values of NaN.
 
     >>> import jax, jaxcse
     >>> jaxcse.simulate(jaxcse.load_network("case118"), jax.random.key(0), "A")
@@ -50,19 +56,18 @@ def simulate(
     """
     key = None if key is None else as_key(key)
     with nullcontext() if is_traced((network, voltage)) else now():
-        state = solved_case(network) if voltage is None else None
         if isinstance(layout, str):
-            refuse_unknown("A ready layout", "Give a scan as the layout.", voltage=voltage)
-            known = state.voltage if state is not None else voltage
-            layout = place_meters(network, concrete(known, "A ready layout") != 0, layout, seed)
+            case = known_network(network)
+            layout = place_meters(case, _live_buses(case, voltage), layout, seed)
         check_types(network, layout)
         layout.layout.check_network(network.topology)
-        found = (
-            _at_voltages(network, voltage)
-            if state is None
-            else (state._setup.circuit, state._flows())
-        )
-    exact = layout.replace(value=read_out(*found, layout))
+        if voltage is None:
+            flow = solve_flow(network)
+            state = flow.circuit_and_flows()
+        else:
+            state = _at_voltages(network, voltage)
+    value = read_out(*state, layout)
+    exact = layout.replace(value=flow.checked(value, throw) if voltage is None else value)
     if key is None:
         return exact
     size = noise_size(len(exact))
@@ -85,7 +90,20 @@ def add_noise(key: Array, value: Array, sigma: Array) -> Array:
     return value + jnp.where(jnp.isfinite(sigma), sigma, 0) * jax.random.normal(key, value.shape)
 
 
-def _at_voltages(network: Network, voltage: ArrayLike | None) -> tuple[Circuit, Flows]:
+def _live_buses(case: Network, voltage: Any) -> np.ndarray:
+    """Those that have a voltage. Where a transform hides that, those that a generator feeds."""
+    if voltage is not None:
+        voltage = _as_state(case, voltage)
+        if (numbers := known(voltage) if is_traced(voltage) else np.asarray(voltage)) is not None:
+            return numbers != 0
+    return powered_buses(case)
+
+
+def _as_state(network: Network, voltage: ArrayLike) -> Array:
+    return like("voltage", voltage, jax.ShapeDtypeStruct((network.n_buses,), jnp.complex128))
+
+
+def _at_voltages(network: Network, voltage: ArrayLike) -> tuple[Circuit, Flows]:
     """In a circuit with no couplers, since voltages alone do not give their currents."""
     if not is_traced(network):
         shorted = np.asarray(network.in_service) & (np.hypot(network.r, network.x) == 0)
@@ -96,7 +114,7 @@ def _at_voltages(network: Network, voltage: ArrayLike | None) -> tuple[Circuit, 
                 "`voltage`, to use the power flow."
             )
     circuit = Circuit(network.n_buses, network.from_bus, network.to_bus, np.zeros(0, np.int32), 1.0)
-    state = like("voltage", voltage, jax.ShapeDtypeStruct((network.n_buses,), jnp.complex128))
-    state, none = pad(state, circuit.capacity), np.zeros(circuit.capacity, complex)
+    state = pad(_as_state(network, voltage), circuit.capacity)
+    none = np.zeros(circuit.capacity, complex)
     given = state, np.int32(network.n_buses), np.zeros(len(none), np.int32), none, none
     return circuit, flows(pad_ports(circuit), pad_network(circuit, network), *given)

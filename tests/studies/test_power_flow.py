@@ -51,3 +51,91 @@ def test_simulated_noise_has_the_scans_sigmas():
 def test_an_unknown_layout_is_named():
     with pytest.raises(jaxcse.InputError, match="no layout 'E': choose from scada"):
         jaxcse.simulate(support.network("case14"), None, "E", voltage=support.truth("case14"))
+
+
+CASE = support.network("case14")
+GROWTH = np.array([0.9, 20.0, 1.2])  # The second has no solution
+
+
+def grown(growth):
+    return CASE.replace(load=growth * np.asarray(CASE.load))
+
+
+def worst_mismatch(case, u, load):
+    """Of the powers that a power flow holds, in each scenario."""
+    topology = case.topology
+    mismatch = u * (u @ support.admittances(case)[0].T).conj() + load
+    np.subtract.at(mismatch.T, topology.generator_bus, np.asarray(case.generation)[:, None])
+    held = mismatch.real[:, topology.bus_type != SLACK], mismatch.imag[:, topology.bus_type == PQ]
+    return abs(np.hstack(held)).max(axis=1)
+
+
+def test_one_hopeless_scenario_in_1000_is_the_only_nan():
+    loads = np.asarray(CASE.load) * np.random.default_rng(0).uniform(0.5, 1.5, (1000, 14))
+    loads[417] *= 20
+    u = jax.vmap(lambda load: jaxcse.power_flow(CASE.replace(load=load), throw=False))(loads)
+    assert np.isnan(np.asarray(u)[417].view(float)).all()
+    u, loads = np.delete(np.asarray(u), 417, 0), np.delete(loads, 417, 0)
+    assert worst_mismatch(CASE, u, loads).max() < 1e-8 and abs(u).min() > 0.9
+    np.testing.assert_allclose(
+        abs(u[:, CASE.topology.generator_bus]) - np.asarray(CASE.setpoint), 0, atol=1e-9
+    )
+
+
+def test_a_failure_in_a_batch_raises_or_is_nan():
+    def voltage(growth):
+        return jaxcse.power_flow(grown(growth))
+
+    with pytest.raises(jaxcse.ConvergenceError, match=r"too great\. With throw=False"):
+        jax.vmap(voltage)(GROWTH)
+    with pytest.raises(jaxcse.InputError, match="a number is not finite"):
+        jax.vmap(voltage)(np.array([1, np.nan, 1]))
+    assert np.isnan(np.asarray(jaxcse.simulate(grown(20), 0, throw=False).value)).all()
+
+
+def test_each_outage_has_its_own_islands_and_slacks():
+    """Bus 8 is left alone with its generator, bus 14 is cut off, and the network splits in two."""
+    on = np.ones((3, 20), bool)
+    on[0, 13], on[1, [16, 19]], on[2, [7, 8, 9]] = False, False, False
+    light = grown(0.5)
+
+    def voltage(on):
+        return jaxcse.power_flow(light.replace(in_service=on))
+
+    u = np.asarray(jax.vmap(voltage)(on))
+    np.testing.assert_allclose(u, [voltage(each) for each in on], atol=1e-9)
+    assert u[1, 13] == 0 and abs(u[0, 7]) == pytest.approx(1.09)
+
+
+def test_a_whole_network_with_a_coupler_passes_through_jit():
+    case = support.small("small-bus-coupler")[0]
+    compiled = jax.jit(lambda case: jaxcse.simulate(case, 0, "mixed"))
+    found, expected = compiled(case), jaxcse.simulate(case, 0, "mixed")
+    assert found.layout == expected.layout
+    np.testing.assert_allclose(found.value, expected.value, atol=1e-8)
+    with pytest.raises((RuntimeError, ValueError), match="the load may be too great"):
+        compiled(case.replace(load=1000 * np.asarray(case.load))).value.block_until_ready()
+
+
+def test_loads_to_readings_to_an_estimate_has_a_gradient_despite_a_failed_scenario():
+    estimator = support.estimator("case14", "scada", tolerance=1e-10)
+
+    def results(shared, growth):
+        scan = jaxcse.simulate(grown(shared * growth), 0, throw=False)
+        return estimator(scan, throw=False).voltage[13].imag, scan.value[0]
+
+    found, pull_back = jax.vjp(lambda s: jax.vmap(results, (None, 0))(s, GROWTH), 1.0)
+    assert np.isnan(found).tolist() == [[False, True, False]] * 2
+    above, below = (sum(results(1 + h, g)[0] for g in GROWTH[::2]) for h in (1e-4, -1e-4))
+    solved, none = np.array([1.0, 0, 1]), np.zeros(3)
+    np.testing.assert_allclose(pull_back((solved, none)), (above - below) / 2e-4, rtol=1e-5)
+    assert np.isnan(pull_back((none, np.ones(3)))[0])
+
+
+def test_bad_numbers_and_batches_are_named():
+    for arrays, words in [
+        ({"setpoint": [1, 1, np.nan, 1, 1]}, "At bus 3, setpoint cannot be nan"),
+        ({"load": np.ones((2, 14))}, r"network.load has shape \(2, 14\).*jax.vmap"),
+    ]:
+        with pytest.raises(jaxcse.InputError, match=words):
+            jaxcse.power_flow(CASE.replace(**arrays))

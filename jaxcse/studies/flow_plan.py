@@ -1,0 +1,200 @@
+"""What each bus holds in a power flow, as the readings of an estimator.
+
+That estimator is planned from the numbers that are known, and a traced array reaches only its call.
+If outages are traced it has every reading that some scenario could need, and each scenario marks
+the others as absent.
+"""
+
+import dataclasses
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcse._compile import compiled, is_traced, now
+from jaxcse._padding import pad
+from jaxcse._structure import Structure, digest
+from jaxcse._traced import known
+from jaxcse.errors import InputError, check_type, quietly
+from jaxcse.estimation.estimator import Estimator, OneOffEstimator
+from jaxcse.estimation.result import Estimate
+from jaxcse.grid.circuit import Parameters
+from jaxcse.grid.islands import Islands, find_islands
+from jaxcse.grid.network import ARRAYS, PQ, SLACK, Network
+from jaxcse.measurements.layout import Kind, Side, plain_layout
+from jaxcse.measurements.scan import Measurements, new_scan
+from jaxcse.solving.network import switching
+
+# What a bus may hold, and the sigma of that reading. The weights change only the conditioning,
+# since every residual is 0 at the solution.
+HELD = {Kind.P: 1.0, Kind.Q: 1.0, Kind.VM: 1e-3, Kind.VA: 1e-3}
+USUAL_REACTANCE = 0.01  # Per unit. It stands in for a traced one while the matrix is planned
+
+
+class Buses(NamedTuple):
+    """Each array has one entry for each bus."""
+
+    rank: Any  # An island's reference is its bus of the lowest rank
+    has_generator: Any
+    bus_type: Any
+    generator: Any  # The one whose setpoint it holds
+    case_vm: Any
+    case_va: Any
+
+
+class FlowPlan(NamedTuple):
+    estimator: Estimator
+    scan: Measurements
+    buses: Buses
+    rows: tuple[np.ndarray, np.ndarray]  # The place in `HELD` and the bus of each reading
+
+
+def known_network(network: Network) -> Any:
+    """The network in NumPy. An array whose numbers a transform hides is replaced by one that has
+    the structure of the case as it was built."""
+    check_type("network", network, Network)
+    topology, arrays = network.topology, {}
+    stand_ins = {
+        "x": USUAL_REACTANCE * ~topology.case_is_short,
+        "tap": 1,
+        "in_service": topology.case_in_service,
+        "load": topology.case_has_load,
+    }
+    for name in ARRAYS:
+        array = getattr(network, name)
+        if array.ndim != 1:
+            raise InputError(
+                f"network.{name} has shape {array.shape}, but must be of one scenario. For a "
+                f"batch, use jax.vmap over network.replace({name}=...)."
+            )
+        numbers = known(array) if is_traced(array) else np.asarray(array)
+        hidden = np.full(array.shape, stand_ins.get(name, 0), array.dtype)
+        arrays[name] = hidden if numbers is None else numbers
+    return dataclasses.replace(network, **arrays)
+
+
+def powered_buses(case: Network) -> np.ndarray:
+    """Whether each bus of a known network has a path to a generator in service."""
+    islands = _islands(case)
+    return np.isin(islands.reference, islands.reference[islands.has_generator])
+
+
+def estimate_flow(network: Network, case: Any) -> Estimate:
+    """`case` is the `known_network`."""
+    switches = is_traced(network.in_service) and known(network.in_service) is None
+    plan, topology = _plan(_Key(case, switches)), network.topology
+    reference = None
+    if switches:
+        setup = plan.estimator._setup
+        padded = pad(network.in_service, setup.circuit.capacity), setup.parameters.shift
+        reference = switching(setup.wiring, *padded, setup.parameters.shunt).reference
+
+    injections = network.load, network.generation, network.setpoint
+    running = np.flatnonzero(topology.generator_in_service)
+    given = plan.buses, plan.rows, running, topology.generator_bus[running], reference
+    schedule = _traced_schedule if is_traced((injections, reference)) else _schedule
+    value, start = schedule(*given, *injections)
+
+    varied = {name: x for name in Parameters._fields if is_traced(x := getattr(network, name))}
+    is_solved = np.ptp(topology.case_va) > 0  # Otherwise the case holds no voltages worth having
+    return plan.estimator(
+        plan.scan.replace(value=value),
+        network=plan.estimator.network.replace(**varied) if varied else None,
+        start=start if is_solved else None,
+        throw=False,
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Key(Structure):
+    """All that a plan depends on: not the loads, the generation or the setpoints."""
+
+    case: Network
+    switches: bool
+
+    @property
+    def _content(self) -> bytes:  # type: ignore[override]
+        arrays = (getattr(self.case, name) for name in Parameters._fields)
+        return digest(self.case.topology, *arrays, self.switches)
+
+
+@lru_cache(maxsize=1)  # Planning costs dozens of solutions, and a loop over loads repeats it
+def _plan(key: _Key) -> FlowPlan:
+    case, topology, islands = key.case, key.case.topology, _islands(key.case)
+    running = np.flatnonzero(topology.generator_in_service)
+    generator = np.zeros(case.n_buses, int)
+    generator[topology.generator_bus[running]] = running
+    buses = Buses(
+        np.argsort(islands.by_rank), islands.has_generator, topology.bus_type, generator,
+        topology.case_vm, topology.case_va,
+    )  # fmt: skip
+    kind, bus = np.nonzero(_may_hold(buses) if key.switches else _holds(buses, islands.reference))
+    layout = plain_layout(topology, np.array(list(HELD))[kind], Side.BUS, bus)
+    with now(), quietly():
+        scan = new_scan(layout, np.ones(len(bus)), np.array(list(HELD.values()))[kind])
+        options = {"zero_injection": "none", "tolerance": 1e-9, "max_iterations": 100}
+        estimator = OneOffEstimator(case, scan, **options)
+    return FlowPlan(estimator, scan, buses, (kind, bus))
+
+
+def _islands(case: Any) -> Islands:
+    return find_islands(case.topology, case.in_service, case.r + 1j * case.x, case.shift)
+
+
+def _holds(buses: Buses, reference: Any) -> Any:
+    """For each kind in `HELD` and each bus, whether the bus holds that in these islands. As in
+    MATPOWER, a slack or PV bus whose generators are all off is a PQ bus."""
+    count, has_generator = len(reference), buses.has_generator
+    xp, bus = _library(reference), np.arange(count)
+
+    def lowest_in_island(chosen: Any) -> Any:
+        ranks = xp.where(chosen, buses.rank, count)
+        return _at(np.minimum, xp.full(count, count), reference, ranks)[reference]
+
+    best = lowest_in_island(has_generator)
+    is_slack = has_generator & ((buses.bus_type == SLACK) | (buses.rank == best))
+    live, holds_voltage = best < count, is_slack | (has_generator & (buses.bus_type != PQ))
+
+    # A lone slack that is its island's reference holds its angle as such. Others get a reading.
+    by_reading = is_slack & (lowest_in_island(is_slack & (reference != bus)) < count)
+    return xp.stack([live & ~is_slack, live & ~holds_voltage, holds_voltage, by_reading])
+
+
+def _may_hold(buses: Buses) -> np.ndarray:
+    """What `_holds` could give after any outages."""
+    has_generator, marked = buses.has_generator, buses.bus_type == SLACK
+    angle = has_generator if (marked & ~has_generator).any() else marked & (marked.sum() > 1)
+    fixed = has_generator & marked, has_generator & (buses.bus_type != PQ)
+    return np.stack([~fixed[0], ~fixed[1], has_generator, angle])
+
+
+def _schedule(
+    buses: Buses, rows: Any, running: Any, at_bus: Any, reference: Any, *injections: Any
+) -> tuple[Any, Any]:
+    """The readings' values, and the voltages to start from."""
+    xp = _library(injections)
+    load, generation, setpoint = map(xp.asarray, injections)
+    power, held = _at(np.add, -load, at_bus, generation[running]), setpoint[buses.generator]
+    value = xp.stack([power.real, power.imag, held, buses.case_va])
+    if reference is not None:
+        value = xp.where(_holds(buses, reference[: len(load)]), value, np.nan)
+    size = xp.where(buses.has_generator & (buses.bus_type != PQ), held, buses.case_vm)
+    return value[rows], size * xp.exp(1j * buses.case_va)
+
+
+_traced_schedule = compiled(_schedule)
+
+
+def _library(arrays: Any) -> Any:
+    """JAX would compile a program for each size of network, so it gets only traced arrays."""
+    return jnp if is_traced(arrays) else np
+
+
+def _at(function: np.ufunc, array: Any, index: Any, values: Any) -> Any:
+    """`np.add.at` or `np.minimum.at`, for either library. A NumPy array is overwritten."""
+    if isinstance(array, jax.Array):
+        return (array.at[index].add if function is np.add else array.at[index].min)(values)
+    function.at(array, index, values)
+    return array
