@@ -10,11 +10,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from jaxcse import __version__
-from jaxcse.cli import compilation, demo, estimate, observe, simulate
+from jaxcse.cli import compilation, demo, estimate, observe, place, simulate
 from jaxcse.cli.console import Exit, complain, say
 from jaxcse.errors import EstimationError, JaxcseError, JaxcseWarning
 
-COMMANDS = {"estimate": estimate, "observe": observe, "simulate": simulate, "demo": demo}
+COMMANDS = {
+    "estimate": estimate,
+    "observe": observe,
+    "place": place,
+    "simulate": simulate,
+    "demo": demo,
+}
 
 EPILOG = """\
 To try it:

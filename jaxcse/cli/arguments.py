@@ -38,6 +38,10 @@ OPTIONS: dict[str, tuple[type, str]] = {
 def add_inputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", metavar="NETWORK", help=NETWORK_HELP)
     parser.add_argument("scan", metavar="SCAN", help="the readings: a .csv, .csv.gz or .xlsx file")
+    add_file_form(parser)
+
+
+def add_file_form(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the scan")
     group.add_argument(
         "--decimal", metavar="MARK", help="the decimal mark, '.' or ',', if the file leaves it open"
@@ -49,8 +53,11 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
 def read_inputs(given: argparse.Namespace) -> tuple[Network, tuple[str, ...] | None, Measurements]:
     """The network, the times if the file has any, and the scan or scans."""
     network = load_network(given.network)
-    form = {"decimal": given.decimal, "encoding": given.encoding, "sheet": given.sheet}
-    return network, *read_series(given.scan, network, **form)
+    return network, *read_series(given.scan, network, **file_form(given))
+
+
+def file_form(given: argparse.Namespace) -> dict[str, Any]:
+    return {"decimal": given.decimal, "encoding": given.encoding, "sheet": given.sheet}
 
 
 def add_options(parser: argparse.ArgumentParser, names: Iterable[str] = OPTIONS) -> None:
@@ -71,15 +78,17 @@ def read_options(given: argparse.Namespace, network: Network) -> dict[str, Any]:
     """The keyword arguments for `Estimator`."""
     options = {name: value for name, value in vars(given).items() if name in OPTIONS}
     if options.get("zero_injection", "auto") not in ("auto", "none"):
-        options["zero_injection"] = _buses(given.zero_injection, network)
+        buses = identifiers("--zero-injection", given.zero_injection, "bus", network.bus_ids)
+        options["zero_injection"] = buses
     return options
 
 
-def _buses(text: str, network: Network) -> list[Identifier]:
-    known = {str(bus): bus for bus in network.bus_ids}
+def identifiers(flag: str, text: str, element: str, ids: Iterable[Identifier]) -> list[Identifier]:
+    """From a list with commas."""
+    known = {str(each): each for each in ids}
     names = [name.strip() for name in text.split(",")]
     if unknown := [repr(name) for name in names if name not in known]:
-        raise InputError(f"--zero-injection: the network has no bus {listing(unknown)}.")
+        raise InputError(f"{flag}: the network has no {element} {listing(unknown)}.")
     return [known[name] for name in names]
 
 

@@ -14,7 +14,7 @@ import pytest
 from scipy.special import chdtrc
 
 import jaxcse
-from jaxcse.cli import arguments, main, solving
+from jaxcse.cli import arguments, solving
 from tests import support
 from tests.io.test_results import contents
 
@@ -22,14 +22,6 @@ close = np.testing.assert_allclose
 
 CASE = support.DATA / "small-dead-bus"
 NETWORK, SCAN = CASE / "network.m", CASE / "scan.csv"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    """Runs the command in an empty folder, and gives its exit status, output and errors."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXCSE_DEBUG", "1")
-    return lambda *words: (main(list(map(str, words))), *capsys.readouterr())
 
 
 @pytest.fixture
