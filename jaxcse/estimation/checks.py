@@ -1,5 +1,6 @@
 """Checks on what an estimator is given, with messages in the user's terms."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, check_type, listing, warn
-from jaxcse.grid.network import ARRAYS, Identifier, Network, Topology
+from jaxcse.grid.feeder import Feeder, FeederTopology
+from jaxcse.grid.network import Identifier, Network, Topology
 from jaxcse.measurements.layout import Kind, Layout, Side, is_present
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.setup import Setup
@@ -88,7 +90,7 @@ def check_numbers(network: Network, scan: Any) -> None:
     topology, present = network.topology, is_present(value, sigma)
     _refuse_rows(layout, topology, present & np.isinf(value), "the value is infinite")
     _refuse_rows(layout, topology, present & ~(sigma >= 0), "sigma is negative or NaN")
-    for name in ARRAYS:
+    for name in (field.name for field in dataclasses.fields(network)[1:]):
         array = getattr(network, name)
         wrong = ~np.isfinite(array) | (array <= 0 if name == "tap" else False)
         if wrong.any() and name not in ("generation", "setpoint"):
@@ -97,7 +99,10 @@ def check_numbers(network: Network, scan: Any) -> None:
                 if name in ("shunt", "load")
                 else ("branch", topology.branch_ids)
             )
-            where = listing(ids[k] for k in np.flatnonzero(wrong))
+            at = np.flatnonzero(wrong)
+            if isinstance(topology, FeederTopology) and name == "admittance":
+                at = np.unique(np.searchsorted(topology.first_entry, at, "right") - 1)
+            where = listing(ids[k] for k in at)
             raise InputError(f"At {element} {where}, {name} cannot be {array[wrong][0]}.")
 
 
@@ -110,6 +115,8 @@ def check_extremes(setup: Setup, network: Network, scan: Any) -> None:
             rows = np.stack(group.rows)[np.stack([group.scale.real, group.scale.imag]) > 0]
             exact[rows[rows >= 0]] = False
     _refuse_rows(scan.layout, network.topology, exact, f"sigma is 0, {advice}")
+    if isinstance(network, Feeder):
+        return
 
     shorted = network.in_service & (network.r == 0) & (network.x == 0)
     shorted[setup.circuit.couplers] = False
@@ -125,7 +132,7 @@ def warn_of_idle_rows(setup: Setup, scan: Any, used: Callable[[], Any]) -> None:
     present = is_present(scan.value, scan.sigma)
     present &= (layout.partner < 0) | present[layout.partner]
     opened = (layout.side != Side.BUS) & (layout.kind != Kind.CUSTOM)
-    opened &= ~switching.in_service[layout.index]
+    opened &= ~switching.in_service[layout.end]
     idle = {"a branch that is out of service": opened}
     if not switching.powered[switching.reference[: setup.circuit.n_buses]].all():
         idle["a de-energised bus"] = ~opened & ~used()[: len(layout)]

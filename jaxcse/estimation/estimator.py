@@ -271,7 +271,7 @@ def _solve(
 def _describe(setup: Setup, plan: Plan, network: Network) -> tuple[Admittances, Switching]:
     parameters, switching = pad_network(setup.circuit, network), setup.switching
     given, analysed = (
-        (each.in_service, each.shift, each.load) for each in (network, setup.network)
+        (each.in_service, getattr(each, "shift", 0), each.load) for each in (network, setup.network)
     )
     if is_traced(given) or not all(map(np.array_equal, given, analysed)):
         load = pad(network.load, setup.circuit.capacity)

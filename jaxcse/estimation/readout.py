@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcse._arrays import take
+from jaxcse._compile import compiled
 from jaxcse._padding import pad, padded, standard_size, trim
 from jaxcse.grid.circuit import Circuit
 from jaxcse.measurements.custom import Signature
-from jaxcse.measurements.layout import VOLTAGE_KINDS
+from jaxcse.measurements.functions import total_power
 from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.feeders import total_meters
 from jaxcse.planning.meters import custom_meters
 from jaxcse.solving.results import Flows, predict
 
@@ -19,14 +22,15 @@ from jaxcse.solving.results import Flows, predict
 def read_out(circuit: Circuit, flows: Flows, scan: Measurements, used: Any = None) -> Array:
     """Each row's model. For an estimate, give the rows that it `used`: see `predict`."""
     layout = scan.layout
-    size, current = (
-        standard_size(len(layout), 2 * circuit.capacity),
-        circuit.current_port(layout.side, layout.index),
-    )
-    port = np.where(np.isin(layout.kind, VOLTAGE_KINDS), layout.index, current)
+    size, port = standard_size(len(layout), 2 * circuit.capacity), layout.port(circuit)
     fitted, used = np.bool_(used is not None), np.ones(len(layout), bool) if used is None else used
     rows = padded(layout.kind, size), padded(port, size), pad(scan.value, size), pad(used, size)
-    h = trim(predict(flows, *rows, fitted), len(layout))
+    h = predict(flows, *rows, fitted)
+    for meters in total_meters(circuit, layout):
+        count = standard_size(len(meters), 16)
+        places = padded(meters.ports, count), padded(meters.rows, count, -1)
+        h = _with_totals(h, flows.port, *places)
+    h = trim(h, len(layout))
     for custom, meters, parameters in zip(
         layout.custom, custom_meters(layout, circuit), scan.parameters, strict=True
     ):
@@ -39,6 +43,14 @@ def read_out(circuit: Circuit, flows: Flows, scan: Measurements, used: Any = Non
             fitted | ~jnp.isnan(scan.value),
         )
     return h
+
+
+@compiled
+def _with_totals(h: Array, values: Array, ports: Array, rows: Array) -> Array:
+    """A row that is NaN in `h` stays so."""
+    total = total_power(*jnp.split(take(values, ports), 2, axis=1))
+    parts = jnp.stack([total.real, total.imag], 1) + jnp.where(jnp.isnan(take(h, rows)), jnp.nan, 0)
+    return h.at[rows].set(parts, mode="drop", wrap_negative_indices=False)
 
 
 @jax.jit(static_argnums=0)

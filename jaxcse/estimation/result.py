@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -14,9 +14,12 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxcse._compile import is_traced, now
 from jaxcse._padding import pad, trim
+from jaxcse.errors import InputError
+from jaxcse.estimation import phases
 from jaxcse.estimation.consistency import misfit
 from jaxcse.estimation.readout import read_out
 from jaxcse.estimation.tables import to_frames
+from jaxcse.grid.feeder import FeederTopology, refuse_feeder
 from jaxcse.grid.network import Network
 from jaxcse.inference.covariance import Point, count_dependencies
 from jaxcse.measurements.layout import Side
@@ -153,8 +156,10 @@ class Estimate:
 
     @property
     def plausible(self) -> Array:
-        """Converged, with every live voltage in 0.6 to 1.5 pu, and a `p_value` of 0.001 or more."""
-        return small(_is_plausible, self.voltage, self.p_value)
+        """Converged, with every live voltage in 0.6 to 1.5 pu, and a `p_value` of 0.001 or more.
+        A feeder's neutrals do not count."""
+        nominal = self._setup.network.topology.nominal_vm
+        return small(lambda u, p: _is_plausible(abs(u) / nominal, p), self.voltage, self.p_value)
 
     @property
     def injection(self) -> Array:
@@ -163,23 +168,45 @@ class Estimate:
 
     @property
     def flow_from(self) -> Array:
-        """P + jQ for each branch, from its from bus into it."""
-        return self._at(Side.FROM, "known_power")
+        """P + jQ for each branch, from its from bus into it. On a feeder, the total of the
+        conductors of its first terminal."""
+        return self._flow(Side.FROM)
 
     @property
     def flow_to(self) -> Array:
-        """P + jQ for each branch, from its to bus into it."""
-        return self._at(Side.TO, "known_power")
+        """P + jQ for each branch, from its to bus into it. On a feeder, the total of the
+        conductors of all its other terminals."""
+        return self._flow(Side.TO)
 
     @property
     def current_from(self) -> Array:
         """The complex current for each branch, from its from bus into it."""
+        refuse_feeder(self._setup.network, "current_from", "Use conductor_current.")
         return self._at(Side.FROM, "known_port")
 
     @property
     def current_to(self) -> Array:
         """The complex current for each branch, from its to bus into it."""
+        refuse_feeder(self._setup.network, "current_to", "Use conductor_current.")
         return self._at(Side.TO, "known_port")
+
+    @property
+    def conductor_flow(self) -> Array:
+        """P + jQ for each of a feeder's `conductors`, from its bus into its branch."""
+        self._feeder("conductor_flow")
+        return self._at(Side.FROM, "known_power")
+
+    @property
+    def conductor_current(self) -> Array:
+        """The complex current for each of a feeder's `conductors`, from its bus into its branch."""
+        self._feeder("conductor_current")
+        return self._at(Side.FROM, "known_port")
+
+    @property
+    def unbalance(self) -> Array:
+        """For each bus of a feeder, the negative-sequence voltage of its site over the positive.
+        It is NaN unless the site has the phases a, b and c, and is live."""
+        return small(partial(phases.unbalance, self._feeder("unbalance")), self.voltage)
 
     @property
     def fitted(self) -> Array:
@@ -197,6 +224,18 @@ class Estimate:
         )
         voltage, buses = pad(self.voltage, len(x)), np.int32(setup.circuit.n_buses)
         return flows(setup.wiring.ports, network, voltage, buses, setup.plan.state_node, x, free)
+
+    def _feeder(self, wanted: str) -> FeederTopology:
+        if not isinstance(topology := self._setup.network.topology, FeederTopology):
+            raise InputError(
+                f"Only a three-phase feeder has {wanted}; {topology.name} is balanced."
+            )
+        return topology
+
+    def _flow(self, side: Side) -> Array:
+        if not isinstance(topology := self._setup.network.topology, FeederTopology):
+            return self._at(side, "known_power")
+        return small(partial(phases.side_total, topology, side), self.conductor_flow)
 
     def _at(self, side: Side, quantity: str) -> Array:
         circuit = self._setup.circuit
@@ -221,7 +260,8 @@ class Estimate:
         if status != Status.CONVERGED:
             return f"Estimate({said})"
         size = abs(np.asarray(self.voltage))
-        live = size[size > 0] if (size > 0).any() else size
+        is_live = size * self.network.topology.nominal_vm > 0
+        live = size[is_live] if is_live.any() else size
         if misfit(self, self._setup.options).alarming:
             said += ", but implausible, as the readings cannot all be true"
         elif not self.plausible:
@@ -252,7 +292,7 @@ def _p_value(objective: Array, freedom: Array) -> Array:
     )
 
 
-def _is_plausible(voltage: Any, p_value: Any) -> Any:
-    size, (low, high) = abs(voltage), PLAUSIBLE_VOLTAGE
+def _is_plausible(size: Any, p_value: Any) -> Any:
+    low, high = PLAUSIBLE_VOLTAGE
     out_of_range = (size > 0) & ((size <= low) | (size >= high))
     return ~out_of_range.any(axis=-1) & (p_value >= PLAUSIBLE_LEVEL)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -12,7 +12,9 @@ import numpy as np
 from jaxcse._arrays import UNKNOWN
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, JaxcseError
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.estimation import phases
+from jaxcse.grid.feeder import FeederTopology
+from jaxcse.measurements.layout import Kind, Side, Span
 
 # Their `to_frames` methods call this module, which reads only their public attributes.
 Estimate: TypeAlias = Any
@@ -111,6 +113,15 @@ def _buses(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
         "q_mvar": power.imag,
         "vm_kv": vm * topology.known_kv,
     }
+    if isinstance(topology, FeederTopology):
+        line = abs(phases.line_voltage(topology, np.asarray(estimate.voltage)))
+        columns = {"bus": columns["bus"], "phase": topology.phase_names} | columns
+        columns |= {
+            "vm_ll_pu": line,
+            "vm_ll_kv": line * np.sqrt(3) * topology.known_kv,
+            "unbalance_percent": 100 * np.asarray(estimate.unbalance),
+            "distance_km": topology.distance_km,
+        }
     if diagnosis is None:
         return columns
     multiplier = np.asarray(diagnosis.normalized_multiplier)
@@ -122,33 +133,61 @@ def _buses(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
     }
 
 
+class _End(NamedTuple):
+    """One end of each row of the table of branches."""
+
+    bus: np.ndarray  # -1 where a feeder's branch lacks the row's phase at this end
+    flow: np.ndarray
+    sigma: Any
+
+
 def _branches(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
     topology = estimate.network.topology
     mva, bus_ids = topology.base_mva, _identifiers(topology.bus_ids)
+    if isinstance(topology, FeederTopology):
+        branch, phase, ends = _by_phase(estimate, diagnosis)
+        bus_ids = np.append(bus_ids, None)
+    else:
+        branch, phase, ends = np.arange(len(topology.from_bus)), {}, {}
+        for name, bus in ("from", topology.from_bus), ("to", topology.to_bus):
+            sigma = diagnosis and getattr(diagnosis, f"flow_{name}_sigma")
+            ends[name] = _End(bus, np.asarray(getattr(estimate, f"flow_{name}")), sigma)
     columns: Columns = {
-        "branch": _identifiers(topology.branch_ids),
-        "from_bus": bus_ids[topology.from_bus],
-        "to_bus": bus_ids[topology.to_bus],
-        "in_service": np.asarray(estimate.network.in_service),
+        "branch": _identifiers(topology.branch_ids)[branch],
+        **phase,
+        **{f"{name}_bus": bus_ids[end.bus] for name, end in ends.items()},
+        "in_service": np.asarray(estimate.network.in_service)[..., branch],
     }
-    flows = {"from": np.asarray(estimate.flow_from), "to": np.asarray(estimate.flow_to)}
-    for end, bus in ("from", topology.from_bus), ("to", topology.to_bus):
-        flow, vm = flows[end], np.abs(estimate.voltage)[..., bus]
+    for name, (bus, flow, _) in ends.items():
+        vm = np.abs(estimate.voltage)[..., bus]
         current = abs(flow) / np.where(vm == 0, 1, vm)
         columns |= {
-            f"p_{end}_mw": flow.real * mva,
-            f"q_{end}_mvar": flow.imag * mva,
-            f"i_{end}_pu": current,
-            f"i_{end}_ka": current * mva / (np.sqrt(3) * topology.known_kv[bus]),
+            f"p_{name}_mw": flow.real * mva,
+            f"q_{name}_mvar": flow.imag * mva,
+            f"i_{name}_pu": current,
+            f"i_{name}_ka": current * topology.base_ka[bus],
         }
-    loss = (flows["from"] + flows["to"]) * mva
+    loss = np.add(*(np.where(end.bus < 0, 0, end.flow) for end in ends.values())) * mva
     columns |= {"p_loss_mw": loss.real, "q_loss_mvar": loss.imag}
-    if diagnosis is not None:
-        for end in "from", "to":
-            sigma = getattr(diagnosis, f"flow_{end}_sigma") * mva
-            sigma = np.where(np.isnan(flows[end]), UNKNOWN, sigma)
-            columns |= {f"p_{end}_sigma_mw": sigma.real, f"q_{end}_sigma_mvar": sigma.imag}
+    for name, end in ends.items() if diagnosis is not None else ():
+        sigma = np.where(np.isnan(end.flow), UNKNOWN, end.sigma * mva)
+        columns |= {f"p_{name}_sigma_mw": sigma.real, f"q_{name}_sigma_mvar": sigma.imag}
     return columns
+
+
+def _by_phase(
+    estimate: Estimate, diagnosis: Diagnosis | None
+) -> tuple[np.ndarray, Columns, dict[str, _End]]:
+    """A feeder has a row for each phase of each branch, and more for a third winding."""
+    topology, flow = estimate.network.topology, np.asarray(estimate.conductor_flow)
+    pairs, ends = phases.conductor_pairs(topology), {}
+    for name, own in zip(("from", "to"), pairs.T, strict=True):
+        sigma = diagnosis and diagnosis.conductor_flow_sigma[..., own]
+        bus = np.where(own < 0, -1, topology.conductor_bus[own])
+        ends[name] = _End(bus, np.where(own < 0, UNKNOWN, flow[..., own]), sigma)
+    either = pairs.max(axis=1)
+    phase = topology.phase_names[topology.conductor_bus[either]]
+    return topology.conductor_branch[either], {"phase": phase}, ends
 
 
 def _measurements(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
@@ -159,12 +198,18 @@ def _measurements(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
     bus, branch = np.full((2, len(layout)), None)
     bus[placed] = np.array(topology.bus_ids, object)[layout.bus(topology)[placed]]
     branch[on_branch] = np.array(topology.branch_ids, object)[layout.index[on_branch]]
+    phase = {}
+    if isinstance(topology, FeederTopology):
+        phase["phase"] = np.where(placed, layout.phase(topology), "")
+        site = np.array(topology.site_ids, object)[topology.site[layout.bus(topology)]]
+        bus = np.where(layout.span == Span.ONE, bus, site)
     value, fitted = layout.scale * scan.value, layout.scale * np.asarray(estimate.fitted)
     columns = {
         "row": layout.line,
         "name": layout.name,
         "kind": np.array([kind.name.lower() for kind in Kind])[layout.kind],
         "bus": bus,
+        **phase,
         "branch": branch,
         "side": np.array(["", "from", "to"])[layout.side * on_branch],
         "device": layout.device,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcse._padding import standard_size
+from jaxcse._padding import pad, standard_size
 from jaxcse._structure import Structure
 from jaxcse.grid.network import COUPLER_IMPEDANCE, Topology
 
@@ -34,10 +34,21 @@ class Parameters(NamedTuple):
 FILL = Parameters(1, 0, 0, 0, 1, 0, False, 0, 0, 0)  # A branch that is out of service
 
 
+class Conductors(NamedTuple):
+    """What a feeder has in place of `Parameters`: see conductors.py."""
+
+    values: Any  # Of the circuit's entries, with every branch in service
+    owner: Any  # The conductor that each needs to be in service, or -1
+    in_service: Any
+    shift: None = None
+
+
 @np.errstate(all="ignore")  # An admittance that is not finite fails the estimate, in our own words
-def branch_model(network: Parameters, is_coupler: Any, ohms: Any) -> list[Any]:
+def branch_model(network: Parameters | Conductors, is_coupler: Any, ohms: Any) -> list[Any]:
     """MATPOWER's, as the values of a `Circuit`'s entries once they are joined. It is arithmetic
     alone, on arrays of any library."""
+    if isinstance(network, Conductors):
+        return [network.values * ((network.owner < 0) | network.in_service[network.owner])]
     on, impedance = network.in_service, network.r + 1j * network.x
     conducts, coupled = on & ~is_coupler, (on & is_coupler) / ohms
     series_from = conducts / (conducts * impedance + ~conducts)
@@ -87,6 +98,20 @@ class Circuit(Structure):
         """The port of a bus's injection (side 0), or of a branch's from (1) or to (2) end."""
         n, m = self.n_buses, len(self.from_bus)
         return np.array([n, 2 * n, 2 * n + m])[side] + index
+
+    def is_voltage(self, port: np.ndarray) -> np.ndarray:
+        return port < self.n_buses
+
+    @property
+    def port_bus(self) -> np.ndarray:
+        """The bus at which each port is."""
+        every, f, t = np.arange(self.n_buses), self.from_bus, self.to_bus
+        return np.concatenate([every, every, f, t, f[self.couplers]], dtype=np.int32)
+
+    def parameters(self, network: Any) -> Any:
+        """A network's numbers, which may be traced, as `branch_model` takes them."""
+        fills = FILL._asdict().items()
+        return Parameters(*(pad(getattr(network, name), self.capacity, x) for name, x in fills))
 
     @cached_property
     def law_ports(self) -> np.ndarray:

@@ -39,12 +39,14 @@ def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def find_islands(
     topology: Topology, in_service: np.ndarray, impedance: np.ndarray, shift: np.ndarray
 ) -> Islands:
-    n, f, t = len(topology.bus_ids), topology.from_bus, topology.to_bus
+    """The arrays have one entry for each of the topology's `links`."""
+    n, (f, t, _) = len(topology.bus_ids), topology.links
     running = topology.generator_in_service
     capacity = np.full(n, -np.inf)
     np.maximum.at(capacity, topology.generator_bus[running], topology.generator_capacity[running])
     has_generator = np.isin(np.arange(n), topology.generator_bus[running])
-    by_rank = np.lexsort((-capacity, ~has_generator, topology.bus_type != SLACK)).astype(np.int32)
+    ranks = np.isnan(topology.nominal_vm), -capacity, ~has_generator, topology.bus_type != SLACK
+    by_rank = np.lexsort(ranks).astype(np.int32)
 
     label = components(n, f[in_service], t[in_service])
     best = np.unique(label[by_rank], return_index=True)[1].astype(np.int32)

@@ -54,6 +54,21 @@ class Topology(Structure):
         """`base_kv`, with NaN where there is none."""
         return np.where(self.base_kv > 0, self.base_kv, np.nan)
 
+    @property
+    def base_ka(self) -> np.ndarray:
+        """Each bus's base current. Voltages are line to line, and powers are three-phase."""
+        return self.base_mva / (np.sqrt(3) * self.known_kv)
+
+    @property
+    def nominal_vm(self) -> np.ndarray:
+        """The voltage that each bus is meant to be near, in per unit; NaN for a neutral."""
+        return np.ones(len(self.bus_ids))
+
+    @property
+    def links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The network as a graph: the two buses of each edge, and its branch."""
+        return self.from_bus, self.to_bus, np.arange(len(self.from_bus))
+
     @cached_property
     def bus_position(self) -> dict[Identifier, int]:
         return {bus: position for position, bus in enumerate(self.bus_ids)}

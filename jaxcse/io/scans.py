@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcse._structure import concrete
 from jaxcse.errors import InputError, warn
+from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Network, Topology
 from jaxcse.io.decimals import check_decimal, use_decimal_points
 from jaxcse.io.delimited import read_delimited
@@ -112,7 +113,7 @@ def write_measurements(
     if times is not None and len(set(labels) - {""}) < max(len(labels), 1):
         raise InputError("Each scan of a series needs a time of its own.")
     faults = Faults(layout.source, layout.line)
-    scale = unit_scale(topology, layout.unit, layout.bus(topology), faults)
+    scale = unit_scale(topology, layout.unit, layout.bus(topology), layout.span, faults)
     faults.check()
 
     def numbers(array: jax.Array, is_value: bool) -> np.ndarray:
@@ -145,12 +146,17 @@ def _places(layout: Layout, topology: Topology) -> dict[str, np.ndarray]:
     branch[~at_bus] = np.array(topology.branch_ids, object)[layout.index[~at_bus]]
     kind = np.array([kind.name.lower() for kind in Kind])[layout.kind]
     side = np.array(["" if side == Side.BUS else side.name.lower() for side in Side])[layout.side]
-    return {"kind": kind, "bus": bus, "branch": branch, "side": side}
+    columns = {"kind": kind, "bus": bus, "branch": branch, "side": side}
+    if isinstance(topology, FeederTopology):  # A side would not tell two secondaries apart
+        del columns["side"]
+        sites = np.array(topology.site_ids, object)[topology.site[layout.bus(topology)]]
+        columns |= {"bus": sites, "phase": layout.phase(topology)}
+    return columns
 
 
 def _devices(layout: Layout) -> np.ndarray:
     """The scan's devices, numbered where they would not give back its phasors."""
-    partner, clash = pair(layout.kind, layout.side, layout.index, as_labels(layout.device))
+    partner, clash = pair(layout.kind, layout.side, layout.place, as_labels(layout.device))
     device = layout.device.copy()
     for row in np.flatnonzero((partner != layout.partner) | (clash >= 0)):
         number = max(row, layout.partner[row]) + 1

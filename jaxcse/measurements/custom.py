@@ -14,6 +14,7 @@ from jaxcse._compile import now
 from jaxcse._structure import concrete
 from jaxcse._traced import refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
+from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Identifier, Topology
 from jaxcse.measurements.layout import Custom, Kind, Layout, Side, plain_layout
 
@@ -87,7 +88,13 @@ def add_custom(
             f'{name}: `ends` needs equally many (branch, "from" or "to") for each site.'
         )
     branch = _positions(name, "branch", end[..., 0], topology.branch_position)
-    side = _positions(name, "side", end[..., 1], SIDES)
+    if isinstance(topology, FeederTopology):  # Its circuit has a branch for each conductor
+        node = _positions(name, "bus", end[..., 1], topology.bus_position)
+        branch, side = topology.conductor(branch, node), np.full_like(branch, Side.FROM)
+        for element, at in end[branch.reshape(end.shape[:2]) < 0][:1]:
+            raise InputError(f"{name}: {element} has no conductor at bus {at}.")
+    else:
+        side = _positions(name, "side", end[..., 1], SIDES)
     bus = np.zeros((len(branch), 0), np.int32) if buses is None else bus
     if len(bus) != len(branch) or not bus.size + branch.size:
         raise InputError(f"{name}: give `buses`, `ends` or both, with one entry for each site.")

@@ -17,6 +17,11 @@ def power(i: Array, u: Array) -> Array:
     return u * i.conj()
 
 
+def total_power(u: Array, i: Array) -> Array:
+    """P + jQ of several conductors, which lie along the last axis."""
+    return power(i, u).sum(axis=-1)
+
+
 def rectangular(y: Array) -> Array:
     """The real and imaginary parts of a voltage or a current."""
     return y

@@ -10,6 +10,9 @@ import numpy as np
 
 from jaxcse._structure import Structure, digest
 from jaxcse.errors import InputError
+from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.conductors import FeederCircuit
+from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Topology
 
 
@@ -35,6 +38,14 @@ class Side(IntEnum):
     BUS = 0
     FROM = 1
     TO = 2
+
+
+class Span(IntEnum):
+    """How much of a feeder's site a row reads, from the phase of its own bus on."""
+
+    ONE = 0
+    LINE_TO_LINE = 1  # The voltage to the next phase
+    TOTAL = 2  # The power of the phases a, b and c
 
 
 VOLTAGE_KINDS = (Kind.VM, Kind.VA, Kind.V_RE, Kind.V_IM)
@@ -96,13 +107,24 @@ class Layout(Structure):
 
     custom: tuple[Custom, ...] = ()
 
+    # Only a feeder's rows have anything here but the defaults, -1 and 0.
+    conductor: np.ndarray = None  # type: ignore[assignment]  # int32, of a row on a branch
+    span: np.ndarray = None  # type: ignore[assignment]  # int8, a `Span`
+
+    def __post_init__(self) -> None:
+        for name, default in ("conductor", np.int32(-1)), ("span", np.int8(Span.ONE)):
+            given = default if getattr(self, name) is None else getattr(self, name)
+            object.__setattr__(self, name, np.full(len(self), given, default.dtype))
+        super().__post_init__()
+
     def __len__(self) -> int:
         return len(self.kind)
 
     @cached_property
     def structure(self) -> bytes:
         """Equal for two scans that one `Estimator` can serve."""
-        return digest(self.wiring, self.kind, self.side, self.index, self.partner, *self.custom)
+        places = self.side, self.index, self.conductor, self.span
+        return digest(self.wiring, self.kind, *places, self.partner, *self.custom)
 
     @cached_property
     def _content(self) -> bytes:
@@ -133,14 +155,42 @@ class Layout(Structure):
     def bus(self, topology: Topology) -> np.ndarray:
         """The position of the bus at which each row's meter sits."""
         bus = self.index.copy()
+        if isinstance(topology, FeederTopology):
+            return np.where(self.conductor < 0, bus, topology.conductor_bus[self.conductor])
         for side, ends in ((Side.FROM, topology.from_bus), (Side.TO, topology.to_bus)):
             bus[self.side == side] = ends[self.index[self.side == side]]
         return bus
 
+    @property
+    def end(self) -> np.ndarray:
+        """`index`, as a `Circuit` counts: a feeder's has a branch for each conductor."""
+        return np.where(self.conductor < 0, self.index, self.conductor)
+
+    @property
+    def place(self) -> np.ndarray:
+        """A number that is equal for the rows of one `side` that read at one place."""
+        return self.end.astype(np.int64) * len(Span) + self.span
+
+    def port(self, circuit: Circuit) -> np.ndarray:
+        """The voltage or the current that each row reads; for a total, that of its first phase."""
+        voltage = self.index
+        if isinstance(circuit, FeederCircuit):
+            voltage = np.where(self.span == Span.LINE_TO_LINE, circuit.line_port(voltage), voltage)
+        current = circuit.current_port(self.side, self.end)
+        return np.where(np.isin(self.kind, VOLTAGE_KINDS), voltage, current)
+
+    def phase(self, topology: FeederTopology) -> np.ndarray:
+        """Each row's cell in the column `phase`, such as "b", "bc" or "abc"."""
+        bus, names = self.bus(topology), topology.phase_names
+        spans = names[bus], names[bus] + names[topology.next_phase[bus]], np.array("abc", object)
+        return np.choose(self.span, spans)
+
     def describe(self, row: int, topology: Topology) -> str:
         """A row in the user's terms: "scan.csv, row 7 (p at the from end of branch 3)"."""
         index, side = self.index[row], Side(self.side[row])
-        if side == Side.BUS:
+        if isinstance(topology, FeederTopology):
+            place = self._feeder_place(row, topology)
+        elif side == Side.BUS:
             place = f"bus {topology.bus_ids[index]}"
         else:
             place = f"the {side.name.lower()} end of branch {topology.branch_ids[index]}"
@@ -149,16 +199,37 @@ class Layout(Structure):
         kind = Kind(self.kind[row]).name.lower()
         return f"{source}row {self.line[row]} ({name}{kind} at {place})"
 
+    def _feeder_place(self, row: int, topology: FeederTopology) -> str:
+        conductor, index = self.conductor[row], self.index[row]
+        bus = index if conductor < 0 else topology.conductor_bus[conductor]
+        place = f"bus {topology.bus_ids[bus]}"
+        if self.span[row] != Span.ONE:
+            pair = "".join(topology.phase_names[[bus, topology.next_phase[bus]]])
+            phases = "abc" if self.span[row] == Span.TOTAL else pair
+            place = f"phases {phases} of bus {topology.site_ids[topology.site[bus]]}"
+        return place if conductor < 0 else f"{place}, into {topology.branch_ids[index]}"
+
 
 def plain_layout(
-    topology: Topology, kind: Any, side: Any, index: Any, partner: Any = -1, device: Any = ""
+    topology: Topology,
+    kind: Any,
+    side: Any,
+    index: Any,
+    partner: Any = -1,
+    device: Any = "",
+    span: Any = Span.ONE,
 ) -> Layout:
-    """A layout of rows that jaxcse made itself, labelled in MW, Mvar, degrees and per unit."""
+    """A layout of rows that jaxcse made itself, labelled in MW, Mvar, degrees and per unit. On a
+    feeder, the `index` of a row that is not at a bus is that of its conductor."""
     kind = np.asarray(kind, np.int8)
 
     def column(values: Any, dtype: type) -> np.ndarray:
         return np.broadcast_to(np.asarray(values, dtype), kind.shape)
 
+    conductor = np.full(len(kind), -1)
+    if isinstance(topology, FeederTopology):
+        conductor = np.where(column(side, np.int8) == Side.BUS, -1, index)
+        side, index = feeder_places(topology, conductor, index)
     cases = [kind == Kind.P, kind == Kind.Q, np.isin(kind, ANGLE_KINDS)]
     return Layout(
         wiring=topology.wiring,
@@ -171,4 +242,13 @@ def plain_layout(
         name=column("", object),
         device=column(device, object),
         line=np.arange(1, len(kind) + 1, dtype=np.int64),
+        conductor=conductor,
+        span=span,
     )
+
+
+def feeder_places(topology: FeederTopology, conductor: np.ndarray, bus: Any) -> tuple[Any, Any]:
+    """The side and the index of rows at these conductors, or at the `bus` where that is -1."""
+    side = np.where(topology.conductor_terminal[conductor] == 0, Side.FROM, Side.TO)
+    branch = topology.conductor_branch[conductor]
+    return np.where(conductor < 0, Side.BUS, side), np.where(conductor < 0, bus, branch)

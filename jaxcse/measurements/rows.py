@@ -79,7 +79,7 @@ def joined(layouts: Sequence[Layout]) -> Layout:
 
     # A magnitude and its angle that come from two scans form a phasor, as they would in one table.
     lone = whole.partner < 0
-    partner, _ = pair(whole.kind, whole.side, whole.index, as_labels(whole.device), lone)
+    partner, _ = pair(whole.kind, whole.side, whole.place, as_labels(whole.device), lone)
     return dataclasses.replace(whole, partner=np.where(lone, partner, whole.partner).astype("i4"))
 
 

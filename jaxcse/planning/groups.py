@@ -10,6 +10,7 @@ from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.islands import components
 from jaxcse.kkt.ordering import elimination_order
 from jaxcse.kkt.symbolic import Symbolic, analyse, runs
+from jaxcse.measurements.custom import Signature
 from jaxcse.measurements.functions import LINEAR, Model
 from jaxcse.planning.meters import Meters, Source
 
@@ -27,6 +28,7 @@ class Group(NamedTuple):
     meters: Meters
     models: tuple[Model, ...]
     constrained: bool
+    function: Signature | None = None  # Of the model CUSTOM
 
 
 class Coefficients(NamedTuple):
@@ -46,8 +48,9 @@ def form_groups(meters: Meters, linear: bool) -> list[Group]:
     return [group_of(part) for part in parts if len(part)]
 
 
-def group_of(meters: Meters) -> Group:
-    return Group(meters, tuple(map(Model, np.unique(meters.model))), bool(meters.constrained.any()))
+def group_of(meters: Meters, function: Signature | None = None) -> Group:
+    models = tuple(map(Model, np.unique(meters.model)))
+    return Group(meters, models, bool(meters.constrained.any()), function)
 
 
 class Arrangement(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.network import Topology
 from jaxcse.measurements.functions import Model
-from jaxcse.measurements.layout import VOLTAGE_KINDS, Kind, Layout, Side
-from jaxcse.measurements.parsing.cells import occurrence
+from jaxcse.measurements.layout import Kind, Layout, Side, Span
+from jaxcse.measurements.parsing.pairing import pair_up
 
 # Rows that share a meter as its real and imaginary parts, if they are at one place.
 PAIRS = [
@@ -58,7 +58,7 @@ class Meters:
         return Meters(*map(np.concatenate, zip(*(vars(m).values() for m in parts), strict=True)))
 
 
-def _meters(model: Any, source: Source, rows: Any, ports: Any, bus: Any, branch: Any) -> Meters:
+def new_meters(model: Any, source: Source, rows: Any, ports: Any, bus: Any, branch: Any) -> Meters:
     def each(given: Any, dtype: type, *shape: int) -> np.ndarray:
         return np.broadcast_to(np.asarray(given, dtype), (len(bus), *shape))
 
@@ -69,10 +69,9 @@ def _meters(model: Any, source: Source, rows: Any, ports: Any, bus: Any, branch:
 
 
 def scan_meters(layout: Layout, topology: Topology, circuit: Circuit, polar: bool) -> Meters:
-    """Each row that is not custom, as a part of exactly one meter. `polar` is for phasors."""
-    bus, branch = layout.bus(topology), np.where(layout.side == Side.BUS, -1, layout.index)
-    is_voltage = np.isin(layout.kind, VOLTAGE_KINDS)
-    port = np.where(is_voltage, bus, circuit.current_port(layout.side, layout.index))
+    """Each row that is not custom or a total, as a part of one meter. `polar` is for phasors."""
+    bus, branch = layout.bus(topology), np.where(layout.side == Side.BUS, -1, layout.end)
+    port, kind = layout.port(circuit), np.where(layout.span == Span.TOTAL, -1, layout.kind)
 
     is_magnitude = np.isin(layout.kind, (Kind.VM, Kind.IM))
     is_angle, lone = np.isin(layout.kind, (Kind.VA, Kind.IA)), layout.partner < 0
@@ -81,22 +80,11 @@ def scan_meters(layout: Layout, topology: Topology, circuit: Circuit, polar: boo
         (Model.POLAR if polar else Model.PHASOR, with_partner[is_magnitude & ~lone]),
         (Model.MAGNITUDE, with_partner[is_magnitude & lone]),
         (Model.ANGLE, with_partner[is_angle & lone]),
-        *((m, _pair_up(port, layout.kind == a, layout.kind == b)) for m, a, b in PAIRS),
+        *((m, pair_up(port, kind == a, kind == b)) for m, a, b in PAIRS),
     ]
     rows = np.concatenate([rows for _, rows in found])
     model, row = np.concatenate([np.full(len(rows), m) for m, rows in found]), rows.max(axis=1)
-    return _meters(model, Source.SCAN, rows, port[row], bus[row], branch[row])
-
-
-def _pair_up(place: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Match the k-th `first` row at each place with the k-th `second` row there, or with -1."""
-    rows = [np.flatnonzero(chosen) for chosen in (first, second)]
-    keys = [place[row].astype(np.int64) * len(place) + occurrence(place[row]) for row in rows]
-    meters = np.union1d(*keys)
-    matched = np.full((len(meters), 2), -1)
-    for part in range(2):
-        matched[np.searchsorted(meters, keys[part]), part] = rows[part]
-    return matched
+    return new_meters(model, Source.SCAN, rows, port[row], bus[row], branch[row])
 
 
 def custom_meters(layout: Layout, circuit: Circuit) -> list[Meters]:
@@ -106,19 +94,21 @@ def custom_meters(layout: Layout, circuit: Circuit) -> list[Meters]:
         ends = np.stack([circuit.from_bus, circuit.to_bus])[custom.sides - 1, custom.branches]
         ports = np.hstack([custom.buses, circuit.current_port(custom.sides, custom.branches)])
         bus = custom.buses if custom.buses.size else ends[:, :1]
-        found.append(_meters(Model.CUSTOM, Source.SCAN, custom.rows, ports, bus, -1))
+        found.append(new_meters(Model.CUSTOM, Source.SCAN, custom.rows, ports, bus, -1))
     return found
 
 
-def zero_injection_meters(circuit: Circuit, bus: np.ndarray, as_power: bool) -> Meters:
+def zero_injection_meters(circuit: Circuit, bus: np.ndarray, as_power: Any) -> Meters:
     """s = 0, as the paper has it, or (Y u) = 0, which is linear and has no false root at u = 0."""
-    model = Model.POWER if as_power else Model.RECTANGULAR
-    return _meters(model, Source.ZERO_INJECTION, -1, circuit.current_port(Side.BUS, bus), bus, -1)
+    model = np.where(as_power, Model.POWER, Model.RECTANGULAR)
+    return new_meters(
+        model, Source.ZERO_INJECTION, -1, circuit.current_port(Side.BUS, bus), bus, -1
+    )
 
 
 def coupler_meters(circuit: Circuit) -> Meters:
     law, branch = circuit.law_ports, circuit.couplers
-    return _meters(Model.RECTANGULAR, Source.OHMS_LAW, -1, law, circuit.from_bus[branch], branch)
+    return new_meters(Model.RECTANGULAR, Source.OHMS_LAW, -1, law, circuit.from_bus[branch], branch)
 
 
 def branch_meters(circuit: Circuit) -> Meters:
@@ -126,4 +116,4 @@ def branch_meters(circuit: Circuit) -> Meters:
     branch = np.arange(len(circuit.from_bus))
     ports = np.stack([circuit.current_port(side, branch) for side in (Side.FROM, Side.TO)], 1)
     ends = np.stack([circuit.from_bus, circuit.to_bus], 1)
-    return _meters(Model.POWER, Source.PADDING, -1, ports, ends, branch)
+    return new_meters(Model.POWER, Source.PADDING, -1, ports, ends, branch)

@@ -6,16 +6,16 @@ import jax
 import numpy as np
 
 from jaxcse._padding import NOWHERE, pad, padded, standard_size
-from jaxcse.grid.circuit import FILL, Circuit, Parameters
+from jaxcse.grid.circuit import Circuit, Parameters
 from jaxcse.grid.islands import Islands
 from jaxcse.grid.network import Network
 from jaxcse.kkt import native
 from jaxcse.kkt.schedule import make_schedule
 from jaxcse.kkt.solver import make_solver
-from jaxcse.measurements.custom import Signature
 from jaxcse.measurements.functions import Model
 from jaxcse.measurements.layout import Layout
 from jaxcse.measurements.scan import Measurements
+from jaxcse.planning import feeders
 from jaxcse.planning.groups import Arrangement, Coefficients, Group
 from jaxcse.planning.meters import Source
 from jaxcse.planning.options import Options
@@ -38,8 +38,7 @@ def pad_scan(plan: Plan, scan: Measurements) -> Readings:
 
 
 def pad_network(circuit: Circuit, network: Network) -> Parameters:
-    fills = FILL._asdict().items()
-    return Parameters(*(pad(getattr(network, name), circuit.capacity, x) for name, x in fills))
+    return circuit.parameters(network)
 
 
 def pad_plan(
@@ -53,15 +52,15 @@ def pad_plan(
     for group, pattern in zip(groups, patterns, strict=True):
         count = standard_size(pattern.elements, 16 if Model.CUSTOM in group.models else 2 * least)
         sizes.append((count, standard_size(len(pattern.node), 4 * min(count, 2 * least))))
-    ends = circuit.capacity, standard_size(len(branches.node), 2 * circuit.capacity)
+    count = standard_size(branches.elements, circuit.capacity)
+    ends = count, standard_size(len(branches.node), 2 * count)
 
     automatic = "native" if jax.default_backend() == "cpu" else "jax"
     in_jax = (automatic if options.backend == "auto" else options.backend) == "jax"
     solver = make_solver(symbolic, nodes, [*sizes, ends], "jax" if in_jax else native.chosen_path())
     solver = solver.in_jax(make_schedule(symbolic)) if in_jax else solver
 
-    custom = [None] * (len(groups) - len(layout.custom)) + [*map(Signature.of, layout.custom)]
-    tables = tuple(_pad_group(circuit, *each) for each in zip(groups, sizes, custom, strict=True))
+    tables = tuple(_pad_group(circuit, *each) for each in zip(groups, sizes, strict=True))
     rows = np.concatenate([part for table in tables for part in table.rows])
     row_place = np.zeros(standard_size(len(layout), 4 * least), np.int32)
     row_place[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
@@ -94,16 +93,17 @@ def _by_node(circuit: Circuit, found: Arrangement, nodes: int, sizes: list[int])
     )
 
 
-def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int], custom: Any) -> MeterGroup:
-    own, count = group.meters, size[0]
+def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGroup:
+    own, count, custom = group.meters, size[0], group.function
     place = own.ports[:, 0] // circuit.n_buses if custom is None else np.full(len(own), 2)
+    is_voltmeter = circuit.is_voltage(own.ports[:, 0]) & (own.model == Model.MAGNITUDE)
     return MeterGroup(
         model=padded(own.model, count, group.models[0]),
         source=padded(own.source, count),
         rows=(padded(own.rows[:, 0], count, -1), padded(own.rows[:, 1], count, -1)),
         bus=padded(own.bus, count),
         branch=padded(own.branch, count, -1),
-        reads_voltage=padded(place == 0, count),
+        reads_voltage=padded((place == 0) | is_voltmeter, count),
         reads_injection=padded((place == 1) & (own.source == Source.SCAN), count),
         scale=padded(own.scale @ [1, 1j], count) if group.constrained else None,
         site=padded(own.site, count),
@@ -113,9 +113,7 @@ def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int], custom: An
 
 
 def pad_ports(circuit: Circuit) -> Ports:
-    port, state, source = circuit.entries
-    every, f, t = np.arange(circuit.n_buses), circuit.from_bus, circuit.to_bus
-    bus = np.concatenate([every, every, f, t, f[circuit.couplers]], dtype=np.int32)
+    (port, state, source), bus = circuit.entries, circuit.port_bus
     size = standard_size(len(port), 10 * circuit.capacity, fine=True)
     entries = padded(port, size, NOWHERE), padded(state, size), padded(source, size)
     bus = padded(bus, standard_size(len(bus), 4 * circuit.capacity))
@@ -133,7 +131,8 @@ def pad_wiring(
         )
     alone = np.arange(circuit.n_buses, size)  # Each bus of the padding is an island
     islands = Islands(*map(padded, islands, [size] * 6, (False, alone, alone, alone, 0, 0)))
-    by_element = network.in_service, network.from_bus, network.to_bus, network.topology.case_va
+    f, t, branch = network.topology.links
+    arrays = (padded(a, size) for a in (network.in_service[branch], f, t, network.topology.case_va))
     return Wiring(
-        pad_ports(circuit), tuple(coefficients), islands, *(padded(a, size) for a in by_element)
+        pad_ports(circuit), tuple(coefficients), islands, *arrays, feeders.wiring(circuit)
     )

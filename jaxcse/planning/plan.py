@@ -134,7 +134,8 @@ class Switching(NamedTuple):
     loaded: Any
     reference: Any  # Of each bus's island
     powered: Any  # By island: whether it has a generator
-    flat: Any  # Voltages of size 1, turned by the phase shifts, at the reference's angle
+    flat: Any  # Voltages of size 1, turned by the phase shifts; or a feeder's no-load voltages
+    anchor: Any  # By bus: whether it keeps its angle while nothing reads one. Its `flat` has size 1
 
 
 class Ports(NamedTuple):
@@ -158,6 +159,7 @@ class Wiring(NamedTuple):
     from_bus: Any
     to_bus: Any
     case_va: Any
+    feeder: Any  # A `FeederWiring`, or None
 
 
 class Readings(NamedTuple):

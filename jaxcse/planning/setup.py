@@ -9,15 +9,17 @@ import numpy as np
 
 from jaxcse._padding import padded
 from jaxcse._structure import Structure, digest
-from jaxcse.grid.circuit import Circuit, Parameters, branch_model, build_circuit
-from jaxcse.grid.islands import Islands, find_islands
+from jaxcse.grid.circuit import Circuit, Parameters, branch_model
+from jaxcse.grid.islands import Islands
 from jaxcse.grid.network import SLACK, Network
+from jaxcse.grid.wiring import flat_start, wire
 from jaxcse.kkt.schedule import Schedule, make_schedule
 from jaxcse.kkt.symbolic import Symbolic
+from jaxcse.measurements.custom import Signature
 from jaxcse.measurements.functions import LINEAR, Model
 from jaxcse.measurements.layout import PAPER_PSEUDO_WEIGHT, POWER_KINDS, Layout, is_present
-from jaxcse.planning import constraints, meters
-from jaxcse.planning.groups import Arrangement, Group, arrange, form_groups, group_of
+from jaxcse.planning import constraints, feeders, meters
+from jaxcse.planning.groups import Arrangement, arrange, form_groups, group_of
 from jaxcse.planning.meters import Meters
 from jaxcse.planning.options import Options
 from jaxcse.planning.padding import pad_network, pad_plan, pad_scan, pad_wiring
@@ -64,25 +66,28 @@ class Setup(Structure):
 def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -> Setup:
     """Analyse a network and a scan of NumPy arrays. `zero_injection` is None for "auto"."""
     layout, value, sigma = scan.layout, scan.value, scan.sigma
-    topology, impedance = network.topology, network.r + 1j * network.x
-    circuit = build_circuit(topology, impedance, network.series_asymmetry)
-    islands = find_islands(topology, network.in_service, impedance, network.shift)
+    topology, (circuit, islands) = network.topology, wire(network)
     parameters = pad_network(circuit, network)
 
     zeros = _idle_buses(network) if zero_injection is None else zero_injection
+    zeros = feeders.independent_zeros(circuit, zeros)
+    as_power = (options.constraint == "power") & (topology.nominal_vm[zeros] > 0)  # Not a neutral
     built_in = Meters.join([
         meters.scan_meters(layout, topology, circuit, polar=options.method == "rec"),
-        meters.zero_injection_meters(circuit, zeros, options.constraint == "power"),
+        meters.zero_injection_meters(circuit, zeros, as_power),
         meters.coupler_meters(circuit),
+        *feeders.grounding_meters(circuit, layout, is_present(value, sigma)),
     ])  # fmt: skip
     port_size, resonant = constraints.port_sizes(circuit, parameters)
-    tables = [built_in, *meters.custom_meters(layout, circuit)]
+    totals = feeders.total_meters(circuit, layout)
+    tables = [built_in, *totals, *meters.custom_meters(layout, circuit)]
+    functions = [feeders.TOTAL] * len(totals) + [*map(Signature.of, layout.custom)]
     (built_in, *custom), base = constraints.constrain(
         tables, value, sigma, port_size, circuit.n_buses, options
     )
 
     groups = form_groups(built_in, bool(np.isin(built_in.model, LINEAR).all()))
-    groups += [*map(group_of, custom), Group(meters.branch_meters(circuit), (Model.POWER,), False)]
+    groups += [*map(group_of, custom, functions), feeders.flow_group(circuit)]
     references = np.append(np.flatnonzero(islands.has_generator), islands.reference)
     found = arrange(circuit, groups, references, resonant)
 
@@ -100,7 +105,7 @@ def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -
         per_volt=1 / constraints.unit_scale(base),
         guarded=options.steps == "auto",
         polar_steps=options.method == "rec",
-        warms_up=(is_polar & (built_in.ports[:, 0] >= circuit.n_buses)).any(),
+        warms_up=(is_polar & ~circuit.is_voltage(built_in.ports[:, 0])).any(),
     )
     plan = pad_plan(circuit, layout, options, jax.tree.map(np.asarray, settings), found)
     wiring = pad_wiring(network, circuit, islands, plan, found.coefficients)
@@ -144,8 +149,7 @@ def _admittances(
 
 
 def _switching(network: Any, islands: Islands, size: int) -> Switching:
-    angle, reference = islands.no_load_angle(network.shift), islands.reference
-    flat = np.exp(1j * (angle + (network.topology.case_va - angle)[reference]))
+    reference, in_service = islands.reference, network.in_service[network.topology.links[2]]
     powered = np.bincount(reference, islands.has_generator, len(reference)) > 0
-    arrays = network.in_service, network.load != 0, reference, powered, flat
+    arrays = in_service, network.load != 0, reference, powered, *flat_start(network, islands)
     return Switching(*(padded(array, size) for array in arrays))

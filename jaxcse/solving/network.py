@@ -10,13 +10,16 @@ from jax import Array, lax
 from jaxcse._arrays import add_at, take, unit_phasor
 from jaxcse._compile import compiled
 from jaxcse.grid.circuit import Parameters
+from jaxcse.grid.islands import Islands
+from jaxcse.grid.wiring import feeder_start
 from jaxcse.planning.plan import Admittances, Plan, Switching, Wiring
 from jaxcse.solving.results import circuit_values
 
 
 def coefficients(plan: Plan, wiring: Wiring, values: Array, g: int) -> Array:
     custom = plan.groups[g].custom if g < len(plan.groups) else None
-    ports = custom.voltages + custom.currents if custom else 1 + (g == len(plan.groups))
+    ends = 2 * (wiring.feeder.width if wiring.feeder else 1)
+    ports = custom.voltages + custom.currents if custom else ends if g == len(plan.groups) else 1
     source, destination = wiring.coefficients[g]
     flat = jnp.zeros(len(plan.solver.groups[g].node) * ports, complex)
     return add_at(flat, destination, take(values, source)).reshape(-1, ports)
@@ -27,13 +30,24 @@ def coefficients(plan: Plan, wiring: Wiring, values: Array, g: int) -> Array:
 def admittances(plan: Plan, wiring: Wiring, network: Parameters) -> Admittances:
     values = circuit_values(wiring.ports, network)
     found = map(partial(coefficients, plan, wiring, values), range(len(plan.groups)))
-    return Admittances(tuple(found), jnp.isfinite(values).all() & (network.tap > 0).all())
+    has_taps = wiring.feeder is not None or (network.tap > 0).all()
+    return Admittances(tuple(found), jnp.isfinite(values).all() & has_taps)
 
 
 @compiled
-def switching(wiring: Wiring, in_service: Array, shift: Array, load: Array) -> Switching:
-    islands = wiring.islands
+def switching(wiring: Wiring, in_service: Array, shift: Array | None, load: Array) -> Switching:
+    reference = _references(wiring, in_service)
+    powered = add_at(jnp.zeros(len(load), bool), reference, wiring.islands.has_generator)
+    if shift is None:
+        flat, anchor = feeder_start(wiring.feeder.start, wiring.feeder.source_site, reference)
+    else:
+        angle = _no_load_angle(wiring.islands, shift)
+        flat = unit_phasor(angle + take(wiring.case_va - angle, reference))
+        anchor = reference == jnp.arange(len(reference))
+    return Switching(in_service, load != 0, reference, powered, flat, anchor)
 
+
+def _no_load_angle(islands: Islands, shift: Array) -> Array:
     def double(_: Any, path: tuple[Array, Array]) -> tuple[Array, Array]:
         angle, ancestor = path  # As in `Islands.no_load_angle`
         return angle + take(angle, ancestor), take(ancestor, ancestor)
@@ -42,11 +56,7 @@ def switching(wiring: Wiring, in_service: Array, shift: Array, load: Array) -> S
         islands.parent_sign * take(lax.stop_gradient(shift), islands.parent_branch),
         islands.parent,
     )
-    angle = lax.fori_loop(0, len(shift).bit_length(), double, path)[0]
-    reference = _references(wiring, in_service)
-    powered = add_at(jnp.zeros(len(shift), bool), reference, islands.has_generator)
-    flat = unit_phasor(angle + take(wiring.case_va - angle, reference))
-    return Switching(in_service, load != 0, reference, powered, flat)
+    return lax.fori_loop(0, len(shift).bit_length(), double, path)[0]
 
 
 def _references(wiring: Wiring, in_service: Array) -> Array:

@@ -108,7 +108,7 @@ def pose(plan: Plan, inputs: Inputs) -> Problem:
     )
     live = is_live(plan.bus) & ((plan.branch < 0) | take(switching.in_service, plan.branch))
     held, error = (take(signs, island).imag == 0) | settings.holds_slack, take(error, island)
-    freedom = 2 - (plan.is_bus & (island == plan.bus) & held)
+    freedom = 2 - (plan.is_bus & take(switching.anchor, plan.bus) & held)
     by_node = (
         jnp.where(plan.is_multiplier | (plan.is_state & live), freedom, 0).astype(jnp.int8),
         jnp.where(plan.is_bus & live, take(switching.flat, plan.bus), 0),

@@ -185,7 +185,8 @@ def _judge(
     plan, problem, (low, high) = lagrangian.plan, lagrangian.problem, PLAUSIBLE_VOLTAGE
 
     def is_outside(squared: Array) -> Array:
-        return (problem.flat != 0) & ~((squared > low**2) & (squared < high**2))
+        usual = dot(problem.flat, problem.flat)
+        return (usual > 0) & ~((squared > low**2 * usual) & (squared < high**2 * usual))
 
     def weigh() -> tuple[Array, Any]:
         # A pivot's inverse is the variance with the later nodes held, so it is never too large.

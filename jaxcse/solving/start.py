@@ -51,13 +51,13 @@ def first_step(
         return step, lagrangian.largest(step), factor
 
     # If currents alone tell an island's angle, hold its reference now and turn the island after.
-    island = take(problem.switching.reference, plan.bus)
+    anchor = take(problem.switching.anchor, plan.bus)
     rough = problem._replace(
         terms=tuple(
             _first_terms(plan, problem, *each)
             for each in zip(plan.groups, problem.terms, strict=True)
         ),
-        freedom=problem.freedom - (problem.adrift & (problem.flat != 0) & (island == plan.bus)),
+        freedom=problem.freedom - (problem.adrift & (problem.flat != 0) & anchor),
         softness=jnp.where(plan.role == Role.READING, UNCONSTRAINED * (1 + 1j), problem.softness),
     )
     lagrangian = Lagrangian(plan, rough, robust=False)

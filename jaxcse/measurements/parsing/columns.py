@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcse.errors import InputError, listing
+from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Network
-from jaxcse.measurements.layout import VOLTAGE_KINDS, Kind, Layout, Side
+from jaxcse.measurements.layout import VOLTAGE_KINDS, Kind, Layout, Side, feeder_places
 from jaxcse.measurements.parsing.cells import (
     Labels,
     as_array,
@@ -19,6 +20,7 @@ from jaxcse.measurements.parsing.cells import (
 from jaxcse.measurements.parsing.faults import Faults, about, quoted
 from jaxcse.measurements.parsing.headings import COLUMNS, NUMBER_COLUMNS, check_required
 from jaxcse.measurements.parsing.pairing import pair
+from jaxcse.measurements.parsing.phases import locate_phases, refuse_phases
 from jaxcse.measurements.parsing.places import PLACE_COLUMNS, locate
 from jaxcse.measurements.parsing.units import UNITS, parse_units, unit_scale
 
@@ -86,18 +88,25 @@ def parse_rows(
     kind = _kinds(labels["kind"], faults)
     for name in PLACE_COLUMNS:
         refuse_rounded(name, cells[name], faults)
-    side, index, bus = locate(topology, labels, faults)
+    if isinstance(topology, FeederTopology):
+        bus, conductor, span = locate_phases(topology, labels, kind, faults)
+        side, index = feeder_places(topology, conductor, bus)
+    else:
+        refuse_phases(labels["phase"], faults)
+        side, index, bus = locate(topology, labels, faults)
+        conductor, span = np.full(len(kind), -1), np.zeros(len(kind), int)
     faults.add(
         np.isin(kind, VOLTAGE_KINDS) & (side != Side.BUS),
         "a voltage is read at a bus, so the row takes no branch or to_bus",
     )
     value, sigma = (as_numbers(name, cells[name], faults) for name in NUMBER_COLUMNS)
     unit = parse_units(labels["unit"], kind, np.isnan(value) & np.isnan(sigma), faults)
-    scale = unit_scale(topology, unit, bus, faults)
+    scale = unit_scale(topology, unit, bus, span, faults)
     value, sigma = _per_unit(value, sigma, scale, faults)
     time = _times(labels["date"], labels["time"], faults)
 
-    partner, clash = pair(kind, side, index, labels["device"], time.code, faults.sound)
+    scopes = conductor, span, time.code, faults.sound
+    partner, clash = pair(kind, side, index, labels["device"], *scopes)
     faults.add(
         clash >= 0,
         lambda row: (
@@ -119,6 +128,8 @@ def parse_rows(
         device=labels["device"].map(str, object),
         line=faults.lines,
         source=faults.source,
+        conductor=conductor,
+        span=span,
     )
     return Rows(layout, value, sigma, time)
 

@@ -1,9 +1,9 @@
-"""Pair magnitudes and angles into polar phasors."""
+"""Pair magnitudes and angles into polar phasors, and other rows that belong together."""
 
 import numpy as np
 
 from jaxcse.measurements.layout import ANGLE_KINDS, VOLTAGE_KINDS, Kind
-from jaxcse.measurements.parsing.cells import Labels, folded, group
+from jaxcse.measurements.parsing.cells import Labels, folded, group, occurrence
 
 
 def pair(
@@ -25,3 +25,14 @@ def pair(
     partner[rows] = np.where(angles * magnitudes == 1, other, -1)
     clash[rows] = np.where(angles * magnitudes > 1, site, -1)
     return partner, clash
+
+
+def pair_up(place: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Match the k-th `first` row at each place with the k-th `second` row there, or with -1."""
+    rows = [np.flatnonzero(chosen) for chosen in (first, second)]
+    keys = [place[row].astype(np.int64) * len(place) + occurrence(place[row]) for row in rows]
+    meters = np.union1d(*keys)
+    matched = np.full((len(meters), 2), -1)
+    for part in range(2):
+        matched[np.searchsorted(meters, keys[part]), part] = rows[part]
+    return matched

@@ -12,11 +12,11 @@ from jaxcse.measurements.layout import Side
 from jaxcse.measurements.parsing.cells import BLANKS, Labels, folded, group, occurrence
 from jaxcse.measurements.parsing.faults import Faults, quoted
 
-PLACE_COLUMNS = ("bus", "branch", "side", "to_bus", "circuit")
+PLACE_COLUMNS = ("bus", "branch", "side", "to_bus", "circuit", "phase")
 
-_BLANK, _UNKNOWN, _AMBIGUOUS = -1, -2, -3
+BLANK, UNKNOWN, _AMBIGUOUS = -1, -2, -3
 
-_SIDES = {**dict.fromkeys(BLANKS, _BLANK), **{side.name.lower(): side for side in Side}}
+_SIDES = {**dict.fromkeys(BLANKS, BLANK), **{side.name.lower(): side for side in Side}}
 _WHOLE_NUMBER = re.compile(r"([+-]?[0-9]{1,18})(?:[.,](0*))?")
 
 
@@ -27,29 +27,14 @@ def locate(
 
     A row may say more than it needs to, if all that it says agrees.
     """
-    buses = _Directory(topology.bus_ids)
+    buses = Directory(topology.bus_ids)
     bus = buses.positions("bus", columns["bus"], faults)
     to_bus = buses.positions("bus", columns["to_bus"], faults)
-    branch = _Directory(topology.branch_ids).positions("branch", columns["branch"], faults)
-    side = columns["side"].map(lambda text: _SIDES.get(text.lower(), _UNKNOWN))
-    circuit = columns["circuit"].map(_circuit)
-    faults.add(
-        side == _UNKNOWN,
-        lambda row: f"the side must be 'from' or 'to', not {quoted(columns['side'][row])}",
-    )
-    faults.add(
-        circuit == _UNKNOWN,
-        lambda row: f"the circuit is counted from 1, and is not {quoted(columns['circuit'][row])}",
-    )
-
-    at_bus = (branch < 0) & (to_bus < 0)
-    faults.add((bus < 0) & (branch < 0), "the row needs a bus or a branch")
-    faults.add(at_bus & (side > Side.BUS), "a side needs a branch")
-    faults.add(at_bus & (circuit > 0), "a circuit needs a to_bus")
-    faults.add(~at_bus & (side == Side.BUS), "the side of a branch must be 'from' or 'to'")
+    branch = Directory(topology.branch_ids).positions("branch", columns["branch"], faults)
+    side, circuit = side_and_circuit(columns, bus, branch, to_bus, faults)
 
     corridors = _Corridors(topology)
-    between = (branch < 0) & (to_bus >= 0)
+    at_bus, between = (branch < 0) & (to_bus < 0), (branch < 0) & (to_bus >= 0)
     branch = np.where(between, corridors.find(between, bus, to_bus, circuit, faults), branch)
     side, near = _end(topology, branch, side, bus, to_bus, faults)
     faults.add(
@@ -64,6 +49,32 @@ def locate(
         at_bus, [np.full_like(bus, Side.BUS), bus, bus], [side, branch, near]
     )
     return side * faults.sound, index * faults.sound, near * faults.sound
+
+
+def side_and_circuit(
+    columns: Mapping[str, Labels],
+    bus: np.ndarray,
+    branch: np.ndarray,
+    to_bus: np.ndarray,
+    faults: Faults,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those two columns, for rows that give these positions. Each is negative where it is blank."""
+    side = columns["side"].map(lambda text: _SIDES.get(text.lower(), UNKNOWN))
+    circuit = columns["circuit"].map(_circuit)
+    faults.add(
+        side == UNKNOWN,
+        lambda row: f"the side must be 'from' or 'to', not {quoted(columns['side'][row])}",
+    )
+    faults.add(
+        circuit == UNKNOWN,
+        lambda row: f"the circuit is counted from 1, and is not {quoted(columns['circuit'][row])}",
+    )
+    at_bus = (branch < 0) & (to_bus < 0)
+    faults.add((bus < 0) & (branch < 0), "the row needs a bus or a branch")
+    faults.add(at_bus & (side > Side.BUS), "a side needs a branch")
+    faults.add(at_bus & (circuit > 0), "a circuit needs a to_bus")
+    faults.add(~at_bus & (side == Side.BUS), "the side of a branch must be 'from' or 'to'")
+    return side, circuit
 
 
 def _end(
@@ -107,14 +118,14 @@ def _end(
 
 def _of_branch(values: np.ndarray, branch: np.ndarray) -> np.ndarray:
     """`values[branch]`, blank for the rows with no branch."""
-    return np.append(values, _BLANK)[np.maximum(branch, _BLANK)]
+    return np.append(values, BLANK)[np.maximum(branch, BLANK)]
 
 
 def _circuit(text: str) -> int:
     if text.lower() in BLANKS:
-        return _BLANK
+        return BLANK
     whole = _WHOLE_NUMBER.fullmatch(text)
-    return int(whole[1]) if whole and int(whole[1]) > 0 else _UNKNOWN
+    return int(whole[1]) if whole and int(whole[1]) > 0 else UNKNOWN
 
 
 class _Corridors:
@@ -156,11 +167,11 @@ class _Corridors:
             return f"branches {names} join {ends}: give a circuit from 1 to {count[row]}"
 
         faults.add(rows & np.where(circuit > 0, circuit > count, count != 1), cause)
-        slot = np.where(rows & faults.sound, first + np.maximum(circuit, 1) - 1, _BLANK)
+        slot = np.where(rows & faults.sound, first + np.maximum(circuit, 1) - 1, BLANK)
         return _of_branch(self.order, slot)
 
 
-class _Directory:
+class Directory:
     """Finds an identifier as it is spelled, else as a whole number, else in any letter case."""
 
     def __init__(self, ids: Sequence[Identifier]) -> None:
@@ -182,17 +193,17 @@ class _Directory:
         if text and text in self.exact:
             return self.exact[text]
         if text.lower() in BLANKS:
-            return _BLANK
+            return BLANK
         if whole := _WHOLE_NUMBER.fullmatch(text):
             if whole[2] == "000" and f"{whole[1]}000" in self.exact:
                 return _AMBIGUOUS  # 5.000 is five, or five thousand
-            return self.exact.get(str(int(whole[1])), _UNKNOWN)
-        return self.loose.get(folded(text), _UNKNOWN)
+            return self.exact.get(str(int(whole[1])), UNKNOWN)
+        return self.loose.get(folded(text), UNKNOWN)
 
     def positions(self, element: str, column: Labels, faults: Faults) -> np.ndarray:
         found = column.map(self.position)
         faults.add(
-            found == _UNKNOWN, lambda row: f"the network has no {element} {quoted(column[row])}"
+            found == UNKNOWN, lambda row: f"the network has no {element} {quoted(column[row])}"
         )
         faults.add(
             found == _AMBIGUOUS,

@@ -49,5 +49,5 @@ def _readings(layout: Layout, time: np.ndarray) -> np.ndarray:
     # A phasor is absent as a whole. So a magnitude that has no angle at some time is another
     # reading then, or it would be lost.
     partner_name = np.where(layout.partner < 0, -1, name[layout.partner])
-    meter = group(layout.kind, layout.side, layout.index, device, name, partner_name)
+    meter = group(layout.kind, layout.side, layout.place, device, name, partner_name)
     return group(meter, occurrence(group(meter, time)))

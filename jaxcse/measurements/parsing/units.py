@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcse.grid.network import Topology
-from jaxcse.measurements.layout import ANGLE_KINDS, Kind
+from jaxcse.measurements.layout import ANGLE_KINDS, Kind, Span
 from jaxcse.measurements.parsing.cells import BLANKS, Labels
 from jaxcse.measurements.parsing.faults import Faults, quoted
 
@@ -46,14 +46,15 @@ def parse_units(given: Labels, kind: np.ndarray, empty: np.ndarray, faults: Faul
     return unit
 
 
-def unit_scale(topology: Topology, unit: np.ndarray, bus: np.ndarray, faults: Faults) -> np.ndarray:
+def unit_scale(
+    topology: Topology, unit: np.ndarray, bus: np.ndarray, span: np.ndarray, faults: Faults
+) -> np.ndarray:
     """How many of each row's unit make one per unit or one radian, for a meter at `bus`.
 
-    Voltages are line to line and powers are three-phase, so the base current is S / (sqrt(3) V).
+    A feeder's voltage between two phases has sqrt(3) times the base of its bus.
     """
-    mva = topology.base_mva
-    kv = topology.known_kv[bus]
-    ka = mva / (np.sqrt(3) * kv)
+    mva, ka = topology.base_mva, topology.base_ka[bus]
+    kv = topology.known_kv[bus] * np.where(span == Span.LINE_TO_LINE, np.sqrt(3), 1)
     sizes = {
         "kV": kv,
         "V": 1e3 * kv,

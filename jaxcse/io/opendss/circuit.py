@@ -1,0 +1,173 @@
+"""Solve the engine's circuit, and copy out its nodes and its elements, in volts and amperes."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcse.errors import InputError
+from jaxcse.grid.grounding import GROUND
+from jaxcse.io.opendss.script import solve
+
+MOST_NODES = 1_000_000
+TOLERANCE = 1e-10  # Per unit, of the last solution, with the controls as they were left
+SETTLED = 1e-6  # Rounding may keep the steps above that tolerance, but not above this one
+NO_CURRENT = 1e-7  # In siemens. An opened branch with less is out of service; with more, it charges
+
+_MISSING = -2  # A node that only a disabled element has
+_KM = 1, 1.609344, 0.3048, 1, 1e-3, 0.3048e-3, 25.4e-6, 1e-5, 1e-6  # In each of the engine's units
+
+
+class Branch(NamedTuple):
+    name: str
+    nodes: np.ndarray  # (terminals, conductors): positions, or GROUND
+    admittance: np.ndarray  # Square, over those, in siemens
+    in_service: bool
+    length_km: float
+
+
+class Device(NamedTuple):
+    """A load, a generator or a source."""
+
+    name: str
+    nodes: np.ndarray
+    current: np.ndarray  # Into it, at each of those
+
+
+class Solved(NamedTuple):
+    path: Path
+    name: str
+    node_names: list[str]
+    base_kv: np.ndarray
+    voltage: np.ndarray
+    branches: list[Branch]
+    devices: list[Device]
+
+
+def read_circuit(dss: Any, path: Path) -> Solved:
+    if not dss.NumCircuits:
+        raise InputError(f"{path}: the script defines no circuit. Load the master file.")
+    circuit = dss.ActiveCircuit
+    solve(dss)
+    if circuit.NumNodes > MOST_NODES:
+        raise InputError(f"{path}: the circuit is over the limit of {MOST_NODES:,} nodes.")
+    _settle(dss, path)
+
+    names = [name.lower() for name in circuit.YNodeOrder]
+    position = {name: k for k, name in enumerate(names)}
+    voltage, branches, devices = _complex(circuit.YNodeVarray), {}, []
+    element = circuit.ActiveCktElement
+    for name in _each(dss, "TPCClass"):
+        if element.Enabled:
+            nodes = _nodes(element, position)
+            devices.append(Device(name, nodes, _complex(element.Currents).reshape(nodes.shape)))
+
+    idle = []
+    for name in _each(dss, "TPDClass"):
+        branches[name] = _branch(circuit, name, position, True) if element.Enabled else None
+        if (found := branches[name]) is None or abs(found.admittance).max() < NO_CURRENT:
+            idle.append(name)
+    base_kv = _bases(dss, names)
+    for name in _closed(dss, idle):
+        branches[name] = _branch(circuit, name, position, False)
+    kept = [each for each in branches.values() if each and (each.nodes != _MISSING).all()]
+    return Solved(path, circuit.Name, names, base_kv, voltage, kept, devices)
+
+
+def _settle(dss: Any, path: Path) -> None:
+    solution = dss.ActiveCircuit.Solution
+    for tolerance in (TOLERANCE, SETTLED) if solution.Converged else ():
+        dss.Text.Command = f"set controlmode=off tolerance={tolerance}"
+        solve(dss)
+        if solution.Converged and np.isfinite(dss.ActiveCircuit.YNodeVarray).all():
+            return
+    raise InputError(f"{path}: OpenDSS finds no power flow for the circuit.")
+
+
+def _each(dss: Any, family: str) -> Iterator[str]:
+    """Make each element of a family of classes the active one, disabled or not."""
+    for kind in dss.Classes:
+        dss.SetActiveClass(kind)
+        if dss.ActiveClass.ActiveClassParent == family and dss.ActiveClass.Count:
+            for name in dss.ActiveClass.AllNames:
+                dss.ActiveCircuit.SetActiveElement(whole := f"{kind}.{name}".lower())
+                yield whole
+
+
+def _complex(pairs: Any) -> np.ndarray:
+    return np.array(pairs, float).view(complex)
+
+
+def _nodes(element: Any, position: dict[str, int]) -> np.ndarray:
+    numbers = np.reshape(element.NodeOrder, (element.NumTerminals, -1)).tolist()
+    sites = (name.partition(".")[0].lower() for name in element.BusNames)
+    return np.array([
+        [position.get(f"{site}.{k}", _MISSING) if k else GROUND for k in own]
+        for site, own in zip(sites, numbers, strict=True)
+    ])  # fmt: skip
+
+
+def _branch(circuit: Any, name: str, position: dict[str, int], in_service: bool) -> Branch:
+    element, length = circuit.ActiveCktElement, 0.0
+    nodes = _nodes(element, position)
+    admittance = _complex(element.Yprim).reshape(nodes.size, nodes.size).T
+    if name.startswith("line."):
+        lines = circuit.Lines
+        lines.Name = name.partition(".")[2]
+        length, unit = lines.Length, lines.Units
+        if not unit and lines.LineCode:
+            circuit.LineCodes.Name = lines.LineCode
+            unit = circuit.LineCodes.Units
+        length *= _KM[unit]
+    return Branch(name, nodes, admittance, in_service, length)
+
+
+def _closed(dss: Any, names: list[str]) -> Iterator[str]:
+    """Put these branches in service, for their admittances, and make each the active one."""
+    circuit, element = dss.ActiveCircuit, dss.ActiveCircuit.ActiveCktElement
+    for name in names:
+        circuit.SetActiveElement(name)
+        element.Enabled = True
+        for terminal in range(element.NumTerminals):
+            element.Close(terminal + 1, 0)
+        if name.startswith("capacitor."):
+            circuit.Capacitors.Name = name.partition(".")[2]
+            circuit.Capacitors.Close()
+    if names:
+        dss.Text.Command = "makebuslist"
+        circuit.Solution.BuildYMatrix(2, True)  # The whole matrix, with room for new nodes
+    for name in names:
+        circuit.SetActiveElement(name)
+        yield name
+
+
+def _bases(dss: Any, names: list[str]) -> np.ndarray:
+    """Each node's base, line to ground. Where the script sets none, the engine chooses among the
+    ratings of the sources and the windings."""
+    circuit, bus = dss.ActiveCircuit, dss.ActiveCircuit.ActiveBus
+
+    def given() -> dict[str, float]:
+        found = {}
+        for k in range(circuit.NumBuses):
+            circuit.SetActiveBusi(k)
+            found[bus.Name.lower()] = bus.kVBase
+        return found
+
+    if not all((bases := given()).values()):
+        ratings = [*_ratings(circuit), *(kv * 3**0.5 for kv in set(bases.values()) if kv)]
+        circuit.Settings.VoltageBases = sorted(set(ratings))
+        dss.Text.Command = "calcvoltagebases"
+        bases = {site: bases.get(site) or kv for site, kv in given().items()}
+    return np.array([bases[name.rpartition(".")[0]] for name in names])
+
+
+def _ratings(circuit: Any) -> Iterator[float]:
+    """In kV, line to line. A single winding may lie between two lines, or from one to ground."""
+    for source in circuit.Vsources:
+        yield source.BasekV * (3**0.5 if source.Phases == 1 else 1)
+    for transformer in circuit.Transformers:
+        is_single = circuit.ActiveCktElement.NumPhases == 1
+        for winding in range(transformer.NumWindings):
+            transformer.Wdg = winding + 1
+            yield from (transformer.kV, transformer.kV * 3**0.5)[: 1 + is_single]
