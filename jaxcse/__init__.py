@@ -31,7 +31,9 @@ from jaxcse.measurements.wirtinger import wirtinger
 from jaxcse.solving.status import Status
 from jaxcse.studies.accuracy import sigma_x_squared, xi_z
 from jaxcse.studies.monte_carlo import MonteCarlo, monte_carlo
+from jaxcse.studies.placement.pmus import Placement, place_pmus
 from jaxcse.studies.power_flow import power_flow
+from jaxcse.studies.pseudo import pseudo_measurements
 from jaxcse.studies.simulation import simulate
 
 # The gain's condition number reaches 1e12. No module makes an array as it is imported.
@@ -56,6 +58,7 @@ __all__ = [
     "Network",
     "Observability",
     "PartialEstimator",
+    "Placement",
     "Status",
     "Suspect",
     "UnobservableError",
@@ -66,7 +69,9 @@ __all__ = [
     "load_network",
     "monte_carlo",
     "observe",
+    "place_pmus",
     "power_flow",
+    "pseudo_measurements",
     "read_measurements",
     "read_series",
     "remove_bad_data",

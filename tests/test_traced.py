@@ -271,6 +271,9 @@ NEVER_TRACED = {
     "monte_carlo key": lambda t: study(key=t),
     "monte_carlo count": lambda t: study(count=2 + t),
     "monte_carlo statistic": lambda t: study(statistic=lambda found: t * found.objective),
+    "place_pmus network": lambda t: jaxcse.place_pmus(network_at(t)),
+    "place_pmus existing": lambda t: jaxcse.place_pmus(CASE, existing=scan_at(t)),
+    "pseudo_measurements network": lambda t: jaxcse.pseudo_measurements(network_at(t), SCAN),
     "simulate key": lambda t: jaxcse.simulate(CASE, t, SCAN, voltage=TRUTH),
     "simulate seed": lambda t: jaxcse.simulate(CASE, None, voltage=TRUTH, seed=t),
     "pandapower.estimate tolerance": lambda t: jaxcse.pandapower.estimate(net(), tolerance=1 + t),
@@ -291,6 +294,7 @@ NOT_UNDER_JIT = {
     "Estimator network.r": lambda t: Estimator(network_at(t), SCAN),
     "estimate scan.value": lambda t: jaxcse.estimate(CASE, scan_at(t)),
     "observe scan.sigma": lambda t: jaxcse.observe(CASE, SCAN.replace(sigma=1 + t)),
+    "pseudo_measurements scan": lambda t: jaxcse.pseudo_measurements(CASE, scan_at(t)),
     "write_measurements scan": lambda t: written(scan_at(t)),
 }
 
