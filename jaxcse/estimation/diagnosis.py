@@ -26,6 +26,7 @@ class Diagnosis(eqx.Module):
         normalized_multiplier: For each zero-injection bus, the normalised residual of P = 0 plus
             j times that of Q = 0; 0 at other buses. A large positive one points to a hidden load.
         level: The false-alarm rate of the chi-square test.
+        conductor_flow_sigma: For a feeder, that of each of `Estimate.conductor_flow`; else None.
     """
 
     estimate: Estimate
@@ -38,6 +39,7 @@ class Diagnosis(eqx.Module):
     critical: Array
     normalized_multiplier: Array
     level: float = eqx.field(static=True)
+    conductor_flow_sigma: Array | None = None
 
     @property
     def chi_square(self) -> Array:
@@ -72,4 +74,8 @@ def diagnose(solved: Solved, level: float) -> Diagnosis:
     buses, branches, rows = setup.network.n_buses, setup.network.n_branches, len(solved.scan)
     counts = buses, buses, branches, branches, buses, rows, rows, rows
     arrays = dict(zip(found._fields, map(trim, found, counts), strict=True))
+    if setup.wiring.feeder is not None:
+        flows, conductors = found.flow_from_sigma, len(setup.circuit.from_bus)
+        arrays["flow_to_sigma"] = trim(flows, branches, branches)
+        arrays["conductor_flow_sigma"] = trim(flows, conductors, 2 * branches)
     return Diagnosis(Estimate._of(solved), level=level, **arrays)

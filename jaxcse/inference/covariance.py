@@ -107,17 +107,27 @@ def _statistics(plan: Plan, wiring: Wiring, parameters: Parameters, point: Point
     ends = dataclasses.replace(plan.solver, groups=plan.solver.groups[g:]).sample([admittance], x)[
         0
     ]
+    flows = together(
+        [
+            by_part(_root, plan.solver.propagate(inverse, g, admittance, s)[0]) * poison
+            for s in _flow_slopes(ends, wiring.feeder is not None)
+        ]
+    )
+    return Statistics._make([*bus_sigmas, flows[0], flows[-1], multiplier * poison, *by_reading])
+
+
+def _flow_slopes(ends: Columns, is_feeder: bool) -> tuple[Columns, ...]:
+    """At the from ends and at the to ends. A feeder has them all in one: see `flow_group`."""
+    if is_feeder:
+        total = slopes(lambda y: functions.total_power(*jnp.split(jnp.stack(y, 1), 2, 1)), ends)
+        return (together(total),)
     at_from, at_to, none = together(
         [
             *(slopes(lambda y: functions.power(*y), ends[k::2]) for k in (0, 1)),
             [jnp.zeros_like(ends[0])] * 2,
         ]
     )
-    each = [*at_from[:2], *none, *at_from[2:], *none], [*none, *at_to[:2], *none, *at_to[2:]]
-    flows = together(
-        [by_part(_root, plan.solver.propagate(inverse, g, admittance, s)[0]) * poison for s in each]
-    )
-    return Statistics._make([*bus_sigmas, *flows, multiplier * poison, *by_reading])
+    return [*at_from[:2], *none, *at_from[2:], *none], [*none, *at_to[:2], *none, *at_to[2:]]
 
 
 def _test(
