@@ -9,9 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from jaxcse.errors import InputError, check_type, listing, warn
+from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.network import Network
+from jaxcse.io import powsybl
 from jaxcse.io.matpower import read_dictionary, read_m_file, read_mat_file
 from jaxcse.io.matpower.writer import format_case
+from jaxcse.io.opendss import read_dss_file
 from jaxcse.io.tables import write_text
 from jaxcse.io.text import FilePath
 
@@ -29,14 +32,22 @@ _READERS: dict[str, Callable[[Path, str], Network]] = {
     ".m": read_m_file,
     ".mat": read_mat_file,
     ".json": _read_json_file,
+    ".raw": powsybl.read_raw,
+    ".rawx": powsybl.read_rawx,
+    ".zip": powsybl.read_cgmes,
+    ".uct": powsybl.read_ucte,
+    ".xiidm": powsybl.read_xiidm,
+    ".dss": read_dss_file,
 }
 
 
 def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
     """Load a network from a MATPOWER case's name, a file, or another library's object.
 
-    The files are MATPOWER's `.m` and `.mat`, and pandapower's `.json`. The objects are a PYPOWER
-    dictionary and a pandapower net.
+    The files are MATPOWER's `.m` and `.mat`, and pandapower's `.json`. With the `powsybl` extra
+    they are also PSS/E's `.raw` and `.rawx`, a CGMES `.zip` or folder, UCTE's `.uct`, and `.xiidm`.
+    With the `opendss` extra, a `.dss` script gives a three-phase network. The objects are a PYPOWER
+    dictionary, a pandapower net and a pypowsybl network.
 
     `case1888rte` and `case9241pegase` come with jaxcse, and the other names with its `cases`
     extra. A source with a suffix or a folder is a path, and the file may be gzipped.
@@ -48,14 +59,19 @@ def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
         from jaxcse.pandapower.networks import read_net
 
         return read_net(source)
+    if _is_instance(source, "pypowsybl.network", "Network"):
+        return powsybl.read_grid(source)
     if isinstance(source, Mapping):
         return read_dictionary(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"A network is loaded by name or path, not from {type(source).__name__}. The objects "
-            "that can stand for one are a PYPOWER dictionary and a pandapower net."
+            "that can stand for one are a PYPOWER dictionary, a pandapower net and a pypowsybl "
+            "network."
         )
     path = _locate(os.fsdecode(source))
+    if path.is_dir():
+        return powsybl.read_cgmes(path, path.resolve().name)
     name, suffix = _name_and_format(path)
     if suffix not in _READERS:
         raise InputError(f"{path}: a network file must end in one of {listing(_READERS)}.")
@@ -76,6 +92,7 @@ def write_network(path: FilePath, network: Network) -> None:
     """
     check_type("path", path, str, os.PathLike)
     check_type("network", network, Network)
+    refuse_feeder(network, "write_network", "A MATPOWER case has no phases.")
     path = Path(os.path.expanduser(os.fsdecode(path)))
     name, suffix = _name_and_format(path)
     if suffix != ".m":
@@ -103,10 +120,8 @@ def _locate(source: str) -> Path:
         for namesake in filter(os.path.isfile, (f"{source}.m", f"{source}.mat")):
             warn(f"{source} is MATPOWER's case. To load your own file, write {namesake}.")
         return cases[source]
-    if os.path.isfile(path):
+    if os.path.isfile(path) or (os.path.isdir(path) and source):
         return path
-    if os.path.isdir(path) and source:
-        raise InputError(f"{source}: this is a folder, not a network file.")
     raise _not_found(source, path, sorted(cases), has_extra=len(folders) > 1)
 
 

@@ -1,0 +1,31 @@
+"""PSS/E, CGMES, UCTE and XIIDM files, and pypowsybl's networks.
+
+pypowsybl reads each file into a network of its own, which we call a *grid*. `convert` turns a grid
+into a `Network`. pypowsybl passes over some equipment without a word, so `psse`, `cgmes` and `ucte`
+each look through their file for what the grid lacks.
+"""
+
+from pathlib import Path
+
+from jaxcse.grid.network import Network
+from jaxcse.io.powsybl.buses import Buses
+from jaxcse.io.powsybl.cgmes import read_cgmes
+from jaxcse.io.powsybl.convert import to_network
+from jaxcse.io.powsybl.library import Grid, in_physical_units, load_grid
+from jaxcse.io.powsybl.psse import read_raw, read_rawx
+from jaxcse.io.powsybl.ucte import read_ucte
+from jaxcse.io.text import read_bytes
+
+__all__ = ["read_cgmes", "read_grid", "read_raw", "read_rawx", "read_ucte", "read_xiidm"]
+
+
+def read_grid(grid: Grid) -> Network:
+    """The working variant of a pypowsybl network, which is left as it was."""
+    with in_physical_units(grid):
+        return to_network(grid, grid.id, Buses(grid), grid.nominal_apparent_power)
+
+
+def read_xiidm(path: Path, name: str) -> Network:
+    """The network in a file of pypowsybl's own format."""
+    grid = load_grid(path, "XIIDM", {"network.xiidm": read_bytes(path)})
+    return to_network(grid, name, Buses(grid))
