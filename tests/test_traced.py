@@ -284,6 +284,7 @@ NEVER_TRACED = {
         net(), zero_injection=[t]
     ),
     "plot.voltages result": lambda t: jaxcse.plot.voltages(result_at(t)),
+    "plot.profile result": lambda t: jaxcse.plot.profile(result_at(t)),
     "plot.convergence result": lambda t: jaxcse.plot.convergence(result_at(t).estimate),
     "plot.residuals threshold": lambda t: jaxcse.plot.residuals(diagnosis(), threshold=3 + t),
     "plot.network positions": lambda t: jaxcse.plot.network(diagnosis(), positions=[[t, 0]] * 5),

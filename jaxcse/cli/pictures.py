@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcse import plot
 from jaxcse.cli.solving import Solved
+from jaxcse.grid.feeder import Feeder
 from jaxcse.io.results import Results
 from jaxcse.plot import canvas, charts
 
@@ -26,6 +27,8 @@ def save_scan(results: Results, solved: Solved) -> None:
         "convergence": (plot.convergence, canvas.CHART),
         "network": (graph, canvas.MAP),
     }
+    if isinstance(estimate.network, Feeder):
+        pictures["profile"] = plot.profile, canvas.CHART
     if diagnosis is not None:
         threshold = solved.cleaning.threshold if solved.cleaning else None
         pictures["residuals"] = partial(plot.residuals, threshold=threshold), canvas.CHART

@@ -28,9 +28,12 @@ def scan_facts(solved: Solved) -> Facts:
     estimate, blind = solved.estimate, solved.unobservable_buses
     status, p_value = Status(int(estimate.status)), float(estimate.p_value)
     converged = status == Status.CONVERGED
-    vm = abs(np.asarray(estimate.voltage))
+    nominal = estimate.network.topology.nominal_vm
+    vm = np.where(nominal > 0, abs(np.asarray(estimate.voltage)), 0)  # A neutral does not count
     live = vm[vm > 0] if (vm > 0).any() else np.array([np.nan])
-    problems = _doubts(estimate.network, vm, p_value) if converged else [_cause(status, solved)]
+    problems = (
+        _doubts(estimate.network, vm / nominal, p_value) if converged else [_cause(status, solved)]
+    )
     facts = {
         "status": (Status.UNOBSERVABLE if blind and not converged else status).name.lower(),
         "plausible": bool(estimate.plausible),

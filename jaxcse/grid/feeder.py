@@ -41,6 +41,10 @@ class FeederTopology(Topology):
 
     grounding: Grounding
 
+    # As the feeder was read, for a study that cannot see a traced array.
+    case_admittance: np.ndarray
+    case_load: np.ndarray
+
     @cached_property
     def wiring(self) -> bytes:
         conductors = self.conductor_branch, self.conductor_bus, self.conductor_terminal

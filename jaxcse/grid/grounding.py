@@ -47,6 +47,11 @@ class Forms(Structure):
         own = slice(*np.searchsorted(self.form, [k, k + 1]))
         return self.bus[own], self.weight[own]
 
+    @property
+    def heads(self) -> np.ndarray:
+        """The first bus of each form."""
+        return self.bus[np.unique(self.form, return_index=True)[1]]
+
     def matrix(self, n_buses: int) -> sparse.csr_array:
         return sparse.csr_array((self.weight, (self.form, self.bus)), (len(self), n_buses))
 

@@ -12,15 +12,18 @@ from jaxcse.grid.islands import Islands, find_islands
 
 def wire(network: Any) -> tuple[Circuit, Islands]:
     """Of a network of NumPy arrays."""
+    if isinstance(network, Feeder):
+        return feeder_circuit(network, np.asarray(network.admittance)), islands_of(network)
+    impedance = network.r + 1j * network.x
+    return build_circuit(network.topology, impedance, network.series_asymmetry), islands_of(network)
+
+
+def islands_of(network: Any) -> Islands:
     topology = network.topology
     if isinstance(network, Feeder):
         in_service = np.asarray(network.in_service)[topology.conductor_branch]
-        none = np.zeros(len(in_service))
-        circuit = feeder_circuit(network, np.asarray(network.admittance))
-        return circuit, find_islands(topology, in_service, none, none)
-    impedance = network.r + 1j * network.x
-    islands = find_islands(topology, network.in_service, impedance, network.shift)
-    return build_circuit(topology, impedance, network.series_asymmetry), islands
+        return find_islands(topology, in_service, *np.zeros((2, len(in_service))))
+    return find_islands(topology, network.in_service, network.r + 1j * network.x, network.shift)
 
 
 def flat_start(network: Any, islands: Islands) -> tuple[np.ndarray, np.ndarray]:
@@ -40,3 +43,11 @@ def feeder_start(start: Any, source_site: Any, reference: Any) -> tuple[Any, Any
     is_reference = reference == np.arange(len(reference))
     anchor = is_reference | (is_source & (source_site == source_site[reference]))
     return start / (size + (size == 0)), anchor & (start != 0)
+
+
+def branch_impedance(network: Any) -> np.ndarray:
+    """The size of each branch's series impedance; on a feeder, by its largest admittance."""
+    if isinstance(network, Feeder):
+        starts = network.topology.first_entry[:-1]
+        return 1 / np.maximum.reduceat(abs(np.asarray(network.admittance)), starts).clip(1e-30)
+    return np.hypot(np.asarray(network.r), np.asarray(network.x))

@@ -101,11 +101,9 @@ def grounding_meters(circuit: Circuit, layout: Layout, present: np.ndarray) -> l
     if not isinstance(circuit, FeederCircuit):
         return []
     grounding = circuit.topology.grounding
-    modes, returns = grounding.modes, grounding.returns
     is_open = ~_is_read(circuit, layout, present)
     ports = np.append(circuit.rule_ports[is_open], circuit.return_ports)
-    heads = (forms.bus[np.unique(forms.form, return_index=True)[1]] for forms in (modes, returns))
-    bus = np.append(next(heads)[is_open], next(heads))
+    bus = np.append(grounding.modes.heads[is_open], grounding.returns.heads)
     return [new_meters(Model.RECTANGULAR, Source.OHMS_LAW, -1, ports, bus, -1)]
 
 

@@ -7,5 +7,6 @@ returns the axes.
 from jaxcse.plot.charts import convergence, residuals, voltages
 from jaxcse.plot.embedding import positions
 from jaxcse.plot.graph import network
+from jaxcse.plot.profile import profile
 
-__all__ = ["convergence", "network", "positions", "residuals", "voltages"]
+__all__ = ["convergence", "network", "positions", "profile", "residuals", "voltages"]

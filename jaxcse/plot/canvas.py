@@ -58,9 +58,9 @@ def needs(diagnosis: Diagnosis | None, what: str) -> Diagnosis:
 
 
 def live_voltages(estimate: Estimate) -> np.ndarray:
-    """NaN where a bus is de-energised or unknown, so that it does not stretch the scale."""
+    """NaN at a neutral and where a bus is de-energised or unknown, lest it stretch the scale."""
     voltage = np.asarray(estimate.voltage)
-    return np.where(voltage == 0, np.nan, voltage)
+    return np.where(abs(voltage) * estimate.network.topology.nominal_vm > 0, voltage, np.nan)
 
 
 def entitle(ax: Axes, text: str, estimate: Estimate) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxcse._traced import refuse_traced
 from jaxcse.analysis.bad_data import default_threshold
 from jaxcse.estimation.result import Estimate
+from jaxcse.grid.feeder import FeederTopology
 from jaxcse.measurements.layout import Kind, Side
 from jaxcse.plot import canvas
 from jaxcse.plot.canvas import BLUE, GREY, PALE, RED, Axes, Result
@@ -83,7 +84,11 @@ def residuals(result: Result, ax: Axes = None, *, threshold: float | None = None
 def _reading(estimate: Estimate, row: int) -> str:
     layout, network = estimate.scan.layout, estimate.network
     side, index = Side(layout.side[row]), layout.index[row]
-    if side == Side.BUS:
+    if isinstance(topology := network.topology, FeederTopology):
+        place = f"{topology.site_ids[topology.site[layout.bus(topology)[row]]]}"
+        place += f" {layout.phase(topology)[row]}"
+        place += "" if side == Side.BUS else f", {network.branch_ids[index]}"
+    elif side == Side.BUS:
         place = f"bus {network.bus_ids[index]}"
     else:
         place = f"branch {network.branch_ids[index]} {side.name.lower()}"

@@ -21,7 +21,7 @@ GAP = 1.5  # Between islands, in branches
 
 def positions(network: Network) -> np.ndarray:
     """An (x, y) for each bus, in which a branch is about 1 long. Islands lie side by side."""
-    n, ends = network.n_buses, (network.from_bus, network.to_bus)
+    n, ends = network.n_buses, network.topology.links[:2]
     graph = sparse.csr_array((ends[0] != ends[1], ends), (n, n))
     graph = (graph + graph.T).astype(float)
     graph.eliminate_zeros()

@@ -21,15 +21,18 @@ from jaxcse.errors import InputError, check_type, quietly
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.circuit import Parameters
-from jaxcse.grid.islands import Islands, find_islands
-from jaxcse.grid.network import ARRAYS, PQ, SLACK, Network
+from jaxcse.grid.feeder import Feeder, FeederTopology
+from jaxcse.grid.network import PQ, SLACK, Network
+from jaxcse.grid.wiring import islands_of
 from jaxcse.measurements.layout import Kind, Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.solving.network import switching
+from jaxcse.studies.feeders import flow_scan, flow_values
 
 # What a bus may hold, and the sigma of that reading. The weights change only the conditioning,
 # since every residual is 0 at the solution.
 HELD = {Kind.P: 1.0, Kind.Q: 1.0, Kind.VM: 1e-3, Kind.VA: 1e-3}
+OPTIONS = {"zero_injection": "none", "tolerance": 1e-9, "max_iterations": 100}
 USUAL_REACTANCE = 0.01  # Per unit. It stands in for a traced one while the matrix is planned
 
 
@@ -62,7 +65,9 @@ def known_network(network: Network) -> Any:
         "in_service": topology.case_in_service,
         "load": topology.case_has_load,
     }
-    for name in ARRAYS:
+    if isinstance(topology, FeederTopology):
+        stand_ins |= {"admittance": topology.case_admittance, "load": topology.case_load}
+    for name in (field.name for field in dataclasses.fields(network)[1:]):
         array = getattr(network, name)
         if array.ndim != 1:
             raise InputError(
@@ -77,13 +82,15 @@ def known_network(network: Network) -> Any:
 
 def powered_buses(case: Network) -> np.ndarray:
     """Whether each bus of a known network has a path to a generator in service."""
-    islands = _islands(case)
+    islands = islands_of(case)
     return np.isin(islands.reference, islands.reference[islands.has_generator])
 
 
 def estimate_flow(network: Network, case: Any) -> Estimate:
     """`case` is the `known_network`."""
     switches = is_traced(network.in_service) and known(network.in_service) is None
+    if isinstance(network, Feeder):
+        return _estimate_feeder_flow(network, _Key(case, switches))
     plan, topology = _plan(_Key(case, switches)), network.topology
     reference = None
     if switches:
@@ -107,6 +114,22 @@ def estimate_flow(network: Network, case: Any) -> Estimate:
     )
 
 
+def _estimate_feeder_flow(feeder: Feeder, key: "_Key") -> Estimate:
+    (estimator, scan), topology = _feeder_plan(key), feeder.topology
+    varied = {name: x for name in _circuit_arrays(feeder) if is_traced(x := getattr(feeder, name))}
+    return estimator(
+        scan.replace(value=flow_values(feeder, scan)),
+        network=estimator.network.replace(**varied) if varied else None,
+        start=topology.case_vm * np.exp(1j * topology.case_va),
+        throw=False,
+    )
+
+
+def _circuit_arrays(network: Network) -> tuple[str, ...]:
+    is_feeder = isinstance(network, Feeder)
+    return ("admittance", "in_service", "shunt") if is_feeder else Parameters._fields
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Key(Structure):
     """All that a plan depends on: not the loads, the generation or the setpoints."""
@@ -116,13 +139,13 @@ class _Key(Structure):
 
     @property
     def _content(self) -> bytes:  # type: ignore[override]
-        arrays = (getattr(self.case, name) for name in Parameters._fields)
+        arrays = (getattr(self.case, name) for name in _circuit_arrays(self.case))
         return digest(self.case.topology, *arrays, self.switches)
 
 
 @lru_cache(maxsize=1)  # Planning costs dozens of solutions, and a loop over loads repeats it
 def _plan(key: _Key) -> FlowPlan:
-    case, topology, islands = key.case, key.case.topology, _islands(key.case)
+    case, topology, islands = key.case, key.case.topology, islands_of(key.case)
     running = np.flatnonzero(topology.generator_in_service)
     generator = np.zeros(case.n_buses, int)
     generator[topology.generator_bus[running]] = running
@@ -134,13 +157,16 @@ def _plan(key: _Key) -> FlowPlan:
     layout = plain_layout(topology, np.array(list(HELD))[kind], Side.BUS, bus)
     with now(), quietly():
         scan = new_scan(layout, np.ones(len(bus)), np.array(list(HELD.values()))[kind])
-        options = {"zero_injection": "none", "tolerance": 1e-9, "max_iterations": 100}
-        estimator = OneOffEstimator(case, scan, **options)
+        estimator = OneOffEstimator(case, scan, **OPTIONS)
     return FlowPlan(estimator, scan, buses, (kind, bus))
 
 
-def _islands(case: Any) -> Islands:
-    return find_islands(case.topology, case.in_service, case.r + 1j * case.x, case.shift)
+@lru_cache(maxsize=1)
+def _feeder_plan(key: _Key) -> tuple[Estimator, Measurements]:
+    case: Any = key.case
+    with now(), quietly():
+        scan = flow_scan(case, powered_buses(case) | key.switches)
+        return OneOffEstimator(case, scan, **OPTIONS), scan
 
 
 def _holds(buses: Buses, reference: Any) -> Any:

@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxcse._random import seeded_generator
 from jaxcse.errors import InputError
+from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Kind, Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
+from jaxcse.studies.feeders import place_feeder_meters
 
 # The paper's percentages, of a full scale of 1 pu.
 SCADA_SIGMA = 0.02
@@ -51,6 +53,8 @@ PAPER_COUNTS = {
 
 def place_meters(network: Network, live: np.ndarray, name: str, seed: int) -> Measurements:
     """A scan with a ready layout's meters and sigmas, on the `live` buses, and values of 0."""
+    if isinstance(network, Feeder):
+        return place_feeder_meters(network, live, name, seed)
     mix = {key.lower(): mix for key, mix in LAYOUTS.items()}.get(name.lower())
     if mix is None:
         raise InputError(f"There is no layout {name!r}: choose from {', '.join(LAYOUTS)}.")

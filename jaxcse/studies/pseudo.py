@@ -16,6 +16,7 @@ from jaxcse.measurements.layout import (
     VOLTAGE_KINDS,
     Kind,
     Side,
+    Span,
     is_present,
     plain_layout,
 )
@@ -52,8 +53,9 @@ def pseudo_measurements(
         raise InputError(f"relative_sigma must be a positive number, not {relative_sigma!r}.")
 
     case = known_network(network)
-    on = np.asarray(case.in_service)
-    island = components(case.n_buses, case.from_bus[on], case.to_bus[on])
+    f, t, branch = topology.links
+    on = np.asarray(case.in_service)[branch]
+    island = components(case.n_buses, f[on], t[on])
     bus, part = np.nonzero(_unread(case, scan, island))
     value, sigma = (each[bus, part] for each in _forecast(case, island, float(relative_sigma)))
 
@@ -69,6 +71,7 @@ def _unread(case: Network, scan: Measurements, island: np.ndarray) -> np.ndarray
     layout, topology = scan.layout, case.topology
     present = is_present(concrete(scan.value, ""), concrete(scan.sigma, ""))
     present = present.all(axis=tuple(range(present.ndim - 1))) & (layout.side == Side.BUS)
+    present &= layout.span != Span.TOTAL  # A total leaves each phase's share open
     has = np.zeros((len(Kind), case.n_buses), bool)
     has[layout.kind[present], layout.index[present]] = True
     phasor = (has[Kind.IM] & has[Kind.IA]) | (has[Kind.I_RE] & has[Kind.I_IM])
@@ -77,6 +80,7 @@ def _unread(case: Network, scan: Measurements, island: np.ndarray) -> np.ndarray
     injects = (case.load != 0) | (topology.bus_type == SLACK) | topology.may_inject
     injects |= np.delete(has, [*VOLTAGE_KINDS, Kind.CUSTOM], axis=0).any(axis=0)
     injects[topology.generator_bus] = True
+    injects &= topology.nominal_vm > 0  # A neutral's current follows from those of its phases
     fed = has[list(VOLTAGE_KINDS)].any(axis=0)
     fed[topology.generator_bus[topology.generator_in_service]] = True
     return (~has[list(POWER_KINDS)] & ~phasor & injects & np.isin(island, island[fed])).T

@@ -19,6 +19,8 @@ from jaxcse.errors import InputError, listing
 from jaxcse.estimation.checks import check_types
 from jaxcse.estimation.readout import read_out
 from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.conductors import feeder_circuit
+from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_network, pad_ports
@@ -45,7 +47,8 @@ def simulate(
     Args:
         key: A JAX key for the noise, or a seed n for `jax.random.key(n)`.
         layout: A scan whose meters and sigmas to use, or the name of a ready layout: "scada",
-            "mixed", "injections", "flows", "pmu", or the paper's "A", "B", "C" and "D".
+            "mixed", "injections", "flows", "pmu", or the paper's "A", "B", "C" and "D". A feeder
+            has "scada", "injections" and "pmu".
         voltage: The true complex voltages, instead of the power flow's.
         seed: Where a ready layout places its meters, if it has a choice.
         throw: Whether to raise if the power flow has no solution, or to give values of NaN.
@@ -105,7 +108,7 @@ def _as_state(network: Network, voltage: ArrayLike) -> Array:
 
 def _at_voltages(network: Network, voltage: ArrayLike) -> tuple[Circuit, Flows]:
     """In a circuit with no couplers, since voltages alone do not give their currents."""
-    if not is_traced(network):
+    if not is_traced(network) and not isinstance(network, Feeder):
         shorted = np.asarray(network.in_service) & (np.hypot(network.r, network.x) == 0)
         if shorted.any():
             where = listing(network.branch_ids[k] for k in np.flatnonzero(shorted))
@@ -114,6 +117,7 @@ def _at_voltages(network: Network, voltage: ArrayLike) -> tuple[Circuit, Flows]:
                 "`voltage`, to use the power flow."
             )
     circuit = Circuit(network.n_buses, network.from_bus, network.to_bus, np.zeros(0, np.int32), 1.0)
+    circuit = feeder_circuit(network, None) if isinstance(network, Feeder) else circuit
     state = pad(_as_state(network, voltage), circuit.capacity)
     none = np.zeros(circuit.capacity, complex)
     given = state, np.int32(network.n_buses), np.zeros(len(none), np.int32), none, none

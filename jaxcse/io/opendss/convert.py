@@ -83,9 +83,11 @@ def to_feeder(solved: Solved) -> Feeder:
         conductor_terminal=np.concatenate([block.terminal for block in blocks]),
         conductor_hub=np.concatenate([block.hub for block in blocks], dtype=np.int32),
         grounding=grounding,
+        case_admittance=np.concatenate([block.admittance.ravel() for block in blocks]),
+        case_load=load,
     )
     arrays = {
-        "admittance": np.concatenate([block.admittance.ravel() for block in blocks]),
+        "admittance": topology.case_admittance,
         "in_service": in_service,
         "shunt": np.zeros(n, complex),
         "load": load,

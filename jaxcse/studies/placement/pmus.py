@@ -12,6 +12,7 @@ from jaxcse._traced import refuse_traced
 from jaxcse.analysis.observability import observe
 from jaxcse.errors import InputError, UnobservableError, check_type, listing, quietly
 from jaxcse.estimation.checks import check_single
+from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.layout import Kind, Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
@@ -75,6 +76,7 @@ def place_pmus(
     Placement(3 PMUs, optimal: bus 2, 6, 9)
     """
     check_type("network", network, Network)
+    refuse_feeder(network, "place_pmus", "jaxcse.observe suggests readings for a feeder.")
     given = {"network": network, "existing": existing, "forbidden": forbidden}
     refuse_traced("Placing PMUs", **given, survive_loss=survive_loss, time_limit=time_limit)
     if existing is not None:

@@ -1,0 +1,100 @@
+"""The meters of a simulated feeder, and the readings that its power flow holds."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcse._compile import is_traced
+from jaxcse._random import seeded_generator
+from jaxcse.errors import InputError
+from jaxcse.grid.feeder import Feeder
+from jaxcse.grid.network import SLACK
+from jaxcse.measurements.layout import Kind, Side, Span, plain_layout
+from jaxcse.measurements.scan import Measurements, new_scan
+
+# The share of the sites with a load that has smart meters, in each ready layout.
+METERED = {"scada": 0.3, "injections": 1.0, "pmu": 1.0}
+LEAST_POWER = 1e-3  # Per unit. A smaller load has the sigmas of this one
+
+
+class Device(NamedTuple):
+    name: str
+    power: float  # The sigma of P and of Q, as a share of the case's apparent power
+    voltage: float  # That of the magnitude in per unit, or 0 if it reads none
+
+
+SUBSTATION = Device("substation", 0.01, 0.002)
+SMART_METER = Device("smart meter", 0.02, 0.003)
+PSEUDO = Device("pseudo", 0.3, 0)
+PMU_SIGMA = 0.001
+
+
+def place_feeder_meters(feeder: Feeder, live: np.ndarray, name: str, seed: int) -> Measurements:
+    """A scan with a ready layout's meters and sigmas, on the `live` buses, and values of 0."""
+    if name.lower() not in METERED:
+        raise InputError(f"A feeder has no layout {name!r}: choose from {', '.join(METERED)}.")
+    topology, load = feeder.topology, np.asarray(feeder.load)
+    grounding, is_source = topology.grounding, topology.bus_type == SLACK
+    loaded = live & ((load != 0) | topology.may_inject) & ~is_source
+    loaded[grounding.returns.heads] = False  # A neutral returns the currents of its phases
+    sites = seeded_generator(seed).permutation(np.unique(topology.site[loaded]))
+    is_smart = np.isin(topology.site, sites[: round(METERED[name.lower()] * len(sites))])
+    size = np.maximum(
+        np.where(is_source, abs(load).sum() / is_source.sum(), abs(load)), LEAST_POWER
+    )
+
+    # Where the voltages to ground float, a voltmeter lies between two phases.
+    floats = np.isin(np.arange(len(load)), grounding.modes.bus)
+    has_voltmeter = ~floats | (topology.next_phase >= 0)
+    rows: list[tuple[Any, ...]] = []
+    places = live & is_source, loaded & is_smart, loaded & ~is_smart
+    for device, chosen in zip((SUBSTATION, SMART_METER, PSEUDO), places, strict=True):
+        for bus in np.flatnonzero(chosen):
+            sigma = device.power * size[bus]
+            rows += [(kind, bus, Span.ONE, device.name, sigma) for kind in (Kind.P, Kind.Q)]
+            if device.voltage and has_voltmeter[bus]:
+                span = Span.LINE_TO_LINE if floats[bus] else Span.ONE
+                rows.append((Kind.VM, bus, span, device.name, device.voltage))
+
+    for bus in np.flatnonzero(live) if name.lower() == "pmu" else ():
+        rows += [(kind, bus, Span.ONE, "pmu", PMU_SIGMA) for kind in (Kind.V_RE, Kind.V_IM)]
+    if not rows:
+        raise InputError(f"{topology.name} has no live place for a meter of this layout.")
+    kind, index, spans, devices, sigmas = map(np.array, zip(*rows, strict=True))
+    layout = plain_layout(topology, kind, Side.BUS, index, device=devices, span=spans)
+    return new_scan(layout, np.zeros(len(rows)), sigmas)
+
+
+def flow_scan(case: Feeder, live: np.ndarray) -> Measurements:
+    """As many readings as unknowns, with values of 1: a source's voltage, a neutral's current, and
+    the power of each other bus. The injections along a floating mode add up to 0, so the largest
+    load of each takes what is left."""
+    topology, grounding = case.topology, case.topology.grounding
+    held = live & ~np.isin(np.arange(case.n_buses), grounding.returns.heads)
+    weight = abs(topology.case_load)
+    weight[grounding.returns.bus] = -1  # Their injections add up to 0 already
+    for bus, _ in map(grounding.modes.__getitem__, range(len(grounding.modes))):
+        held[bus[np.where(held[bus], weight[bus], -np.inf).argmax()]] = False
+
+    bus = np.flatnonzero(held).repeat(2)
+    cases = [topology.bus_type[bus] == SLACK, grounding.is_neutral[bus]]
+    kind = np.select(cases, [Kind.V_RE, Kind.I_RE], Kind.P) + np.arange(len(bus)) % 2
+    sigma = np.where(cases[0], 1e-3, 0.0)
+    return new_scan(plain_layout(topology, kind, Side.BUS, bus), np.ones(len(bus)), sigma)
+
+
+def flow_values(feeder: Feeder, scan: Measurements) -> Any:
+    """What the rows of a `flow_scan` hold. The feeder's loads and setpoints may be traced."""
+    topology, bus, kind = feeder.topology, scan.layout.index, scan.layout.kind
+    xp: Any = jnp if is_traced((feeder.load, feeder.setpoint)) else np
+    source = np.zeros(feeder.n_buses, int)
+    source[topology.generator_bus] = np.arange(len(topology.generator_bus))
+    turn, size = np.exp(1j * topology.case_va[bus]), topology.case_vm[bus]
+    power = -xp.asarray(feeder.load)[bus]
+    current = power.conj() * turn / np.where(size > 0, size, 1)
+    held = xp.where(np.isin(kind, (Kind.I_RE, Kind.I_IM)), current, power)
+    held = xp.where(
+        topology.bus_type[bus] == SLACK, xp.asarray(feeder.setpoint)[source[bus]] * turn, held
+    )
+    return xp.where(np.arange(len(bus)) % 2 == 0, held.real, held.imag)
