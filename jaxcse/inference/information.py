@@ -141,23 +141,26 @@ def _differentiate(
         def moved(array: Array, kind: Adjustable) -> Array:
             return add_at(array, jnp.where(sparsity.kind == kind, sparsity.position, -1), change)
 
-        old = trial.network
-        changed = old._replace(
-            tap=moved(old.tap, Adjustable.TAP),
-            shift=moved(old.shift, Adjustable.SHIFT),
-            r=moved(old.r, Adjustable.R),
-            x=moved(old.x, Adjustable.X),
-            b=moved(old.b, Adjustable.B),
-            shunt=lax.complex(
-                moved(old.shunt.real, Adjustable.CONDUCTANCE),
-                moved(old.shunt.imag, Adjustable.SUSCEPTANCE),
-            ),
-        )
+        if isinstance(old := trial.network, Parameters):  # A feeder has none of these
+            changed = old._replace(
+                tap=moved(old.tap, Adjustable.TAP),
+                shift=moved(old.shift, Adjustable.SHIFT),
+                r=moved(old.r, Adjustable.R),
+                x=moved(old.x, Adjustable.X),
+                b=moved(old.b, Adjustable.B),
+                shunt=lax.complex(
+                    moved(old.shunt.real, Adjustable.CONDUCTANCE),
+                    moved(old.shunt.imag, Adjustable.SUSCEPTANCE),
+                ),
+            )
+            admittances = network.admittances(in_jax, wiring, changed)
+        else:
+            admittances = inputs.admittances
         gain, bias = moved(trial.gain, Adjustable.GAIN), moved(trial.bias, Adjustable.BIAS)
         value, sigma = corrected(readings.value, readings.sigma, gain, bias)
         adjusted = inputs._replace(
             readings=readings._replace(value=value, sigma=sigma),
-            admittances=network.admittances(in_jax, wiring, changed),
+            admittances=admittances,
         )
         lagrangian = Lagrangian(in_jax, problem := pose(in_jax, adjusted))
         return lagrangian.misfits(ports := lagrangian.ports(x)), (problem, ports)

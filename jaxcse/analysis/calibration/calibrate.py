@@ -107,7 +107,7 @@ def calibrate(
         found = Search(Scans(estimator, each, unknowns), unknowns.prior_weight(prior_sigma)).run()
         value, sigma = (
             {name: jax.device_put(part) for name, part in unknowns.split(vector).items()}
-            for vector in (found.values, np.sqrt(np.diag(found.covariance)))
+            for vector in (found.values, found.sigma)
         )
         first = found.estimates[0]
         estimate = first if is_single else _stack(found.estimates)

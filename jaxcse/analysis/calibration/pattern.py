@@ -20,7 +20,7 @@ def find_sparsity(setup: Setup, unknowns: Unknowns) -> Sparsity:
     """A branch acts on the meters that read its currents, and on the injections at its ends. A
     shunt acts on its bus's injection, and a gain or a bias on its row's meter."""
     network, groups, kind = setup.network, jax.device_get(setup.plan.groups), unknowns.kind
-    size = max(network.n_buses, network.n_branches, len(setup.layout))
+    size = max(setup.circuit.capacity, len(setup.layout))
     position = unknowns.position
 
     def incidence(index: Any, applies: Any = True) -> sparse.csr_array:

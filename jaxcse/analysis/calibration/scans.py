@@ -89,9 +89,8 @@ class Scans:
         setup, count = self.estimator._setup, len(values)
         network, gain, bias = self.unknowns.apply(values)
         rows = len(setup.plan.row_place)
-        trial = Trial(
-            pad_network(setup.circuit, network), padded(gain, rows, 1), padded(bias, rows)
-        )
+        parameters = setup.parameters if network is None else pad_network(setup.circuit, network)
+        trial = Trial(parameters, padded(gain, rows, 1), padded(bias, rows))
         work = self.sparsity, np.int32(count if passes else 0), np.int32(passes)
 
         def one(k: int) -> Evidence:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxcse.errors import InputError, listing
-from jaxcse.grid.network import Network, Topology
+from jaxcse.grid.feeder import refuse_feeder
+from jaxcse.grid.network import COUPLER_IMPEDANCE, Network, Topology
 from jaxcse.inference.information import Adjustable
 from jaxcse.measurements.layout import ANGLE_KINDS, Layout
 
@@ -62,13 +63,26 @@ class Unknowns:
         """The values before calibration."""
         return self.join({name: self._whole(name)[at] for name, at in self.positions.items()})
 
-    def apply(self, vector: np.ndarray) -> tuple[Network, np.ndarray, np.ndarray]:
-        """The network with these values, and the gain and the bias of every row."""
+    def size(self) -> np.ndarray:
+        """The change of each entry over which its effect is far from linear."""
+        if not (is_series := np.isin(self.kind, (Adjustable.R, Adjustable.X))).any():
+            return np.ones(len(self))
+        impedance = np.hypot(self.network.r, self.network.x)[self.position * is_series]
+        return np.where(is_series & (impedance > COUPLER_IMPEDANCE), impedance, 1)
+
+    def advance(self, vector: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The sum, to first order. A gain moves as the angle of its line, truth against reading,
+        since the way to a reversed meter's gain may lead through infinity as well as through 0."""
+        turned = np.tan(np.arctan(vector) + step / (1 + vector**2))
+        return np.where(self.kind == Adjustable.GAIN, turned, vector + step)
+
+    def apply(self, vector: np.ndarray) -> tuple[Network | None, np.ndarray, np.ndarray]:
+        """The network with these values, if any is its own; and every row's gain and bias."""
         arrays = {name: self._whole(name) for name in (*self.positions, "gain", "bias")}
         for name, values in self.split(vector).items():
             arrays[name][self.positions[name]] = values
         gain, bias = arrays.pop("gain"), arrays.pop("bias")
-        return self.network.replace(**arrays), gain, bias
+        return self.network.replace(**arrays) if arrays else None, gain, bias
 
     def describe(self, which: np.ndarray) -> str:
         """Some entries in the user's terms: "tap of branch 8, 9; gain of row 3"."""
@@ -113,6 +127,9 @@ class Unknowns:
 
 def choose_unknowns(network: Network, layout: Layout, listed: Mapping[str, Any]) -> Unknowns:
     """From the arguments of `calibrate`, of which those not given are None."""
+    for name, elements in listed.items():
+        if elements is not None and ARGUMENTS[name][0] != "row":
+            refuse_feeder(network, f"Calibrating {name}", "Its meters' gain and bias can be found.")
     positions = {
         name: _positions(name, elements, network.topology, len(layout))
         for name, elements in listed.items()
