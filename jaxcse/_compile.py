@@ -11,6 +11,9 @@ from jax.extend.core import get_opaque_trace_state
 
 SHORT = 2**15  # Entries. The longest array of a plan for some 500 buses has no more
 
+# JAX 0.10 still has XLA's older code generator for CPUs, which takes a third less time.
+QUICKER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
 with jax.ensure_compile_time_eval():
     _UNTRANSFORMED = get_opaque_trace_state()
 
@@ -53,11 +56,16 @@ def compiled(function: Callable[..., Any], optimised: bool = False) -> Callable[
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             return function(*arguments)
 
-    options = {"xla_backend_optimization_level": 0}
-    quick = jax.jit(wraps(function)(lambda *given: usual(*given)), compiler_options=options)
+    def outermost(**options: Any) -> Callable[..., Any]:
+        named = wraps(function)(lambda *given: usual(*given))
+        return jax.jit(named, compiler_options=QUICKER | options) if QUICKER | options else usual
+
+    full, quick = outermost(), outermost(xla_backend_optimization_level=0)
 
     def call(*arguments: Any) -> Any:
-        is_short = is_direct() and max(map(np.size, jax.tree.leaves(arguments))) <= SHORT
-        return (quick if is_short else usual)(*arguments)
+        if not is_direct():
+            return usual(*arguments)
+        is_short = not optimised and max(map(np.size, jax.tree.leaves(arguments))) <= SHORT
+        return (quick if is_short else full)(*arguments)
 
-    return usual if optimised else call
+    return call

@@ -13,7 +13,8 @@
 #include <stdint.h>
 
 /* The lower triangle of the factor, by columns. Each column starts with its diagonal block.
- * A panel is a run of up to KKT_PANEL_WIDTH columns that share all their rows below the run. */
+ * A panel is a run of up to KKT_PANEL_WIDTH columns that share all their rows below the run.
+ * A pattern may also be a view of some of the panels. The routines then do only their columns. */
 #define KKT_PANEL_WIDTH 4
 typedef struct {
     int32_t nodes, panels;
@@ -26,11 +27,13 @@ typedef struct {
 
 /* Elements of one kind. An element sees the unknowns x through its ports, y = A x, where A is a
  * small complex matrix with one column, or term, for each node that the element touches. Its rows
- * are dense, except that the last ports may be direct: the unknown of one of those nodes, as it is. */
+ * are dense, except that the last ports may be direct: the unknown of one of those nodes, as it is.
+ * A bordering element adds only the blocks in the row and the column of its last port's node. */
 #define KKT_MOST_DIRECT 2
 typedef struct {
     int32_t elements;
     int32_t dense, direct;     /* the numbers of ports */
+    int32_t bordering;         /* if so, it has one slot for each term */
     const int32_t *term_start; /* [elements + 1]; the last is the number of terms */
     const int32_t *node;       /* [terms] ascending within an element */
     const int32_t *slot;       /* per element, the block (a, b) for its terms b, then a >= b */
@@ -38,13 +41,11 @@ typedef struct {
     const double *coefficient; /* [terms][dense][2] */
 } kkt_group;
 
-/* Some arrays of one complex number for each element. XLA writes a few separate arrays faster than
- * it interleaves them. Those beyond the first KKT_APART follow at[0], `stride` doubles apart. */
-#define KKT_APART 8
+/* Some arrays of one complex number for each element, `stride` doubles apart. */
 typedef struct {
     int32_t count;
     ptrdiff_t stride;
-    double *at[KKT_APART];
+    double *data;
 } kkt_arrays;
 
 /* What each node may do, besides the matrix. */
@@ -78,13 +79,17 @@ typedef struct {
     void (*assemble)(const kkt_group *group, const kkt_arrays *slope, const kkt_arrays *curvature,
                      double *blocks, double *work);
 
-    /* Overwrites the matrix in blocks [blocks][4] with its factor, (D + W) D^-1 (D + W)^T: each
-     * diagonal block holds D^-1, and those below it W. work is [nodes]. */
-    kkt_report (*factor)(const kkt_pattern *pattern, const kkt_nodes *nodes, double *blocks,
-                         double *work);
+    /* Notes in floor [nodes] where each pivot would be lost, and then adds the nodes' blocks. */
+    void (*complete)(const kkt_pattern *pattern, const kkt_nodes *nodes, double *blocks, double *floor);
 
-    /* Overwrites the right side x [nodes][2] with the solution. */
-    void (*solve)(const kkt_pattern *pattern, const double *factor, double *x);
+    /* Overwrites the complete matrix in blocks [blocks][4] with its factor, (D + W) D^-1 (D + W)^T:
+     * each diagonal block holds D^-1, and those below it W. */
+    kkt_report (*factor)(const kkt_pattern *pattern, const kkt_nodes *nodes, double *blocks,
+                         const double *floor);
+
+    /* One after the other, these overwrite the right side x [nodes][2] with the solution. */
+    void (*forward)(const kkt_pattern *pattern, const double *factor, double *x);
+    void (*back)(const kkt_pattern *pattern, const double *factor, double *x);
 
     /* The blocks of the inverse that lie in the pattern, [blocks][4]. work is [nodes][4]. */
     void (*invert)(const kkt_pattern *pattern, const double *factor, double *inverse, double *work);

@@ -13,6 +13,7 @@ from jaxcse.grid.feeder import Feeder, FeederTopology
 from jaxcse.grid.network import Identifier, Network, Topology
 from jaxcse.measurements.layout import Kind, Layout, Side, is_present
 from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.constraints import VANISHING_SIGMA
 from jaxcse.planning.setup import Setup
 
 
@@ -109,7 +110,7 @@ def check_numbers(network: Network, scan: Any) -> None:
 def check_extremes(setup: Setup, network: Network, scan: Any) -> None:
     """Raise if a sigma or an impedance has become 0, which takes a different matrix."""
     advice = "which it was not when the Estimator was built. Build a new one"
-    exact = ~np.isnan(scan.value) & (scan.sigma < 1e-150)
+    exact = ~np.isnan(scan.value) & (scan.sigma < VANISHING_SIGMA)
     for group in jax.device_get(setup.plan.groups):
         if group.scale is not None:
             rows = np.stack(group.rows)[np.stack([group.scale.real, group.scale.imag]) > 0]

@@ -10,28 +10,27 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcse._compile import is_direct, is_traced, now
-from jaxcse._padding import pad, padded
+from jaxcse._padding import pad
 from jaxcse._structure import concrete, like
 from jaxcse._traced import BUILD_OUTSIDE, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.estimation import checks, failure, statistics
+from jaxcse.estimation.cache import Usual, make_cache
 from jaxcse.estimation.diagnosis import Diagnosis, diagnose
 from jaxcse.estimation.result import Estimate, Solved
 from jaxcse.grid.network import Identifier, Network
-from jaxcse.measurements.functions import PAIRED
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.planning.padding import pad_network, pad_scan
-from jaxcse.planning.plan import Admittances, Plan, Switching
+from jaxcse.planning.plan import Admittances, Plan, Readings, Switching
 from jaxcse.planning.setup import Setup, make_setup
 from jaxcse.solving import network as traced
-from jaxcse.solving.implicit import SOLVE, optimum
-from jaxcse.solving.problem import Inputs
+from jaxcse.solving.census import Cache, Inputs
+from jaxcse.solving.implicit import optimum
 from jaxcse.solving.results import Fit, fit
-from jaxcse.solving.solve import Cache, Start
-from jaxcse.solving.status import Report, Status, has_converged
-
-RATE_MARGIN = 10.0  # On the contraction that one random disturbance showed
+from jaxcse.solving.solve import Start
+from jaxcse.solving.stages import SOLVE
+from jaxcse.solving.status import Report, has_converged
 
 
 class Estimator(eqx.Module):
@@ -68,6 +67,7 @@ class Estimator(eqx.Module):
     _switching: Switching
     _start: Start
     _cache: Cache
+    _usual: Usual = eqx.field(static=True)
     _traced_network: Network | None  # If it was built under `grad`
 
     _fills_cache: ClassVar[bool] = True
@@ -122,8 +122,7 @@ class Estimator(eqx.Module):
                 steps if setup.plan.linear else initial,
             )
             self._start = jax.device_put(Start(flat, np.True_, np.bool_(steps_first == "auto")))
-            inputs = Inputs(setup.readings, setup.admittances, setup.switching)
-            self._cache = _make_cache(setup, inputs, self._start, self._fills_cache)
+            self._cache, self._usual = make_cache(setup, self._start, self._fills_cache)
             checks.warn_of_idle_rows(setup, scan, lambda: _census(setup).used)
 
     @property
@@ -253,13 +252,22 @@ def _solve(
     setup, plan, cache = estimator._setup, estimator._plan, estimator._cache
     network = estimator._traced_network if network is None else network
     checks.check_call(setup, network, scan)
-    if network is None:
-        inputs = Inputs(pad_scan(plan, scan), estimator._admittances, estimator._switching)
-    else:
-        inputs = Inputs(pad_scan(plan, scan), *_describe(setup, plan, network))
-        cache = cache._replace(has_factor=np.False_, observable=np.False_)
     start = estimator._start if start is None else _given_start(setup, start)
-    solution = (SOLVE if is_direct() else optimum)(setup, plan, inputs, start, cache)
+    if network is None:
+        described = estimator._admittances, estimator._switching
+    else:
+        described = _describe(setup, plan, network)
+        cache = cache._replace(has_factor=np.False_, observable=np.False_)
+
+    if is_direct() and network is None and estimator._usual.covers(scan):
+        readings = Readings(pad(scan.value, len(cache.sigma)), cache.sigma, ())
+        inputs, known = Inputs(readings, *described), (cache.census, estimator._usual.tally)
+    else:
+        inputs, known = Inputs(pad_scan(plan, scan), *described), None
+    if is_direct():
+        solution = SOLVE.run(plan, inputs, start, cache, known)[0]
+    else:
+        solution = optimum(setup, plan, inputs, start, cache)
 
     if throw and isinstance(solution.report, jax.core.Tracer):
         solution = failure.raise_if_failed(solution)
@@ -290,52 +298,6 @@ def _given_start(setup: Setup, start: Any) -> Start:
 
 def _census(setup: Setup) -> Fit:
     """What takes part in the analysed scan."""
-    inputs = Inputs(setup.readings, setup.admittances, setup.switching)
     with now():
-        x = np.zeros(len(setup.plan.role), complex)
-        return jax.device_get(fit(setup, setup.plan, inputs, x, np.zeros(len(Report._fields))))
-
-
-def _make_cache(setup: Setup, inputs: Inputs, start: Start, fill: bool) -> Cache:
-    """Estimate the analysed scan, to learn whether it is observable; and take its first step alone,
-    for the factor."""
-    plan = setup.plan
-    weights, freedom = (
-        [np.zeros(len(group.model), complex) for group in plan.groups],
-        np.zeros(len(plan.role), np.int8),
-    )
-    cache = Cache(
-        weights, freedom, np.zeros((plan.solver.capacity, 4)), np.False_, np.False_, np.float64(1)
-    )
-    if not fill or setup.layout.custom or setup.options.steps == "full":
-        return jax.device_put(cache)
-
-    solution, (weights, freedom, _) = SOLVE.run(plan, inputs, start, cache)
-    report = Report(*np.asarray(solution.report))
-    if (
-        report.status != Status.CONVERGED
-        or report.lost_pivots
-        or np.any(np.asarray(solution.to_regular_point))
-    ):
-        return jax.device_put(cache)
-    _, (*_, factor) = SOLVE.run(
-        plan.with_settings(max_iterations=np.float64(1)), inputs, start, cache
-    )
-    blocks = padded(np.asarray(factor)[: setup.symbolic.blocks], plan.solver.capacity)
-
-    # A polar phasor's weight turns with its angle, and the factor of a linear problem with it.
-    turns = setup.options.weights == "sigma" and any(
-        np.isin(g.model, PAIRED).any() for g in plan.groups
-    )
-    has_factor = not plan.linear or not (turns or setup.may_be_dependent or report.rate == 1)
-    observable = not len(setup.circuit.couplers)  # The probe also finds their free currents
-    return jax.device_put(
-        Cache(
-            weights,
-            freedom,
-            blocks,
-            np.bool_(has_factor),
-            np.bool_(observable),
-            RATE_MARGIN * report.rate,
-        )
-    )
+        x, report = np.zeros(len(setup.plan.role), complex), np.zeros(len(Report._fields))
+        return jax.device_get(fit(setup, setup.plan, setup.inputs, x, report))

@@ -1,5 +1,6 @@
 """A matrix's pattern and numbers, as the padded arrays that both back ends take."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxcse.kkt.symbolic import Group, Symbolic
 class Pattern(NamedTuple):
     indices: Any  # For the kernel
     pivot: Any  # Each node's block on the diagonal
+    narrow_pivot: Any = None
 
 
 class Elements(NamedTuple):
@@ -53,18 +55,34 @@ class Factor(NamedTuple):
         return self.report[..., 2]
 
 
-def pad_pattern(symbolic: Symbolic, nodes: int) -> Pattern:
-    arrays = symbolic.column_start, symbolic.row, symbolic.panel_start, symbolic.update_slot()
-    pivot = padded(symbolic.column_start[:-1], nodes, NOWHERE)
-    return Pattern(native.joined(arrays, 64 * nodes), pivot)
+def pad_pattern(patterns: Sequence[Symbolic], nodes: int) -> Pattern:
+    arrays = []
+    for s in patterns:
+        slot = s.shadowed(s.update_slot(), *s.update_cuts[1:3])
+        arrays.append((s.column_start, s.row, s.panel_start, slot, s.panel_cuts, s.update_cuts))
+    pivot = [padded(s.column_start[:-1], nodes, NOWHERE) for s in patterns]
+    return Pattern(native.joined(arrays, 64 * nodes), *pivot)
 
 
-def pad_group(symbolic: Symbolic, group: Group, elements: int, terms: int) -> Elements:
-    sizes = np.array([symbolic.nodes, group.direct.shape[1]])
-    arrays = group.term_start, group.node, group.slot, group.own_term.ravel(), sizes
+def pad_group(patterns: Sequence[Symbolic], g: int, elements: int, terms: int) -> Elements:
+    group = patterns[0].groups[g]
+    arrays = [_group_indices(s, s.groups[g]) for s in patterns if g < len(s.groups)]
     return Elements(
         native.joined(arrays, 6 * terms),
         padded(group.element, terms, NOWHERE),
         padded(group.node, terms),
         padded(group.direct.astype(np.int32), elements, -1),
     )
+
+
+def _group_indices(symbolic: Symbolic, group: Group) -> tuple[np.ndarray, ...]:
+    """The second half's elements are those from the first that touches it. That serves only groups
+    that are in such an order; the others can be sampled and propagated, but no more."""
+    lowest, terms = group.node[group.term_start[:-1]], np.diff(group.term_start)
+    in_second = (lowest >= symbolic.cuts[0]) & (lowest < symbolic.cuts[1])
+    second = np.append(in_second, True).argmax()
+    first_slot = (terms if group.bordering else terms * (terms + 1) // 2)[:second].sum()
+    sizes = symbolic.nodes, group.direct.shape[1], group.bordering, *symbolic.cuts
+    slot = symbolic.shadowed(group.slot, first_slot)
+    own_term = group.own_term.ravel()
+    return group.term_start, group.node, slot, own_term, np.array([*sizes, second, first_slot])

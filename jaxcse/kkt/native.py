@@ -41,10 +41,10 @@ def chosen_path() -> str:
     return path
 
 
-def joined(arrays: Sequence[Any], least: int) -> np.ndarray:
-    """Index arrays as one padded operand, their true lengths first."""
-    whole = np.concatenate([list(map(len, arrays)), *arrays], dtype=np.int32)
-    return padded(whole, doubled(least, len(whole)))
+def joined(by_pattern: Sequence[Sequence[Any]], least: int) -> np.ndarray:
+    """Each pattern's index arrays as a row of one padded operand, their true lengths first."""
+    rows = [np.concatenate([list(map(len, own)), *own], dtype=np.int32) for own in by_pattern]
+    return np.stack([padded(row, doubled(least, max(map(len, rows)))) for row in rows])
 
 
 def call(

@@ -7,10 +7,15 @@ from scipy.sparse.linalg import spilu
 from jaxcse.kkt.symbolic import fill, heights
 
 STRETCH = 2048  # Blocks
+HALVED = 8000  # Blocks. A smaller factor is done before a second thread would have started
+MOST_TOP = 2000  # Nodes
+TOP = 2
 
 
-def elimination_order(incidence: sparse.csr_array, partner: np.ndarray) -> np.ndarray:
-    """The position of each node in the elimination.
+def elimination_order(
+    incidence: sparse.csr_array, partner: np.ndarray, awaited: sparse.csr_array | None = None
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """The position of each node in the elimination, and the cuts of native_cpu/halves.h.
 
     `incidence` has a row for each element and a column for each node; the nodes of one element
     are all coupled. The last `len(partner)` nodes are multipliers, each of a single element.
@@ -18,13 +23,14 @@ def elimination_order(incidence: sparse.csr_array, partner: np.ndarray) -> np.nd
     A multiplier's pivot is zero until some of its element's unknowns have gone before it. It goes
     right after `partner`, which costs little fill, and is safe while the multipliers so placed
     form a regular square system with their partners. One whose partner is -1 waits for all the
-    unknowns of its element, which is always safe.
+    unknowns of its element, which is always safe, or for those in its row of `awaited`.
     """
     unknowns = incidence.shape[1] - len(partner)
     graph = sparse.csr_array(incidence.T @ incidence)
     rank = _minimum_degree(graph[:unknowns, :unknowns])
 
-    touched = graph[unknowns:, :unknowns].tocoo()
+    touched = sparse.coo_array((graph[unknowns:] if awaited is None else awaited)[:, :unknowns])
+    touched.eliminate_zeros()
     last = np.zeros(len(partner))
     np.maximum.at(last, touched.row, rank[touched.col])
     after = np.where(partner >= 0, rank[partner] + 0.25, last + 0.5)
@@ -32,8 +38,36 @@ def elimination_order(incidence: sparse.csr_array, partner: np.ndarray) -> np.nd
     order = np.argsort(np.concatenate([rank, after]), kind="stable")
     columns = fill(graph[order][:, order])
     parent = np.array([column[1] if len(column) > 1 else -1 for column in columns])
-    order = order[_like_with_like(parent, np.array(list(map(len, columns))))]
-    return np.argsort(order).astype(np.int32)
+    count = np.array(list(map(len, columns)))
+    part = _halve(parent, count) if count.sum() >= HALVED else np.full(len(count), TOP)
+    order = order[_like_with_like(parent, count, part)]
+    return np.argsort(order).astype(np.int32), (int(np.sum(part == 0)), int(np.sum(part < TOP)))
+
+
+def _halve(parent: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Each node's half, or `TOP`. The heaviest subtree gives its root to the top, for as long as
+    that helps, and the subtrees that are left are dealt to the lighter half."""
+    own = (count + 4.0).tolist()  # About what a column costs in all the steps of an estimate
+    weight, children = [*own, 0.0], _children(parent.tolist())
+    for node, above in enumerate(parent.tolist()):
+        weight[above] += weight[node]
+
+    roots, top, best = children[-1], 0.0, (np.inf, {})
+    for _ in range(MOST_TOP):
+        roots.sort(key=lambda root: -weight[root])
+        load, dealt = [0.0, 0.0], {}
+        for root in roots:
+            dealt[root] = int(load[1] < load[0])
+            load[dealt[root]] += weight[root]
+        best = min(best, (top + max(load), dealt), key=lambda found: found[0])
+        if not roots or top + sum(load) / 2 >= best[0]:
+            break
+        top, roots = top + own[roots[0]], roots[1:] + children[roots[0]]
+
+    part = [TOP] * (len(own) + 1)
+    for node in reversed(range(len(own))):
+        part[node] = best[1].get(node, part[parent[node]])
+    return np.array(part[:-1])
 
 
 def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
@@ -48,7 +82,7 @@ def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
     ).perm_c
 
 
-def _like_with_like(parent: np.ndarray, count: np.ndarray) -> np.ndarray:
+def _like_with_like(parent: np.ndarray, count: np.ndarray, part: np.ndarray) -> np.ndarray:
     """An order with the same fill in which the kernel runs faster, from the elimination tree and
     the size of each column.
 
@@ -57,24 +91,33 @@ def _like_with_like(parent: np.ndarray, count: np.ndarray) -> np.ndarray:
     tree and then by their shape. The stretch is short enough to stay in the cache.
     """
     post = np.array(_postorder(parent.tolist()))
-    position = np.append(np.argsort(post), -1)
+    post = post[np.argsort(part[post], kind="stable")]
+    position, part = np.append(np.argsort(post), -1), part[post]
     parent, count = position[parent[post]], count[post]
 
     nested = (parent[:-1] == np.arange(1, len(post))) & (count[:-1] == count[1:] + 1)
+    nested &= part[:-1] == part[1:]
     supernode = np.append(0, np.cumsum(~nested))
     last = np.flatnonzero(np.append(~nested, True))
     height = heights(np.append(supernode, -1)[parent[last]])
-    keys = count[last], np.bincount(supernode), height, np.cumsum(count)[last] // STRETCH
+    stretch = np.cumsum(count)[last] // STRETCH
+    keys = count[last], np.bincount(supernode), height, stretch, part[last]
     return post[np.lexsort([key[supernode] for key in keys])]
 
 
 def _postorder(parent: list[int]) -> list[int]:
     """An order with the same fill that keeps each subtree together, and so in the cache."""
-    children: list[list[int]] = [[] for _ in range(len(parent) + 1)]
-    for node, above in enumerate(parent):
-        children[above].append(node)
+    children = _children(parent)
     backwards, stack = [], children[-1]
     while stack:
         backwards.append(node := stack.pop())
         stack += children[node]
     return backwards[::-1]
+
+
+def _children(parent: list[int]) -> list[list[int]]:
+    """Those of each node, and last the roots."""
+    children: list[list[int]] = [[] for _ in range(len(parent) + 1)]
+    for node, above in enumerate(parent):
+        children[above].append(node)
+    return children

@@ -7,6 +7,11 @@ the slopes S and the curvatures C are derivatives by those ports that the caller
 Arguments that differ by group are sequences, for the first groups of the analysis. A group's ports,
 slopes and curvatures are *columns*, each with a complex number for every element: a list of arrays,
 or one array with a row for each. There are two for each block, in the order of native_cpu/kkt.h.
+
+A matrix may have a second, *narrow* pattern, in which the elements of some groups add only the row
+and the column of their multipliers. That leaves out their J^T J, so it has less fill. A solution
+differs only at those multipliers, by the right side there, but the pivots are safe only if the
+other elements make a definite matrix by themselves.
 """
 
 import dataclasses
@@ -19,15 +24,13 @@ import numpy as np
 from jax import Array
 
 from jaxcse._arrays import take
-from jaxcse._padding import NOWHERE, doubled
+from jaxcse._padding import NOWHERE, doubled, standard_size
 from jaxcse.kkt import native, pure
 from jaxcse.kkt.arrays import Elements, Factor, Nodes, Pattern, pad_group, pad_pattern
 from jaxcse.kkt.schedule import Schedule
 from jaxcse.kkt.symbolic import Symbolic
 
 ByGroup = Sequence[Any]
-
-APART = 8  # KKT_APART in the kernel
 
 
 @jax.tree_util.register_dataclass
@@ -41,25 +44,28 @@ class Solver:
     schedule: Schedule | None
     capacity: int = dataclasses.field(metadata={"static": True})  # Of the kernel's factor
     path: str = dataclasses.field(metadata={"static": True})
+    narrow: Any = None  # A flag, if the kernel's `factor` and `solve` may take the narrow pattern
 
     def in_jax(self, schedule: Schedule | None = None) -> "Solver":
-        return dataclasses.replace(self, schedule=schedule or self.schedule, path="jax")
+        schedule = schedule or self.schedule
+        return dataclasses.replace(self, schedule=schedule, path="jax", narrow=None)
+
+    def narrowed(self, flag: Any) -> "Solver":
+        has_both = self.path != "jax" and self.pattern.narrow_pivot is not None
+        return dataclasses.replace(self, narrow=flag) if has_both else self
 
     @property
     def nodes(self) -> int:
         return len(self.pattern.pivot)
 
-    def sample(self, coefficients: ByGroup, x: Array) -> list[list[Array]]:
+    def sample(self, coefficients: ByGroup, x: Array) -> list[Array]:
         """y = A x, from coefficients shaped (terms, dense ports)."""
         groups = list(zip(self.groups, coefficients, strict=False))
         if self.path == "jax":
-            return [pure.sample(group, a, x) for group, a in groups]
-        counts = [(a.shape[1] + group.direct.shape[1], len(group.direct)) for group, a in groups]
-        shapes = [[(1, rows)] * n if n <= APART else [(n, rows)] for n, rows in counts]
+            return [jnp.stack(pure.sample(group, a, x)) for group, a in groups]
+        shapes = [(a.shape[1] + group.direct.shape[1], len(group.direct)) for group, a in groups]
         operands = [each for group, a in groups for each in (group.indices, a)]
-        results = [(shape, complex) for own in shapes for shape in own]
-        found = iter(native.call("sample", self.path, results, x, *operands))
-        return [[column for _ in own for column in next(found)] for own in shapes]
+        return list(native.call("sample", self.path, [(s, complex) for s in shapes], x, *operands))
 
     def spread(self, coefficients: ByGroup, ports: ByGroup) -> Array:
         """The sum of A^H y."""
@@ -69,8 +75,8 @@ class Solver:
             for group in groups:
                 x = pure.spread(*group, x)
             return x
-        operands = [each for group, a, y in groups for each in (group.indices, a, *_operands(y))]
-        return native.call("spread", self.path, [((self.nodes,), complex)], *operands)[0]
+        operands = [each for group, a, y in groups for each in (group.indices, a, _stacked(y))]
+        return native.call("spread", self.path, [((self.nodes,), complex)] * 2, *operands)[0]
 
     def reserve(self, *batched: Any) -> Factor:
         """Room for a factor, in each scenario of any batch that these arrays are part of."""
@@ -90,11 +96,8 @@ class Solver:
     ) -> Factor:
         """Assemble and factor. A last port that has no slopes is a multiplier, with a slope of 1.
         The factor overwrites `into`, which stays as it is unless a new one is `wanted`."""
-        numbers, wanted = (
-            (coefficients, slopes, curvatures or [[]] * len(slopes)),
-            jnp.asarray(wanted),
-        )
-        into = into or self.reserve(numbers, nodes, wanted)
+        numbers = coefficients, slopes, curvatures or [[]] * len(slopes)
+        into = into or self.reserve(numbers, nodes, wanted, self.narrow)
         if self.path == "jax":
             matrix = jnp.zeros((len(into.blocks), 2, 2))
             for own, pairs, a, s, c in zip(
@@ -104,30 +107,17 @@ class Solver:
             fresh = pure.factor(self.pattern, self._schedule, matrix, nodes)
             return Factor(*(jnp.where(wanted, a, b) for a, b in zip(fresh, into, strict=True)))
         results = [*((array.shape, array.dtype) for array in into), self._work]
-        operands = [
-            *into,
-            self.pattern.indices,
-            wanted[None],
-            *_operands(nodes.diagonal),
-            *nodes[1:],
-        ]
+        operands = [*into, _flag(wanted), _flag(self.narrow), self.pattern.indices]
+        operands += _stacked(nodes.diagonal), *nodes[1:]
         for group, a, slope, curvature in zip(self.groups, *numbers, strict=False):
-            count = np.zeros(len(slope) // 2, np.int8)
-            operands += (
-                group.indices,
-                a,
-                count,
-                *_operands(slope),
-                count[: len(curvature)],
-                *_operands(curvature),
-            )
+            operands += group.indices, a, _stacked(slope), _stacked(curvature)
         return Factor(*native.call("factor", self.path, results, *operands, in_place=2)[:2])
 
     def solve(self, factor: Factor, right: Array) -> Array:
         if self.path == "jax":
             return pure.solve(self.pattern, self._schedule, factor.blocks, right)
-        operands = self.pattern.indices, factor.blocks, right
-        return native.call("solve", self.path, [(right.shape, complex)], *operands)[0]
+        operands = _flag(self.narrow), self.pattern.indices, factor.blocks, right
+        return native.call("solve", self.path, [(right.shape, complex)] * 2, *operands)[0]
 
     def invert(self, factor: Factor) -> Array:
         """The blocks of the inverse Z that lie in the factor's pattern, in the factor's layout."""
@@ -146,7 +136,7 @@ class Solver:
             return pure.propagate(self.groups[g], pairs, coefficient, slope, inverse)
         results = ((2, len(slope[0])), complex), self._work
         operands = [self.pattern.indices, inverse, self.groups[g].indices, coefficient]
-        operands += np.zeros(len(slope) // 2, np.int8), *_operands(slope)
+        operands.append(_stacked(slope))
         variance, magnitude = native.call("propagate", self.path, results, *operands)[0]
         return variance, magnitude
 
@@ -154,6 +144,8 @@ class Solver:
         """The entries (0, 0), (1, 0) and (1, 1) of each node's own block in an inverse, or of its
         inverse pivot in a factor's blocks."""
         pivot = self.pattern.pivot
+        if self.narrow is not None:
+            pivot = jnp.where(self.narrow, self.pattern.narrow_pivot, pivot)
         return [
             jnp.where(pivot == NOWHERE, 0, take(stored.ravel(), 4 * pivot + k)) for k in (0, 1, 3)
         ]
@@ -165,19 +157,23 @@ class Solver:
 
     @property
     def _work(self) -> tuple[Any, ...]:
-        return (self.nodes, 4), float
+        return (2 * self.nodes, 4), float
 
 
-def _operands(columns: Any) -> list[Array]:
-    if isinstance(columns, list | tuple) and len(columns) <= APART:
-        return [column[None] for column in columns]
-    return [jnp.asarray(columns)]
+def _stacked(columns: Any) -> Any:
+    return jnp.asarray(columns) if len(columns) else np.zeros((0, 0), complex)
+
+
+def _flag(flag: Any) -> Array:
+    return jnp.asarray(False if flag is None else flag)[None]
 
 
 def make_solver(
-    symbolic: Symbolic, nodes: int, sizes: Sequence[tuple[int, int]], path: str
+    patterns: Sequence[Symbolic], nodes: int, sizes: Sequence[tuple[int, int]], path: str
 ) -> Solver:
-    """Padded to so many nodes, and to these numbers of elements and terms in each group."""
-    groups = (pad_group(symbolic, g, *n) for g, n in zip(symbolic.groups, sizes, strict=True))
-    capacity = doubled(16 * nodes, symbolic.blocks)
-    return Solver(pad_pattern(symbolic, nodes), tuple(groups), None, capacity, path)
+    """For a pattern, and perhaps its narrow one. It is padded to so many nodes, and to these
+    numbers of elements and terms in each group."""
+    groups = (pad_group(patterns, g, *size) for g, size in enumerate(sizes))
+    room = patterns[0].blocks + patterns[0].shadow
+    capacity = standard_size(room) if patterns[0].shadow else doubled(16 * nodes, room)
+    return Solver(pad_pattern(patterns, nodes), tuple(groups), None, capacity, path)

@@ -38,6 +38,7 @@ class Group(Structure):
     node: np.ndarray
     slot: np.ndarray
     direct: np.ndarray  # (elements, direct ports): the node of each, or -1 for a port that is 0
+    bordering: bool = False  # Whether the slots are only those of each term with the last port
 
     @property
     def elements(self) -> int:
@@ -70,10 +71,11 @@ class Symbolic(Structure):
     row: np.ndarray
     panel_start: np.ndarray
     groups: tuple[Group, ...]
+    cuts: tuple[int, int] = (0, 0)  # The first nodes of the second half and of the top: halves.h
 
     @cached_property
     def _content(self) -> bytes:
-        return digest(self.column_start, self.row, *self.groups)
+        return digest(self.column_start, self.row, self.cuts, *self.groups)
 
     @property
     def nodes(self) -> int:
@@ -82,6 +84,17 @@ class Symbolic(Structure):
     @property
     def blocks(self) -> int:
         return len(self.row)
+
+    @property
+    def shadow(self) -> int:
+        """How many blocks the second half has for its own copy of the top."""
+        return self.blocks - int(self.column_start[self.cuts[1]]) if self.cuts[1] else 0
+
+    def shadowed(self, slot: np.ndarray, first: int, end: int | None = None) -> np.ndarray:
+        """With those from `first` to `end` pointing into the shadow, where they are in the top."""
+        slot = slot.copy()
+        slot[first:end] += self.shadow * (slot[first:end] >= self.blocks - self.shadow)
+        return slot
 
     @cached_property
     def column(self) -> np.ndarray:
@@ -96,6 +109,17 @@ class Symbolic(Structure):
         """Where blocks of the lower triangle are stored. They must be in the pattern."""
         keys = column.astype(np.int64) * self.nodes + row
         return np.searchsorted(self._keys, keys).astype(np.int32)
+
+    @property
+    def panel_cuts(self) -> np.ndarray:
+        """Where the panels of the two halves and of the top start and end."""
+        return np.searchsorted(self.panel_start, [0, *self.cuts, self.nodes])
+
+    @property
+    def update_cuts(self) -> np.ndarray:
+        """The same, in `update_slot`."""
+        below = np.diff(self.column_start)[self.panel_start[1:] - 1].astype(np.int64) - 1
+        return np.append(0, np.cumsum(below * (below + 1) // 2))[self.panel_cuts]
 
     def update_slot(self) -> np.ndarray:
         """The blocks that each panel updates, found a slice at a time to bound the memory."""
@@ -117,13 +141,32 @@ class Symbolic(Structure):
         return dataclasses.replace(self, groups=tuple(self.group(*group) for group in groups))
 
 
-def analyse(incidence: sparse.csr_array) -> Symbolic:
+def narrow(symbolic: Symbolic, bordering: Sequence[bool]) -> Symbolic:
+    """The pattern of the first groups, in the same order, if those so flagged are bordering."""
+    groups, ends = symbolic.groups[: len(bordering)], []
+    for group, flag in zip(groups, bordering, strict=True):
+        last = group.direct[group.element, -1] if flag else None
+        both = (group.node, last) if flag else [group.node[term] for term in group.pairs]
+        ends.append(np.sort(both, axis=0)[::-1])
+    at = np.hstack(ends)
+    graph = sparse.coo_array((np.ones(at.shape[1]), tuple(at)), (symbolic.nodes,) * 2)
+    found = _pattern(graph, symbolic.cuts)
+    each = zip(groups, ends, bordering, strict=True)
+    moved = (dataclasses.replace(g, slot=found.slot(*own), bordering=flag) for g, own, flag in each)
+    return dataclasses.replace(found, groups=tuple(moved))
+
+
+def analyse(incidence: sparse.csr_array, cuts: tuple[int, int] = (0, 0)) -> Symbolic:
     """The pattern for a matrix that is a sum of dense elements. `incidence` has a row for each
     element, and a column for each node in the order of elimination."""
-    columns = fill(incidence.T @ incidence)
+    return _pattern(incidence.T @ incidence, cuts)
+
+
+def _pattern(graph: sparse.sparray, cuts: tuple[int, int]) -> Symbolic:
+    columns = fill(graph)
     column_start = np.cumsum([0, *map(len, columns)], dtype=np.int32)
     row = np.fromiter(chain.from_iterable(columns), np.int32, column_start[-1])
-    return Symbolic(column_start, row, _panels(column_start, row), ())
+    return Symbolic(column_start, row, _panels(column_start, row, cuts), (), cuts)
 
 
 def fill(graph: sparse.sparray) -> list[list[int]]:
@@ -149,12 +192,13 @@ def heights(parent: np.ndarray) -> np.ndarray:
     return np.array(height[:-1])
 
 
-def _panels(column_start: np.ndarray, row: np.ndarray) -> np.ndarray:
+def _panels(column_start: np.ndarray, row: np.ndarray, cuts: tuple[int, int]) -> np.ndarray:
     """Cut the supernodes, runs of columns with nested rows, into panels."""
     count = np.diff(column_start)
     nested = (count[:-1] == count[1:] + 1) & (
         row[column_start[:-2] + 1] == np.arange(1, len(count))
     )
+    nested &= ~np.isin(np.arange(1, len(count)), cuts)
     supernode_start = np.flatnonzero(np.concatenate([[True], ~nested, [True]]))
     _, place = runs(np.diff(supernode_start))
     return np.append(np.flatnonzero(place % PANEL_WIDTH == 0), len(count)).astype(np.int32)

@@ -8,7 +8,8 @@ sigma^2 + scale^2, which caps its stiffness, and a multiplier carries the rest o
 With sigma = 0 that is Theorem 1's constraint, plus a term rho J^H J in the gain that leaves the
 solution as it is. That term is what lets the pivots be static: a bus that only a constraint sees
 would otherwise have a zero pivot. Any bus can become one when readings are absent, so every
-constraint has the term.
+constraint has the term. A large network's zero injections go without it in those scans whose
+readings are known to see every bus by themselves: that is the solver's narrow pattern.
 """
 
 import dataclasses
@@ -32,6 +33,8 @@ CAPPED_STIFFNESS = 1e5
 
 # People write a tiny sigma for "exact". So a constrained reading with no more than this is exact.
 EXACT_SIGMA = 1e-8
+
+VANISHING_SIGMA = 1e-150  # A smaller one has no weight that a float can hold
 
 # A robust loss does not apply to constrained readings, so under one only these count as such.
 NEARLY_EXACT_SIGMA = 1e-7

@@ -9,15 +9,16 @@ import scipy.sparse as sparse
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.islands import components
 from jaxcse.kkt.ordering import elimination_order
-from jaxcse.kkt.symbolic import Symbolic, analyse, runs
+from jaxcse.kkt.symbolic import Symbolic, analyse, narrow, runs
 from jaxcse.measurements.custom import Signature
 from jaxcse.measurements.functions import LINEAR, Model
 from jaxcse.planning.meters import Meters, Source
 
 # A short group costs little to run and much to compile, so all the meters of a small network are
-# in one, which takes any of the usual models. So many of one kind outgrow the cache, and get a
-# group that reads only what they need.
-OWN_GROUP = 4096
+# in one, which takes any of the usual models. In a larger network, so many of one kind get a group
+# that reads only what they need.
+ONE_GROUP = 2048
+OWN_GROUP = 512
 USUAL_MODELS = Model.POWER, Model.RECTANGULAR, Model.PHASOR, Model.MAGNITUDE
 
 
@@ -29,6 +30,7 @@ class Group(NamedTuple):
     models: tuple[Model, ...]
     constrained: bool
     function: Signature | None = None  # Of the model CUSTOM
+    bordering: bool = False  # Linear zero injections, which the narrow pattern keeps apart
 
 
 class Coefficients(NamedTuple):
@@ -38,14 +40,18 @@ class Coefficients(NamedTuple):
     destination: np.ndarray
 
 
-def form_groups(meters: Meters, linear: bool) -> list[Group]:
+def form_groups(meters: Meters, exact_zeros: bool) -> list[Group]:
+    if len(meters) <= ONE_GROUP:
+        own = {*map(Model, np.unique(meters.model))}
+        models = LINEAR if own <= {*LINEAR} else sorted({*USUAL_MODELS, *own})
+        return [Group(meters, tuple(models), True)]
+    borders = (meters.source == Source.ZERO_INJECTION) & (meters.model == Model.RECTANGULAR)
+    zeros, meters = meters[borders & exact_zeros], meters[~(borders & exact_zeros)]
     kind = 2 * meters.model + meters.constrained
     common = np.flatnonzero(np.bincount(kind) >= OWN_GROUP)
-    if not len(common):
-        models = {*(LINEAR if linear else USUAL_MODELS), *map(Model, np.unique(meters.model))}
-        return [Group(meters, tuple(sorted(models)), True)]
     parts = [*(meters[kind == k] for k in common), meters[~np.isin(kind, common)]]
-    return [group_of(part) for part in parts if len(part)]
+    groups = [*map(group_of, parts), group_of(zeros)._replace(bordering=True)]
+    return [group for group in groups if len(group.meters)]
 
 
 def group_of(meters: Meters, function: Signature | None = None) -> Group:
@@ -57,7 +63,11 @@ class Arrangement(NamedTuple):
     node: np.ndarray  # Of each state
     groups: list[Group]  # With their meters in the factor's order
     coefficients: list[Coefficients]
-    symbolic: Symbolic
+    patterns: list[Symbolic]  # The whole one, and then the narrow one if a group is bordering
+
+    @property
+    def symbolic(self) -> Symbolic:
+        return self.patterns[0]
 
 
 def arrange(
@@ -75,24 +85,27 @@ def arrange(
     whole = sparse.vstack(incidences, format="csr")
     source = np.concatenate([meters.source for meters in tables])[constrained]
     bus = np.concatenate([meters.bus[:, 0] for meters in tables])[constrained]
-    node = elimination_order(
-        whole, _partners(whole[constrained], source, bus, references, resonant)
-    )
+    partners = _partners(whole[constrained], source, bus, references, resonant)
+    node, cuts = elimination_order(whole, *partners)
 
     each = zip(groups, multipliers, entries, incidences, strict=True)
-    ordered, places, elements = map(list, zip(*(_place(*one, node) for one in each), strict=True))
-    symbolic = analyse(whole[:, np.argsort(node)]).with_groups(elements)
-    return Arrangement(node[: circuit.n_states], ordered, places, symbolic)
+    placed = [_place(*one, node, cuts) for one in each]
+    ordered, places, elements = map(list, zip(*placed, strict=True))
+    symbolic = analyse(whole[:, np.argsort(node)], cuts).with_groups(elements)
+    flags = [group.bordering for group in groups if group.meters.source.any()]
+    patterns = [symbolic, narrow(symbolic, flags)] if any(flags) else [symbolic]
+    return Arrangement(node[: circuit.n_states], ordered, places, patterns)
 
 
 def _place(
-    group: Group, multiplier: np.ndarray, entries: Any, incidence: Any, node: np.ndarray
+    group: Group, multiplier: np.ndarray, entries: Any, incidence: Any, node: np.ndarray, cuts: Any
 ) -> tuple[Group, Coefficients, Any]:
     """A group in the factor's order, its coefficients' places, and its elements' nodes."""
     meters, placed = group.meters, incidence[:, np.argsort(node)].sorted_indices()
     order = np.arange(len(meters))  # The ends of the branches keep theirs
     if meters.source.any():  # Equal numbers of terms in a row spare mispredicted branches
-        order = np.lexsort((placed.indices[placed.indptr[:-1]], np.diff(placed.indptr)))
+        lowest = placed.indices[placed.indptr[:-1]]
+        order = np.lexsort((lowest, np.diff(placed.indptr), np.digitize(lowest, cuts) == 1))
     placed, (meter, port, state, value), width = placed[order], entries, np.int64(len(node))
     terms = runs(np.diff(placed.indptr))[0] * width + placed.indices
     term = np.searchsorted(terms, np.argsort(order)[meter] * width + node[state])
@@ -131,19 +144,24 @@ def _partners(
     bus: np.ndarray,
     references: np.ndarray,
     resonant: np.ndarray,
-) -> np.ndarray:
-    """The bus right after which each multiplier may be eliminated, or -1 if it must wait.
+) -> tuple[np.ndarray, sparse.csr_array]:
+    """The bus right after which each multiplier may be eliminated, or -1 if it must wait; and the
+    nodes that it then waits for.
 
     Zero injections and their own buses form a regular system, a part of Y, unless one of those
     buses is pinned, as a reference or by another constraint. Then the whole cluster of zero
-    injections around it waits. A `resonant` bus has no admittance of its own, so it alone
-    waits, for its neighbours. If a whole path resonates, with no resistance at all, a pivot may
-    still fail; the estimate then stands only if that constraint holds all the same.
+    injections around it waits; or, if that is fewer, the readings that pin it wait for the whole
+    cluster. A `resonant` bus has no admittance of its own, so it alone waits, for its neighbours.
+    If a whole path resonates, with no resistance at all, a pivot may still fail; the estimate then
+    stands only if that constraint holds all the same.
     """
     is_zero, partner = source == Source.ZERO_INJECTION, np.full(len(bus), -1)
-    if len(zeros := bus[is_zero]):
-        pinned = np.isin(zeros, np.append(references, touched[~is_zero].indices))
-        cluster = components(len(zeros), *touched[is_zero][:, zeros].nonzero())
-        waits = np.isin(cluster, cluster[pinned]) | np.isin(zeros, resonant)
-        partner[is_zero] = np.where(waits, -1, zeros)
-    return partner
+    if not len(zeros := bus[is_zero]):
+        return partner, touched
+    cluster = components(len(zeros), *touched[is_zero][:, zeros].nonzero())
+    member = sparse.csr_array((np.ones(len(zeros)), (np.arange(len(zeros)), cluster)))
+    pins = sparse.diags_array(1.0 * (source == Source.SCAN)) @ touched[:, zeros] @ member
+    pinned = np.isin(zeros, np.append(references, touched[source == Source.OHMS_LAW].indices))
+    waits = ((pins != 0).sum(axis=0) >= member.sum(axis=0)) | (pinned @ member > 0)
+    partner[is_zero] = np.where(waits[cluster] | np.isin(zeros, resonant), -1, zeros)
+    return partner, touched + pins @ sparse.diags_array(1.0 * ~waits) @ member.T @ touched[is_zero]

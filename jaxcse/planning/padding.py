@@ -49,15 +49,18 @@ def pad_plan(
     needed = max(symbolic.nodes, len(groups[0].meters) / 2)
     least = next((size for size in SIZE_CLASSES if needed <= size), SIZE_CLASSES[-1])
     nodes, (*patterns, branches), sizes = standard_size(symbolic.nodes, least), symbolic.groups, []
+    alone = sum(group.function is None for group in groups) == 1
     for group, pattern in zip(groups, patterns, strict=True):
-        count = standard_size(pattern.elements, 16 if Model.CUSTOM in group.models else 2 * least)
+        fewest = 16 if group.function else 2 * least if alone else 256
+        count = standard_size(pattern.elements, fewest)
         sizes.append((count, standard_size(len(pattern.node), 4 * min(count, 2 * least))))
     count = standard_size(branches.elements, circuit.capacity)
     ends = count, standard_size(len(branches.node), 2 * count)
 
     automatic = "native" if jax.default_backend() == "cpu" else "jax"
     in_jax = (automatic if options.backend == "auto" else options.backend) == "jax"
-    solver = make_solver(symbolic, nodes, [*sizes, ends], "jax" if in_jax else native.chosen_path())
+    path = "jax" if in_jax else native.chosen_path()
+    solver = make_solver(found.patterns[: 1 if in_jax else 2], nodes, [*sizes, ends], path)
     solver = solver.in_jax(make_schedule(symbolic)) if in_jax else solver
 
     tables = tuple(_pad_group(circuit, *each) for each in zip(groups, sizes, strict=True))
@@ -109,6 +112,7 @@ def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGr
         site=padded(own.site, count),
         models=group.models,
         custom=custom,
+        bordering=group.bordering,
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxcse._arrays import take
 from jaxcse.kkt.solver import Solver
 from jaxcse.measurements.custom import Signature
 from jaxcse.measurements.functions import FUNCTIONS, LINEAR, Model
@@ -62,6 +63,11 @@ class MeterGroup:
     site: Any
     models: tuple[Model, ...] = dataclasses.field(metadata=STATIC)
     custom: Signature | None = dataclasses.field(metadata=STATIC)
+    bordering: bool = dataclasses.field(metadata=STATIC)
+
+    def by_site(self, parameters: Any) -> Any:
+        """A custom function's parameters, in the order of the meters."""
+        return jax.tree.map(lambda p: take(p, self.site) if p.ndim else p, parameters)
 
     def has(self, *models: Model) -> Any:
         """Whether each meter has one of these models: a plain flag if all have, or none."""
@@ -96,6 +102,14 @@ class Plan:
 
     most_steps: int = dataclasses.field(metadata=STATIC)  # The room for their sizes
     robust: bool = dataclasses.field(metadata=STATIC)  # Whether the loss is Huber's
+    hard: bool = dataclasses.field(default=False, metadata=STATIC)  # Whether steps may be damped
+
+    def hardened(self) -> "Plan":
+        """With all that a hard scan needs, which takes as long again to compile."""
+        return dataclasses.replace(self, hard=not self.linear)
+
+    def narrowed(self, flag: Any) -> "Plan":
+        return dataclasses.replace(self, solver=self.solver.narrowed(flag))
 
     def with_settings(self, **numbers: Any) -> "Plan":
         return dataclasses.replace(self, settings=self.settings._replace(**numbers))
@@ -168,3 +182,9 @@ class Readings(NamedTuple):
     value: Any
     sigma: Any
     parameters: tuple[Any, ...]
+
+
+class Inputs(NamedTuple):
+    readings: Readings
+    admittances: Admittances
+    switching: Switching

@@ -16,7 +16,7 @@ from jaxcse.grid.wiring import flat_start, wire
 from jaxcse.kkt.schedule import Schedule, make_schedule
 from jaxcse.kkt.symbolic import Symbolic
 from jaxcse.measurements.custom import Signature
-from jaxcse.measurements.functions import LINEAR, Model
+from jaxcse.measurements.functions import Model
 from jaxcse.measurements.layout import PAPER_PSEUDO_WEIGHT, POWER_KINDS, Layout, is_present
 from jaxcse.planning import constraints, feeders, meters
 from jaxcse.planning.groups import Arrangement, arrange, form_groups, group_of
@@ -25,6 +25,7 @@ from jaxcse.planning.options import Options
 from jaxcse.planning.padding import pad_network, pad_plan, pad_scan, pad_wiring
 from jaxcse.planning.plan import (
     Admittances,
+    Inputs,
     Plan,
     Readings,
     Role,
@@ -51,6 +52,11 @@ class Setup(Structure):
     admittances: Admittances
     switching: Switching
     readings: Readings
+
+    @property
+    def inputs(self) -> Inputs:
+        """Those of the analysed scan."""
+        return Inputs(self.readings, self.admittances, self.switching)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -86,7 +92,7 @@ def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -
         tables, value, sigma, port_size, circuit.n_buses, options
     )
 
-    groups = form_groups(built_in, bool(np.isin(built_in.model, LINEAR).all()))
+    groups = form_groups(built_in, exact_zeros=options.method != "cne")
     groups += [*map(group_of, custom, functions), feeders.flow_group(circuit)]
     references = np.append(np.flatnonzero(islands.has_generator), islands.reference)
     found = arrange(circuit, groups, references, resonant)

@@ -5,11 +5,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.core import eval_jaxpr
 from jax.custom_batching import custom_vmap
-
-from jaxcse._fusion import stack, unstack
 
 State = TypeVar("State")
 
@@ -44,14 +43,13 @@ def while_anyone(body: Callable[[Any], Any], state: State) -> State:
 
     def pack(state: State) -> tuple[Array, list[Array]]:
         both = list(zip(tree.flatten_up_to(state), types, strict=True))
-        scalars = stack([leaf for leaf, kind in both if kind is not None])
+        scalars = _stack([leaf for leaf, kind in both if kind is not None])
         return scalars, [leaf for leaf, kind in both if kind is None]
 
     def unpack(packed: tuple[Array, list[Array]]) -> State:
-        scalars, arrays = (
-            iter(unstack(packed[0], [t for t in types if t is not None])),
-            iter(packed[1]),
-        )
+        kinds = enumerate(kind for kind in types if kind is not None)
+        scalars = (lax.index_in_dim(packed[0], k, 0, False).astype(kind) for k, kind in kinds)
+        arrays = iter(packed[1])
         return tree.unflatten(next(arrays if kind is None else scalars) for kind in types)
 
     first = pack(state)
@@ -70,3 +68,14 @@ def while_anyone(body: Callable[[Any], Any], state: State) -> State:
         return anyone(scalars[0] * at_first[0] != 0)
 
     return unpack(lax.while_loop(goes_on, advance, (first, (first[0], list(step.consts))))[0])
+
+
+def _stack(scalars: Sequence[Any]) -> Array:
+    """As `jnp.array`, which would get a kernel for each of more than eight."""
+    if len(scalars) <= 8:
+        return jnp.array(scalars, float)
+    place, found = lax.iota(np.int32, len(scalars)), jnp.zeros(len(scalars))
+    for k, scalar in enumerate(scalars):
+        entry = lax.broadcast(lax.convert_element_type(scalar, float), found.shape)
+        found = lax.select(lax.eq(place, np.int32(k)), entry, found)
+    return found

@@ -15,18 +15,16 @@ with no damping, no curvature and a length of 1.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcse._arrays import by_part, dot, reduced, times
-from jaxcse._fusion import together
+from jaxcse._arrays import by_part, dot, times
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Plan
-from jaxcse.solving.batching import while_anyone
+from jaxcse.solving.batching import anyone, while_anyone
 from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
 from jaxcse.solving.problem import Problem
 from jaxcse.solving.start import polar_step
 
-LONGEST_STEP = 1.0  # Per unit
 UNSEEN_RISE = 1e-9  # Of L, relative: rounding may cause so much
 
 # The damping of the magnitudes, as a share of the base weight.
@@ -96,39 +94,50 @@ class Linearisation(NamedTuple):
     x: Array
     ports: Ports
     gradient: Array
-    slopes: Ports
+
+
+class Trial(NamedTuple):
+    """A step that the matrix gave."""
+
+    step: Array  # Negated
+    size: Array
+    longest: Array  # The share of it that may be taken
 
 
 def convex_factor(
-    lagrangian: Lagrangian, at: Linearisation, damping: Damping, factor: Factor, wanted: Array
+    lagrangian: Lagrangian, at: Linearisation, damping: Damping, wanted: Array, factor: Factor
 ) -> Factor:
     """The Hessian's, if the step is damped and only multipliers have negative pivots. Otherwise
     the gain's."""
-    plan = lagrangian.plan
-    radial = damping.radial * plan.settings.base_weight * at.x
+    plan, slopes = lagrangian.plan, lagrangian.each(Summand.slopes, at.ports, damping.outliers)
+    if not plan.hard:
+        return lagrangian.factor(lagrangian.nodes(at.gradient), slopes, into=factor, wanted=wanted)
+
+    radial, curved = damping.radial * plan.settings.base_weight * at.x, wanted & damping.on
     along = (radial * at.x.real + damping.uniform, radial * at.x.imag + 1j * damping.uniform)
     nodes = lagrangian.nodes(at.gradient, (plan.is_bus * along[0], plan.is_bus * along[1]))
 
-    if not plan.linear:
-        curved, curvatures = wanted & damping.on, lagrangian.each(Summand.curvature, at.ports)
-        factor = lagrangian.factor(nodes, at.slopes, curvatures, into=factor, wanted=curved)
-        wanted &= ~curved | (factor.negative > plan.settings.multipliers)
-    return lagrangian.factor(nodes, at.slopes, into=factor, wanted=wanted)
+    def hessian(factor: Factor) -> Factor:
+        curvatures = lagrangian.each(Summand.curvature, at.ports)
+        return lagrangian.factor(nodes, slopes, curvatures, into=factor, wanted=curved)
+
+    factor = lax.cond(anyone(curved), hessian, lambda kept: kept, factor)
+    wanted &= ~curved | (factor.negative > plan.settings.multipliers)
+    return lagrangian.factor(nodes, slopes, into=factor, wanted=wanted)
 
 
 def search(
-    lagrangian: Lagrangian, at: Linearisation, damping: Damping, factor: Factor, wanted: Array
-) -> tuple[Array, Array]:
-    """The next point, by a step in polar form, and the share of the full step that leads to it.
+    lagrangian: Lagrangian, at: Linearisation, damping: Damping, factor: Factor, full: Trial,
+    wanted: Array, point: Array, share: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    """A better `point`, by a step in polar form, and its `share` of the longest step.
 
     A damped step must lower L. The multipliers take their whole step: the change of the voltages
     then minimises a convex model of L, so a short one must go down. Each trial is first *bent*,
     by the change that best cancels what it did to t beyond first order, and then halved if L rises.
     """
-    plan, (x, ports, gradient, slopes) = lagrangian.plan, at
-    step = plan.solver.solve(factor, gradient)  # Negated
-    size = jnp.sqrt(lagrangian.largest(step))
-    longest = jnp.where(plan.settings.guarded, jnp.minimum(1, LONGEST_STEP / size), 1)
+    plan, (x, ports, _), (step, size, longest) = lagrangian.plan, at, full
+    slopes = lagrangian.each(Summand.slopes, ports, damping.outliers)
 
     def compare(
         summand: Summand, slopes: Any, old: Any, new: Any, moved: Any, outliers: Any
@@ -138,22 +147,23 @@ def search(
         change, foreseen = after - before, summand.linear_change(slopes, moved)
         rise = summand.loss(after) - summand.loss(before) + dot(jnp.asarray(multiplier), change)
         excess = summand.response(slopes, times(summand.root(before, outliers), change) - foreseen)
-        return together((rise - UNSEEN_RISE * dot(before, before), excess))
+        return rise - UNSEEN_RISE * dot(before, before), excess
 
     def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         again, share, bends, bend, point = carry
-        move = -jnp.where(plan.is_state, share * step + jnp.where(bends > 0, bend, 0), step)
-        move, point = together((move, jnp.where(again, polar_step(plan, x, move), point)))
+        length = share * longest
+        move = -jnp.where(plan.is_state, length * step + jnp.where(bends > 0, bend, 0), step)
+        point = jnp.where(again, polar_step(plan, x, move), point)
         there, moved = lagrangian.ports(point), lagrangian.ports(move)
         compared = lagrangian.each(compare, slopes, ports, there, moved, damping.outliers)
         rises, excess = zip(*compared, strict=True)
-        rise = sum(reduced(("sum", each), ("max", each))[0] for each in rises)
+        rise = sum(map(jnp.sum, rises))
         bend = plan.solver.solve(factor, lagrangian.spread(excess))
-        bends_on = (bends < BENDS) & (lagrangian.largest(bend) < (share * size / 2) ** 2)
-        worse = ~(rise <= UNSEEN_RISE) & (share > SHORTEST_SHARE * longest)
+        bends_on = (bends < BENDS) & (lagrangian.largest(bend) < (length * size / 2) ** 2)
+        worse = ~(rise <= UNSEEN_RISE) & (share > SHORTEST_SHARE)
         again &= (bends_on | worse) & damping.on & (size > plan.settings.tolerance)
         share = jnp.where(again & ~bends_on, share / 2, share)
         return again, share, (bends + 1) * bends_on, bend, point
 
-    _, share, *_, point = while_anyone(trial, (wanted, longest, 0, step, x))
+    _, share, *_, point = while_anyone(trial, (wanted, share, 0, step, point))
     return point, share

@@ -22,62 +22,61 @@ from jaxcse.kkt.blocks import to_complex, to_pairs
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.solving.batching import while_anyone
+from jaxcse.solving.census import Cache
 from jaxcse.solving.lagrangian import Lagrangian, Summand
-from jaxcse.solving.problem import Inputs, pose
+from jaxcse.solving.problem import Inputs
 from jaxcse.solving.program import Program, known_changes, partial_jvp
-from jaxcse.solving.solve import Cache, Solution, Start, solve
-from jaxcse.solving.status import has_converged
+from jaxcse.solving.solve import Point, Solution, Start
+from jaxcse.solving.stages import SOLVE
+from jaxcse.solving.status import Report, has_converged
 
 REFINED = 1e-7  # Relative. The next correction would be about its square
 UNPULLED = 1e-4  # Relative: what may be left of the right side where no correction reaches
 MOST_REFINEMENTS = 10
 
-SOLVE = Program(solve, optimised=True)
-
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimum(setup: Setup, plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Solution:
-    return SOLVE(setup, plan, inputs, start, cache)
+    return SOLVE(setup, plan, inputs, start, cache, None)
 
 
 @partial(optimum.defjvp, symbolic_zeros=True)
 def _(setup: Setup, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     (plan, inputs, *_), solution = primals, optimum(setup, *primals)
     change = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), solution)
-    point = plan, inputs, solution.x, solution.report
-    right = _gradient_change(*point, known_changes(tangents[1]))
+    point = Point.of(inputs, solution)
+    right = _gradient_change(plan, point, known_changes(tangents[1]))
     fixed = lax.stop_gradient(point)
     dx = lax.custom_linear_solve(
-        partial(_hessian_times, *point),
+        partial(_hessian_times, plan, point),
         right,
-        lambda _, right: SOLVE_HESSIAN(setup, *fixed, right),
+        lambda _, right: SOLVE_HESSIAN(setup, plan, fixed, right),
         symmetric=True,
     )
     dx, dv = _by_node_and_bus(plan.state_node, dx)
     return solution, change._replace(x=dx, voltage=dv)
 
 
-def _linearise(plan: Plan, inputs: Inputs, x: Array, report: Array) -> tuple[Lagrangian, Any]:
-    """A failed scenario's iterate may hold NaN, which must not reach the others."""
-    lagrangian = Lagrangian(plan, problem := pose(plan, inputs))
-    return lagrangian, lagrangian.ports(jnp.where(has_converged(report), x, problem.flat))
+def _linearise(plan: Plan, point: Point) -> tuple[Lagrangian, Any]:
+    lagrangian = Lagrangian(plan, problem := point.problem(plan))
+    return lagrangian, lagrangian.ports(point.safe(problem))
 
 
 @compiled
 @jax.checkpoint  # Reverse mode then compiles no forward pass, to save its steps
-def _gradient_change(plan: Plan, inputs: Inputs, x: Array, report: Array, changes: Any) -> Array:
+def _gradient_change(plan: Plan, point: Point, changes: Any) -> Array:
     """(dF/dp) dp."""
 
     def gradient(inputs: Inputs) -> Array:
-        lagrangian, ports = _linearise(plan.in_jax(), inputs, x, report)
+        lagrangian, ports = _linearise(plan.in_jax(), point._replace(inputs=inputs))
         return to_pairs(lagrangian.permitted(lagrangian.gradient(ports)))
 
-    return partial_jvp(gradient, inputs, changes)[1]
+    return partial_jvp(gradient, point.inputs, changes)[1]
 
 
 @compiled
-def _hessian_times(plan: Plan, inputs: Inputs, x: Array, report: Array, v: Array) -> Array:
-    lagrangian, ports = _linearise(plan.in_jax(), inputs, x, report)
+def _hessian_times(plan: Plan, point: Point, v: Array) -> Array:
+    lagrangian, ports = _linearise(plan.in_jax(), point)
     product = lagrangian.hessian_times(ports, lagrangian.permitted(to_complex(v)))
     return to_pairs(lagrangian.permitted(product))
 
@@ -88,12 +87,11 @@ def _by_node_and_bus(state_node: Array, solution: Array) -> tuple[Array, Array]:
     return dx, take(dx, state_node)
 
 
-def solve_hessian(
-    plan: Plan, inputs: Inputs, x: Array, report: Array, right: Array
-) -> tuple[Array, None]:
+def solve_hessian(plan: Plan, point: Point, right: Array) -> tuple[Array, None]:
     """K^-1 times a right side. Static pivots on an ill-conditioned, indefinite matrix lose digits,
     and refining regains them."""
-    (lagrangian, ports), right = _linearise(plan, inputs, x, report), to_complex(right)
+    plan = plan if plan.robust else plan.narrowed(Report(*point.report).narrow > 0)
+    (lagrangian, ports), right = _linearise(plan, point), to_complex(right)
     slopes = lagrangian.each(Summand.slopes, ports, [0j] * len(ports))
     curvatures = lagrangian.each(Summand.curvature, ports)
     factor = lagrangian.factor(lagrangian.nodes(), slopes, curvatures)
@@ -122,7 +120,7 @@ def solve_hessian(
         # constraints conflict. The answer is right only if there is neither.
         done = (step <= REFINED**2 * size) & ((factor.failed == 0) | (force <= UNPULLED**2 * pull))
         done &= violation * volts <= UNPULLED**2 * (voltages + wish * volts) + REFINED**4 * size
-        accurate = jnp.where(active, done & has_converged(report), accurate)
+        accurate = jnp.where(active, done & has_converged(point.report), accurate)
         return (
             active & ~done & (count < MOST_REFINEMENTS),
             count + 1,

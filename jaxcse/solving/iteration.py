@@ -18,8 +18,9 @@ from jaxcse.planning.plan import Plan, Role
 from jaxcse.solving import damping, start
 from jaxcse.solving.batching import anyone, choose, while_anyone
 from jaxcse.solving.damping import Damping, Linearisation
-from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
+from jaxcse.solving.lagrangian import Lagrangian
 
+LONGEST_STEP = 1.0  # Per unit
 REUSE_BELOW = 0.015  # Keep the factor while the voltages are this close to where it was formed,
 CONTRACTION = 0.2  # and each step with it is at most this share of the one before.
 ROUNDING = 1e-13  # A step this short is noise
@@ -57,7 +58,7 @@ class _State(NamedTuple):
     damping: Damping
     early: Any  # Whether currents in polar form are still waiting
     reuses: Any  # How many steps in a row, the next included, take an earlier factor
-    moved: Any = 0.0  # The length of the steps since the factor was formed
+    moved: Any  # The length of the steps since the factor was formed
     shortest: Any = jnp.inf  # Of the steps on the real problem
     stalled: Any = 0  # The steps since that was halved
     violation: Any = jnp.inf  # Of the exact readings, before the last step
@@ -82,7 +83,7 @@ def iterate(
     reuse: Array,
 ) -> tuple[Progress, Factor]:
     """Step until convergence, or until plain steps stop helping. `cold` says that the start is
-    too rough for currents in polar form, and `reuse` that `factor` will do for the next step."""
+    too rough for currents in polar form, and `reuse` that `factor` will do while steps shrink."""
     settings, began = lagrangian.plan.settings, progress.iterations * damped.on
 
     def one_step(carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
@@ -91,45 +92,44 @@ def iterate(
         ports = here.ports(x)
         gradient = here.gradient(ports)
         state = state._replace(damping=damping.fade_outliers(here, ports, state.damping))
-        factor, point, share = _linearise(here, ports, gradient, state, factor)
+        at, fresh = Linearisation(x, ports, gradient), state.active & (state.reuses == 0)
+        refactor = partial(damping.convex_factor, here, at, state.damping, fresh)
+        factor = lax.cond(anyone(fresh), refactor, lambda kept: kept, factor)
         solution = here.solver.solve(factor, gradient)  # The step, negated
 
         step = _measure(here.plan, solution, gradient, strict=factor.failed > 0)
-        after = _advance(here.plan, state, step, solution, point, share, factor.failed > 0, began)
+        x, share = _move(here, at, state, factor, solution, step.size)
+        after = _advance(here.plan, state, step, x, share, factor.failed > 0, began)
         return choose(state.active, after, state), factor
 
     active = wanted & (progress.iterations < settings.max_iterations)
-    first = _State(
-        active, progress._replace(last=jnp.inf), damped, cold & settings.warms_up, reuse.astype(int)
-    )
+    early, moved = cold & settings.warms_up, jnp.where(reuse, -jnp.inf, 0)
+    first = _State(active, progress._replace(last=jnp.inf), damped, early, reuse.astype(int), moved)
     state, factor = while_anyone(one_step, (first, factor))
     return state.progress, factor
 
 
-def _searches(plan: Plan, state: _State) -> Array:
-    """Whether the step is taken in polar form, by `damping.search`."""
-    is_polar = (state.damping.on | plan.settings.polar_steps) & (not plan.linear)
-    return state.active & (state.reuses == 0) & is_polar
+def _move(
+    lagrangian: Lagrangian, at: Linearisation, state: _State, factor: Factor, solution: Array,
+    size: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    """The next point, and the share of the longest permitted step that leads to it. A plain step
+    goes straight, and the others are taken in polar form."""
+    plan, longest = lagrangian.plan, _longest(lagrangian.plan, size)
+    too_old = (state.reuses > 0) & ~(size < state.progress.last)  # The factor
+    straight = at.x - jnp.where(too_old, 0, longest) * solution, jnp.ones(())
+    if not plan.hard:
+        return straight
+    wanted = state.active & (state.reuses == 0) & (state.damping.on | plan.settings.polar_steps)
+    trial = damping.Trial(solution, size, longest)
+    search = partial(damping.search, lagrangian, at, state.damping, factor, trial, wanted)
+    return lax.cond(anyone(wanted), search, lambda *same: same, *straight)
 
 
-def _linearise(
-    lagrangian: Lagrangian, ports: Ports, gradient: Array, state: _State, factor: Factor
-) -> tuple[Any, ...]:
-    """A new factor, unless the last is reused; where a search leads; its share of a step."""
-    plan, x, damped = lagrangian.plan, state.progress.x, state.damping
-    wanted, searches = state.active & (state.reuses == 0), _searches(plan, state)
-
-    def afresh(factor: Factor) -> tuple[Any, ...]:
-        slopes = lagrangian.each(Summand.slopes, ports, damped.outliers)
-        at = Linearisation(x, ports, gradient, slopes)
-        factor = damping.convex_factor(lagrangian, at, damped, factor, wanted)
-        search = partial(damping.search, lagrangian, at, damped, factor, searches)
-        return factor, *(stay() if plan.linear else lax.cond(anyone(searches), search, stay))
-
-    def stay() -> tuple[Array, Array]:
-        return x, jnp.ones(())
-
-    return lax.cond(anyone(wanted), afresh, lambda factor: (factor, *stay()), factor)
+def _longest(plan: Plan, size: Array) -> Array:
+    """The share of a step of this size that may be taken."""
+    is_limited = plan.settings.guarded & (not plan.linear)
+    return jnp.where(is_limited, jnp.minimum(1, LONGEST_STEP / size), 1)
 
 
 def _measure(plan: Plan, step: Array, gradient: Array, strict: Array) -> _Step:
@@ -153,23 +153,11 @@ def _measure(plan: Plan, step: Array, gradient: Array, strict: Array) -> _Step:
 
 
 def _advance(
-    plan: Plan,
-    state: _State,
-    step: _Step,
-    solution: Array,
-    point: Array,
-    share: Array,
-    lost_pivot: Array,
-    began: Array,
+    plan: Plan, state: _State, step: _Step, x: Array, share: Array, lost_pivot: Array, began: Array
 ) -> _State:
-    """Move straight, against the `solution`, or else to the `point` that a search found at this
-    `share` of it. Then decide whether and how to go on."""
+    """Decide whether and how to go on from x."""
     settings, before, reused = plan.settings, state.progress, state.reuses > 0
-    is_limited = settings.guarded & (not plan.linear)
-    longest = jnp.where(is_limited, jnp.minimum(1, damping.LONGEST_STEP / step.size), 1)
-    length = jnp.where(reused & ~(step.size < before.last), 0, longest)  # The factor was too old
-    x = jnp.where(_searches(plan, state), point, before.x - length * solution)
-    size = jnp.where(state.damping.on, share, 1) * step.size
+    size = jnp.where(state.damping.on, share * _longest(plan, step.size), 1) * step.size
     steps = jnp.where(jnp.arange(len(before.steps)) == before.iterations, size, before.steps)
 
     # Exact readings must hold, or else have stopped improving, which shows that they conflict.
@@ -184,6 +172,7 @@ def _advance(
     reuse = (
         (moved < REUSE_BELOW) & ~lost_pivot & ~state.early & settings.guarded & ~state.damping.on
     )
+    holds |= (moved == -jnp.inf) & (not plan.linear)  # A shared factor was formed where they did
     reuse = (reuse | plan.linear) & holds & (~reused | (size <= CONTRACTION * before.last))
     fewest, most = WARM_UP_STEPS
     return _State(
@@ -191,7 +180,7 @@ def _advance(
         progress=Progress(
             x, steps, count, before.factorizations + ~reused, size, converged, step.feasible
         ),
-        damping=damping.adjust(plan, state.damping, size, share / longest, short, step.stiffness),
+        damping=damping.adjust(plan, state.damping, size, share, short, step.stiffness),
         early=state.early & ((count - began < fewest) | ((size > WARM) & (count - began < most))),
         reuses=reuse * (state.reuses + 1),
         moved=moved,

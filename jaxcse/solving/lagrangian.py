@@ -28,7 +28,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import by_part, dot, reduced, times
-from jaxcse._fusion import together
 from jaxcse.kkt.arrays import Factor, Nodes
 from jaxcse.kkt.solver import Solver
 from jaxcse.measurements.functions import FUNCTIONS
@@ -37,7 +36,9 @@ from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import MeterGroup, Plan, Role
 from jaxcse.solving.problem import Problem, Terms
 
-Columns = Sequence[Array]  # Each has a complex number for every meter of a group
+# Each has a complex number for every meter of a group. XLA compiles a kernel for each array that it
+# stores, so those that go to the solver are the rows of one array.
+Columns = Any
 Ports = Sequence[Columns]  # For each group
 
 REWEIGHTED = 1 + 1j
@@ -68,7 +69,8 @@ class Summand:
 
     def split(self, ports: Columns) -> tuple[list[Array], Any]:
         """The ports that h reads, and l."""
-        return (list(ports), 0j) if self.group.scale is None else (list(ports[:-1]), ports[-1])
+        y = list(ports)
+        return (y, 0j) if self.group.scale is None else (y[:-1], y[-1])
 
     @jax.jit
     def misfit(self, y: Columns) -> Array:
@@ -125,26 +127,26 @@ class Summand:
         return [] if self.terms.softness is None else [t - times(self.terms.softness, multiplier)]
 
     @jax.jit
-    def gradient(self, ports: Columns) -> list[Array]:
+    def gradient(self, ports: Columns) -> Columns:
         y, multiplier = self.split(ports)
         t = self.misfit(y)
-        return together(
-            self.carry_back(y, self.pull(t) + multiplier) + self._violation(t, multiplier)
-        )
+        by_ports = self.carry_back(y, self.pull(t) + multiplier)
+        return jnp.stack(by_ports + self._violation(t, multiplier))
 
     @jax.jit
     def slopes(self, ports: Columns, outliers: Any = None) -> Columns:
         """Those of t. With a slope of 1 by l, their squares make up G and J."""
         y = self.split(ports)[0]
         root = self.root(self.misfit(y), outliers)
-        return together(slopes(lambda y: times(root, self.misfit(y)), y))
+        return jnp.asarray(slopes(lambda y: times(root, self.misfit(y)), y))
 
     @jax.jit
     def curvature(self, ports: Columns) -> Columns:
         """What the Hessian of L has beyond the squares of the slopes: dL/dt d2t/dy2."""
         y, multiplier = self.split(ports)
         force = self.pull(self.misfit(y)) + multiplier
-        return [] if self.group.linear else together(slopes(lambda y: self.carry_back(y, force), y))
+        found = [] if self.group.linear else slopes(lambda y: self.carry_back(y, force), y)
+        return jnp.asarray(found)
 
     def linear_change(self, slopes: Columns, change: Columns) -> Any:
         """That of t, to first order, when the ports change."""
@@ -214,7 +216,7 @@ class Lagrangian:
         problem = self.problem
         own = self.regularisation(gradient) - problem.softness - self.plan.is_multiplier * (1 + 1j)
         diagonal = own.real + damping[0] + 0j, 1j * own.imag + damping[1]
-        return Nodes(together(diagonal), problem.freedom, problem.flat)
+        return Nodes(jnp.stack(diagonal), problem.freedom, problem.flat)
 
     def factor(
         self, nodes: Nodes, slopes: Ports, curvatures: Ports | None = None, **where: Any
@@ -229,7 +231,7 @@ class Lagrangian:
             found = summand.response(own, dt, dl)
             for k in range(0, len(curvature) if curvatures else 0, len(own)):
                 found[k // len(own)] += summand.linear_change(curvature[k : k + len(own)], change)
-            return together(found)
+            return jnp.stack(found)
 
         return self.spread(self.each(response, slopes, self.ports(v), curvatures))
 

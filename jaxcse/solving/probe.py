@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._fusion import together
 from jaxcse.kkt.arrays import Factor
 from jaxcse.solving.batching import while_anyone
 from jaxcse.solving.lagrangian import Lagrangian, Summand
@@ -49,9 +48,9 @@ def probe(
     def pull(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         active, has_moved, pulls, last, old, factor = carry
         begins = active & (pulls == 0)
-        at, v = together((x + old.beside, jnp.where(begins, disturbance, old.left)))
+        at, v = x + old.beside if plan.hard else x, jnp.where(begins, disturbance, old.left)
         slopes = lagrangian.each(Summand.slopes, lagrangian.ports(at))
-        if not plan.linear:
+        if plan.hard:
             nodes = lagrangian.nodes()
             factor = lagrangian.factor(nodes, slopes, into=factor, wanted=begins & is_hessian)
         correction = lagrangian.solver.solve(factor, lagrangian.gain_times(slopes, v))
@@ -66,7 +65,7 @@ def probe(
             jnp.where(active, returned, old.observable),
             jnp.where(active, jnp.where(returned & begins, jnp.sqrt(squared), 1), old.rate),
             left,
-            jnp.where(moves, beside, old.beside),
+            jnp.where(moves, beside, old.beside) if plan.hard else old.beside,
         )
         again = moves | (active & ~returned & shrinks)
         return again, has_moved | moves, jnp.where(moves, 0, pulls + 1), squared, found, factor

@@ -7,6 +7,7 @@ when JAX knows the platform, so the one that is not used is never even traced.
 """
 
 import dataclasses
+import math
 import os
 import weakref
 from collections.abc import Callable, Sequence
@@ -25,7 +26,6 @@ from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
 from jaxcse._compile import compiled, is_direct
-from jaxcse._fusion import without_mesh
 from jaxcse.errors import InputError
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
@@ -41,8 +41,16 @@ class Program:
 
     def run(self, plan: Plan, *arguments: Any) -> tuple[Any, Any]:
         # A factor's padding holds anything, and failure is told by NaN.
-        with jax.debug_nans(False) if jax.config.values["jax_debug_nans"] else nullcontext():
+        with jax.debug_nans(False) if jax.debug_nans.value else nullcontext():
             return self._compiled(plan, *arguments)
+
+    def outline(self, plan: Plan, *arguments: Any) -> Any:
+        """What is traced for the types of the results."""
+        return self.run(plan, *arguments)[0]
+
+    def for_batch(self, size: int, varies: Any, first: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The arguments of a batch's `first` scenario, with any change to those that all share."""
+        return first
 
     def __call__(self, setup: Setup, plan: Plan, *arguments: Any) -> Any:
         if is_direct():
@@ -114,6 +122,12 @@ class _Call:
             plan = plan.in_jax(setup.schedule)
         return jax.tree.leaves(self.program.run(plan, *arguments)[0])
 
+    def prepared(self, operands: Sequence[Any], size: int) -> list[Any]:
+        first = [x[0] if m else x for x, m in zip(operands, self.mapped, strict=True)]
+        varies, given = map(self.tree.unflatten, (self.mapped, first))
+        changed = jax.tree.leaves(self.program.for_batch(size, varies, given))
+        return [x if m else y for x, y, m in zip(operands, changed, self.mapped, strict=True)]
+
     def size(self, operands: Sequence[Any]) -> int | None:
         return next((x.shape[0] for x, m in zip(operands, self.mapped, strict=True) if m), None)
 
@@ -127,7 +141,7 @@ class _Call:
 def _result_types(program: Program, tree: Any, *types: Any) -> Any:
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         arguments = tree.unflatten(jax.ShapeDtypeStruct(*each) for each in types)
-        return jax.eval_shape(program.run, *arguments)[0]
+        return jax.eval_shape(program.outline, *arguments)
 
 
 def _types(*operands: Any, call: _Call) -> list[Any]:
@@ -202,18 +216,27 @@ def _at_once(*operands: Any, call: _Call) -> list[Array]:
 
     operands = tuple(np.asarray(x) if m else x for x, m in zip(operands, call.mapped, strict=True))
     types = jax.tree.leaves(call.result_types(operands))
-    results = [np.empty((size, *x.shape), x.dtype) for x in types]
+    results = [_zeros((size, *x.shape), x.dtype) for x in types]
+    operands = tuple(call.prepared(operands, size)) if size else operands
 
     def solve(k: int) -> None:
         found = call.one(
             *(x[k, ...] if m else x for x, m in zip(operands, call.mapped, strict=True))
         )
-        for whole, part in zip(results, found, strict=True):
-            whole[k] = part
+        for whole, part in zip(results, map(np.asarray, found), strict=True):
+            if part.any():  # Memory that is never written costs nothing
+                whole[k] = part
 
     with ThreadPoolExecutor(_cores()) as pool:
         list(pool.map(solve, range(size)))
     return jax.device_put(results)
+
+
+def _zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Aligned to 64 bytes, so that JAX takes them over without a copy."""
+    count = math.prod(shape) * dtype.itemsize
+    room = np.zeros(count + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :][:count].view(dtype).reshape(shape)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -226,6 +249,7 @@ def _in_chunks(*operands: Array, call: _Call, on_cpu: bool) -> list[Array]:
     one, operands = partial(call.one, on_cpu=on_cpu), lax.optimization_barrier(operands)
     if (size := call.size(operands)) is None:
         return one(*operands)
+    operands = tuple(call.prepared(operands, size)) if size and on_cpu else operands
     together = jax.vmap(one, [0 if mapped else None for mapped in call.mapped])
     chunk = _cores() * call.chunk
     if size <= chunk or not on_cpu:  # An accelerator wants them all
@@ -248,10 +272,14 @@ def _in_chunks(*operands: Array, call: _Call, on_cpu: bool) -> list[Array]:
 
 
 def _lower(context: Any, *operands: Any, call: _Call, on_cpu: bool) -> Any:
+    # Every device runs the same code, which so need know of no mesh.
+    plain = {
+        name: [jax.core.ShapedArray(x.shape, x.dtype) for x in getattr(context, name)]
+        for name in ("avals_in", "avals_out")
+    }
     with jax.numpy_dtype_promotion("standard"):
-        return mlir.lower_fun(partial(_in_chunks, call=call, on_cpu=on_cpu))(
-            without_mesh(context), *operands
-        )
+        lowered = mlir.lower_fun(partial(_in_chunks, call=call, on_cpu=on_cpu))
+        return lowered(context.replace(**plain), *operands)
 
 
 _primitive = Primitive("jaxcse")

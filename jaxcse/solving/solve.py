@@ -3,21 +3,21 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import UNKNOWN, dot, reduced, take
-from jaxcse._fusion import together
 from jaxcse.kkt.arrays import Factor
 from jaxcse.kkt.blocks import along
-from jaxcse.measurements.functions import PAIRED
 from jaxcse.planning.plan import Plan
 from jaxcse.solving import damping, start
 from jaxcse.solving.batching import anyone, choose, while_anyone
+from jaxcse.solving.census import Census, Inputs, Tally
 from jaxcse.solving.iteration import Progress, iterate
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 from jaxcse.solving.probe import Probe, probe
-from jaxcse.solving.problem import Inputs, Problem, pose
-from jaxcse.solving.status import Report, Status
+from jaxcse.solving.problem import Problem, pose
+from jaxcse.solving.status import Report, Status, has_converged
 
 PLAUSIBLE_VOLTAGE = 0.6, 1.5  # Per unit. An optimum beyond these is likely a false root
 EXPLAINED = 5.0  # Unless the voltage is within so many of its own sigmas of 1 pu
@@ -33,17 +33,7 @@ class Start(NamedTuple):
     voltage: Any  # 0 for a flat start
     cold: Any  # Whether it is flat
     takes_first_step: Any
-
-
-class Cache(NamedTuple):
-    """What an estimator keeps from the scan that it analysed. None of it changes an answer."""
-
-    weights: Any  # It serves the scans that have these weights,
-    freedom: Any  # and these live islands and held angles
-    factor: Any  # The blocks of the first step's
-    has_factor: Any
-    observable: Any  # True if that is certain
-    rate: Any  # For a linear problem: the share of the error that a step with `factor` leaves
+    has_factor: Any = np.False_  # Whether the cache's factor was formed near this voltage
 
 
 class Solution(NamedTuple):
@@ -53,14 +43,28 @@ class Solution(NamedTuple):
     steps: Array
     free_coupler_current: Array  # By node: a change that no reading would notice
     to_regular_point: Array  # From x to where the Jacobian is regular; 0 unless x is on a fold
+    census: Any = None
 
 
-class _Census(NamedTuple):
-    valid: Array
-    degrees_of_freedom: Array
-    any_adrift: Array
-    factors: Array  # Whether the first step must, since the cache has no factor for this scan
-    observable: Array  # True if the cache vouches for that
+class Point(NamedTuple):
+    """Where the problem is linearised."""
+
+    inputs: Inputs
+    x: Array
+    to_regular_point: Array
+    report: Array
+    census: Census | None = None
+
+    @classmethod
+    def of(cls, inputs: Inputs, found: Solution) -> "Point":
+        return cls(inputs, found.x, found.to_regular_point, found.report, found.census)
+
+    def problem(self, plan: Plan) -> Problem:
+        return pose(plan, self.inputs, self.census)
+
+    def safe(self, problem: Problem) -> Array:
+        """x. A failed scenario's may hold NaN, which must not reach the others."""
+        return jnp.where(has_converged(self.report), self.x, problem.flat)
 
 
 class _Attempts(NamedTuple):
@@ -74,16 +78,21 @@ class _Attempts(NamedTuple):
     lost_pivots: Any = 0
 
 
-def solve(plan: Plan, inputs: Inputs, given: Start, cache: Cache) -> tuple[Solution, Any]:
-    """The optimum, and the first three arrays of a `Cache`."""
-    lagrangian = Lagrangian(plan, problem := pose(plan, inputs))
-    census = _take_census(plan, problem, inputs.admittances.valid, cache)
-    progress, factor = _begin(plan, problem, given, cache, census)
+def solve(
+    plan: Plan, inputs: Inputs, given: Start, census: Census, totals: Array, cached: Array
+) -> tuple[Solution, Array]:
+    """The optimum, and the blocks of the last factor. `cached` has those of the `Cache`."""
+    problem, tally = pose(plan, inputs, census), Tally(*totals)
+    valid, narrow = tally.valid > 0, tally.narrow > 0
+    any_adrift = jnp.any(problem.adrift & (problem.flat != 0))
+    progress, factor = _begin(plan.narrowed(narrow), problem, given, tally, cached, any_adrift)
+    shares = given.has_factor & (tally.has_factor > 0)
 
     def attempt(carry: tuple[_Attempts, Factor]) -> tuple[_Attempts, Factor]:
         """Plain steps, and if they give no plausible answer, damped ones."""
         old, factor = carry
-        second = old.is_second
+        second = jnp.asarray(old.is_second)
+        lagrangian = Lagrangian(plan.narrowed(narrow & ~second), problem)
         x = jnp.where(old.afresh, problem.flat * problem.clock, old.progress.x)
         progress, factor = iterate(
             lagrangian, old.progress._replace(x=x, converged=old.progress.converged & ~second),
@@ -91,15 +100,15 @@ def solve(plan: Plan, inputs: Inputs, given: Start, cache: Cache) -> tuple[Solut
             damping.begin(plan, problem, second, old.afresh),
             wanted=old.active & (second | ~old.progress.converged),
             cold=jnp.where(second, old.afresh, given.cold),
-            reuse=plan.linear & (old.progress.factorizations > 0),
+            reuse=(plan.linear & (old.progress.factorizations > 0)) | (shares & ~second),
         )  # fmt: skip
 
         lost = factor.failed
         unsure = old.active & (progress.converged | second | plan.linear)
-        unsure &= ~census.observable | (lost > 0) | second
+        unsure &= (tally.observable == 0) | (lost > 0) | second
         found, factor = probe(lagrangian, progress.x, factor, second, unsure, old.probe)
         # After the probe, which overwrites the factor: XLA would otherwise copy it for this.
-        forward, ran_away, plausible, loss = _judge(lagrangian, progress.x, factor, census, second)
+        forward, ran_away, plausible, loss = _judge(lagrangian, progress.x, factor, tally, second)
 
         # Voltages that ran away hide from the probe, which is no fault of the layout.
         stands = progress.converged & forward & found.observable
@@ -107,74 +116,53 @@ def solve(plan: Plan, inputs: Inputs, given: Start, cache: Cache) -> tuple[Solut
         found = found._replace(observable=found.observable | (second & ran_away))
 
         # An implausible optimum stays unless the second is plausible and fits about as well.
-        stays = ~old.active | (
-            old.stands & ~(stands & plausible & (2 * (loss - old.loss) <= CLEARLY_WORSE))
-        )
-        again = (
-            old.active & ~second & ~(stands & plausible) & plan.settings.guarded & (not plan.linear)
-        )
+        is_good = stands & plausible
+        stays = ~old.active | (old.stands & ~(is_good & (2 * (loss - old.loss) <= CLEARLY_WORSE)))
+        again = old.active & ~second & ~is_good & plan.settings.guarded & (not plan.linear)
         again &= progress.iterations < plan.settings.max_iterations
         afresh = again & ~(forward & plausible & (progress.last < NEAR[plan.robust]))
-        kept = progress._replace(
-            x=old.progress.x, converged=old.progress.converged, feasible=old.progress.feasible
-        )
-        progress, found, lost = choose(
-            stays, (kept, old.probe, old.lost_pivots), (progress, found, lost)
-        )
-        return together(_Attempts(again, progress, found, True, afresh, stands, loss, lost)), factor
+        if plan.hard:
+            kept = progress._replace(
+                x=old.progress.x, converged=old.progress.converged, feasible=old.progress.feasible
+            )
+            progress, found, lost = choose(
+                stays, (kept, old.probe, old.lost_pivots), (progress, found, lost)
+            )
+        return _Attempts(again, progress, found, again | second, afresh, stands, loss, lost), factor
 
-    first = _Attempts(census.valid, progress, Probe(True, 1.0, *[jnp.zeros_like(progress.x)] * 2))
-    last, factor = while_anyone(attempt, (first, factor))
-    return _conclude(plan, last, census.valid), (
-        [t.weight for t in problem.terms],
-        problem.freedom,
-        factor.blocks,
-    )
-
-
-def _take_census(plan: Plan, problem: Problem, valid: Array, cache: Cache) -> _Census:
-    spare, differs, adrift = reduced(
-        ("sum", -problem.freedom * plan.is_state),
-        ("max", problem.freedom != cache.freedom),
-        ("max", problem.adrift & (problem.flat != 0)),
-    )
-    for group, terms, known in zip(plan.groups, problem.terms, cache.weights, strict=True):
-        first, second = terms.weight.real, terms.weight.imag
-        # A phasor's second weight depends on its value, and the first step does not use it.
-        same = (first == known.real) & ((second == known.imag) | group.has(*PAIRED))
-        is_sound = (first >= 0) & (first + second < jnp.inf)
-        used, changed, invalid = reduced(
-            ("sum", 1.0 * (first != 0) + (second != 0)), ("max", ~same), ("max", ~is_sound)
-        )
-        spare, differs, valid = spare + used, differs + changed, valid & (invalid == 0)
-    fits = differs == 0
-    return _Census(valid, spare, adrift > 0, ~(fits & cache.has_factor), fits & cache.observable)
+    lacks = (any_adrift | plan.settings.polar_steps) & (not plan.hard and not plan.linear)
+    unprobed = Probe(True, 1.0, *[jnp.zeros_like(progress.x)] * 2)
+    first = _Attempts(valid & ~lacks, progress, unprobed), factor
+    last, factor = while_anyone(attempt, first) if plan.hard else attempt(first)
+    is_hard = last.active | lacks | last.is_second
+    return _conclude(plan, last, valid, narrow, is_hard), factor.blocks
 
 
 def _begin(
-    plan: Plan, problem: Problem, given: Start, cache: Cache, census: _Census
+    plan: Plan, problem: Problem, given: Start, tally: Tally, cached: Array, any_adrift: Array
 ) -> tuple[Progress, Factor]:
+    # The JAX back end has no narrow pattern, and cannot use a factor that the kernel made in that.
+    factors = (tally.has_factor == 0) | ((tally.narrow > 0) & (plan.solver.narrow is None))
+
     def first_step() -> tuple[Array, Array, Factor]:
-        return start.first_step(plan, problem, cache.factor, census.factors, census.any_adrift)
+        return start.first_step(plan, problem, cached, factors, any_adrift)
 
     def no_step() -> tuple[Array, Array, Factor]:
         x = start.given_start(plan, problem, given.voltage)
-        return x, jnp.array(jnp.nan), plan.solver.reserve(x, census.factors)
+        room = plan.solver.reserve(x, factors)
+        return x, jnp.array(jnp.nan), room._replace(blocks=cached[: len(room.blocks)])
 
     took = given.takes_first_step
     x, squared, factor = lax.cond(took, first_step, no_step)
     steps = jnp.sqrt(jnp.where(jnp.arange(plan.most_steps) == 0, squared, jnp.nan))
     # A linear problem's cached factor has a known rate, so no second step need confirm the first.
-    converged = (
-        plan.linear & ~census.factors & (squared * cache.rate**2 <= plan.settings.tolerance**2)
-    )
-    return Progress(
-        x, steps, took.astype(int), (took & census.factors).astype(int), jnp.inf, converged
-    ), factor
+    converged = plan.linear & ~factors & (squared * tally.rate**2 <= plan.settings.tolerance**2)
+    counts = took.astype(int), (took & factors).astype(int)
+    return Progress(x, steps, *counts, jnp.inf, converged), factor
 
 
 def _judge(
-    lagrangian: Lagrangian, x: Array, factor: Factor, census: _Census, needs_loss: Array
+    lagrangian: Lagrangian, x: Array, factor: Factor, tally: Tally, needs_loss: Array
 ) -> tuple[Any, ...]:
     """Whether x faces forward, has run away, and is plausible; and its loss, if it may be a false
     root or if that is needed.
@@ -196,43 +184,34 @@ def _judge(
         )
         losses = lagrangian.each(Summand.loss, lagrangian.misfits(lagrangian.ports(x)))
         worst, unknown = reduced(("max", sigmas), ("sum", 0 * squared))
-        return worst + unknown, sum(reduced(("sum", each), ("max", each))[0] for each in losses)
+        return worst + unknown, sum(map(jnp.sum, losses))
 
     highest, outside, backward = reduced(
         ("max", jnp.where(plan.is_bus, dot(x, x), 0)),
         ("max", is_outside(dot(x, x))),
         ("max", (problem.freedom == 1) & ~(dot(x, problem.flat) > 0)),
     )
-    if plan.linear:  # It has only one root
-        return backward == 0, False, True, 0.0
+    if not plan.hard:
+        return backward == 0, False, (outside == 0) | plan.linear, 0.0
     worst, loss = lax.cond(anyone((outside > 0) | needs_loss), weigh, lambda: (outside, outside))
     # Sigmas may be nominal, as in a power flow, so believe only the noise that the fit shows.
-    spare = census.degrees_of_freedom
+    spare = tally.degrees_of_freedom
     shown = jnp.where(spare > 0, jnp.minimum(2 * loss / spare, 1), 0)
-    return (
-        backward == 0,
-        highest > RAN_AWAY**2,
-        (outside == 0) | (worst < EXPLAINED**2 * shown),
-        loss,
-    )
+    plausible = (outside == 0) | (worst < EXPLAINED**2 * shown)
+    return backward == 0, highest > RAN_AWAY**2, plausible, loss
 
 
-def _conclude(plan: Plan, last: _Attempts, valid: Array) -> Solution:
-    progress, status = last.progress, jnp.array(Status.CONVERGED.value)
+def _conclude(plan: Plan, last: _Attempts, valid: Array, narrow: Array, is_hard: Array) -> Solution:
+    progress, found, status = last.progress, last.probe, jnp.array(Status.CONVERGED.value)
     for holds, otherwise in (  # Each overrides those before it
         (progress.feasible, Status.CONFLICT),
         (progress.converged, Status.NOT_CONVERGED),
-        (last.probe.observable, Status.UNOBSERVABLE),
+        (found.observable, Status.UNOBSERVABLE),
         (valid, Status.INVALID),
     ):
         status = jnp.where(holds, status, otherwise.value)
-    report = jnp.array(
-        Report(
-            status, progress.iterations, progress.factorizations, last.lost_pivots, last.probe.rate
-        ),
-        float,
-    )
-    voltage = jnp.where(
-        report[0] == Status.CONVERGED.value, take(progress.x, plan.state_node), UNKNOWN
-    )
-    return Solution(progress.x, voltage, report, progress.steps, last.probe.left, last.probe.beside)
+    counts = progress.iterations, progress.factorizations, last.lost_pivots
+    report = jnp.array(Report(status, *counts, found.rate, narrow, is_hard), float)
+    voltage = take(progress.x, plan.state_node)
+    voltage = jnp.where(report[0] == Status.CONVERGED.value, voltage, UNKNOWN)
+    return Solution(progress.x, voltage, report, progress.steps, found.left, found.beside)

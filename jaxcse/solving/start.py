@@ -5,15 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import add_at, direction_of, dot, take, unit_phasor
-from jaxcse._fusion import together
+from jaxcse._arrays import direction_of, dot, take, unit_phasor
 from jaxcse.kkt.arrays import Factor
 from jaxcse.measurements.functions import ABSOLUTE, PAIRED, Model
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import MeterGroup, Plan, Role
 from jaxcse.solving.batching import anyone
 from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
-from jaxcse.solving.problem import UNCONSTRAINED, Problem, Terms, clock_vote
+from jaxcse.solving.problem import UNCONSTRAINED, Problem, Terms, clock_error
 
 # In the first step a current phasor has this share of its weight's root. It is read by the PMUs'
 # clock, so it contradicts the powers for as long as the voltages are flat.
@@ -46,7 +45,7 @@ def first_step(
     """
     if plan.linear:  # The step is the answer. It starts from 0, where every port is 0
         lagrangian = Lagrangian(plan, problem)
-        ports = [[*map(jnp.zeros_like, y)] for y in lagrangian.ports(problem.flat)]
+        ports = [*map(jnp.zeros_like, lagrangian.ports(problem.flat))]
         step, factor = _step(lagrangian, ports, cached, factors)
         return step, lagrangian.largest(step), factor
 
@@ -65,21 +64,12 @@ def first_step(
     x = jnp.where(plan.is_state, polar_step(plan, problem.flat, step) * problem.clock, 0)
 
     def by_currents(x: Array) -> Array:
-        error = jnp.zeros_like(problem.switching.flat)
-        for group, terms, y in zip(plan.groups, problem.terms, lagrangian.ports(x), strict=True):
-            if group.has(*ABSOLUTE) is not False:
-                vote = jnp.where(terms.weight != 0, clock_vote(group, *terms[:2], y[0]), 0)
-                error = add_at(
-                    error, *together((take(problem.switching.reference, group.bus[:, 0]), vote))
-                )
-        turn = direction_of(take(error, take(problem.switching.reference, plan.bus)))
-        return jnp.where(problem.adrift, x * turn, x)
+        currents = [y[0] for y in lagrangian.ports(x)]
+        error = clock_error(plan, problem.terms, problem.switching, currents)
+        return jnp.where(problem.adrift, x * direction_of(error), x)
 
-    return (
-        lax.cond(anyone(any_adrift), by_currents, lambda x: x, x),
-        lagrangian.largest(step),
-        factor,
-    )
+    x = lax.cond(anyone(any_adrift), by_currents, lambda x: x, x) if plan.hard else x
+    return x, lagrangian.largest(step), factor
 
 
 def _step(
@@ -101,7 +91,7 @@ def _step(
 
 def _first_terms(plan: Plan, problem: Problem, group: MeterGroup, terms: Terms) -> Terms:
     terms = warming_up(group, terms, True)
-    if group.has(*ABSOLUTE) is False:
+    if group.has(*ABSOLUTE) is False or group.bordering:
         return terms
     is_rectangular, node = group.has(Model.RECTANGULAR), take(plan.state_node, group.bus[:, 0])
     is_phasor = (group.source == Source.SCAN) & group.has(*PAIRED, Model.RECTANGULAR)
@@ -125,7 +115,7 @@ def _first_terms(plan: Plan, problem: Problem, group: MeterGroup, terms: Terms) 
     weight = jnp.where(is_rectangular, jnp.minimum(first, second), first)
     weight *= jnp.where(group.reads_voltage, 1, FIRST_CURRENT)
     weight = jnp.where(is_phasor, weight * (1 + 1j), terms.weight)
-    return Terms(*together((jnp.where(aims, aim, target), parameters, weight)), *terms[3:])
+    return Terms(jnp.where(aims, aim, target), parameters, weight, *terms[3:])
 
 
 def warming_up(group: MeterGroup, terms: Terms, early: Any) -> Terms:

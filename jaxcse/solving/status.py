@@ -27,6 +27,8 @@ class Report(NamedTuple):
     factorizations: Any
     lost_pivots: Any
     rate: Any  # `Probe.rate`
+    narrow: Any  # Whether the narrow pattern is safe for this scan
+    is_hard: Any  # Whether it needs a `hard` plan
 
 
 def has_converged(report: Any) -> Any:

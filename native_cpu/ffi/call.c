@@ -49,35 +49,25 @@ array call_take(call *c, bool result, XLA_FFI_DataType type, const int64_t *shap
     return taken;
 }
 
-/* A batch in progress. Each thread claims items until none is left. The caller is one of them, so
- * the call ends even if the pool is busy. A helper may start after that, and must still find this
- * record, so the last thread to let go of it frees it. */
+/* Steps that are being shared out. Each thread claims steps until none is left. The caller is one
+ * of them, so the call ends even if the pool is busy. A helper may start after that, and must still
+ * find this record, so the last thread to let go of it frees it. */
 typedef struct {
-    call first;
-    void (*operation)(call *);
-    int64_t items;
+    void (*step)(void *job, int64_t k), *job;
+    int64_t steps;
     _Atomic int64_t claimed, finished, holders;
-    atomic_bool failed;
-    char error[sizeof((call *)0)->error];
-} batch;
+} shares;
 
-static void work(batch *b) {
-    for (int64_t item; (item = atomic_fetch_add(&b->claimed, 1)) < b->items;) {
-        call c = b->first;
-        c.item = item;
-        b->operation(&c);
-        call_require(&c, c.taken[0] == c.frame->args.size && c.taken[1] == c.frame->rets.size,
-                     "too many operands");
-        if (c.error[0] && !atomic_exchange(&b->failed, true)) strcpy(b->error, c.error);
-        atomic_fetch_add(&b->finished, 1);
-    }
+static void work(shares *s) {
+    for (int64_t k; (k = atomic_fetch_add(&s->claimed, 1)) < s->steps;)
+        s->step(s->job, k), atomic_fetch_add(&s->finished, 1);
 }
 
-static void release(batch *b) {
-    if (atomic_fetch_sub(&b->holders, 1) == 1) free(b);
+static void release(shares *s) {
+    if (atomic_fetch_sub(&s->holders, 1) == 1) free(s);
 }
 
-static void help(void *b) { work(b), release(b); }
+static void help(void *s) { work(s), release(s); }
 
 static XLA_FFI_Error *refuse(const XLA_FFI_Api *api, const char *message) {
     XLA_FFI_Error_Create_Args args = {XLA_FFI_Error_Create_Args_STRUCT_SIZE, NULL, message,
@@ -92,18 +82,50 @@ static bool succeeded(const XLA_FFI_Api *api, XLA_FFI_Error *error) {
     return !error;
 }
 
-static void recruit(const XLA_FFI_CallFrame *frame, batch *b) {
+static void recruit(const XLA_FFI_CallFrame *frame, shares *s) {
     int64_t threads = 1;
     XLA_FFI_ThreadPool_NumThreads_Args count = {XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE,
                                                 NULL, frame->ctx, &threads};
     if (!succeeded(frame->api, frame->api->XLA_FFI_ThreadPool_NumThreads(&count))) return;
-    for (int64_t k = 1; k < threads && k < b->items; k++) {
+    for (int64_t k = 1; k < threads && k < s->steps; k++) {
         XLA_FFI_ThreadPool_Schedule_Args task = {XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE,
-                                                 NULL, frame->ctx, help, b};
-        atomic_fetch_add(&b->holders, 1);
+                                                 NULL, frame->ctx, help, s};
+        atomic_fetch_add(&s->holders, 1);
         if (!succeeded(frame->api, frame->api->XLA_FFI_ThreadPool_Schedule(&task)))
-            atomic_fetch_sub(&b->holders, 1);
+            atomic_fetch_sub(&s->holders, 1);
     }
+}
+
+/* Calls step(job, k) for each k below `steps`: on XLA's threads, if there is a frame. */
+static void share(const XLA_FFI_CallFrame *frame, void (*step)(void *, int64_t), void *job, int64_t steps) {
+    shares *s = frame && steps > 1 ? calloc(1, sizeof *s) : NULL;
+    if (!s) {
+        for (int64_t k = 0; k < steps; k++) step(job, k);
+        return;
+    }
+    s->step = step, s->job = job, s->steps = steps, s->holders = 1;
+    recruit(frame, s), work(s);
+    while (atomic_load(&s->finished) < steps) sched_yield();
+    release(s);
+}
+
+static void both(void *frame, void (*step)(void *, int64_t), void *job) { share(frame, step, job, 2); }
+
+typedef struct {
+    call first;
+    void (*operation)(call *);
+    atomic_bool failed;
+    char error[sizeof((call *)0)->error];
+} batch;
+
+static void run_item(void *argument, int64_t item) {
+    batch *b = argument;
+    call c = b->first;
+    c.item = item;
+    b->operation(&c);
+    call_require(&c, c.taken[0] == c.frame->args.size && c.taken[1] == c.frame->rets.size,
+                 "too many operands");
+    if (c.error[0] && !atomic_exchange(&b->failed, true)) strcpy(b->error, c.error);
 }
 
 /* When it registers a handler, XLA calls it once to ask which version of the API it speaks. */
@@ -137,17 +159,10 @@ XLA_FFI_Error *call_run(XLA_FFI_CallFrame *frame, void (*operation)(call *), int
     const XLA_FFI_Buffer *result = frame->rets.size ? frame->rets.rets[0] : NULL;
     if (!result || result->rank < result_rank) return refuse(frame->api, "jaxcse kernel: wrong rank");
 
-    batch *b = calloc(1, sizeof *b);
-    if (!b) return refuse(frame->api, "jaxcse kernel: out of memory");
-    b->first = (call){frame, kernel, result->rank - result_rank, result->dims, 0, {0, 0}, ""};
-    b->operation = operation;
-    b->holders = b->items = 1;
-    for (int64_t axis = 0; axis < b->first.batch_rank; axis++) b->items *= result->dims[axis];
-
-    if (b->items > 1) recruit(frame, b);
-    work(b);
-    while (atomic_load(&b->finished) < b->items) sched_yield();
-    XLA_FFI_Error *error = atomic_load(&b->failed) ? refuse(frame->api, b->error) : NULL;
-    release(b);
-    return error;
+    int64_t items = 1, batch_rank = result->rank - result_rank;
+    for (int64_t axis = 0; axis < batch_rank; axis++) items *= result->dims[axis];
+    const kkt_team team = {kernel, both, items > 1 ? NULL : frame}; /* A batch has the threads */
+    batch b = {{frame, team, batch_rank, result->dims, 0, {0, 0}, ""}, operation, false, ""};
+    share(frame, run_item, &b, items);
+    return atomic_load(&b.failed) ? refuse(frame->api, b.error) : NULL;
 }

@@ -5,14 +5,14 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#include "../kkt.h"
+#include "../halves.h"
 #include "xla/ffi/api/c_api.h"
 
 /* Results have the axes of the whole batch in front of their own. An argument has either none of
  * those, or all of them, each with the batch's size or with size 1 if the batch shares it. */
 typedef struct {
     XLA_FFI_CallFrame *frame;
-    const kkt_kernel *kernel;
+    kkt_team team;
     int64_t batch_rank;
     const int64_t *batch;
     int64_t item;    /* the member of the batch at hand */

@@ -51,6 +51,15 @@ INLINE void add_gain(element e, const double *slope, double *blocks, double *tra
     }
 }
 
+/* The same, for only the blocks of the last port's node m, whose H is the identity. */
+INLINE void add_border(element e, const double *slope, double *blocks, int terms) {
+    for (int a = 0, m = e.own_term[e.direct - 1]; a < terms; a++) {
+        const block h = chain(e, slope, a);
+        double *at = BLOCK(blocks, e.slot[a]);
+        block_store(at, block_add(block_load(at), a > m ? block_transpose(h) : h));
+    }
+}
+
 /* Block (a, b) gains the sum over the ports p and q of conj(A_pa) C_pq A_qb. */
 static void add_curvature(element e, const kkt_arrays *curvature, double *blocks, int ports, int terms) {
     double by_port[4 * (e.dense + e.direct)];
@@ -82,6 +91,11 @@ INLINE void assemble_group(kkt_group group, const kkt_arrays slope, const kkt_ar
             for (int s = 24; s < 27; s++) PREFETCH(blocks, 32 * (ptrdiff_t)slot[s]);
         PREFETCH(e.coefficient, AHEAD);
         gather(e, &slope, 0, slope.count / 2, identity, by_port);
+        if (direct && group.bordering) {
+            add_border(e, by_port, blocks, terms);
+            slot += terms;
+            continue;
+        }
         UNROLLED(add_gain, terms, e, by_port, blocks, work);
         if (curved) add_curvature(e, curvature, blocks, slope.count / 2, terms);
         slot += (ptrdiff_t)terms * (terms + 1) / 2;

@@ -12,7 +12,7 @@
 
 /* Element e's number in array k. */
 INLINE double *entry(const kkt_arrays *arrays, ptrdiff_t k, ptrdiff_t e) {
-    return PAIR(k < KKT_APART ? arrays->at[k] : arrays->at[0] + k * arrays->stride, e);
+    return PAIR(arrays->data + k * arrays->stride, e);
 }
 
 /* Both call an INLINE function with its last arguments constant in the common cases, so that the

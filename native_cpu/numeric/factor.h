@@ -82,16 +82,18 @@ INLINE const int32_t *factor_panel(const int32_t *column_start, const int32_t *s
     return slot;
 }
 
-static kkt_report factor(const kkt_pattern *pattern, const kkt_nodes *nodes, double *blocks,
-                         double *floor) {
-    const int32_t *start = pattern->column_start, *slot = pattern->update_slot;
-    kkt_report report = {-1, 0, 0};
-
-    for (int32_t k = 0; k < pattern->nodes; k++) {
-        double *d = BLOCK(blocks, start[k]);
+static void complete(const kkt_pattern *pattern, const kkt_nodes *nodes, double *blocks, double *floor) {
+    for (int32_t k = pattern->panel_start[0]; k < pattern->panel_start[pattern->panels]; k++) {
+        double *d = BLOCK(blocks, pattern->column_start[k]);
         floor[k] = KKT_PIVOT_FLOOR * (fabs(d[0]) + fabs(d[3]));
         block_store(d, block_add(block_load(d), block_at(&nodes->diagonal, 0, k)));
     }
+}
+
+static kkt_report factor(const kkt_pattern *pattern, const kkt_nodes *nodes, double *blocks,
+                         const double *floor) {
+    const int32_t *start = pattern->column_start, *slot = pattern->update_slot;
+    kkt_report report = {-1, 0, 0};
     for (int32_t p = 0; p < pattern->panels; p++) {
         const int32_t first = pattern->panel_start[p], width = pattern->panel_start[p + 1] - first;
         BY_WIDTH(slot = factor_panel, width, start, slot, nodes, floor, blocks, &report, first);

@@ -22,32 +22,32 @@ INLINE void spread_port(const double *coefficient, const int32_t *node, double *
     }
 }
 
-/* Moves from x to y, or `back`, for the elements from e on that have so many terms. Returns the
+/* Moves from x to y, or back if it `spreads`, for the elements from e on that have so many terms. Returns the
  * first that does not. */
 INLINE ptrdiff_t move_run(kkt_group group, ptrdiff_t e, double *x, const kkt_arrays *y,
-                          const int back, const int dense, const int direct, const int terms) {
+                          const int spreads, const int dense, const int direct, const int terms) {
     ptrdiff_t first = group.term_start[e];
     for (; e < group.elements && group.term_start[e + 1] == first + terms; e++, first += terms) {
         const int32_t *node = group.node + first;
         for (int p = 0; p < dense; p++) {
             const double *coefficient = PAIR(group.coefficient, first * dense + p);
-            if (back) spread_port(coefficient, node, x, entry(y, p, e), dense, terms);
+            if (spreads) spread_port(coefficient, node, x, entry(y, p, e), dense, terms);
             else sample_port(coefficient, node, x, entry(y, p, e), dense, terms);
         }
         for (int d = 0; d < direct; d++) {
             const int32_t term = group.own_term[e * direct + d];
             double *port = entry(y, dense + d, e), *own = PAIR(x, node[term < 0 ? 0 : term]);
-            if (!back) pair_store(port, term < 0 ? pair_zero() : pair_load(own));
+            if (!spreads) pair_store(port, term < 0 ? pair_zero() : pair_load(own));
             else if (term >= 0) pair_store(own, pair_add(pair_load(own), pair_load(port)));
         }
     }
     return e;
 }
 
-INLINE void move(kkt_group group, double *x, const kkt_arrays y, const int back, const int dense,
+INLINE void move(kkt_group group, double *x, const kkt_arrays y, const int spreads, const int dense,
                  const int direct) {
     for (ptrdiff_t e = 0; e < group.elements;)
-        UNROLLED(e = move_run, group.term_start[e + 1] - group.term_start[e], group, e, x, &y, back,
+        UNROLLED(e = move_run, group.term_start[e + 1] - group.term_start[e], group, e, x, &y, spreads,
                  dense, direct);
 }
 

@@ -6,4 +6,5 @@
 #include "invert.h"
 #include "propagate.h"
 
-static const kkt_kernel kernel = {PATH_NAME, sample, spread, assemble, factor, solve, invert, propagate};
+static const kkt_kernel kernel = {
+    PATH_NAME, sample, spread, assemble, complete, factor, forward, back, invert, propagate};

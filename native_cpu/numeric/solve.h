@@ -1,8 +1,8 @@
 /* Forward and back substitution with (D + W) D^-1 (D + W)^T, a panel at a time. */
 
 /* x_i loses W_ik D_k^-1 x_k, for the columns k of a panel. */
-INLINE void forward(const int32_t *start, const int32_t *row, const double *factor, double *x,
-                    int32_t first, const int width) {
+INLINE void forward_panel(const int32_t *start, const int32_t *row, const double *factor, double *x,
+                          int32_t first, const int width) {
     const double *tail[KKT_PANEL_WIDTH];
     pair y[KKT_PANEL_WIDTH];
     for (int j = 0; j < width; j++) {
@@ -24,8 +24,8 @@ INLINE void forward(const int32_t *start, const int32_t *row, const double *fact
 }
 
 /* x_k becomes D_k^-1 (x_k - the sum of W_ik^T x_i). */
-INLINE void back(const int32_t *start, const int32_t *row, const double *factor, double *x,
-                 int32_t first, const int width) {
+INLINE void back_panel(const int32_t *start, const int32_t *row, const double *factor, double *x,
+                       int32_t first, const int width) {
     const double *tail[KKT_PANEL_WIDTH];
     block sum[KKT_PANEL_WIDTH];
     for (int k = 0; k < width; k++)
@@ -46,10 +46,14 @@ INLINE void back(const int32_t *start, const int32_t *row, const double *factor,
     }
 }
 
-static void solve(const kkt_pattern *pattern, const double *factor, double *x) {
+static void forward(const kkt_pattern *pattern, const double *factor, double *x) {
     const int32_t *start = pattern->column_start, *row = pattern->row, *panel = pattern->panel_start;
     for (int32_t p = 0, end = pattern->panels; p < end; p++)
-        BY_WIDTH(forward, panel[p + 1] - panel[p], start, row, factor, x, panel[p]);
+        BY_WIDTH(forward_panel, panel[p + 1] - panel[p], start, row, factor, x, panel[p]);
+}
+
+static void back(const kkt_pattern *pattern, const double *factor, double *x) {
+    const int32_t *start = pattern->column_start, *row = pattern->row, *panel = pattern->panel_start;
     for (int32_t p = pattern->panels - 1; p >= 0; p--)
-        BY_WIDTH(back, panel[p + 1] - panel[p], start, row, factor, x, panel[p]);
+        BY_WIDTH(back_panel, panel[p + 1] - panel[p], start, row, factor, x, panel[p]);
 }

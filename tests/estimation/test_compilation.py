@@ -37,9 +37,10 @@ def test_the_loop_is_compiled_once():
     first, draws = estimator(SCAN), np.tile(SCAN.value, (7, 1))
     case, scan, optimum = support.small("small-vector-group")  # Plain steps end in a false root
     collapsed = np.array([1.0, 0.5, 0.05, 0.05]) * np.exp(1j * (np.angle(optimum) - [0, 0, 1, 1]))
+    jaxcse.Estimator(case, scan)(scan, start=collapsed)  # The first hard scan compiles the damping
     with support.count_compilations() as names:
         estimator(SCAN, start=first, network=CASE.replace(x=1.01 * np.asarray(CASE.x)))
-        assert jaxcse.Estimator(case, scan)(scan, start=collapsed).plausible
+        assert jaxcse.Estimator(case, scan)(scan, start=0.9 * collapsed).plausible
         for size in 7, 3:
             jax.vmap(lambda z: estimator(SCAN.replace(value=z)))(draws[:size])
         jax.grad(lambda z: estimator(SCAN.replace(value=z)).objective)(SCAN.value)

@@ -23,16 +23,9 @@ static void *next(void) {
 
 static int32_t integers(void) { return (int32_t)(bytes / sizeof(int32_t)); }
 
-/* Arrays of `rows` complex numbers, from `size` bytes of them end to end. A few get a block each,
- * and more share one, as they do when XLA calls the kernel. */
+/* Arrays of `rows` complex numbers, from `size` bytes of them end to end. */
 static kkt_arrays cut(double *all, size_t size, int32_t rows) {
-    const size_t each = (size_t)rows * 2 * sizeof(double);
-    kkt_arrays arrays = {(int32_t)(size / each), 2 * rows, {0}};
-    for (int k = 0; k < arrays.count && k < KKT_APART; k++) {
-        double *own = all + k * arrays.stride;
-        arrays.at[k] = arrays.count > KKT_APART ? own : memcpy(fresh(each), own, each);
-    }
-    return arrays;
+    return (kkt_arrays){(int32_t)(size / ((size_t)rows * 2 * sizeof(double))), 2 * rows, all};
 }
 
 static kkt_arrays next_arrays(int32_t rows) {
@@ -78,17 +71,17 @@ int main(int argc, char **argv) {
         kernel->sample(group, x, &ports);
         kernel->spread(group, &ports, back);
     }
-    const kkt_report report = kernel->factor(&pattern, &nodes, blocks, fresh(vector / 2));
-    double *inverse = fresh(matrix);
-    kernel->solve(&pattern, blocks, x);
+    double *floor = fresh(vector / 2), *inverse = fresh(matrix);
+    kernel->complete(&pattern, &nodes, blocks, floor);
+    const kkt_report report = kernel->factor(&pattern, &nodes, blocks, floor);
+    kernel->forward(&pattern, blocks, x), kernel->back(&pattern, blocks, x);
     kernel->invert(&pattern, blocks, inverse, work);
 
     fwrite(x, 1, vector, stdout), fwrite(back, 1, vector, stdout), fwrite(inverse, 1, matrix, stdout);
     for (int32_t g = 0; g < n_groups; g++) {
         const kkt_arrays variance = fresh_arrays(2, groups[g].elements);
         kernel->propagate(groups + g, slopes + g, inverse, &variance, work);
-        for (int k = 0; k < 2; k++)
-            fwrite(variance.at[k], 2 * sizeof(double), (size_t)groups[g].elements, stdout);
+        fwrite(variance.data, 4 * sizeof(double), (size_t)groups[g].elements, stdout);
     }
     while (count) free(owned[--count]);
     return report.failed != 0;

@@ -1,17 +1,18 @@
 """Random KKT systems, and their dense counterparts."""
 
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
 
 from jaxcse._padding import padded, standard_size
+from jaxcse.kkt import ordering
 from jaxcse.kkt.arrays import Nodes
-from jaxcse.kkt.ordering import elimination_order
 from jaxcse.kkt.schedule import make_schedule
-from jaxcse.kkt.solver import APART, make_solver
-from jaxcse.kkt.symbolic import analyse
+from jaxcse.kkt.solver import make_solver
+from jaxcse.kkt.symbolic import analyse, narrow
 
 
 class Ports(NamedTuple):
@@ -26,7 +27,7 @@ PORTS = (
     Ports(1, 1, 2, True),
     Ports(3, 0, 3, False),
     Ports(1, 2, 2, True),
-    Ports(APART - 1, 2, APART + 1, False),  # Too many for an operand each
+    Ports(7, 2, 9, False),
     Ports(1, 1, 1, False),  # The constraints
 )
 
@@ -45,7 +46,8 @@ def columns(array):
 
 
 class RandomSystem:
-    """A KKT pattern with random elements, and a multiplier for each constraint."""
+    """A KKT pattern with random elements, and a multiplier for each constraint. An odd seed
+    cuts it in halves."""
 
     def __init__(self, seed, unknowns):
         rng = np.random.default_rng(seed)
@@ -63,7 +65,11 @@ class RandomSystem:
             [[unknowns + k, *{*some(3), bus}] for k, bus in enumerate(constrained)],
         ]
         self.size = unknowns + len(constrained)
-        position = elimination_order(self.incidence([e for g in groups for e in g]), constrained)
+        whole = self.incidence([e for g in groups for e in g])
+        with mock.patch.object(ordering, "HALVED", 0 if seed % 2 else np.inf):
+            position, cuts = ordering.elimination_order(whole, constrained)
+        for group in groups:
+            group.sort(key=lambda element: cuts[0] <= position[element].min() < cuts[1])
         self.multipliers = position[unknowns:]
         self.free = position[np.setdiff1d(np.arange(unknowns), constrained)]
         incidences = [self.incidence([position[e] for e in g]) for g in groups]
@@ -73,7 +79,7 @@ class RandomSystem:
         ]
         for nodes in direct[1:-1]:  # Each direct port is 0 in some elements, and both in others
             nodes[0::3, :1], nodes[0::2, 1:] = -1, -1
-        self.symbolic = analyse(sparse.vstack(incidences)).with_groups(
+        self.symbolic = analyse(sparse.vstack(incidences), cuts).with_groups(
             zip(incidences, direct, strict=True)
         )
 
@@ -85,7 +91,8 @@ class RandomSystem:
     def solver(self, path, size=lambda count: standard_size(count + 1, 64)):
         """By default, every array has some padding."""
         sizes = [(size(g.elements), size(len(g.node))) for g in self.symbolic.groups]
-        solver = make_solver(self.symbolic, size(self.size), sizes, path)
+        patterns = self.symbolic, narrow(self.symbolic, [g is PORTS[-1] for g in PORTS])
+        solver = make_solver(patterns, size(self.size), sizes, path)
         return solver.in_jax(make_schedule(self.symbolic)) if path == "jax" else solver
 
     def numbers(self, seed):

@@ -66,6 +66,21 @@ def test_kernel_paths_agree_with_dense(seed, unknowns):
         check_against_dense(kkt.solver(path), kkt, seed)
 
 
+@pytest.mark.parametrize("path", native.paths())
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_narrow_pattern_changes_only_the_multipliers(path, seed):
+    kkt = system(seed, 60)
+    numbers, right = kkt.numbers(seed), normal(np.random.default_rng(0), kkt.size)
+    solver = kkt.solver(path).narrowed(True)
+    assert solver.pattern.narrow_pivot[kkt.size - 1] < solver.pattern.pivot[kkt.size - 1]
+    assert (0 < kkt.symbolic.cuts[0] < kkt.symbolic.cuts[1]) == seed
+
+    solve = jax.jit(lambda solver, given, right: solver.solve(solver.factor(*given), right))
+    x = np.array(solve(solver, operands(solver, numbers), padded(right, solver.nodes)))
+    x[kkt.multipliers] -= right[kkt.multipliers]
+    assert_padded(real(x), kkt.dense_inverse(*numbers) @ real(right), atol=1e-9)
+
+
 @pytest.mark.parametrize("unknowns", [4, 50])
 def test_jax_backend_agrees_with_dense(unknowns):
     kkt = system(1, unknowns)

@@ -1,0 +1,89 @@
+"""What only a large network gets: a group for each kind of meter, halves, and the narrow pattern.
+Lower thresholds give them to a small one, whose usual estimate is checked elsewhere."""
+
+from functools import cache
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcse
+from jaxcse.kkt import ordering
+from jaxcse.planning import groups
+from jaxcse.solving import stages
+from jaxcse.solving.status import Report
+from tests import support
+
+CASE, SCAN = support.network("case118"), support.scan("case118", "A")
+USUAL = support.estimator("case118", "A")
+
+
+def as_large(scan):
+    with (
+        mock.patch.multiple(groups, ONE_GROUP=0, OWN_GROUP=100),
+        mock.patch.object(ordering, "HALVED", 0),
+    ):
+        return jaxcse.Estimator(CASE, scan)
+
+
+@cache
+def large():
+    return as_large(SCAN)
+
+
+def is_narrow(estimate):
+    return bool(Report(*estimate._solved.solution.report).narrow)
+
+
+def without_bus_10():
+    """Only the zero injection at bus 9 then sees it."""
+    layout, bus = SCAN.layout, CASE.bus_ids.index(10)
+    ends = (np.asarray(CASE.from_bus) == bus) | (np.asarray(CASE.to_bus) == bus)
+    near = np.where(layout.side == 0, layout.index == bus, ends[layout.index])
+    return SCAN.replace(value=np.where(near, np.nan, SCAN.value))
+
+
+def test_estimate_error_bars_and_gradient():
+    found, expected = large().diagnose(SCAN), USUAL.diagnose(SCAN)
+    assert is_narrow(found.estimate) and large()._setup.symbolic.shadow
+    np.testing.assert_allclose(found.estimate.voltage, expected.estimate.voltage, atol=1e-9)
+    for name in "vm_sigma", "flow_to_sigma", "normalized_residual", "normalized_multiplier":
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-7)
+
+    def slope(estimator):
+        return jax.grad(lambda z: abs(estimator(SCAN.replace(value=z)).voltage[9]))(SCAN.value)
+
+    np.testing.assert_allclose(slope(large()), slope(USUAL), atol=1e-9)
+
+
+@pytest.mark.parametrize("analysed", [False, True])
+def test_a_bus_that_only_a_constraint_sees_takes_the_whole_pattern(analysed):
+    scan = without_bus_10()
+    found = (as_large(scan) if analysed else large())(scan)
+    assert not is_narrow(found)
+    np.testing.assert_allclose(found.voltage, USUAL(scan).voltage, atol=1e-9)
+
+
+def test_the_answer_does_not_depend_on_timing():
+    first = np.asarray(large()(SCAN).voltage)
+    assert all(np.array_equal(large()(SCAN).voltage, first) for _ in range(50))
+
+
+def test_a_batch_shares_the_first_scenarios_factor():
+    """Among the draws are a far other state, a missing bus, and an invalid scan."""
+    values = SCAN.value + SCAN.sigma * np.random.default_rng(0).normal(size=(8, len(SCAN)))
+    values = np.array(values)
+    values[5] = jaxcse.simulate(CASE, 1, SCAN, voltage=support.truth("case118") ** 2).value
+    values[6], values[7, 0] = without_bus_10().value, np.inf
+
+    def batch(estimator, values):
+        return jax.vmap(lambda z: estimator(SCAN.replace(value=z), throw=False))(values)
+
+    for order in slice(None), slice(None, None, -1):  # A first scenario that fails shares nothing
+        with mock.patch.object(stages, "SIZE_CLASSES", [0]):
+            found = batch(large(), values[order])
+        expected = batch(USUAL, values[order])
+        assert (found.factorizations[1:5].min() == 0) == (order.step is None)
+        np.testing.assert_array_equal(found.status, expected.status)
+        np.testing.assert_allclose(found.voltage, expected.voltage, atol=2e-6)
