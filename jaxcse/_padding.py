@@ -1,5 +1,8 @@
 """Standard sizes. A program is compiled for its arrays' sizes, so arrays are padded to a few."""
 
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -22,9 +25,17 @@ def doubled(least: int, count: int) -> int:
     return least << (max(int(count) - 1, 0) // least).bit_length()
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX takes over an array without a copy if it starts on a multiple of 64 bytes."""
+    count = math.prod(shape) * dtype.itemsize
+    room = np.zeros(count + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :][:count].view(dtype).reshape(shape)
+
+
 def padded(array: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
     """Longer along the first axis."""
-    result = np.empty((size, *array.shape[1:]), array.dtype)
+    make: Any = aligned_zeros if size > 4 * FINE_ABOVE else np.empty
+    result = make((size, *array.shape[1:]), array.dtype)
     result[: len(array)], result[len(array) :] = array, fill
     return result
 
@@ -45,3 +56,9 @@ def trim(array: Any, count: int, first: int = 0) -> Array:
     if isinstance(array, jax.core.Tracer):
         return lax.slice_in_dim(array, first, first + count, axis=-1)
     return jax.device_put(np.asarray(array)[..., first : first + count])
+
+
+@lru_cache(maxsize=64)
+def quick_trim(count: int) -> Callable[[Array], Array]:
+    """`trim`, compiled. That takes 50 ms for each count, and then saves 0.4 ms in every call."""
+    return jax.jit(partial(lax.slice_in_dim, start_index=0, limit_index=count))

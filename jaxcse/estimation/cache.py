@@ -1,6 +1,5 @@
 """What an estimator learns from the scan that it analyses, and keeps for those like it."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,9 +7,8 @@ import numpy as np
 
 from jaxcse._padding import padded
 from jaxcse.measurements.functions import PAIRED
-from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.setup import Setup
-from jaxcse.solving.census import Cache, Census, Tally
+from jaxcse.solving.census import Cache, Census, Tally, Usual
 from jaxcse.solving.solve import Solution, Start
 from jaxcse.solving.stages import SOLVE, SURVEY
 from jaxcse.solving.status import Report, Status
@@ -19,41 +17,27 @@ RATE_MARGIN = 10.0  # On the contraction that one random disturbance showed
 ROUGH = 1e-2  # Per unit: a tolerance that brings a factor close enough for the probe
 
 
-@dataclasses.dataclass(frozen=True)
-class Usual:
-    """Tells in NumPy that a scan has the cache's census, so that a direct call need take none.
-    All compare equal, since no program depends on them."""
-
-    sigma: np.ndarray | None = dataclasses.field(default=None, compare=False)
-    absent: Any = dataclasses.field(default=None, compare=False)
-    tally: Any = dataclasses.field(default=None, compare=False)
-
-    def covers(self, scan: Measurements) -> bool:
-        if self.sigma is None or not np.array_equal(scan.sigma, self.sigma):
-            return False
-        value = np.asarray(scan.value)
-        return np.array_equal(np.isnan(value), self.absent) and not np.isinf(value).any()
-
-
-def make_cache(setup: Setup, start: Start, fill: bool) -> tuple[Cache, Usual]:
+def make_cache(setup: Setup, start: Start, fill: bool) -> Cache:
     """Estimate the analysed scan, to learn whether it is observable; and take its first step alone,
     for the factor."""
     plan, inputs, no = setup.plan, setup.inputs, np.False_
     used = tuple(np.zeros(len(group.model), np.int8) for group in plan.groups)
     nobody = Census(used, np.zeros(len(plan.role), np.int8), np.zeros(len(plan.role), bool))
     blocks = np.zeros((plan.solver.capacity, 4))
-    cache = Cache(inputs.readings.sigma, nobody, blocks, no, no, no, np.float64(1))
+    value, sigma, _ = inputs.readings
+    usual = Usual(no, np.isnan(np.asarray(value)), np.zeros(len(Tally._fields)))
+    cache = Cache(sigma, nobody, blocks, no, no, no, np.float64(1), usual)
     if not fill or setup.layout.custom or setup.options.steps == "full":
-        return jax.device_put(cache), Usual()
+        return jax.device_put(cache)
     census, totals = SURVEY(plan, inputs, cache)
 
     def run(start: Start, census: Census, narrow: bool, **settings: Any) -> tuple[Solution, Any]:
         tally = np.array(Tally(*np.asarray(totals))._replace(narrow=narrow))
         changed = plan.with_settings(**jax.tree.map(np.asarray, settings))
-        return SOLVE.run(changed, inputs, start, cache, (census, tally))
+        return SOLVE.given(changed, inputs, start, census, tally, cache.factor)
 
     if not _is_regular(solution := run(start, census, False)[0]):
-        return jax.device_put(cache), Usual()
+        return jax.device_put(cache)
 
     # Is it observable without the zero injections? Currents in polar form cannot stand in for
     # those, since the first steps leave them out.
@@ -76,14 +60,13 @@ def make_cache(setup: Setup, start: Start, fill: bool) -> tuple[Cache, Usual]:
     has_factor = not plan.linear or not (turns or setup.may_be_dependent or report.rate == 1)
     observable = not len(setup.circuit.couplers)  # The probe also finds their free currents
     flags = map(np.bool_, (has_factor, observable, narrow))
-    cache = jax.device_put(Cache(cache.sigma, census, blocks, *flags, RATE_MARGIN * report.rate))
+    cache = jax.device_put(Cache(sigma, census, blocks, *flags, RATE_MARGIN * report.rate, usual))
 
     # Whether an island with no generator is live depends on the values.
-    switching, rows = jax.device_get(inputs.switching), len(setup.layout)
-    if not switching.powered[switching.reference[: setup.circuit.n_buses]].all():
-        return cache, Usual()
-    value, sigma = (np.asarray(column)[:rows] for column in inputs.readings[:2])
-    return cache, Usual(sigma, np.isnan(value), SURVEY(plan, inputs, cache)[1])
+    switching = jax.device_get(inputs.switching)
+    known = switching.powered[switching.reference[: setup.circuit.n_buses]].all()
+    usual = Usual(known, usual.absent, SURVEY(plan, inputs, cache)[1])
+    return cache._replace(usual=jax.device_put(usual))
 
 
 def _is_regular(solution: Solution) -> bool:

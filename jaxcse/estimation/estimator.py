@@ -15,14 +15,14 @@ from jaxcse._structure import concrete, like
 from jaxcse._traced import BUILD_OUTSIDE, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.estimation import checks, failure, statistics
-from jaxcse.estimation.cache import Usual, make_cache
+from jaxcse.estimation.cache import make_cache
 from jaxcse.estimation.diagnosis import Diagnosis, diagnose
 from jaxcse.estimation.result import Estimate, Solved
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.planning.padding import pad_network, pad_scan
-from jaxcse.planning.plan import Admittances, Plan, Readings, Switching
+from jaxcse.planning.plan import Admittances, Plan, Switching
 from jaxcse.planning.setup import Setup, make_setup
 from jaxcse.solving import network as traced
 from jaxcse.solving.census import Cache, Inputs
@@ -67,7 +67,6 @@ class Estimator(eqx.Module):
     _switching: Switching
     _start: Start
     _cache: Cache
-    _usual: Usual = eqx.field(static=True)
     _traced_network: Network | None  # If it was built under `grad`
 
     _fills_cache: ClassVar[bool] = True
@@ -122,7 +121,7 @@ class Estimator(eqx.Module):
                 steps if setup.plan.linear else initial,
             )
             self._start = jax.device_put(Start(flat, np.True_, np.bool_(steps_first == "auto")))
-            self._cache, self._usual = make_cache(setup, self._start, self._fills_cache)
+            self._cache = make_cache(setup, self._start, self._fills_cache)
             checks.warn_of_idle_rows(setup, scan, lambda: _census(setup).used)
 
     @property
@@ -257,17 +256,9 @@ def _solve(
         described = estimator._admittances, estimator._switching
     else:
         described = _describe(setup, plan, network)
-        cache = cache._replace(has_factor=np.False_, observable=np.False_)
-
-    if is_direct() and network is None and estimator._usual.covers(scan):
-        readings = Readings(pad(scan.value, len(cache.sigma)), cache.sigma, ())
-        inputs, known = Inputs(readings, *described), (cache.census, estimator._usual.tally)
-    else:
-        inputs, known = Inputs(pad_scan(plan, scan), *described), None
-    if is_direct():
-        solution = SOLVE.run(plan, inputs, start, cache, known)[0]
-    else:
-        solution = optimum(setup, plan, inputs, start, cache)
+        cache = cache.for_another_network()
+    inputs = Inputs(pad_scan(plan, scan), *described)
+    solution = (SOLVE if is_direct() else optimum)(setup, plan, inputs, start, cache)
 
     if throw and isinstance(solution.report, jax.core.Tracer):
         solution = failure.raise_if_failed(solution)

@@ -78,12 +78,17 @@ class Solver:
         operands = [each for group, a, y in groups for each in (group.indices, a, _stacked(y))]
         return native.call("spread", self.path, [((self.nodes,), complex)] * 2, *operands)[0]
 
-    def reserve(self, *batched: Any) -> Factor:
-        """Room for a factor, in each scenario of any batch that these arrays are part of."""
+    def reserve(self, *batched: Any, blocks: Any = None, wanted: Any = False) -> Factor:
+        """Room for a factor, in each scenario of any batch that these arrays are part of. If they
+        are `wanted`, it holds the `blocks` of an earlier one."""
         if self.path == "jax":
-            return Factor(jnp.zeros((len(self._schedule.column), 4)), jnp.zeros(3, jnp.int32))
+            size, report = len(self._schedule.column), jnp.zeros(3, jnp.int32)
+            return Factor(jnp.zeros((size, 4)) if blocks is None else blocks[:size], report)
         results = ((self.capacity, 4), float), ((3,), jnp.int32)
-        return Factor(*native.call("reserve", self.path, results, *jax.tree.leaves(batched)))
+        operands = _flag(wanted), np.zeros((0, 4)) if blocks is None else blocks
+        return Factor(
+            *native.call("reserve", self.path, results, *operands, *jax.tree.leaves(batched))
+        )
 
     def factor(
         self,

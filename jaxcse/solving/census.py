@@ -31,6 +31,14 @@ class Census(NamedTuple):
     by_clock: Array  # By node: whether the PMUs' clock sets its island's angles
 
 
+class Usual(NamedTuple):
+    """Lets a direct call see that a scan has the cache's census, without taking one."""
+
+    known: Any  # Whether equal sigmas and
+    absent: Any  # these rows without a value are enough for that
+    tally: Any
+
+
 class Cache(NamedTuple):
     """What an estimator keeps from the scan that it analysed. None of it changes an answer."""
 
@@ -41,6 +49,11 @@ class Cache(NamedTuple):
     observable: Any  # True if that is certain
     narrow: Any  # Whether the readings alone determine the state, so the narrow pattern is safe
     rate: Any  # For a linear problem: the share of the error that a step with `factor` leaves
+    usual: Usual
+
+    def for_another_network(self) -> "Cache":
+        no = np.False_
+        return self._replace(has_factor=no, observable=no, usual=self.usual._replace(known=no))
 
 
 class Tally(NamedTuple):

@@ -37,7 +37,7 @@ MOST_REFINEMENTS = 10
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimum(setup: Setup, plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Solution:
-    return SOLVE(setup, plan, inputs, start, cache, None)
+    return SOLVE(setup, plan, inputs, start, cache)
 
 
 @partial(optimum.defjvp, symbolic_zeros=True)

@@ -7,7 +7,6 @@ when JAX knows the platform, so the one that is not used is never even traced.
 """
 
 import dataclasses
-import math
 import os
 import weakref
 from collections.abc import Callable, Sequence
@@ -26,6 +25,7 @@ from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
 from jaxcse._compile import compiled, is_direct
+from jaxcse._padding import aligned_zeros
 from jaxcse.errors import InputError
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
@@ -216,7 +216,7 @@ def _at_once(*operands: Any, call: _Call) -> list[Array]:
 
     operands = tuple(np.asarray(x) if m else x for x, m in zip(operands, call.mapped, strict=True))
     types = jax.tree.leaves(call.result_types(operands))
-    results = [_zeros((size, *x.shape), x.dtype) for x in types]
+    results = [aligned_zeros((size, *x.shape), x.dtype) for x in types]
     operands = tuple(call.prepared(operands, size)) if size else operands
 
     def solve(k: int) -> None:
@@ -224,19 +224,12 @@ def _at_once(*operands: Any, call: _Call) -> list[Array]:
             *(x[k, ...] if m else x for x, m in zip(operands, call.mapped, strict=True))
         )
         for whole, part in zip(results, map(np.asarray, found), strict=True):
-            if part.any():  # Memory that is never written costs nothing
+            if part.reshape(-1).view(np.uint8).any():  # Memory that is never written is free
                 whole[k] = part
 
     with ThreadPoolExecutor(_cores()) as pool:
         list(pool.map(solve, range(size)))
     return jax.device_put(results)
-
-
-def _zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Aligned to 64 bytes, so that JAX takes them over without a copy."""
-    count = math.prod(shape) * dtype.itemsize
-    room = np.zeros(count + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][:count].view(dtype).reshape(shape)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -84,7 +84,7 @@ def solve(
     """The optimum, and the blocks of the last factor. `cached` has those of the `Cache`."""
     problem, tally = pose(plan, inputs, census), Tally(*totals)
     valid, narrow = tally.valid > 0, tally.narrow > 0
-    any_adrift = jnp.any(problem.adrift & (problem.flat != 0))
+    any_adrift = jnp.any(problem.adrift & (problem.flat != 0)) if not plan.linear else np.False_
     progress, factor = _begin(plan.narrowed(narrow), problem, given, tally, cached, any_adrift)
     shares = given.has_factor & (tally.has_factor > 0)
 
@@ -93,7 +93,8 @@ def solve(
         old, factor = carry
         second = jnp.asarray(old.is_second)
         lagrangian = Lagrangian(plan.narrowed(narrow & ~second), problem)
-        x = jnp.where(old.afresh, problem.flat * problem.clock, old.progress.x)
+        x = old.progress.x
+        x = jnp.where(old.afresh, problem.flat * problem.clock, x) if plan.hard else x
         progress, factor = iterate(
             lagrangian, old.progress._replace(x=x, converged=old.progress.converged & ~second),
             factor,
@@ -149,8 +150,8 @@ def _begin(
 
     def no_step() -> tuple[Array, Array, Factor]:
         x = start.given_start(plan, problem, given.voltage)
-        room = plan.solver.reserve(x, factors)
-        return x, jnp.array(jnp.nan), room._replace(blocks=cached[: len(room.blocks)])
+        factor = plan.solver.reserve(x, factors, blocks=cached, wanted=given.has_factor)
+        return x, jnp.array(jnp.nan), factor
 
     took = given.takes_first_step
     x, squared, factor = lax.cond(took, first_step, no_step)

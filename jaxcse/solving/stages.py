@@ -10,9 +10,9 @@ from jax import Array
 from jaxcse._arrays import take
 from jaxcse._compile import compiled, is_direct
 from jaxcse.planning.padding import SIZE_CLASSES
-from jaxcse.planning.plan import Plan
+from jaxcse.planning.plan import Plan, Readings
 from jaxcse.solving.batching import choose
-from jaxcse.solving.census import Tally, survey
+from jaxcse.solving.census import Cache, Tally, survey
 from jaxcse.solving.program import Program
 from jaxcse.solving.solve import Solution, Start, solve
 from jaxcse.solving.status import Report, has_converged
@@ -23,19 +23,25 @@ SURVEY = compiled(survey)
 
 
 class _Solve(Program):
-    """Takes a plan, inputs, a start, a cache, and the census and its tally if those are known."""
+    """Takes a plan, inputs, a start and a cache."""
 
     def run(self, plan: Plan, *arguments: Any) -> tuple[Solution, Any]:
-        inputs, start, cache, known = arguments
-        census, tally = known or SURVEY(plan, inputs, cache)
-        given, direct = (inputs, start, census, tally, cache.factor), is_direct()
-        solution, blocks = super().run(plan if direct else plan.hardened(), *given)
+        inputs, start, cache = arguments
+        if is_direct() and _is_usual(inputs.readings, cache):
+            inputs = inputs._replace(readings=inputs.readings._replace(sigma=cache.sigma))
+            return self.given(plan, inputs, start, cache.census, cache.usual.tally, cache.factor)
+        return self.given(plan, inputs, start, *SURVEY(plan, inputs, cache), cache.factor)
+
+    def given(self, plan: Plan, *arguments: Any) -> tuple[Solution, Any]:
+        """From the arguments of `solve`."""
+        direct, census = is_direct(), arguments[2]
+        solution, blocks = super().run(plan if direct else plan.hardened(), *arguments)
         if direct and Report(*np.asarray(solution.report)).is_hard:
-            solution, blocks = super().run(plan.hardened(), *given)
+            solution, blocks = super().run(plan.hardened(), *arguments)
         return solution._replace(census=census), blocks
 
     def outline(self, plan: Plan, *arguments: Any) -> Solution:
-        inputs, start, cache, _ = arguments
+        inputs, start, cache = arguments
         census, tally = SURVEY(plan, inputs, cache)
         solution, _ = super().run(plan, inputs, start, census, tally, cache.factor)
         return solution._replace(census=census)
@@ -43,15 +49,22 @@ class _Solve(Program):
     def for_batch(self, size: int, varies: Any, first: tuple[Any, ...]) -> tuple[Any, ...]:
         """Scans of a large network that differ only in their values start from the first one's
         optimum, with its factor. Each takes a factor of its own if its steps shrink slowly."""
-        plan, inputs, start, cache, known = first
+        plan, inputs, start, cache = first
         only_values = varies[1].readings.value and sum(jax.tree.leaves(varies)) == 1
         is_large = plan.solver.nodes > SIZE_CLASSES[-1] and plan.solver.path != "jax"
         if size < SHARING or not (only_values and is_large) or plan.linear or plan.robust:
             return first
         census, tally = SURVEY(plan, inputs, cache)
-        solution, blocks = self.run(plan, inputs, start, cache, (census, tally))
+        solution, blocks = self.given(plan, inputs, start, census, tally, cache.factor)
         start, factor = _shared(solution, tally, (start, cache.factor), blocks)
-        return plan, inputs, start, cache._replace(factor=factor), known
+        return plan, inputs, start, cache._replace(factor=factor)
+
+
+def _is_usual(readings: Readings, cache: Cache) -> bool:
+    known, value = np.asarray(cache.usual.known), np.asarray(readings.value)
+    same = known and (np.asarray(readings.sigma) == np.asarray(cache.sigma)).all()
+    same = same and (np.isnan(value) == np.asarray(cache.usual.absent)).all()
+    return bool(same and not np.isinf(value).any())
 
 
 @compiled

@@ -2,6 +2,8 @@
  * in which they are taken here.
  *
  * A result's padding is 0, except that of a factor or an inverse, which holds anything. */
+#include <string.h>
+
 #include "operands.h"
 
 #define EXPORT __attribute__((visibility("default")))
@@ -67,11 +69,13 @@ static void solve(call *c) {
     kkt_solve(c->team, &matrix, blocks.data, right.data, x.data, work.data);
 }
 
-/* Memory to factor into, which XLA would otherwise fill with zeros first. The arguments only give
- * the batch its shape. */
+/* Memory to factor into, which XLA would otherwise fill with zeros first, and perhaps a copy of
+ * an earlier factor in it. Further arguments only give the batch its shape. */
 static void reserve(call *c) {
+    const bool wanted = take_flag(c);
+    const array old = ARGUMENT(c, F64, ANY, 4), blocks = at_least(c, old.shape[0], RESULT(c, F64, ANY, 4));
     c->taken[0] = c->frame->args.size;
-    RESULT(c, F64, ANY, 4);
+    if (wanted && old.data && !c->error[0]) memcpy(blocks.data, old.data, (size_t)old.shape[0] * 4 * sizeof(double));
     kkt_report *report = RESULT(c, S32, 3).data;
     if (report) *report = (kkt_report){-1, 0, 0};
 }
