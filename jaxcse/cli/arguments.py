@@ -14,7 +14,10 @@ from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import CHOICES
 from jaxcse.studies.layouts import LAYOUTS
 
-NETWORK_HELP = "a MATPOWER case's name, or a .m, .mat or pandapower .json file"
+NETWORK_HELP = (
+    "a MATPOWER case's name, or a file: MATPOWER .m or .mat, pandapower .json, PSS/E .raw or "
+    ".rawx, CGMES .zip or folder, UCTE .uct, .xiidm, or OpenDSS .dss"
+)
 LAYOUT_HELP = f"the meters: {', '.join(LAYOUTS)}"
 
 # Each option of `Estimator`: its type, and its help.
