@@ -6,7 +6,7 @@ the others as absent.
 """
 
 import dataclasses
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -137,8 +137,8 @@ class _Key(Structure):
     case: Network
     switches: bool
 
-    @property
-    def _content(self) -> bytes:  # type: ignore[override]
+    @cached_property
+    def _content(self) -> bytes:
         arrays = (getattr(self.case, name) for name in _circuit_arrays(self.case))
         return digest(self.case.topology, *arrays, self.switches)
 
