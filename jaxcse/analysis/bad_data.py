@@ -18,6 +18,8 @@ from scipy.special import ndtri
 
 from jaxcse._compile import is_staging
 from jaxcse._traced import refuse_traced
+from jaxcse.analysis.identification.search import MARGIN
+from jaxcse.analysis.identification.warning import points_at_a_branch, warn_of_wrong_model
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import InputError, check_type, listing
 from jaxcse.estimation.diagnosis import Diagnosis
@@ -27,8 +29,7 @@ from jaxcse.grid.network import Identifier
 from jaxcse.measurements.scan import Measurements
 from jaxcse.solving.status import Status
 
-MARGIN = 2 * np.log(20)  # Two explanations whose r^2 differ by less have odds within 20 to 1
-TIE = 1e-3  # Or by less than this share, which the model's curvature can cause
+TIE = 1e-3  # The model's curvature can make the r^2 of equal explanations differ by this share
 SHARED = 0.25  # A suspect whose r^2 changes by this share of the removed one's is tied up with it
 ECHO = 0.05  # A zero injection whose own r^2 changes by this share is in the same trouble
 
@@ -105,6 +106,9 @@ def remove_bad_data(
     A polar phasor goes as a whole, and a critical or exact reading never does. Each round is one
     call of `estimator.diagnose`, with nothing new to compile. The loop runs on the host.
 
+    If the removed readings form a cluster, it looks for a wrong switch, tap or impedance that
+    explains them, as `identify_errors` does, and warns if it finds one.
+
     Args:
         threshold: By default, what a clean scan of this size exceeds with the chance `level`.
         level: The rate of false alarms, of that default and of the chi-square test.
@@ -130,12 +134,21 @@ def remove_bad_data(
             search.kept.add(row)
         else:
             search.examine(row)
-    return search.report()
+    found = search.report()
+    if found.removed and (
+        search.entangled or points_at_a_branch(first.estimate, found.removed, found.threshold)
+    ):
+        warn_of_wrong_model(estimator, first.estimate, found.removed, level)
+    return found
 
 
 def default_threshold(diagnosis: Diagnosis, level: float) -> float:
     """The normalised residual that a clean scan of this size exceeds with this chance at most."""
-    return float(-ndtri(level / 2 / max(int(np.count_nonzero(_by_part(diagnosis))), 1)))
+    return _limit(level, int(np.count_nonzero(_by_part(diagnosis))))
+
+
+def _limit(level: float, count: int) -> float:
+    return float(-ndtri(level / 2 / max(count, 1)))
 
 
 class _Search:
@@ -153,6 +166,12 @@ class _Search:
         self.diverged: set[int] = set()  # Kept for now: a later removal may cure that
         self.explained: set[int] = set()  # By a likelier suspect that stays
         self.rivals: dict[int, list[int]] = {}
+        self.echoes: list[float] = []  # What each removal left of the suspects tied up with it
+
+    @property
+    def entangled(self) -> bool:
+        """Whether a removal left more than noise behind it. A lone bad reading does not."""
+        return max(self.echoes, default=0) > _limit(self.diagnosis.level, len(self.echoes)) ** 2
 
     def next_suspect(self) -> int | None:
         scores = self.scores[: self.count].copy()
@@ -186,6 +205,8 @@ class _Search:
         self.removed.append(row)
         self.diverged.clear()
         self.diagnosis, self.scores = trial, _scores(trial)
+        tied = (scores > self.threshold**2) & (change > SHARED * scores)
+        self.echoes += self.scores[tied].tolist()
 
     def report(self) -> Cleaning:
         ranked = [int(k) for k in np.argsort(-self.scores) if self.scores[k] > self.threshold**2]

@@ -21,15 +21,15 @@ from jax import Array, lax
 
 from jaxcse._arrays import by_part, take
 from jaxcse._compile import compiled
-from jaxcse._fusion import together
+from jaxcse.inference.linear import Linear, Misfits
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Plan
-from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
+from jaxcse.solving.lagrangian import Lagrangian, Ports
 from jaxcse.solving.problem import Inputs, Problem, pose
 
 
 class Tangent(NamedTuple):
-    """All that `respond` needs."""
+    """A `Linear` without its plan, which a program need not hand back."""
 
     problem: Problem
     slopes: Ports
@@ -47,20 +47,14 @@ class Forces(NamedTuple):
 def linearise(plan: Plan, inputs: Inputs, x: Array, flat: Array) -> tuple[Tangent, Forces]:
     """At x, which need not be an optimum, or at the `flat` start."""
     lagrangian = Lagrangian(plan, problem := pose(plan, inputs), robust=False)
-    x = together(jnp.where(flat, problem.flat * problem.clock, x))
-    ports = lagrangian.ports(x)
-    slopes = lagrangian.each(Summand.slopes, ports)
-    tangent = Tangent(problem, slopes, lagrangian.factor(lagrangian.nodes(), slopes))
-
-    misfits = together(lagrangian.misfits(ports))
+    x = jnp.where(flat, problem.flat * problem.clock, x)
+    linear = Linear.at(lagrangian, ports := lagrangian.ports(x))
     multipliers = lagrangian.each(lambda summand, y: summand.split(y)[1], ports)
-    force = _settle(lagrangian, tangent, misfits, multipliers)
-    spread = [
-        by_part(jnp.sign, terms.weight) if terms.share is None else terms.share
-        for terms in problem.terms
-    ]
+    force = _settled(linear, Misfits(lagrangian.misfits(ports), multipliers))
     weight = _joined([terms.weight for terms in problem.terms])
-    return tangent, Forces(force, weight, _joined(spread), take(x, plan.state_node))
+    spread = [by_part(jnp.sign, t.weight) if t.share is None else t.share for t in problem.terms]
+    found = Forces(force, weight, _joined(spread), take(x, plan.state_node))
+    return Tangent(problem, linear.slopes, linear.factor), found
 
 
 @compiled
@@ -71,21 +65,13 @@ def respond(plan: Plan, tangent: Tangent, offset: Array) -> Array:
         count = len(group.model)
         by_group.append(lax.complex(*offset[first : first + 2 * count].reshape(2, count)))
         first += 2 * count
-    lagrangian = Lagrangian(plan, tangent.problem, robust=False)
-    return _settle(lagrangian, tangent, by_group, [0j] * len(by_group))
+    linear = Linear(Lagrangian(plan, tangent.problem, robust=False), *tangent[1:])
+    return _settled(linear, Misfits.of(by_group))
 
 
-def _settle(
-    lagrangian: Lagrangian, tangent: Tangent, misfits: Sequence[Array], multipliers: Sequence
-) -> Array:
+def _settled(linear: Linear, misfits: Misfits) -> Array:
     """The forces after one Gauss-Newton step."""
-    pull = together(lagrangian.each(Summand.response, tangent.slopes, misfits, multipliers))
-    back = lagrangian.ports(lagrangian.solver.solve(tangent.factor, lagrangian.spread(pull)))
-
-    def force(summand: Summand, slopes: Ports, dy: Ports, t: Array, multiplier: Array) -> Array:
-        return t + multiplier - summand.linear_change(slopes, dy) - summand.split(dy)[1]
-
-    return _joined(lagrangian.each(force, tangent.slopes, back, misfits, multipliers))
+    return _joined(linear.moved(misfits, linear.step(linear.gradient(misfits))).force)
 
 
 def _joined(by_group: Sequence[Array]) -> Array:

@@ -1,12 +1,19 @@
 """The network as a graph, coloured by a quantity at its buses."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcse._traced import refuse_traced
-from jaxcse.errors import InputError
+from jaxcse.analysis.identification.causes import READING, STATUS, ZERO_INJECTION
+from jaxcse.analysis.identification.report import Identification, Suspect
+from jaxcse.errors import InputError, check_type
+from jaxcse.estimation.result import Estimate
+from jaxcse.measurements.layout import Side
 from jaxcse.plot import canvas, embedding
-from jaxcse.plot.canvas import GREY, Axes, Result
+from jaxcse.plot.canvas import GREY, RED, Axes, Result
 
 # Each quantity's title, unit and colour map.
 QUANTITIES = {
@@ -17,17 +24,29 @@ QUANTITIES = {
 }
 NAMED_UP_TO = 150  # Buses
 CLIPPED = 0.5  # The percentage of a large network's buses beyond each end of the colour scale
+RIVAL = "#e69500"
+ALONG = 0.25  # How far along its branch a suspect meter is drawn
 
 
 def network(
-    result: Result, ax: Axes = None, *, color: str = "vm", positions: ArrayLike | None = None
+    result: Result | Identification,
+    ax: Axes = None,
+    *,
+    color: str = "vm",
+    positions: ArrayLike | None = None,
+    suspects: Iterable[Suspect] | None = None,
 ) -> Axes:
     """The buses and branches, coloured by "vm" or "va", or by a `Diagnosis`'s "vm_sigma" or
     "va_sigma". A bus with no voltage is a grey cross, and a branch out of service is dotted.
 
     `positions`, of shape (buses, 2), places the buses. The default is `positions(network)`.
+    The `suspects` of `identify_errors` are marked in red and numbered, and their rivals in orange.
+    Its whole result may stand for both `result` and `suspects`.
     """
     refuse_traced("A plot", positions=positions)
+    if isinstance(result, Identification):
+        suspects = result.suspects if suspects is None else suspects
+        result = result.diagnosis if str(color).endswith("sigma") else result.estimate
     values, estimate = _values(result, color), canvas.unpack(result)[0]
     case, (title, unit, colors) = estimate.network, QUANTITIES[color]
     xy = embedding.positions(case) if positions is None else np.asarray(positions, float)
@@ -44,7 +63,6 @@ def network(
     known = np.flatnonzero(np.isfinite(values))
     if len(known) < len(values):
         ax.scatter(*np.delete(xy, known, 0).T, area / 2, GREY, marker="x", label="No voltage")
-        canvas.legend(ax)
     if len(known):
         # The unusual buses go on top, and a few of them must not flatten the scale for the rest.
         known = known[np.argsort(abs(values[known] - np.median(values[known])))]
@@ -61,11 +79,61 @@ def network(
         size = 9 if case.n_buses <= 40 else 6.5
         for bus, at in zip(case.bus_ids, xy, strict=True):
             ax.annotate(canvas.short(bus), at, fontsize=size, **beside, **canvas.AS_TEXT)
+    _mark(ax, list(suspects or ()), estimate, xy, area)
+    if ax.get_legend_handles_labels()[0]:
+        canvas.legend(ax)
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.04)
     ax.set_axis_off()
     canvas.entitle(ax, title, estimate)
     return ax
+
+
+def _mark(
+    ax: Axes, suspects: list[Suspect], estimate: Estimate, xy: np.ndarray, area: float
+) -> None:
+    """A ring at each suspect and each rival, and a heavy line along a branch that is one."""
+    for suspect in suspects:
+        check_type("suspect", suspect, Suspect)
+    rivals = [rival for suspect in suspects for rival in suspect.rivals]
+    ring = max(3 * area, 120)
+    below = 0, -0.5 * ring**0.5 - 4
+    for label, colour, marked in ("Rival", RIVAL, rivals), ("Suspect", RED, suspects):
+        if not marked:
+            continue
+        places = [_place(each, estimate, xy) for each in marked]
+        style = {"facecolors": "none", "edgecolors": colour, "linewidths": 1.8, "zorder": 4}
+        ax.scatter(*np.transpose([point for point, _ in places]), ring, label=label, **style)
+        for rank, (each, (point, ends)) in enumerate(zip(marked, places, strict=True), 1):
+            if each.kind not in (READING, ZERO_INJECTION):
+                is_open = each.kind == STATUS and not each.value
+                ax.plot(*ends.T, ":" if is_open else "-", color=colour, linewidth=2.5, zorder=1.5)
+            if marked is suspects:
+                state = "closed" if each.value else "open"
+                words = state if each.kind == STATUS else each.kind.replace("_", " ")
+                ax.annotate(
+                    f"{rank}: {words}", point, below, textcoords="offset points",
+                    ha="center", va="top", color=RED, weight="bold", zorder=5,
+                    bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+                )  # fmt: skip
+
+
+def _place(suspect: Suspect, estimate: Estimate, xy: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Where a suspect is drawn, and the ends of its branch if it is on one."""
+    topology, layout = estimate.network.topology, estimate.scan.layout
+    known: Any = {READING: range(len(layout)), ZERO_INJECTION: topology.bus_position}.get(
+        suspect.kind, topology.branch_position
+    )
+    if suspect.element not in known:
+        raise InputError(f"{suspect!r} is not of this network and scan.")
+    k, side = known[suspect.element], None
+    if suspect.kind == READING:
+        k, side = layout.index[k], layout.side[k]
+    if suspect.kind == ZERO_INJECTION or side == Side.BUS:
+        return xy[k], None
+    share = 0.5 if side is None else ALONG if side == Side.FROM else 1 - ALONG
+    ends = xy[[topology.from_bus[k], topology.to_bus[k]]]
+    return [1 - share, share] @ ends, ends
 
 
 def _values(result: Result, color: str) -> np.ndarray:

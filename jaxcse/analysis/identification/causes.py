@@ -21,7 +21,7 @@ READING, STATUS, TAP, IMPEDANCE, ZERO_INJECTION = KINDS = (
 # free, and to keep a resistance 50 times too large from standing in for a tap that is one step off.
 FITTED = {
     TAP: (("tap",), np.array([[0.1**2]])),
-    IMPEDANCE: (("r", "x"), np.array([[1.0, 0.5], [0.5, 1.0]])),
+    IMPEDANCE: (("r", "x"), np.array([[2.0, 1.4], [1.4, 2.0]])),
 }
 GENEROUS = 4.0  # The screen widens those sigmas so much, since it must not lose a large error
 ANY_SIZE = 100.0  # Per unit: the sigma of an error that may have any size
@@ -44,6 +44,9 @@ class Family(NamedTuple):
     index: np.ndarray  # (causes, entries), in the linearisation's vector
     directions: np.ndarray  # (causes, directions, entries)
     relief: np.ndarray  # The most that each takes off the misfit of idle rows. It may be negative
+
+    def member(self, k: int) -> "Family":
+        return Family(self.kind, *(array[k : k + 1] for array in self[1:]))
 
 
 def idle_residuals(estimate: Estimate) -> np.ndarray:
@@ -77,6 +80,12 @@ def families(linear: Linearisation, estimate: Estimate, rows: int) -> list[Famil
         _zero_injections(linear),
     ]
     return [family for family in found if len(family.positions)]
+
+
+def closing(linear: Linearisation, estimate: Estimate, branch: int) -> Family:
+    """The one cause that closes a branch which is open."""
+    _, ordinary = _switches(linear, estimate, idle_residuals(estimate) ** 2)
+    return ordinary.member(int(np.searchsorted(ordinary.positions, branch)))
 
 
 def _readings(
@@ -129,14 +138,14 @@ def _relief(linear: Linearisation, estimate: Estimate, idle: np.ndarray) -> np.n
     network, scan = estimate.network, estimate.scan
     layout, count = scan.layout, network.n_branches
     rows = np.flatnonzero((layout.side != Side.BUS) & np.isin(layout.kind, FLOW_KINDS))
-    gain = np.bincount(layout.index[rows], idle[rows], count)
+    gain = np.bincount(layout.index[rows], idle[rows], count).astype(float)  # Even with no rows
     if (is_dead := linear.voltage[: network.n_buses] == 0).any():
         revives = is_dead[network.from_bus] != is_dead[network.to_bus]
         gain += np.where(revives, idle[is_dead[layout.bus(network.topology)]].sum(), 0)
 
     rows = rows[np.asarray(estimate.used)[rows]]
     beyond = np.maximum(against_zero(scan, rows) ** 2 - NOISE**2, 0)
-    loss = np.bincount(layout.index[rows], beyond, count)
+    loss = np.bincount(layout.index[rows], beyond, count).astype(float)
     loss[loss > float(estimate.objective) + idle.sum()] = np.inf  # Not worth a look
     return np.where(network.in_service, -loss, gain)
 

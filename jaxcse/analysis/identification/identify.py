@@ -16,6 +16,7 @@ from jaxcse.analysis.identification.trials import Trial, Trials, rebuilt, rows_o
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import InputError, check_type
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
+from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.measurements.layout import ANGLE_KINDS
 from jaxcse.measurements.scan import Measurements
 
@@ -44,7 +45,7 @@ def identify_errors(
     >>> network = jaxcse.load_network("case14")
     >>> field = network.replace(in_service=network.in_service.at[3].set(False))
     >>> scan = jaxcse.simulate(field, 0, jaxcse.simulate(network, None, "mixed"))
-    >>> found = identify_errors(jaxcse.Estimator(network, scan), scan)
+    >>> found = jaxcse.identify_errors(jaxcse.Estimator(network, scan), scan)
     >>> print(found.suspects[0])
     Branch 4 (bus 2 to 4) seems open.
     """
@@ -144,9 +145,10 @@ def _branch_value(kind: str, network: Any, k: int) -> Any:
     return complex(*values) if kind == causes.IMPEDANCE else values[0]
 
 
-def _check(estimator: object, scan: object, level: object, max_suspects: object) -> None:
+def _check(estimator: Any, scan: object, level: object, max_suspects: object) -> None:
     check_type("estimator", estimator, Estimator, PartialEstimator)
     check_type("scan", scan, Measurements)
+    refuse_feeder(estimator.network, "identify_errors", "remove_bad_data finds its wrong readings.")
     if not is_direct():
         raise InputError("identify_errors decides on the host, so it cannot run under a transform.")
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):

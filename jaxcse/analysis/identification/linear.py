@@ -6,14 +6,19 @@ lacks at its from end, and one at its to end. Such a current shows in the meters
 in the injection of its bus.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sparse
 
 from jaxcse.estimation.result import Estimate
 from jaxcse.inference.forces import linearise, respond
-from jaxcse.measurements.layout import VOLTAGE_KINDS, Side
+from jaxcse.measurements.layout import Side
 from jaxcse.planning.meters import Source, custom_meters
 from jaxcse.planning.setup import Setup
+
+AT_ONCE = 4  # Estimates, or substitutions, that share the cores
 
 
 class Places:
@@ -26,14 +31,15 @@ class Places:
         self.zero_injections = np.full((circuit.n_buses, 2), -1)
         self.couplers = np.full((len(circuit.from_bus), 2), -1)
 
-        of_row = circuit.current_port(layout.side, layout.index)
-        of_row = np.append(np.where(np.isin(layout.kind, VOLTAGE_KINDS), -1, of_row), -1)
+        of_row = np.append(layout.port(circuit), -1)
         customs, self.parts = iter(custom_meters(layout, circuit)), 0
-        self.ports: list[np.ndarray] = []  # By group: (ports, meters), -1 for what is no current
+        self.ports: list[np.ndarray] = []  # By group: (ports, meters), with -1 for none
+        others = []
         for group in plan.groups:
             source, bus = np.asarray(group.source), np.asarray(group.bus)[:, 0]
             parts = self.parts + np.arange(2 * len(source)).reshape(2, -1).T
             self.parts += parts.size
+            others.append(parts.T[::-1])
             is_zero, is_law = source == Source.ZERO_INJECTION, source == Source.OHMS_LAW
             self.zero_injections[bus[is_zero]] = parts[is_zero]
             self.couplers[np.asarray(group.branch)[is_law]] = parts[is_law]
@@ -43,6 +49,7 @@ class Places:
             else:
                 ports = next(customs).ports[np.asarray(group.site)].T
             self.ports.append(np.where(source == Source.PADDING, -1, ports))
+        self.other_part = np.concatenate(others, axis=None)
 
         # From the branches' currents to the ports. The last port stands for those of -1.
         branch, buses = np.arange(len(circuit.from_bus)), (circuit.from_bus, circuit.to_bus)
@@ -92,14 +99,24 @@ class Linearisation:
         self._slopes = sparse.csr_array(matrix, (places.parts, places.feeds.shape[0]))
         self.force = self._extended(force)
 
-    def chance_forces(self, count: int) -> np.ndarray:
-        """The forces of so many scans of noise alone, as columns. The draws are always the same."""
-        draw, forces = np.random.default_rng(0), np.empty((count, self.places.parts))
-        for k in range(count):  # Random signs have the variance that we need, and cost least
-            signs = np.unpackbits(draw.integers(0, 256, -(-len(self.weight) // 8), np.uint8))
-            noise = np.where(signs[: len(self.weight)], self._spread, -self._spread)
-            forces[k] = respond(self._plan, self._tangent, noise)
-        return self._extended(np.ascontiguousarray(forces.T))
+    def noise(self, draws: int) -> "Noise":
+        """From so many scans of noise alone, which are the same on every call."""
+
+        def forces(seed: int) -> np.ndarray:
+            # Random signs have the variance that we need, and cost least to draw.
+            bits = np.frombuffer(np.random.default_rng(seed).bytes(parts // 8 + 1), np.uint8)
+            signs = 2 * np.unpackbits(bits)[:parts].view(np.int8) - 1
+            return self._extended(self._respond(signs * self._spread))
+
+        parts, other = self.places.parts, self.places.other_part
+        own, across, by_branch = np.zeros(parts), np.zeros(parts), []
+        with ThreadPoolExecutor(AT_ONCE) as pool:
+            for force in pool.map(forces, range(draws)):
+                own += force[:parts] ** 2
+                across += force[:parts] * force[other]
+                by_branch.append(force[parts:].reshape(-1, 4))
+        ends = np.stack(by_branch, 1)
+        return Noise(self.places, own / draws, across / draws, ends.mT @ ends / draws)
 
     def signatures(self, index: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """What each of the `directions`, by the entries `index`, adds to the weighted misfits once
@@ -111,8 +128,27 @@ class Linearisation:
             offset = vector[:parts]
             if index.max() >= parts:
                 offset += self._slopes @ (self.places.feeds @ vector[parts:])
-            found.append(self._spread * np.asarray(respond(self._plan, self._tangent, offset)))
+            found.append(self._spread * self._respond(offset))
         return np.array(found)
 
-    def _extended(self, forces: np.ndarray) -> np.ndarray:
-        return np.concatenate([forces, self.places.feeds.T @ (self._slopes.T @ forces)])
+    def _respond(self, offset: np.ndarray) -> np.ndarray:
+        return np.asarray(respond(self._plan, self._tangent, offset))
+
+    def _extended(self, force: np.ndarray) -> np.ndarray:
+        return np.concatenate([force, force @ self._slopes @ self.places.feeds])
+
+
+class Noise(NamedTuple):
+    """The covariance of the forces when nothing is wrong, within each meter and each branch."""
+
+    places: Places
+    own: np.ndarray  # By part of a meter
+    across: np.ndarray  # With the meter's other part
+    by_branch: np.ndarray  # (branches, 4, 4)
+
+    def covariance(self, index: np.ndarray) -> np.ndarray:
+        """For each row of entries, which are those of one meter or of one branch."""
+        if index.shape[1] == 4:
+            return self.by_branch[(index[:, 0] - self.places.parts) // 4]
+        is_own = np.eye(index.shape[1], dtype=bool)
+        return np.where(is_own, self.own[index][:, None], self.across[index][:, None])

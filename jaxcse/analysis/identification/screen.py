@@ -12,53 +12,84 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcse.analysis.identification.causes import Cause, Family
-from jaxcse.analysis.identification.linear import Linearisation
+from jaxcse.analysis.identification.causes import FITTED, Cause, Family
+from jaxcse.analysis.identification.linear import AT_ONCE, Linearisation, Noise
 
 DRAWS = 24  # A rough drop is then below half of the exact one once in 400 times
 ROUGH_SHARE = 0.6  # Of the leader's. The rough drops of rivals err alike, so this is ample
 MOST_LEADS = 200
+HEAD_START = 1.05  # For a cause with nothing to fit, whose trial is one estimate
 
 
 class Lead(NamedTuple):
-    rough: float
     cause: Cause
-    family: Family
-    member: int
+    family: Family  # Of this cause alone
+    rough: float
 
 
-class Screen:
-    """The `leads` are the causes whose rough drops exceed `least`, largest first."""
+class Queue:
+    """The leads that wait for a trial. Each one's exact drop is worked out when it is needed."""
 
-    def __init__(
-        self, linear: Linearisation, families: list[Family], least: float, but: Collection[Cause]
-    ) -> None:
-        self.linear, leads = linear, []
-        chance = linear.chance_forces(DRAWS) / np.sqrt(DRAWS)
-        for family in families:
-            noise = family.directions @ chance[family.index]
-            drops = _drop(self._pull(family, slice(None)), noise @ noise.mT) + family.relief
-            chosen = np.flatnonzero(drops > least)
-            for k in chosen[np.argsort(-drops[chosen])[:MOST_LEADS]].tolist():
-                if (cause := Cause(family.kind, int(family.positions[k]))) not in but:
-                    leads.append(Lead(drops[k], cause, family, k))
-        self.leads = sorted(leads, key=lambda lead: -lead.rough)[:MOST_LEADS]
+    def __init__(self, linear: Linearisation, leads: list[Lead], but: Collection[Cause]) -> None:
+        self.highest = leads[0].rough if leads else 0.0
+        self._linear, self._rough = linear, [lead for lead in leads if lead.cause not in but]
+        self.bars: dict[str, float] = {}  # Higher ones, for some kinds
+        self._exact: list[tuple[float, Lead]] = []
 
-    def drop(self, lead: Lead) -> float:
-        family, k = lead.family, lead.member
-        signatures = self.linear.signatures(family.index[k], family.directions[k])
-        found = _drop(self._pull(family, slice(k, k + 1)), (signatures @ signatures.T)[None])
-        return float(found[0] + family.relief[k])
+    def best(self, threshold: float) -> list[tuple[float, Lead]]:
+        """Take the likeliest, if any is significant."""
+        while not self._exact and self._rough and self._rough[0].rough > threshold:
+            self._refine(threshold, max(threshold, ROUGH_SHARE * self._rough[0].rough))
+        self._exact.sort(key=lambda e: -e[0] * (1 if e[1].cause.kind in FITTED else HEAD_START))
+        return [self._exact.pop(0)] if self._exact else []
 
-    def _pull(self, family: Family, which: slice) -> np.ndarray:
-        forces = self.linear.force[family.index[which]]
-        return np.einsum("nkw,nw->nk", family.directions[which], forces)
+    def above(self, bar: float, rough_bar: float) -> list[tuple[float, Lead]]:
+        """Take a batch of those that clear a bar. Those with factors to fit come last, since the
+        bar may have risen by then."""
+        self._refine(bar, rough_bar)
+        self._exact.sort(key=lambda entry: -entry[0])
+        quick = [entry for entry in self._exact if entry[1].cause.kind not in FITTED]
+        if quick and quick[0][0] * HEAD_START < self._exact[0][0]:
+            quick = []
+        batch = (quick or self._exact)[:AT_ONCE]
+        self._exact = [entry for entry in self._exact if not any(entry is e for e in batch)]
+        return batch
+
+    def _refine(self, bar: float, rough_bar: float) -> None:
+        while self._rough and self._rough[0].rough > rough_bar:
+            lead = self._rough.pop(0)
+            self._exact.append((exact_drop(self._linear, lead.family), lead))
+        self._exact = [
+            e for e in self._exact if e[0] > max(bar, self.bars.get(e[1].cause.kind, bar))
+        ]
+
+
+def rough_leads(
+    linear: Linearisation, noise: Noise, families: list[Family], least: float
+) -> list[Lead]:
+    """The causes whose rough drops exceed `least`, largest first."""
+    leads = []
+    for family in families:
+        variance = family.directions @ noise.covariance(family.index) @ family.directions.mT
+        drops = _drops(linear, family, variance)
+        chosen = np.flatnonzero(drops > least)
+        for k in chosen[np.argsort(-drops[chosen])[:MOST_LEADS]].tolist():
+            cause = Cause(family.kind, int(family.positions[k]))
+            leads.append(Lead(cause, family.member(k), drops[k]))
+    return sorted(leads, key=lambda lead: -lead.rough)[:MOST_LEADS]
+
+
+def exact_drop(linear: Linearisation, alone: Family) -> float:
+    signatures = linear.signatures(alone.index[0], alone.directions[0])
+    with np.errstate(all="ignore"):
+        return float(_drops(linear, alone, (signatures @ signatures.T)[None])[0])
 
 
 @np.errstate(all="ignore")  # What overflows is a drop of NaN, and no lead
-def _drop(pull: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _drops(linear: Linearisation, family: Family, variance: np.ndarray) -> np.ndarray:
     """g (V + 1)^-1 g for many small V, by Gaussian elimination. The 1 is the errors' prior."""
-    pull, variance, total = pull.copy(), variance + np.eye(pull.shape[1]), np.zeros(len(pull))
+    pull = np.einsum("nkw,nw->nk", family.directions, linear.force[family.index])
+    variance, total = variance + np.eye(pull.shape[1]), family.relief.astype(float)
     for k in range(pull.shape[1]):
         pivot = np.maximum(variance[:, k, k], 1)
         total += pull[:, k] ** 2 / pivot

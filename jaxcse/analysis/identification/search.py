@@ -12,23 +12,35 @@ from scipy.special import chdtri
 
 from jaxcse.analysis.identification import causes
 from jaxcse.analysis.identification.causes import Cause
-from jaxcse.analysis.identification.linear import Linearisation
-from jaxcse.analysis.identification.screen import ROUGH_SHARE, Screen
+from jaxcse.analysis.identification.linear import Linearisation, Noise
+from jaxcse.analysis.identification.screen import (
+    DRAWS,
+    ROUGH_SHARE,
+    Lead,
+    Queue,
+    exact_drop,
+    rough_leads,
+)
 from jaxcse.analysis.identification.trials import Trial, Trials, rows_of
+from jaxcse.measurements.layout import Kind
 from jaxcse.solving.status import Status
 
 MARGIN = 2 * np.log(20)  # Two explanations whose scores differ by less have odds within 20 to 1
 PER_NUMBER = 2.0
 REACH = MARGIN + 2 * PER_NUMBER  # By how much a rival's misfit can exceed the leader's
 
+# A lone voltmeter behind a transformer cannot be told from its tap. Taps move, and a failed meter
+# is seldom off by just a few steps' worth, so the tap goes first. The two are rivals all the same.
+VOLTMETER = 3.0
+
 # The share by which the screen may underrate a cause, beside the leader. It is the larger while the
 # leader leaves a misfit, since the linearisation may then be poor.
 CURVATURE = {True: 0.05, False: 0.4}
-BATCH = 4  # Trials that run at once. The bar rises between batches
 MOST_TRIALS = 100  # In one round
 MOST_FAILURES = 8  # In one round. A trial that diverges takes all its iterations
 MOST_GUESSES = 5  # Causes that are accepted on the screen's word, while there is no estimate
 MOST_REVIEWS = 3
+NO_CURRENT = 18.0  # The drop that noise gives an open branch with four meters once in 100 times
 
 
 class Candidate(NamedTuple):
@@ -52,6 +64,7 @@ class Search:
         self.trials, self.rows, self.level = trials, rows, level
         self.first = self.trial = trials.estimate({})
         self.rivals: dict[Cause, list[Candidate]] = {}
+        self._noise: Noise | None = None
         # Each branch has up to three causes, and each bus one. Bonferroni's bound shares the level.
         network = trials.network
         self.chance = level / (rows + 3 * network.n_branches + network.n_buses)
@@ -103,6 +116,10 @@ class Search:
             self._confirm(base, linear, tried)
 
         if leader := self._leader(base, tried):
+            if not base.is_sane:  # Perhaps only its iteration went astray, and not its model
+                again = self.trials.estimate(base.corrections, leader.trial)
+                if again.is_sane and again.misfit < base.misfit:
+                    return self._round(again, [self._candidate(*leader[:2])])
             rivals = [each for each in tried if _is_rival(base, leader, each)]
             return Finding(leader, sorted(rivals, key=lambda each: each.score))
         # With several gross errors, no one correction may bring an estimate about.
@@ -114,42 +131,65 @@ class Search:
 
     def _confirm(self, base: Trial, linear: Linearisation, tried: list[Candidate]) -> None:
         """Estimate with each cause that the screen puts within reach of the leader, best first."""
-        threshold, known = self._threshold(1), [*base.corrections, *(each.cause for each in tried)]
+        threshold, known = self._threshold(1), {*base.corrections, *(each.cause for each in tried)}
         families = causes.families(linear, base.estimate, self.rows)
-        screen = Screen(linear, families, ROUGH_SHARE * (threshold - REACH), known)
-        leads, queue, first = screen.leads, [], len(tried)
+        least = ROUGH_SHARE * (threshold - REACH)
+        leads = rough_leads(linear, self._noise_for(base, linear), families, least)
+        if base.estimate.status == Status.UNOBSERVABLE:
+            # Only a further branch can cure that. Cutting off the blind buses would just hide it.
+            is_open = ~np.asarray(base.estimate.network.in_service)
+            leads = [
+                e for e in leads if e.cause.kind == causes.STATUS and is_open[e.cause.position]
+            ]
+        queue, first = Queue(linear, leads, known), len(tried)
+        leader: Candidate | None = None
 
-        def attempt(entry: tuple) -> Candidate:
+        def attempt(entry: tuple[float, Lead]) -> Candidate:
             drop, lead = entry
-            trial = self.trials.adding(base, lead.cause, hopeless)
+            enough = leader.trial.misfit if leader else base.misfit - threshold
+            trial = self.trials.adding(base, lead.cause, enough + REACH)
             return self._candidate(lead.cause, trial)._replace(predicted=drop, rough=lead.rough)
 
         while len(tried) < first + MOST_TRIALS:
             if sum(not each.trial.converged for each in tried[first:]) >= MOST_FAILURES:
                 return
-            bar = rough_bar = threshold
-            hopeless = base.misfit - threshold + REACH
-            if leader := self._leader(base, tried):
-                drop, hopeless = base.misfit - leader.trial.misfit, leader.trial.misfit + REACH
-                if len(tried) == first or not np.isfinite(drop) or not base.is_sane:
-                    drop = min(drop, screen.leads[0].rough if screen.leads else drop)
-                share = 1 - CURVATURE[bool(leader.trial.estimate.p_value > self.level)]
+            earlier, leader = leader, self._leader(base, tried)
+            for each in tried:
+                if each is not leader:
+                    each.trial.forget()
+            if leader is None:
+                batch = queue.best(threshold)
+            else:
+                if leader is not earlier and _is_idle(leader):
+                    queue.bars[causes.IMPEDANCE] = leader.predicted + REACH
+                drop = min(base.misfit - leader.trial.misfit, queue.highest)
+                share = 1 - CURVATURE[self._fits(leader.trial)]
                 bar = share * min(drop, leader.predicted) - REACH
-                rough_bar = ROUGH_SHARE * (min(drop, leader.rough) - REACH)
-            elif leads:
-                rough_bar = max(rough_bar, ROUGH_SHARE * leads[0].rough) if not queue else np.inf
-            queue += [(screen.drop(lead), lead) for lead in leads if lead.rough > rough_bar]
-            leads = [lead for lead in leads if lead.rough <= rough_bar]
-            queue = sorted((entry for entry in queue if entry[0] > bar), key=lambda e: -e[0])
-            if not queue and (leader or not leads or leads[0].rough <= threshold):
+                batch = queue.above(bar, ROUGH_SHARE * (min(drop, leader.rough) - REACH))
+            if not batch:
                 return
-            count = BATCH if leader else 1
-            with ThreadPoolExecutor(count) as pool:
-                tried += pool.map(attempt, queue[:count])
-            del queue[:count]
+            with ThreadPoolExecutor(len(batch)) as pool:
+                tried += pool.map(attempt, batch)
+
+    def _noise_for(self, base: Trial, linear: Linearisation) -> Noise:
+        """A correction hardly changes the forces' variances, except right beside it. So once the
+        readings fit, the last look for a further error makes do with the earlier ones."""
+        if self._noise and self._noise.places is linear.places and self._fits(base):
+            return self._noise
+        noise = linear.noise(DRAWS)
+        self._noise = noise if base.is_sane else None
+        return noise
+
+    def _fits(self, trial: Trial) -> bool:
+        return trial.is_sane and bool(trial.estimate.p_value > self.level)
 
     def _candidate(self, cause: Cause, trial: Trial) -> Candidate:
         return Candidate(cause, trial, trial.misfit + PER_NUMBER * self._numbers(cause))
+
+    def _preference(self, candidate: Candidate) -> float:
+        kind, k = candidate.cause
+        is_voltmeter = kind == causes.READING and self.trials.scan.layout.kind[k] == Kind.VM
+        return candidate.score + VOLTMETER * is_voltmeter
 
     def _leader(self, base: Trial, tried: list[Candidate]) -> Candidate | None:
         significant = [
@@ -157,7 +197,7 @@ class Search:
             for each in tried
             if base.misfit - each.trial.misfit > self._threshold(self._numbers(each.cause))
         ]
-        return min(significant, key=lambda each: each.score, default=None)
+        return min(significant, key=self._preference, default=None)
 
     def _threshold(self, numbers: int) -> float:
         """The drop that noise gives a cause too seldom. A switch has no number to fit, so it gains
@@ -173,6 +213,15 @@ class Search:
         if kind == causes.READING:
             return len(rows_of(self.trials.scan, k))
         return 2 * (kind == causes.ZERO_INJECTION)
+
+
+def _is_idle(leader: Candidate) -> bool:
+    """Whether it opens a branch through which the readings then want no current at all. A fitted
+    impedance could only creep towards the same, in many steps."""
+    (kind, k), trial = leader.cause, leader.trial
+    if kind != causes.STATUS or np.asarray(trial.estimate.network.in_service)[k]:
+        return False
+    return exact_drop(trial.linear, causes.closing(trial.linear, trial.estimate, k)) < NO_CURRENT
 
 
 def _is_rival(base: Trial, leader: Candidate, other: Candidate) -> bool:

@@ -66,6 +66,10 @@ class Trial:
     def linear(self) -> Linearisation:
         return Linearisation(self.places, self.estimate, flat=not self.converged)
 
+    def forget(self) -> None:
+        """Let go of the linearisation, which holds a factor."""
+        vars(self).pop("linear", None)
+
     def in_order(self, order: list[Cause]) -> "Trial":
         return dataclasses.replace(self, corrections={k: self.corrections[k] for k in order})
 

@@ -1,0 +1,34 @@
+"""What it costs to identify one error on the largest network."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jaxcse
+from benchmarks.accuracy.identification import KINDS, Experiment, names
+from benchmarks.speed.timing import Row, in_turns, ms
+
+LARGE = "case9241pegase"
+SEEDS = 3  # Errors of each kind
+
+
+def one_error() -> Iterator[Row]:
+    """The mean for each kind of error, over that of an estimate of a clean scan. The figure is that
+    of the slowest kind."""
+    experiment, ratios, plain = Experiment(LARGE), dict.fromkeys(KINDS, 0.0), 0.0
+    _, usual, clean = experiment.trial([], 0)
+    for kind in KINDS:
+        for seed in range(SEEDS):
+            (error,), estimator, scan = experiment.trial([kind], seed)
+            jobs = {
+                "estimate": lambda: usual(clean).voltage,
+                "identify": partial(jaxcse.identify_errors, estimator, scan),
+            }
+            first = jobs["identify"]().suspects[0]
+            if experiment.name(error) not in names(first, *first.rivals):
+                raise AssertionError(f"{error} was taken for {first!r}.")
+            times = in_turns(jobs, 3)
+            ratios[kind] += times["identify"] / times["estimate"] / SEEDS
+            plain = times["estimate"]
+    each = ", ".join(f"{kind.replace('_', ' ')} {ratio:.0f}" for kind, ratio in ratios.items())
+    work = "`identify_errors`, 9241 buses, the slowest kind of error"
+    yield Row(work, f"{each}; estimate {ms(plain)}", max(ratios.values()), 40, True, "estimates")
