@@ -18,8 +18,10 @@ from jaxcse.estimation import nullspace
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.estimation.nullspace import MOVES, meter_rows, reach
 from jaxcse.grid.circuit import branch_model
+from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Identifier, Network
+from jaxcse.grid.wiring import branch_impedance
 from jaxcse.measurements import functions
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
@@ -44,6 +46,8 @@ class Suggestion(NamedTuple):
     def __str__(self) -> str:
         if self.branch is None:
             return f"{self.kind} at bus {self.bus}"
+        if self.side is None:  # A feeder's conductor
+            return f"{self.kind} at bus {self.bus}, into {self.branch}"
         return f"{self.kind} at the {self.side} end of branch {self.branch}"
 
 
@@ -112,7 +116,7 @@ def survey(estimator: Estimator, scan: Measurements) -> tuple[Observability, np.
     """The findings, and whether each state is undetermined: the buses, then the couplers."""
     setup, network = estimator._setup, jax.tree.map(np.asarray, estimator._setup.network)
     scan = jax.tree.map(lambda leaf: concrete(leaf, "Observability"), scan)
-    n, f, t = network.n_buses, network.from_bus, network.to_bus
+    n, (f, t, branch) = network.n_buses, network.topology.links
     with now():
         linear = nullspace.linearise(
             setup, Inputs(pad_scan(setup.plan, scan), setup.admittances, setup.switching)
@@ -123,13 +127,14 @@ def survey(estimator: Estimator, scan: Measurements) -> tuple[Observability, np.
         known = ~blind[f] & ~blind[t]
         suggestions: tuple[Suggestion, ...] = ()
         if blind.any():
-            ends = Side.FROM, Side.TO
+            ends = Side.FROM, Side.FROM if isinstance(network, Feeder) else Side.TO
             flows = [_flow_rows(setup, linear.state, side) for side in ends]
-            known |= np.minimum(*(reach(rows @ drift) for rows in flows)) < FLOW_MOVES
-            suggestions = _suggest(setup, network, linear, flows[0], blind, ~known)
+            moves = np.minimum(*(reach(rows @ drift) for rows in flows)) >= FLOW_MOVES
+            known |= np.bincount(branch, moves)[branch] == 0  # On a feeder, none of its conductors
+            suggestions = _suggest(setup, network, linear, flows[0], blind, ~known & moves)
 
     live = linear.freedom[:n] > 0
-    seen, joins = np.flatnonzero(live & ~blind), known & network.in_service
+    seen, joins = np.flatnonzero(live & ~blind), known & network.in_service[branch]
     electrical = np.asarray(setup.switching.reference)[seen]
     label = components(2 * n, np.append(f[joins], seen), np.append(t[joins], n + electrical))
     islands: dict[int, list[Identifier]] = {}
@@ -170,8 +175,10 @@ def _suggest(
     circuit, island = setup.circuit, np.asarray(setup.switching.reference)[: len(blind)]
 
     # A coupler's flow matters only as far as its impedance turns it into a voltage.
-    weight = np.ones(network.n_branches)
-    weight[circuit.couplers] = np.hypot(network.r, network.x)[circuit.couplers] / circuit.ohms
+    (bus, _, branch), is_phase = network.topology.links, network.topology.nominal_vm > 0
+    impedance = branch_impedance(network)[branch] / circuit.ohms
+    weight = np.where(np.isin(branch, branch[circuit.couplers]), impedance, 1) * is_phase[bus]
+    blind = blind & is_phase  # A neutral has too little voltage for a power or an angle
     flows = sparse.diags_array((weight * unknown_flow).repeat(2)) @ flows
 
     # Turned back by its own angle, a voltage's real part is its magnitude.
@@ -181,6 +188,9 @@ def _suggest(
     weight = np.stack([VOLTMETER_PREFERENCE * blind, ANGLE_PREFERENCE * (blind & clocked)], 1)
     candidates = sparse.vstack([flows, sparse.diags_array(weight.ravel()) @ polar], format="csr")
 
-    places = [Suggestion(k, None, at, "from") for at in network.branch_ids for k in ("p", "q")]
+    if isinstance(network, Feeder):
+        places = [Suggestion(k, node, at) for at, node in network.conductors for k in ("p", "q")]
+    else:
+        places = [Suggestion(k, None, at, "from") for at in network.branch_ids for k in ("p", "q")]
     places += [Suggestion(k, at) for at in network.bus_ids for k in ("vm", "va")]
     return tuple(places[row] for row in complete(linear.jacobian, candidates @ linear.moves))

@@ -23,6 +23,7 @@ from jaxcse.estimation import checks
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.estimation.result import Estimate
+from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Kind, Layout, Side, is_present, plain_layout
 from jaxcse.measurements.scan import Measurements
@@ -77,9 +78,12 @@ class PartialEstimator:
             return self._estimator.diagnose(scan, level=level, throw=throw)
         whole = self._estimator.diagnose(self._padded(scan), level=level, throw=throw)
         estimate = self._trimmed(whole.estimate, scan)
+        if (sigma := whole.conductor_flow_sigma) is not None:
+            sigma = _marked(sigma, np.isnan(estimate.conductor_flow))
         return dataclasses.replace(
             whole,
             estimate=estimate,
+            conductor_flow_sigma=sigma,
             vm_sigma=_marked(whole.vm_sigma, np.isnan(estimate.voltage)),
             va_sigma=_marked(whole.va_sigma, np.isnan(estimate.voltage)),
             flow_from_sigma=_marked(whole.flow_from_sigma, np.isnan(estimate.flow_from)),
@@ -141,7 +145,10 @@ def _present(scan: Measurements) -> np.ndarray:
 def _pseudo_layout(network: Network, suggestions: tuple[Suggestion, ...]) -> Layout:
     topology, rows = network.topology, []
     for kind, bus, branch, _ in suggestions:
-        if branch is not None:
+        if isinstance(topology, FeederTopology) and branch is not None and bus is not None:
+            at = topology.conductor(topology.branch_position[branch], topology.bus_position[bus])
+            rows.append((Kind[kind.upper()], Side.FROM, int(at)))
+        elif branch is not None:
             rows.append((Kind[kind.upper()], Side.FROM, topology.branch_position[branch]))
         elif bus is not None:
             rows.append((Kind[kind.upper()], Side.BUS, topology.bus_position[bus]))

@@ -54,7 +54,8 @@ def network(
         raise InputError(f"positions needs the shape ({case.n_buses}, 2), not {xy.shape}.")
     ax, area = canvas.axes(ax, canvas.MAP), np.clip(2500 / case.n_buses**0.68, 1.5, 200)
 
-    ends, on = xy[np.stack([case.from_bus, case.to_bus], 1)], np.asarray(case.in_service)
+    *buses, branch = case.topology.links
+    ends, on = xy[np.stack(buses, 1)], np.asarray(case.in_service)[branch]
     lines = {"colors": "#aaaaaa", "linewidths": np.clip(area**0.5 / 10, 0.2, 1), "zorder": 1}
     for chosen, style in (on, "-"), (~on, ":"):
         collection = canvas.matplotlib("collections").LineCollection

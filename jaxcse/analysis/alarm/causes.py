@@ -9,6 +9,7 @@ import numpy as np
 from jaxcse.analysis.alarm.slips import POSSIBLE_VOLTAGE, corrections
 from jaxcse.estimation.consistency import misfit, noise_scale
 from jaxcse.estimation.result import Estimate
+from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import POWER_KINDS
 from jaxcse.measurements.scan import Measurements
@@ -50,7 +51,8 @@ class Search(NamedTuple):
         causes = list(self._slips(found))
         if found is not None:
             causes += self._bad_readings(found)
-            if not causes and self.varies_network:  # Last, since it compiles another program
+            has_taps = self.varies_network and not isinstance(self.network, Feeder)
+            if not causes and has_taps:  # Last, since it compiles another program
                 causes += self._taps(found)
         causes.sort()
         return [words for objective, words in causes if objective <= causes[0].objective + MARGIN]
@@ -148,7 +150,7 @@ def worst_rows(estimate: Estimate, count: int) -> list[int]:
 
 def voltage_excess(estimate: Estimate) -> np.ndarray:
     """How far each bus is outside the possible range, in per unit; 0 if it is dead or unknown."""
-    size = abs(np.asarray(estimate.voltage))
+    size = abs(np.asarray(estimate.voltage)) / estimate.network.topology.nominal_vm
     return np.where(size > 0, abs(size - np.clip(size, *POSSIBLE_VOLTAGE)), 0)
 
 

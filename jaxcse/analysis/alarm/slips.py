@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
+from jaxcse.grid.wiring import branch_impedance
 from jaxcse.measurements.layout import ANGLE_KINDS, POWER_KINDS, VOLTAGE_KINDS, Kind, Side
 from jaxcse.measurements.scan import Measurements
 
@@ -105,6 +107,8 @@ def _slips(network: Network, scan: Measurements) -> Iterator[Slip]:
     yield Slip(f"{name} are divided by their base, as for kV given as pu", rows, 1 / kv)
     yield Slip(f"{name} are divided by 1000, as for V given as kV", rows, 1e-3)
     yield Slip(f"{name} are multiplied by sqrt(3), as for voltages to neutral", rows, np.sqrt(3))
+    if isinstance(network, Feeder):
+        yield Slip(f"{name} are divided by sqrt(3), as for voltages between lines", rows, 3**-0.5)
 
     rows, name = np.isin(kind, ANGLE_KINDS), "all the angles"
     yield Slip(f"{name} are taken as radians, not degrees", rows, 180 / np.pi)
@@ -113,11 +117,12 @@ def _slips(network: Network, scan: Measurements) -> Iterator[Slip]:
 
 def _impedance(network: Network, scan: Measurements) -> np.ndarray:
     """That of a meter's branch, or of its bus's branches in parallel, with their shunts."""
-    layout, series = scan.layout, np.hypot(np.asarray(network.r), np.asarray(network.x))
-    of_branch = 1 / series + np.hypot(np.asarray(network.g), np.asarray(network.b))
-    of_bus = abs(np.asarray(network.shunt))
-    for ends in network.from_bus, network.to_bus:
-        np.add.at(of_bus, ends, of_branch)
+    layout, of_branch = scan.layout, 1 / branch_impedance(network)
+    of_bus, (f, t, branch) = abs(np.asarray(network.shunt)), network.topology.links
+    if not isinstance(network, Feeder):
+        of_branch += np.hypot(np.asarray(network.g), np.asarray(network.b))
+        np.add.at(of_bus, t, of_branch)
+    np.add.at(of_bus, f, of_branch[branch])
     place = layout.index + np.where(layout.side == Side.BUS, 0, network.n_buses)
     admittance = np.append(of_bus, of_branch)[place]
     carries = np.isin(layout.kind, (*POWER_KINDS, *_CURRENT_SIZES)) & (admittance > 0)
