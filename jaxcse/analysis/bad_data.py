@@ -136,7 +136,7 @@ def remove_bad_data(
             search.examine(row)
     found = search.report()
     if found.removed and (
-        search.entangled or points_at_a_branch(first.estimate, found.removed, found.threshold)
+        search.entangled or points_at_a_branch(first, found.removed, found.threshold)
     ):
         warn_of_wrong_model(estimator, first.estimate, found.removed, level)
     return found
@@ -166,12 +166,15 @@ class _Search:
         self.diverged: set[int] = set()  # Kept for now: a later removal may cure that
         self.explained: set[int] = set()  # By a likelier suspect that stays
         self.rivals: dict[int, list[int]] = {}
-        self.echoes: list[float] = []  # What each removal left of the suspects tied up with it
+        self.tied = np.zeros(len(self.scores), int)  # How many removals have moved each suspect
 
     @property
     def entangled(self) -> bool:
-        """Whether a removal left more than noise behind it. A lone bad reading does not."""
-        return max(self.echoes, default=0) > _limit(self.diagnosis.level, len(self.echoes)) ** 2
+        """Whether the removals left more than noise in the suspects that they moved, or one of them
+        followed from several others. Bad readings that have no common cause seldom do either."""
+        left = self.scores[self.tied > 0]
+        limit = _limit(self.diagnosis.level, len(left))
+        return bool(np.any(left > limit**2) or np.any(self.tied[self.removed] > 2))
 
     def next_suspect(self) -> int | None:
         scores = self.scores[: self.count].copy()
@@ -205,8 +208,7 @@ class _Search:
         self.removed.append(row)
         self.diverged.clear()
         self.diagnosis, self.scores = trial, _scores(trial)
-        tied = (scores > self.threshold**2) & (change > SHARED * scores)
-        self.echoes += self.scores[tied].tolist()
+        self.tied += (scores > self.threshold**2) & (change > SHARED * scores)
 
     def report(self) -> Cleaning:
         ranked = [int(k) for k in np.argsort(-self.scores) if self.scores[k] > self.threshold**2]

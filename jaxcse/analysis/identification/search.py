@@ -107,7 +107,7 @@ class Search:
 
     def _round(self, base: Trial, tried: list[Candidate]) -> Finding | None:
         """The likeliest cause to add to a trial, if any is significant. Some were `tried`."""
-        if base.estimate.status == Status.INVALID:
+        if base.status == Status.INVALID:
             return None
         points = [base.linear]
         if base.converged and not base.is_sane:
@@ -124,7 +124,7 @@ class Search:
             return Finding(leader, sorted(rivals, key=lambda each: each.score))
         # With several gross errors, no one correction may bring an estimate about.
         guesses = [each for each in tried if each.cause.kind not in causes.FITTED]
-        may_guess = base.estimate.status != Status.UNOBSERVABLE and not base.converged
+        may_guess = base.status != Status.UNOBSERVABLE and not base.converged
         if guesses and may_guess and len(base.corrections) < MOST_GUESSES:
             return Finding(max(guesses, key=lambda each: each.predicted), [])
         return None
@@ -135,7 +135,7 @@ class Search:
         families = causes.families(linear, base.estimate, self.rows)
         least = ROUGH_SHARE * (threshold - REACH)
         leads = rough_leads(linear, self._noise_for(base, linear), families, least)
-        if base.estimate.status == Status.UNOBSERVABLE:
+        if base.status == Status.UNOBSERVABLE:
             # Only a further branch can cure that. Cutting off the blind buses would just hide it.
             is_open = ~np.asarray(base.estimate.network.in_service)
             leads = [
@@ -181,7 +181,7 @@ class Search:
         return noise
 
     def _fits(self, trial: Trial) -> bool:
-        return trial.is_sane and bool(trial.estimate.p_value > self.level)
+        return trial.is_sane and float(trial.estimate.p_value) > self.level
 
     def _candidate(self, cause: Cause, trial: Trial) -> Candidate:
         return Candidate(cause, trial, trial.misfit + PER_NUMBER * self._numbers(cause))

@@ -17,6 +17,7 @@ from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE
+from jaxcse.solving.status import Status
 
 # For each cause, in the order in which they were found: the logarithms of its fitted factors.
 Corrections = Mapping[Cause, np.ndarray]
@@ -34,8 +35,12 @@ class Trial:
     places: Places
 
     @cached_property
+    def status(self) -> Status:
+        return Status(int(self.estimate.status))
+
+    @property
     def converged(self) -> bool:
-        return bool(self.estimate.converged)
+        return self.status == Status.CONVERGED
 
     @cached_property
     def is_sane(self) -> bool:

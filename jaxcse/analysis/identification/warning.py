@@ -7,6 +7,7 @@ from jaxcse.analysis.identification.identify import begin, name_suspect
 from jaxcse.analysis.identification.search import Finding
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import listing, warn
+from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.feeder import Feeder
@@ -17,17 +18,29 @@ NAMED = 3  # Rows, and rivals
 EXPLAINED = 0.5  # A correction explains a reading if it leaves less than this of its residual
 
 
-def points_at_a_branch(estimate: Estimate, removed: tuple[int, ...], threshold: float) -> bool:
-    """Whether the removed rows share a branch or a bus, or one says that its branch is open; or an
-    open branch seems to carry something. It costs nothing beside the search."""
-    scan, rows = estimate.scan, np.array(removed, int)
-    layout, partner = scan.layout, scan.layout.partner[rows]
-    on_branch = layout.side[rows] != Side.BUS
-    places = (2 * layout.index[rows] + on_branch)[partner < rows]
-    flows = rows[on_branch & np.isin(layout.kind[rows], causes.FLOW_KINDS)]
+def points_at_a_branch(diagnosis: Diagnosis, removed: tuple[int, ...], threshold: float) -> bool:
+    """Whether the search is worth its cost: two removed rows lie on one branch or at its ends; or
+    one lies on a branch that may well be open; or an open branch seems to carry something."""
+    estimate, rows = diagnosis.estimate, np.array(removed, int)
+    network, scan, used = estimate.network, estimate.scan, np.asarray(estimate.used)
+    layout, on_branch = scan.layout, scan.layout.side != Side.BUS
+
+    def count(chosen: np.ndarray) -> np.ndarray:
+        """For each branch, the chosen rows that are on it or at one of its buses."""
+        at_bus = np.bincount(layout.index[chosen & ~on_branch], minlength=network.n_buses)
+        own = np.bincount(layout.index[chosen & on_branch], minlength=network.n_branches)
+        return own + at_bus[network.from_bus] + at_bus[network.to_bus]
+
+    is_removed = np.isin(np.arange(len(scan)), rows[layout.partner[rows] < rows])
+    is_flow = used & np.isin(layout.kind, causes.FLOW_KINDS)
+    is_busy = abs(causes.against_zero(scan, np.arange(len(scan)))) > causes.NOISE
+    # Its own meters read nothing, and no injections at its ends vouch for a flow.
+    is_zero = np.asarray(diagnosis.normalized_multiplier) != 0
+    is_quiet = count(is_flow & (is_busy | ~on_branch)) == 0
+    is_quiet &= ~(is_zero[network.from_bus] & is_zero[network.to_bus])
     return bool(
-        len(np.unique(places)) < len(places)
-        or np.any(abs(causes.against_zero(scan, flows)) < causes.NOISE)
+        np.any(count(is_removed) > 1)
+        or np.any(is_quiet & (count(is_removed & on_branch) > 0))
         or np.any(abs(causes.idle_residuals(estimate)) > threshold)
     )
 
