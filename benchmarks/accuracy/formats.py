@@ -27,7 +27,7 @@ BUNDLED = (
 )  # fmt: skip
 
 # By suffix: pypowsybl's name for the format, and the options of its export. It can export none of
-# these networks as UCTE, so we have typed one of them.
+# these networks as UCTE, so one of them is written out beside this file.
 FORMATS = {
     ".raw": ("PSS/E", {}),
     ".rawx": ("PSS/E", {"psse.export.raw-format": "false"}),

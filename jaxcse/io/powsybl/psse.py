@@ -25,6 +25,16 @@ _EQUIPMENT = {
     "acline": ("branch", "L-{}-", "ckt"),
     "transformer": ("transformer", "T-{}-", "ckt"),
 }
+
+# The sections whose buses inject, whatever pypowsybl makes of them, unless this field is 0:
+# induction machines, FACTS devices, and the converters of three kinds of DC line.
+_INJECTIONS = {
+    "indmach": "stat",
+    "facts": "mode",
+    "twotermdc": "mdc",
+    "vscdc": "mdc",
+    "ntermdcconv": "stat",
+}
 _SIDES = {"": "", "ONE": 1, "TWO": 2, "THREE": 3}
 _OPEN_SIDES = {0: ("", 1, 2, 3), 2: (2,), 3: (3,), 4: (1,)}  # By STAT. From 2, of three windings
 _ISOLATED = 4  # A bus's type
@@ -51,8 +61,7 @@ def read_rawx(path: Path, name: str) -> Network:
 
 
 def _network(path: Path, name: str, records: Records, grid: Grid) -> Network:
-    for device in records["gne"][:1]:
-        raise InputError(f"{device.place}: jaxcse does not model GNE {device.text('name')!r}.")
+    _check(records)
     record_of = _match(records, grid)
     levels = grid.get_voltage_levels(attributes=["topology_kind"]).topology_kind
     detailed = levels.index[levels == "NODE_BREAKER"]
@@ -72,7 +81,7 @@ def _network(path: Path, name: str, records: Records, grid: Grid) -> Network:
         buses,
         base_mva,
         branches=[_switching_devices(records["sysswd"], buses, base_mva)],
-        injecting=_buses_of_other_equipment(records),
+        injecting=_injecting(records),
         without_kv={bus.buses[0] for bus in records["bus"] if not bus.number("baskv")},
     )
     for what, elements in _departures(records, record_of, grid, network).items():
@@ -81,23 +90,35 @@ def _network(path: Path, name: str, records: Records, grid: Grid) -> Network:
     return network
 
 
+def _check(records: Records) -> None:
+    """Refuse the records that pypowsybl would skip for a reason that shows in the file."""
+    for device in records["gne"][:1]:
+        raise InputError(f"{device.place}: jaxcse does not model GNE {device.text('name')!r}.")
+    known = set()
+    for bus in records["bus"]:
+        if bus.buses[0] in known:
+            raise InputError(f"{bus.place}: bus {bus.buses[0]} is defined twice.")
+        known.add(bus.buses[0])
+    for section in (*_EQUIPMENT, *_INJECTIONS, "sysswd"):
+        for record in records[section]:
+            if unknown := [bus for bus in record.buses if bus not in known]:
+                raise InputError(f"{record.place}: there is no bus {listing(unknown)}.")
+
+
 def _match(records: Records, grid: Grid) -> dict[str, Record]:
-    """The record of each element of the grid. A record that pypowsybl skipped is refused."""
+    """The record of each element of the grid. A record that has no element is refused."""
     unmatched = {element.replace(" ", ""): element for element in grid.get_identifiables().index}
-    known, record_of = {bus.buses[0] for bus in records["bus"]}, {}
+    record_of = {}
     for section, (what, start, field) in _EQUIPMENT.items():
         for record in records[section]:
             stem, label = start.format("-".join(map(str, record.buses))), record.text(field)
             spellings = [stem + label.replace(" ", "")] if label else [stem, f"{stem}1"]
-            if key := next((key for key in spellings if key in unmatched), None):
-                record_of[unmatched.pop(key)] = record
-                continue
-            unknown = [bus for bus in record.buses if bus not in known]
-            cause = f"there is no bus {listing(unknown)}" if unknown else "it is defined twice"
-            raise InputError(
-                f"{record.place}: pypowsybl skips {what} {label!r} at bus "
-                f"{listing(record.buses)}: {cause}."
-            )
+            if not (key := next((key for key in spellings if key in unmatched), None)):
+                raise InputError(
+                    f"{record.place}: pypowsybl skips {what} {label!r} at bus "
+                    f"{listing(record.buses)}. See whether it is defined twice."
+                )
+            record_of[unmatched.pop(key)] = record
     return record_of
 
 
@@ -140,11 +161,14 @@ def _out_of_service(at_nodes: Table, record_of: dict[str, Record]) -> set[tuple[
     }
 
 
-def _buses_of_other_equipment(records: Records) -> set[int]:
-    """Induction machines, FACTS devices and multi-terminal DC converters count as injections."""
-    machines = [record for record in records["indmach"] if record.number("stat", 1)]
-    devices = [record for record in records["facts"] if record.number("mode", 1)]
-    return {bus for record in machines + devices + records["ntermdcconv"] for bus in record.buses}
+def _injecting(records: Records) -> set[int]:
+    return {
+        bus
+        for section, status in _INJECTIONS.items()
+        for record in records[section]
+        if record.number(status, 1)
+        for bus in record.buses
+    }
 
 
 def _switching_devices(records: list[Record], buses: Buses, base_mva: float) -> Branches:

@@ -31,6 +31,8 @@ _FIELDS = {
     "acline": {"ibus": 0, "jbus": 1, "ckt": 2, "stat": 23},
     "sysswd": {"ibus": 0, "jbus": 1, "ckt": 2, "xpu": 3, "stat": 16},
     "transformer": {"ibus": 0, "jbus": 1, "kbus": 2, "ckt": 3, "stat": 11},
+    "twotermdc": {"mdc": 1},
+    "vscdc": {"mdc": 1},
     "ntermdc": {"nconv": 1, "ndcbs": 2, "ndcln": 3},
     "ntermdcconv": {"ib": 0},
     "facts": {"ibus": 1, "jbus": 2, "mode": 3},
@@ -44,11 +46,12 @@ _FIELDS_BEFORE_35 = _FIELDS | {
     "swshunt": {"ibus": 0, "stat": 3, "binit": 9},
 }
 _TABLE_OF_WINDING = {32: 13, 33: 13, 35: 23}  # The place of TAB in a winding's line
+_CONVERTERS = {"twotermdc": ("ipr", "ipi"), "vscdc": ("ibus1", "ibus2")}  # Each begins a line
+_BUS_FIELDS = ("ibus", "jbus", "kbus", "ib", *_CONVERTERS["twotermdc"], *_CONVERTERS["vscdc"])
 
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^/'\"]+|['\"])*")
 _FIELD = re.compile(rf"({_QUOTED}|[^\s,]*)\s*,?\s*")
-
 _NUMBER = re.compile(r"[-+.0-9eE]+")
 
 
@@ -68,7 +71,7 @@ class Record(NamedTuple):
 
     @property
     def buses(self) -> list[int]:
-        numbers = (self.number(end) for end in ("ibus", "jbus", "kbus", "ib") if end in self.fields)
+        numbers = (self.number(end) for end in _BUS_FIELDS if end in self.fields)
         return [int(number) for number in numbers if number] or [0]
 
 
@@ -161,6 +164,9 @@ def _section(section: str, lines: Iterator[_Line], version: int) -> Iterator[tup
             for k, winding in enumerate(islice(lines, 1, 4 if record.number("kbus") else 3), 1):
                 table = _record(winding, {f"tab{k}": _TABLE_OF_WINDING[version]})
                 record.fields.update(table.fields)
+        elif section in _CONVERTERS:
+            for bus, converter in zip(_CONVERTERS[section], lines, strict=False):
+                record.fields.update(_record(converter, {bus: 0}).fields)
         elif section == "ntermdc":  # Its converters follow, then its DC buses and its links
             converters, *others = (max(int(record.number(n)), 0) for n in _FIELDS[section])
             for converter in list(islice(lines, converters + sum(others)))[:converters]:

@@ -23,6 +23,9 @@ from tests.io.powsybl.flows import assert_same_flows
 from tests.io.powsybl.test_grids import BELGIUM, EUROSTAG, SUBSTATIONS, injecting
 
 RAW, UCTE = (Path(__file__).with_name(name) for name in ("plant.raw", "border.uct"))
+DC_LINE = """'DC',1,1.0,80.0,400.0
+205,1,20.0,5.0,0.0,10.0,345.0
+310,1,20.0,5.0,0.0,10.0,345.0"""
 
 
 @pytest.fixture
@@ -108,6 +111,7 @@ def test_a_file_from_windows_reads_the_same_even_gzipped(path, encoding, load):
     ("section", "lines", "buses"),
     [
         ("INDUCTION", ["205,'1',1,1,2,1,1,1,1,1,10,14,1,5", "310,'1',0,1,2"], {205}),
+        ("TWO-TERMINAL", [DC_LINE], {205, 310}),
         ("FACTS", ["'UPFC',101,310,1,10.0,0.0,1.0", "'OFF',205,0,0,0.0,0.0,1.0"], {101, 310}),
         (
             "MULTI-TERMINAL",
@@ -123,7 +127,7 @@ def test_a_file_from_windows_reads_the_same_even_gzipped(path, encoding, load):
         ),
     ],
 )
-def test_psse_equipment_that_pypowsybl_drops_is_an_injection(section, lines, buses, load):
+def test_psse_equipment_that_we_do_not_model_is_an_injection(section, lines, buses, load):
     assert injecting(load("a.raw", added(RAW.read_text(), section, *lines))) == {206, 33} | buses
 
 
@@ -148,10 +152,12 @@ def test_psse_switching_devices_are_branches(load):
         (
             "   33,'1 ',1,",
             "   34,'1 ',1,",
-            "line 13: pypowsybl skips load '1' at bus 34: there is no",
+            "line 13: there is no bus 34",
         ),
-        ("205,'2 ', 0.004", "205,'1 ', 0.004", "line 21: .* branch '1' at bus 101, 205: .* twice"),
-        ("310,   205,", "310,  -205,", "line 22: .* there is no bus -205"),
+        ("205,'2 ', 0.004", "205,'1 ', 0.004", "line 21: .* branch '1' at bus 101, 205.* twice"),
+        ("310,   205,", "310,  -205,", "line 22: there is no bus -205"),
+        ("  400,'SPARE", "  310,'SPARE", "line 10: bus 310 is defined twice"),
+        ("0 / END OF TWO-", f"{DC_LINE.replace('310', '311')}\n0 /", "line 39: .* no bus 311"),
         ("0.00500, 0.06000", "0.00500, O.06000", "line 22: 'O.06000' is not a number"),
         ("200.00, 33,", "200.00, 34,", "line 1: .* versions 32, 33, 35, and this file's .* is 34"),
         ("0 / END OF GNE", "'X','M',1,205,0,0,0\n1,1,0\n0 /", "line 50: .* not model GNE 'X'"),
