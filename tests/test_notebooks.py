@@ -38,6 +38,7 @@ assert (abs(believed - actual) > 30 * standard_error).all()
 np.testing.assert_allclose(losses[-1], freedom, rtol=0.2)
 """,
     "5_meter_placement": """
+assert counts.PMUs.tolist() == [11, 17, 14, 22, 7] and counts.optimal.all() and together.observable
 assert len(chosen) == BUDGET
 assert rank <= len(placements) / 20
 """,

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 from benchmarks.speed import against_peer, kernel, report, studies, waiting
+from benchmarks.speed.power_flows import power_flows
 from benchmarks.speed.stages import stages
 from benchmarks.speed.timing import Row
 
@@ -14,6 +15,7 @@ PARTS = {
     "single": against_peer.single_estimates,
     "batches": against_peer.batches,
     "streams": against_peer.streams,
+    "flows": power_flows,
     "kernel": kernel.factorisation,
     "command": against_peer.command,
     "huge": studies.huge_network,
