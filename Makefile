@@ -18,8 +18,8 @@ lint: .venv/installed
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
-bench: .venv/installed
-	.venv/bin/python -m benchmarks.speed
+bench: .venv-bench/installed
+	.venv-bench/bin/python -m benchmarks.speed
 
 paper: .venv/installed
 	.venv/bin/python -m benchmarks.paper
@@ -38,5 +38,16 @@ DEVELOP := --quiet --editable ".[dev]" --config-settings cmake.define.JAXCSE_WER
 		|| .venv/bin/pip install $(DEVELOP)
 	touch $@
 
+# The newest power-grid-model, which is also the fastest, needs a recent Python.
+CANDIDATES := $(foreach v,3.15 3.14 3.13 3.12,python$(v) $(wildcard ~/.pyenv/versions/$(v).*/bin/python))
+NEWEST ?= $(shell for p in $(CANDIDATES) $(PYTHON); do $$p -c '' 2>/dev/null && echo $$p && break; done)
+BENCH := --quiet --editable ".[bench]" "gridstate[fast]"
+.venv-bench/installed: pyproject.toml $(KERNEL)
+	$(NEWEST) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet uv
+	.venv-bench/bin/uv pip install --python .venv-bench --reinstall-package jaxcse $(BENCH) \
+		|| .venv-bench/bin/pip install $(BENCH)
+	touch $@
+
 clean:
-	rm -rf .venv .venv-demo build dist
+	rm -rf .venv .venv-* build dist

@@ -14,6 +14,8 @@ SAVED = ROOT / "build/speed.json"  # So that a run that was cut short can be com
 PARTS = {
     "single": against_peer.single_estimates,
     "batches": against_peer.batches,
+    "monte-carlo": against_peer.monte_carlo,
+    "gridstate": against_peer.gridstate,
     "streams": against_peer.streams,
     "flows": power_flows,
     "kernel": kernel.factorisation,

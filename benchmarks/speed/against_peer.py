@@ -1,5 +1,6 @@
 """Estimates, batches, streams and the command, against power-grid-model."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from power_grid_model.errors import PowerGridError
 import jaxcse
 from benchmarks.peer import METHODS, Peer
 from benchmarks.speed.optimum import Referee
-from benchmarks.speed.timing import Row, draws, in_turns, ms, scan_of, seconds
+from benchmarks.speed.timing import Row, draws, in_turns, ms, scan_of, seconds, solved
 
 LARGE = "case9241pegase"
 TARGETS = {LARGE: 15, "case1888rte": 5, "case118": 2}
@@ -47,18 +48,13 @@ def contest(
     peer: Peer,
     target: float | None,
 ) -> Row:
-    """Like the peer, our compiled call gives the voltages alone. They are NaN if it fails."""
+    """Like the peer, our call gives the voltages alone."""
     estimator = jaxcse.Estimator(network, analysed)
-    voltages = jax.jit(lambda z: estimator(scan.replace(value=z), throw=False).voltage)
-    referee = Referee(network, scan)
-    for voltage in voltages(scan.value), estimator(scan).voltage:
-        referee.check(voltage, scan.value)
-
-    jobs = {"compiled": partial(voltages, scan.value), "plain": lambda: estimator(scan).voltage}
-    times = in_turns(jobs | peer_jobs(peer), *((7, 3) if network.n_buses > 5000 else (21, 5)))
+    Referee(network, scan).check(estimator(scan).voltage, scan.value)
+    jobs = {"ours": lambda: estimator(scan).voltage} | peer_jobs(peer)
+    times = in_turns(jobs, *((9, 5) if network.n_buses > 5000 else (21, 5)))
     theirs, said = fastest(times)
-    detail = f"{ms(times['compiled'])} (plain call {ms(times['plain'])}); {said}"
-    return Row(work, detail, theirs / times["compiled"], target)
+    return Row(work, f"{ms(times['ours'])}; {said}", theirs / times["ours"], target)
 
 
 def single_estimates() -> Iterator[Row]:
@@ -69,42 +65,73 @@ def single_estimates() -> Iterator[Row]:
             yield contest(work, network, analysed, scan, Peer(network, scan), target)
 
 
+def gridstate() -> Iterator[Row]:
+    from benchmarks.gridstate_peer import GridstatePeer
+
+    logging.getLogger("gridstate").setLevel(logging.CRITICAL)
+    for case in TARGETS:
+        network, analysed, scan = scan_of(case, "scada")
+        estimator, peer = jaxcse.Estimator(network, analysed), GridstatePeer(network, scan)
+        ours, theirs = np.asarray(estimator(scan).voltage), peer.estimate()
+        if np.isnan(theirs).any():
+            print(f"gridstate does not converge on {case}.")
+            continue
+        turned = theirs * np.exp(1j * np.angle(np.vdot(theirs, ours)))
+        jobs = {"ours": lambda e=estimator, s=scan: e(s).voltage, "theirs": peer.estimate}
+        times = in_turns(jobs, 3 if case == LARGE else 9)
+        if not abs(turned - ours).max() < 1e-4:
+            raise AssertionError(f"gridstate and jaxcse disagree on {case}.")
+        detail = f"{ms(times['ours'])}; gridstate {ms(times['theirs'])}"
+        work = f"One estimate, {network.n_buses} buses, SCADA, against gridstate"
+        yield Row(work, detail, times["theirs"] / times["ours"])
+
+
 def batches() -> Iterator[Row]:
     network, scan, _ = scan_of(LARGE, "scada")
-    estimator, peer, referee = (
-        jaxcse.Estimator(network, scan),
-        Peer(network, scan),
-        Referee(network, scan),
-    )
-    batched = jax.jit(jax.vmap(lambda z: estimator(scan.replace(value=z)).voltage))
-
-    def loop(scans: list[jaxcse.Measurements]) -> list[jax.Array]:
-        return [estimator(one).voltage for one in scans]
+    estimator = jaxcse.Estimator(network, scan)
+    peer, referee = Peer(network, scan), Referee(network, scan)
+    batched = jax.vmap(lambda z: estimator(scan.replace(value=z)).voltage)
+    ours = {"`vmap`": batched, "`jit` of `vmap`": jax.jit(batched)}
 
     # The larger batch begins with the smaller, so a method that refuses that is not tried again.
     methods = peer_jobs(peer, peer.scada_update(jax.device_get(draws(LARGE, "scada", 32))))
-    estimator(scan)  # Compiles the loop's call; the check below compiles the batch's
     for count in 32, 256:
         values = draws(LARGE, "scada", count)
-        for voltage, value in zip(batched(values), values, strict=True):
+        found = [np.asarray(function(values)) for function in ours.values()]
+        for voltage, value in zip(found[0], values, strict=True):
             referee.check(voltage, value)
+        np.testing.assert_allclose(*found, atol=1e-9, rtol=0)
         update = peer.scada_update(jax.device_get(values))
-        jobs = {
-            "vmap": partial(batched, values),
-            "loop": partial(loop, [scan.replace(value=z) for z in values]),
-            **{method: partial(peer.estimate, method, update) for method in methods},
-        }
+        jobs = {name: partial(function, values) for name, function in ours.items()}
+        jobs |= {method: partial(peer.estimate, method, update) for method in methods}
         times = {name: time / count for name, time in in_turns(jobs, 3, warm=False).items()}
-        (theirs, said), ours, work = fastest(times), times["vmap"], f"`vmap` over {count} scans"
-        yield Row(
-            f"{work}, against the peer's batch", f"{ms(ours)} a scan; {said}", theirs / ours, 15
+        theirs, said = fastest(times)
+        for name in ours:
+            work = f"{name} over {count} scans, against the peer's batch"
+            yield Row(work, f"{ms(times[name])} a scan; {said}", theirs / times[name], 25)
+
+
+def monte_carlo(count: int = 512, timed: int = 32) -> Iterator[Row]:
+    """The peer's batch has so many `timed` SCADA scans, since its time is in step with them."""
+    network, scada, _ = scan_of(LARGE, "scada")
+    peer, jobs = Peer(network, scada), {}
+    for layout in "scada", "A":
+        scan = scan_of(LARGE, layout)[1]
+        exact = jaxcse.simulate(network, None, scan, voltage=solved(LARGE)[1])
+        study = partial(jaxcse.monte_carlo, jaxcse.Estimator(network, scan), exact, progress=False)
+        kept = study(
+            0, 8, statistic=lambda found: (found.voltage, found.scan.value), keep_draws=True
         )
-        yield Row(
-            f"{work}, against our own loop",
-            f"{ms(ours)} a scan; loop {ms(times['loop'])}",
-            times["loop"] / ours,
-            1.6,
-        )
+        for voltage, value in zip(*kept.draws, strict=True):
+            Referee(network, scan).check(voltage, value)
+        study(0, 1)
+        jobs[layout] = partial(study, 0, count)
+    methods = peer_jobs(peer, peer.scada_update(jax.device_get(draws(LARGE, "scada", timed))))
+    times = in_turns(jobs | methods, 3, warm=False)
+    theirs, said = fastest({method: times[method] / timed for method in methods})
+    for layout, target in ("scada", 25), ("A", 15):
+        work, each = f"`monte_carlo`, {count} draws, {layout.upper()}", times[layout] / count
+        yield Row(work, f"{ms(each)} a draw; {said}", theirs / each, target)
 
 
 def streams() -> Iterator[Row]:

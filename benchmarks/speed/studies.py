@@ -65,7 +65,7 @@ def memory() -> Iterator[Row]:
         "Peak memory, 9241 buses, from loading to an estimate",
         "",
         apart(_one_estimate),
-        1,
+        0.51,
         True,
         "GB",
     )
@@ -85,7 +85,7 @@ def huge_network() -> Iterator[Row]:
         True,
         "9241-bus estimates",
     )
-    yield Row("Peak memory, 70,000 buses, analysis included", "", peak, 3, True, "GB")
+    yield Row("Peak memory, 70,000 buses, analysis included", "", peak, 1.2, True, "GB")
 
 
 def _peak_gigabytes() -> float:
