@@ -10,6 +10,7 @@ from jaxcse.grid.network import PQ, SLACK
 from jaxcse.pandapower.model import Model
 from jaxcse.pandapower.readings import Reading, warn_of
 from jaxcse.pandapower.slacks import warn_of_set_angles
+from jaxcse.pandapower.tables import CONVERTERS
 
 ZeroInjection = str | Iterable[int] | None
 
@@ -43,6 +44,9 @@ class Constraints:
             zero[model.stars] = False
         elif rule != "aux_bus":
             powerless = (topology.bus_type == PQ) & (np.asarray(model.network.load) == 0)
+            for bus, elements in model.injectors.items():  # A converter's power is unknown
+                if any(table in CONVERTERS for table, _ in elements):
+                    powerless[topology.bus_position[bus]] = False
             idle = {
                 "no_inj_bus": ~self.has_element,
                 "zero_pwr_bus": powerless,
@@ -63,7 +67,7 @@ class Constraints:
         """Warn of the injection readings that a switch lets an unmetered neighbour absorb."""
         position = self.topology.bus_position
         for kind in ("p", "q"):
-            partial = ~self._has_total(kind, zero)
+            partial = ~self._has_total(kind, zero, self.injections)
             warn_of(
                 (r for r in self.injections if r.kind == kind and partial[position[r.bus]]),
                 "of no effect on the voltages, because a closed switch joins the bus to one whose "
@@ -74,13 +78,15 @@ class Constraints:
         """Exact readings for the source inside each extended ward.
 
         As in pandapower, the readings of the injection at the ward's bus determine the source.
-        Where there are none, it gives no active power and keeps its set voltage.
+        Where there are none, it gives no active power and keeps its set voltage. A reading of the
+        whole xward includes the source, and so does not determine it.
         """
         model, topology, exact = self.model, self.topology, []
         setpoint = dict(
             zip(topology.generator_bus, np.asarray(model.network.setpoint), strict=True)
         )
-        settled = {"p": self._has_total("p", zero), "vm": self._has_total("q", zero)}
+        apart = [reading for reading in self.injections if reading.terminal != "xward"]
+        settled = {"p": self._has_total("p", zero, apart), "vm": self._has_total("q", zero, apart)}
         for source in model.sources[model.live[model.sources]]:
             group = model.fused[topology.from_bus[topology.to_bus == source][0]]
             bus = topology.bus_ids[source]
@@ -124,6 +130,6 @@ class Constraints:
         """Whether the mask is true anywhere in each bus's group."""
         return np.isin(self.model.fused, self.model.fused[mask])
 
-    def _has_total(self, kind: str, zero: np.ndarray) -> np.ndarray:
+    def _has_total(self, kind: str, zero: np.ndarray, readings: list[Reading]) -> np.ndarray:
         """Whether the "p" or the "q" of each bus's whole group is known."""
-        return ~self._in_group(~zero & ~self._at(r for r in self.injections if r.kind == kind))
+        return ~self._in_group(~zero & ~self._at(r for r in readings if r.kind == kind))

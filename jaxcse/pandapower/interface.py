@@ -1,33 +1,22 @@
-"""`estimate` and `convert`, with the arguments that pandapower's users know."""
+"""The functions of `pandapower.estimation`, with the arguments that its users know."""
 
-import inspect
 from typing import Any
 
 import numpy as np
 
 from jaxcse._traced import refuse_traced
-from jaxcse.analysis import single
 from jaxcse.errors import InputError, listing
-from jaxcse.estimation import estimator
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
-from jaxcse.pandapower.constraints import Constraints, ZeroInjection
+from jaxcse.pandapower.constraints import ZeroInjection
+from jaxcse.pandapower.errors import as_user_warnings
 from jaxcse.pandapower.model import Model, blank_results
-from jaxcse.pandapower.readings import read_table, to_scan
-from jaxcse.pandapower.results import Fusing, reporting_bus, result_tables, stored_voltages
-from jaxcse.pandapower.slacks import warn_of_refuted_angles
+from jaxcse.pandapower.posing import pose
+from jaxcse.pandapower.results import Fusing
+from jaxcse.pandapower.state_estimation import Outcome, StateEstimation
 from jaxcse.pandapower.tables import Net, check_is_net
 
-_ALGORITHMS = ("wls", "wls_with_zero_constraint")
 _STARTS = ("flat", "slack", "results")
-
-
-class Outcome(dict[str, Any]):
-    """pandapower's `success`, `num_iterations` and `objective_function_value`, and jaxcse's whole
-    `estimate`. It is true if the estimate converged."""
-
-    def __bool__(self) -> bool:
-        return self["success"]
 
 
 def estimate(
@@ -49,41 +38,58 @@ def estimate(
     tables hold NaN. A failure raises, unless `throw` is false and the input is well formed.
 
     Args:
-        algorithm: "wls" or "wls_with_zero_constraint". Both hold zero injections exactly.
+        algorithm: "wls", "wls_with_zero_constraint", "irwls", "opt" or "lp". All hold zero
+            injections exactly.
         init: "flat" and "slack" take jaxcse's own start; "results" starts from `net.res_bus`.
         zero_injection: "aux_bus", "no_inj_bus", "zero_pwr_bus", "auto", None, or bus labels.
         fuse_buses_with_bb_switch: The buses whose group, joined by closed switches, reports its
             power in one row of `res_bus_est`: "all", None, or labels. Voltages are not affected.
         debug_mode: Has no effect; the objective is always reported.
-        options: Those of `jaxcse.Estimator`.
+        options: Those of `jaxcse.Estimator`; and `estimator`, which is "wls", "shgm" for "irwls",
+            or "lav", "ql" or "qc" for "opt". `a` is its threshold in sigmas, if it has one.
     """
-    check_is_net(net)
-    blank_results(net)
-    options = {"tolerance": tolerance, "max_iterations": maximum_iterations, **options}
-    _check_arguments(algorithm, init, options)
-    buses = {
-        "zero_injection": zero_injection,
-        "fuse_buses_with_bb_switch": fuse_buses_with_bb_switch,
-    }
-    refuse_traced("Estimating a pandapower net", **buses, **options)
-
-    model = Model(net)
-    reporter = reporting_bus(model, fuse_buses_with_bb_switch)
-    network, scan, zero = _pose(net, model, zero_injection, options.get("reference", "auto"))
-    options["zero_injection"] = [network.bus_ids[k] for k in np.flatnonzero(zero)]
-    start = stored_voltages(net, model) if init == "results" else None
-    warn_of_refuted_angles(model, network, scan, options)
-    found = single.estimate(network, scan, start=start, throw=throw, **options)
-    if found.converged:
-        net.update(result_tables(model, found, reporter))
-    return Outcome(
-        success=bool(found.converged),
-        num_iterations=int(found.iterations),
-        objective_function_value=float(found.objective),
-        estimate=found,
-    )
+    estimation = _begin(net, init, tolerance, maximum_iterations, algorithm)
+    fuse = fuse_buses_with_bb_switch
+    return estimation.estimate(init, init, zero_injection, fuse, throw=throw, **options)
 
 
+def chi2_analysis(
+    net: Net,
+    init: str = "flat",
+    tolerance: float = 1e-6,
+    maximum_iterations: int = 10,
+    calculate_voltage_angles: bool = True,
+    chi2_prob_false: float = 0.05,
+) -> bool:
+    """Estimate, fill the `res_*_est` tables, and say whether the chi-square test finds bad data.
+
+    `chi2_prob_false` is the rate of false alarms. `calculate_voltage_angles` has no effect, and the
+    other arguments are those of `estimate`. An estimate that fails raises.
+    """
+    estimation = _begin(net, init, tolerance, maximum_iterations)
+    return estimation.perform_chi2_test(init, init, calculate_voltage_angles, chi2_prob_false)
+
+
+def remove_bad_data(
+    net: Net,
+    init: str = "flat",
+    tolerance: float = 1e-6,
+    maximum_iterations: int = 10,
+    calculate_voltage_angles: bool = True,
+    rn_max_threshold: float = 3.0,
+) -> bool:
+    """Drop from `net.measurement`, one at a time, the rows whose normalised residual is the largest
+    and above `rn_max_threshold`. Then fill the `res_*_est` tables from the rows that are left.
+
+    The result is false if the estimate does not converge, or if a suspect had to stay. A warning
+    says which, and also names suspects that the readings cannot tell apart.
+    `calculate_voltage_angles` has no effect, and the other arguments are those of `estimate`.
+    """
+    estimation = _begin(net, init, tolerance, maximum_iterations)
+    return estimation.perform_rn_max_test(init, init, calculate_voltage_angles, rn_max_threshold)
+
+
+@as_user_warnings
 def convert(net: Net, *, zero_injection: ZeroInjection = "aux_bus") -> tuple[Network, Measurements]:
     """The network and the scan on which a `jaxcse.Estimator` gives the voltages of `estimate`.
 
@@ -92,7 +98,7 @@ def convert(net: Net, *, zero_injection: ZeroInjection = "aux_bus") -> tuple[Net
     `net.measurement`, or -1 for an exact row that holds a slack's angle or an xward's source.
     """
     refuse_traced("Converting a pandapower net", zero_injection=zero_injection)
-    network, scan, zero = _pose(net, Model(net), zero_injection, "auto")
+    network, scan, zero, _ = pose(net, Model(net), zero_injection, "auto")
     busy = (np.asarray(network.load) != 0) | np.isin(
         np.arange(network.n_buses), network.topology.generator_bus
     )
@@ -104,29 +110,10 @@ def convert(net: Net, *, zero_injection: ZeroInjection = "aux_bus") -> tuple[Net
     return network, scan
 
 
-def _pose(
-    net: Net, model: Model, zero_injection: ZeroInjection, reference: str
-) -> tuple[Network, Measurements, np.ndarray]:
-    readings = read_table(net, model)
-    constraints = Constraints(model, readings)
-    zero = constraints.zero_injections(zero_injection)
-    constraints.warn_of_partial_sums(zero)
-    readings = [*readings, *constraints.ward_sources(zero), *constraints.slack_angles(reference)]
-    network = model.with_topology(may_inject=~zero)
-    return network, to_scan(network, readings), zero
-
-
-def _check_arguments(algorithm: str, init: str, options: dict[str, Any]) -> None:
-    if algorithm not in _ALGORITHMS:
-        raise InputError(
-            f"algorithm must be {' or '.join(_ALGORITHMS)}, not {algorithm!r}. For an estimate "
-            'that resists bad data, pass loss="huber".'
-        )
+@as_user_warnings
+def _begin(net: Net, init: str, *settings: Any) -> StateEstimation:
+    check_is_net(net)
+    blank_results(net)
     if not isinstance(init, str) or init not in _STARTS:
         raise InputError(f"init must be one of {', '.join(_STARTS)}, not {init!r}.")
-    if not options.pop("calculate_voltage_angles", True):
-        raise InputError("calculate_voltage_angles cannot be false: phase shifts always count.")
-    parameters = inspect.signature(estimator.Estimator).parameters.values()
-    known = [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
-    if unknown := [name for name in options if name not in known]:
-        raise InputError(f"There is no option {listing(unknown)}: choose from {', '.join(known)}.")
+    return StateEstimation(net, *settings)

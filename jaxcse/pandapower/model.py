@@ -16,9 +16,10 @@ import numpy as np
 from jaxcse.errors import InputError, JaxcseError
 from jaxcse.grid.islands import find_islands
 from jaxcse.grid.network import PQ, PV, SLACK, Identifier, Network, build_network
+from jaxcse.pandapower.devices import forms_voltage, replace_devices
 from jaxcse.pandapower.tables import (
+    CONVERTERS,
     SIDES,
-    UNMODELLED,
     Net,
     check_is_net,
     check_tables,
@@ -33,7 +34,6 @@ MODEL_OPTIONS = (
     "consider_line_temperature",
     "neglect_open_switch_branches",
 )
-_DC_TABLES = ("bus_dc", "line_dc", "load_dc", "source_dc")
 
 # pandapower makes an array as long as the largest label of each of these, so we number them anew.
 _RENUMBERED = ("ext_grid", "gen", "xward")
@@ -41,7 +41,7 @@ _FILLED = ("gen", "switch")  # The tables that the conversion writes to even if 
 
 
 class Slack(NamedTuple):
-    """An external grid, or a generator that stands for one."""
+    """An external grid, or a generator or a converter that stands for one."""
 
     name: str
     bus: int  # The position
@@ -66,7 +66,7 @@ class Model:
         with typed_errors(f"{name}: pandapower cannot convert the network"):
             check_tables(net, name)
             self.injectors = injectors(net)
-            self._convert(net)
+            self._convert(net, name)
             self.network = self._build(name)
             self.slacks = self._slacks(net)
         self._share_slack_angles()
@@ -80,6 +80,17 @@ class Model:
     def live(self) -> np.ndarray:
         """Per bus, whether a slack supplies it."""
         return self.network.topology.bus_type[self.reference] == SLACK
+
+    @cached_property
+    def shunts(self) -> dict[int, tuple[int, complex]]:
+        """The bus and the admittance of each shunt in service, by its label."""
+        from pandapower.pypower.idx_bus import VM
+
+        rows, self._ppc["bus"][:, VM] = self._net.shunt, 1.0
+        drawn = self._shunt_results()
+        admittance = (drawn.p_mw - 1j * drawn.q_mvar) / self.network.base_mva
+        found = zip(rows.index, rows.bus, admittance, rows.in_service, strict=True)
+        return {label: (bus, own) for label, bus, own, on in found if on}
 
     @property
     def n_named(self) -> int:
@@ -106,21 +117,30 @@ class Model:
         ppc["branch"][:, [br.PF, br.QF, br.PT, br.QT]] = flows * ppc["baseMVA"]
 
         results.init_results(net, "se")
-        for table in ("shunt", "ward", "xward"):
-            results.init_element(net, table)
+        results.init_element(net, "xward")  # It is written to, and is still the user's
         results.init_element(net, "xward", "est")  # It is written to, but is not made
         results._extract_results_se(net, ppc)
-        unused = np.zeros((len(net.bus), 2))
-        results._get_shunt_results(net, ppc, results._get_aranged_lookup(net), unused)
-        net["res_shunt_est"] = net.res_shunt
+        net["res_shunt_est"] = self._shunt_results()
+        net["res_impedance_est"] = net.res_impedance_est.iloc[: len(self._labels["impedance"])]
         return {name: net[name] for name in _result_names()}
 
-    def _convert(self, original: Net) -> None:
+    def _shunt_results(self) -> Any:
+        """`res_shunt`, at the voltages in pandapower's matrix of buses."""
+        from pandapower import results
+
+        net, unused = self._net, np.zeros((self.n_named, 2))
+        for table in ("shunt", "ward", "xward"):
+            results.init_element(net, table)
+        results._get_shunt_results(net, self._ppc, results._get_aranged_lookup(net), unused)
+        return net.res_shunt
+
+    def _convert(self, original: Net, name: str) -> None:
         from pandapower.auxiliary import _add_auxiliary_elements, _init_runse_options
         from pandapower.build_bus import _calc_pq_elements_and_add_on_ppc, create_bus_lookup_numba
         from pandapower.pd2ppc import _pd2ppc
 
         self._net = net = _working_copy(original)
+        replace_devices(net, name)
         self._labels = {table: original[table].index for table in (*SIDES, "xward")}
         _init_runse_options(net, v_start="flat", delta_start="flat", calculate_voltage_angles=True)
         chosen = net.get("user_pf_options") or {}
@@ -199,6 +219,8 @@ class Model:
             labels = self._switches.index if table == "switch" else self._labels[table]
             windings = SIDES[table] if table == "trafo3w" else ("",)
             ids += [branch_id(table, label, side) for side in windings for label in labels]
+            if table == "impedance":
+                ids += [branch_id("tcsc", label, "") for label in self._labels["tcsc"]]
         return ids
 
     def _bus_ids(self, branch_ids: list[str], ends: np.ndarray) -> list[Identifier]:
@@ -225,6 +247,9 @@ class Model:
                 held = np.degrees(topology.case_va[bus])
                 angle = rows.va_degree.values[row] if table == "ext_grid" else held
                 slacks.append(Slack(f"{table} {rows.index[row]}", bus, float(angle)))
+        for table in CONVERTERS:
+            for label, bus in net[table].bus[forms_voltage(net[table])].items():
+                slacks.append(Slack(f"{table} {label}", topology.bus_position[bus], 0.0))
         return [slack for slack in slacks if topology.bus_type[slack.bus] == SLACK]
 
     def _share_slack_angles(self) -> None:
@@ -273,7 +298,7 @@ def _result_names() -> list[str]:
 
 
 def _working_copy(net: Net) -> Net:
-    """A copy that pandapower may write to, without the equipment that we leave out."""
+    """A copy that pandapower may write to."""
     import pandas as pd
     from pandapower import pandapowerNet
 
@@ -284,7 +309,6 @@ def _working_copy(net: Net) -> Net:
         if isinstance(item, pd.DataFrame) and not key.startswith(("res_", "_", "measurement"))
         if len(item) or key in _FILLED
     }
-    tables |= {key: net[key].iloc[:0] for key in (*UNMODELLED, *_DC_TABLES) if len(net[key])}
     for key in tables.keys() & _RENUMBERED:
         tables[key].index = pd.RangeIndex(len(tables[key]))
     tables["gen"]["reactive_capability_curve"] = False  # Limits play no part

@@ -13,14 +13,15 @@ import numpy as np
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Network
 from jaxcse.io.text import FilePath, read_text
+from jaxcse.pandapower.devices import warn_of_unknown_powers
 from jaxcse.pandapower.model import Model, typed_errors
-from jaxcse.pandapower.tables import TABLES, Net, import_pandapower
+from jaxcse.pandapower.tables import CHARACTERISTICS, SETTINGS, TABLES, Net, import_pandapower
 
 _NET = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet"}
 _FRAME = {"_module": "pandas.core.frame", "_class": "DataFrame"}
 
-_TABLES = (*TABLES, "trafo_characteristic_table", "shunt_characteristic_table")
-_SETTINGS = ("version", "format_version", "sn_mva", "f_hz", "user_pf_options")
+_TABLES = (*TABLES, *CHARACTERISTICS)
+_SETTINGS = ("version", "format_version", *SETTINGS)
 
 
 def read_net(net: Net) -> Network:
@@ -30,6 +31,7 @@ def read_net(net: Net) -> Network:
     `net.measurement` reads a power or a current other than 0 is no zero injection.
     """
     model, table = Model(net), net.measurement
+    warn_of_unknown_powers(net)
     with typed_errors("Cannot read net.measurement"):
         value = table.value.to_numpy(float, na_value=np.nan)
         injects = table.measurement_type.isin(["p", "q", "i"]) & (abs(value) > 0)
@@ -55,7 +57,9 @@ def read_pandapower_json(path: FilePath) -> Network:
             f"{path}: tap_dependent_impedance needs Python objects, which are not loaded from a "
             "file. If you trust it, use pandapower.from_json and jaxcse.pandapower.convert."
         )
-    return Model(net, Path(Path(path).name.removesuffix(".gz")).stem).network
+    model = Model(net, Path(Path(path).name.removesuffix(".gz")).stem)
+    warn_of_unknown_powers(net)
+    return model.network
 
 
 def _electrical_part(document: Any, path: FilePath) -> dict[str, Any]:

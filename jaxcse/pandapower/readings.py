@@ -36,7 +36,9 @@ class Reading(NamedTuple):
     label: int = ADDED
     branch: str = ""
     side: str = ""
-    element: Element | None = None  # If it reads one of several elements at the bus
+    element: Element | None = None  # If it reads a shunt, or one of several elements at the bus
+    terminal: str = ""  # "shunt", "ward" or "xward", if it includes such an element's admittance
+    rows: tuple[int, ...] = ()  # The positions in the table of those that make it up
 
     @property
     def present(self) -> bool:
@@ -44,7 +46,7 @@ class Reading(NamedTuple):
 
     @property
     def reads_injection(self) -> bool:
-        return not self.branch and self.kind not in ("vm", "va")
+        return not self.branch and self.kind not in ("vm", "va") and self.terminal != "shunt"
 
 
 class _Unusable(Exception):
@@ -70,8 +72,8 @@ def read_table(net: Net, model: Model) -> list[Reading]:
 
     locator, readings, left_out = _Locator(net, model), [], defaultdict(list)
     numbers = zip(value.tolist(), sigma.tolist(), names, labels.tolist(), strict=True)
-    for place, row in zip(places, numbers, strict=True):
-        reading = Reading("", "", *row)
+    for position, (place, row) in enumerate(zip(places, numbers, strict=True)):
+        reading = Reading("", "", *row, rows=(position,))
         try:
             readings.append(locator.place(reading, *place))
         except _Unusable as cause:
@@ -79,8 +81,9 @@ def read_table(net: Net, model: Model) -> list[Reading]:
     readings = list(_add_up_elements(readings, model, left_out))
     for reason, rows in left_out.items():
         warn_of(rows, f"left out, because {reason}")
-    if not readings:
-        raise InputError(f"No row of {SOURCE} can be used.")
+    if all(reading.terminal for reading in readings):
+        but = ", but those on shunts and wards, which need others" if readings else ""
+        raise InputError(f"No row of {SOURCE} can be used{but}.")
     return readings
 
 
@@ -157,6 +160,7 @@ class _Locator:
         self.model, self.topology = model, model.network.topology
         self.buses = {table: element_buses(net, table) for table in _ELEMENT_TABLES}
         self.buses["bus"] = {label: (label,) for label in net.bus.index.tolist()}
+        self.connected = {*self.topology.from_bus.tolist(), *self.topology.to_bus.tolist()}
 
     def place(self, reading: Reading, kind: Any, table: Any, label: Any, side: Any) -> Reading:
         if kind not in _KINDS:
@@ -199,7 +203,13 @@ class _Locator:
     def _on_element(self, reading: Reading, element: Element, bus: int) -> Reading:
         table, together = element[0], self.model.injectors.get(bus, [])
         if table in _WITH_ADMITTANCE:
-            raise _Unusable(f"a {table}'s admittance is part of the network, not of an injection")
+            if reading.kind == "ia":
+                raise _Unusable(f"the angle of a {table}'s current cannot be read")
+            if self.topology.bus_position[bus] not in self.connected:
+                raise _Unusable(f"no branch ends at the {table}'s bus")
+            reading = reading._replace(terminal=table)
+        if table == "shunt" and element[1] in self.model.shunts:
+            return _reversed(reading._replace(element=element))
         if element not in together:
             raise _Unusable(f"the {table} is out of service")
         if len(together) > 1:
@@ -221,11 +231,11 @@ def _add_up_elements(
     """The readings of elements that share a bus become one, in the place of the first."""
     groups = defaultdict(list)
     for reading in readings:
-        if reading.element and reading.present:
+        if reading.element and reading.reads_injection and reading.present:
             groups[reading.kind, reading.bus].append(reading)
 
     for reading in readings:
-        if not reading.element:
+        if not (reading.element and reading.reads_injection):
             yield reading
         elif reading.present and reading is (group := groups[reading.kind, reading.bus])[0]:
             elements = model.injectors[int(reading.bus)]
@@ -236,7 +246,11 @@ def _add_up_elements(
             values, sigmas = zip(*map(_mean, parts), strict=True)
             name = " + ".join(row.name or f"row {row.label}" for row in group)
             value, sigma = sum(values), math.hypot(*sigmas)
-            yield reading._replace(value=value, sigma=sigma, name=name, element=None)
+            terminal = max(row.terminal for row in group)  # "xward" before "ward"
+            rows = tuple(position for row in group for position in row.rows)
+            yield reading._replace(
+                value=value, sigma=sigma, name=name, element=None, terminal=terminal, rows=rows
+            )
 
 
 def _mean(readings: list[Reading]) -> tuple[float, float]:

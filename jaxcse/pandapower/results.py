@@ -53,13 +53,15 @@ def result_tables(model: Model, estimate: Estimate, reporter: np.ndarray) -> dic
     return tables
 
 
-def stored_voltages(net: Net, model: Model) -> np.ndarray:
-    """A start from `net.res_bus`. An auxiliary bus takes a neighbour's voltage, as at no load."""
-    stored, network = net.res_bus.reindex(net.bus.index), model.network
-    if stored.vm_pu.isna().all():
-        raise InputError('init="results" needs the voltages of a power flow in net.res_bus.')
+def start_voltages(net: Net, model: Model, v_start: Any, delta_start: Any) -> np.ndarray | None:
+    """None for our own start. An auxiliary bus takes a neighbour's voltage, as at no load."""
+    vm = _start_column(net, "v_start", v_start, "vm_pu")
+    va = _start_column(net, "delta_start", delta_start, "va_degree")
+    if va is None:  # Magnitudes alone are a worse start than our first step
+        return None
+    network = model.network
     voltage = np.full(network.n_buses, np.nan, complex)
-    voltage[: model.n_named] = stored.vm_pu * np.exp(1j * np.radians(stored.va_degree))
+    voltage[: model.n_named] = (1 if vm is None else vm) * np.exp(1j * np.radians(va))
 
     ratio = np.exp(-1j * np.asarray(network.shift)) / np.asarray(network.tap)
     ahead, back = (
@@ -70,3 +72,22 @@ def stored_voltages(net: Net, model: Model) -> np.ndarray:
         fill = np.isnan(voltage[far]) & ~np.isnan(voltage[near]) & np.asarray(network.in_service)
         voltage[far[fill]] = (voltage[near] * factor)[fill]
     return voltage
+
+
+def _start_column(net: Net, name: str, given: Any, column: str) -> np.ndarray | None:
+    if given is None or (isinstance(given, str) and given in ("flat", "slack")):
+        return None
+    if isinstance(given, str) and given == "results":
+        stored = net.res_bus[column].reindex(net.bus.index)
+        if stored.isna().all():
+            raise InputError('init="results" needs the voltages of a power flow in net.res_bus.')
+        return stored.to_numpy(float)
+    try:
+        if hasattr(given, "reindex"):
+            given = given.reindex(net.bus.index)
+        return np.broadcast_to(np.asarray(given, float), len(net.bus))
+    except (TypeError, ValueError):
+        raise InputError(
+            f'{name} must be "flat", "results", a number, or one for each of the {len(net.bus)} '
+            "buses."
+        ) from None

@@ -18,20 +18,50 @@ SIDES = {
     "trafo": ("hv", "lv"),
     "trafo3w": ("hv", "mv", "lv"),
     "impedance": ("from", "to"),
+    "tcsc": ("from", "to"),
 }
+
+CONVERTERS = ("svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")  # Each is an unknown injection
 
 # The elements that make up a bus's injection, and the sign of their power as an injection.
 INJECTORS = {
     **dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1),
     **dict.fromkeys(("load", "motor", "storage", "asymmetric_load", "ward", "xward", "dcline"), -1),
+    **dict.fromkeys(CONVERTERS, -1),
 }
 
-UNMODELLED = ("tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
-TABLES = ("bus", "switch", "shunt", *SIDES, *INJECTORS, *UNMODELLED)
+TABLES = ("bus", "switch", "shunt", *SIDES, *INJECTORS)
+
+# With those tables, all that the conversion reads.
+CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table")
+SETTINGS = ("sn_mva", "f_hz", "user_pf_options")
 
 MAX_BUS_LABEL = 10**8  # pandapower makes arrays as long as the largest label
 
+_POWERS = ["p_mw", "q_mvar", "scaling"]
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}  # By a switch's `et`
+
+
+class Snapshot:
+    """A copy of all in a net that bears on an estimate, but the readings. The powers of loads and
+    generators do so only under one rule for zero injections."""
+
+    def __init__(self, net: Net, with_powers: bool) -> None:
+        self.settings = repr([net.get(key) for key in SETTINGS])
+        results = ("res_tcsc", *(f"res_{table}" for table in CONVERTERS if with_powers))
+        self.tables = {
+            key: table.drop(columns=[] if keeps_powers else _POWERS, errors="ignore").copy()
+            for key in (*TABLES, *CHARACTERISTICS, *results)
+            if (table := net.get(key)) is not None and len(table)
+            for keeps_powers in [with_powers or key not in INJECTORS]
+        }
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Snapshot)
+            and (self.settings, self.tables.keys()) == (other.settings, other.tables.keys())
+            and all(table.equals(other.tables[key]) for key, table in self.tables.items())
+        )
 
 
 def import_pandapower() -> ModuleType:
@@ -60,11 +90,6 @@ def check_tables(net: Net, name: str) -> None:
         index = net[table].index
         if index.dtype.kind not in "iu" or index.min() < 0 or not index.is_unique:
             raise InputError(f"{name}: the index of {table} must be distinct whole numbers from 0.")
-        if table in UNMODELLED and net[table].in_service.any():
-            raise InputError(
-                f"{name}: {table} {listing(index[net[table].in_service])} is in service, and "
-                "jaxcse does not model it. Put an impedance, a shunt or an sgen in its place."
-            )
         for column in bus_columns(table):
             _check_buses(net, name, table, net[table][column])
     if len(net.switch):
@@ -103,7 +128,7 @@ def lost_labels(labels: np.ndarray, dtype: Any) -> dict[Any, int]:
 
 def bus_columns(table: str) -> list[str]:
     """The columns that name the buses of a table's elements."""
-    if sides := SIDES.get("line" if table in ("dcline", "tcsc") else table):
+    if sides := SIDES.get("line" if table == "dcline" else table):
         return [f"{side}_bus" for side in sides]
     return [] if table == "bus" else ["bus"]
 

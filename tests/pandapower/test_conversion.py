@@ -153,8 +153,8 @@ def test_only_currents_pair_into_phasors(net):
         (("p", "load", 12, None), "load is out of service"),
         (("p", "load", 9, None), "another element"),
         (("i", "load", 9, None), "has several"),
-        (("q", "shunt", 7, None), "admittance"),
-        (("p", "ward", 9, None), "admittance"),
+        (("ia", "shunt", 7, None), "angle of a shunt's current"),
+        (("p", "xward", 14, None), "another element"),
     ],
 )
 def test_a_row_that_cannot_be_used_is_named(net, row, cause):
@@ -238,7 +238,7 @@ def put(table, label, column, value):
         (lambda net: nets.set_rows(net, []), "has no rows"),
         (lambda net: net.load.rename({5: 2}, inplace=True), "index of load"),
         (lambda net: pp.create_bus(net, 20, index=10**9), "over the limit"),
-        (lambda net: pp.create_svc(net, 25, 1, -10, 1.0, 145), "svc 0 is in service"),
+        (lambda net: pp.create_tcsc(net, 21, 25, 0, -10, 1, 145, controllable=False), "tcsc 0"),
     ],
 )
 def test_a_faulty_net_is_refused(net, change, message):
@@ -269,7 +269,7 @@ def test_load_network_takes_a_net(net):
     net.line.loc[9, "to_bus"] = 8
     with pytest.raises(jaxcse.InputError, match="line 9: there is no bus 8"):
         jaxcse.load_network(net)
-    with pytest.raises(jaxcse.InputError, match="not from dict"):
+    with pytest.raises(jaxcse.InputError, match="no baseMVA"):
         jaxcse.load_network(dict(net))
 
 

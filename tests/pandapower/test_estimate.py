@@ -157,7 +157,7 @@ def test_a_failure_leaves_no_results(net):
     table.loc[table.element_type.eq("trafo") | table.element.isin([5, 23]), "value"] = np.nan
     with pytest.raises(jaxcse.UnobservableError) as caught:
         estimate(net)
-    assert 5 in caught.value.buses
+    assert 5 in caught.value.buses and isinstance(caught.value, UserWarning)
     assert_blank(net)
 
     net.update(good)
@@ -169,7 +169,11 @@ def test_a_failure_leaves_no_results(net):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"algorithm": "lp"}, "algorithm must be"),
+        ({"algorithm": "af-wls"}, "algorithm must be"),
+        ({"algorithm": "irwls", "estimator": "shgm"}, "needs a, its threshold"),
+        ({"algorithm": "opt", "estimator": "qc", "a": -1}, "needs a, its threshold"),
+        ({"algorithm": "lp", "loss": "huber"}, "has its own loss"),
+        ({"sigma": 1}, "no option sigma"),
         ({"init": "dc"}, "init must be"),
         ({"init": "results"}, "needs the voltages of a power flow"),
         ({"estimator": "lav"}, "no option estimator"),
@@ -184,8 +188,9 @@ def test_a_failure_leaves_no_results(net):
 )
 def test_a_wrong_argument_is_refused_and_leaves_no_results(net, arguments, message):
     net.res_bus_est, net.res_bus = net.res_bus, net.res_bus.iloc[:0]
-    with pytest.raises(jaxcse.InputError, match=message):
+    with pytest.raises(jaxcse.InputError, match=message) as caught:
         estimate(net, **arguments)
+    assert isinstance(caught.value, UserWarning)  # As pandapower's errors are
     assert_blank(net)
 
 
