@@ -1,0 +1,1 @@
+"""Least absolute value, by an interior-point method that starts from least squares."""

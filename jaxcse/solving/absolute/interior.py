@@ -1,0 +1,73 @@
+"""The algebra of an interior-point method for the sum of |t| over the weighted readings.
+
+Split each t into p - n, with p and n positive. Its *pull* is the slope of |t|, between -1 and 1.
+At the optimum the pulls balance, H^T pull + J^T l = 0, and a reading with a residual pulls fully:
+
+    p (1 - pull) = 0        n (1 + pull) = 0
+
+The method aims these products at a common value that falls to 0. Newton's method for all that gives
+
+    d pull = (dt + offset) / compliance,        compliance = p / (1 - pull) + n / (1 + pull),
+
+so the balance after a step, with dt = H dx, is the normal equation of weighted least squares.
+Nothing here knows of H: the arrays are real, with one entry for each part of each meter.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+Aims = tuple[Any, Any]  # For the two products
+
+
+class Split(NamedTuple):
+    """Each t as p - n, and its pull; or a change of the three."""
+
+    p: Array
+    n: Array
+    pull: Array
+
+    @classmethod
+    def of(cls, t: Array, margin: Array) -> "Split":
+        """With no pull at all, the pulls balance."""
+        return cls(jnp.maximum(t, 0) + margin, jnp.maximum(-t, 0) + margin, jnp.zeros_like(t))
+
+    @property
+    def product(self) -> Array:
+        """The mean of the two."""
+        return (self.p * (1 - self.pull) + self.n * (1 + self.pull)) / 2
+
+    @property
+    def compliance(self) -> Array:
+        return self.p / (1 - self.pull) + self.n / (1 + self.pull)
+
+    def centred(self, least: Array, typical: Array) -> "Split":
+        """With no product below `least`, by raising the smaller of its factors. One that has run
+        ahead of the others would cut every step short."""
+        nearest = jnp.sqrt(least * typical)
+        margins = (jnp.minimum(least / jnp.maximum(z, nearest), 0.5) for z in (self.n, self.p))
+        pull = jnp.clip(self.pull, next(margins) - 1, 1 - next(margins))
+        p, n = jnp.maximum(self.p, least / (1 - pull)), jnp.maximum(self.n, least / (1 + pull))
+        return Split(p, n, pull)
+
+    def offset(self, t: Array, aims: Aims) -> Array:
+        return t - aims[0] / (1 - self.pull) + aims[1] / (1 + self.pull)
+
+    def change(self, pull: Array, aims: Aims) -> "Split":
+        """The whole step, from the change of the pull."""
+        dp = (aims[0] + self.p * pull) / (1 - self.pull) - self.p
+        dn = (aims[1] - self.n * pull) / (1 + self.pull) - self.n
+        return Split(dp, dn, pull)
+
+    def moved(self, change: "Split", primal: Any, dual: Any) -> "Split":
+        return Split(
+            self.p + primal * change.p, self.n + primal * change.n, self.pull + dual * change.pull
+        )
+
+    def overshoot(self, change: "Split") -> tuple[Array, Array]:
+        """How many times a step covers the way to a bound: of p or n, and of the pull."""
+        return (
+            jnp.maximum(-change.p / self.p, -change.n / self.n),
+            abs(change.pull) / (1 - jnp.sign(change.pull) * self.pull),
+        )

@@ -1,0 +1,114 @@
+"""The parts of all the meters as one real array, and Theorem 1's system with new weights on them.
+
+Here t is a residual over its sigma. The Lagrangian's own t of a *stiff* reading, one that has a
+multiplier but is not exact, is smaller by that reading's `unit`.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcse._arrays import by_part, reduced, take, times
+from jaxcse.kkt.arrays import Factor
+from jaxcse.measurements.wirtinger import slopes
+from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    lagrangian: Lagrangian
+    counts: Array  # Whether a part is in the sum: it is used, and is not exact
+    is_stiff: Array
+    unit: Array
+
+    @classmethod
+    def of(cls, lagrangian: Lagrangian) -> "Parts":
+        columns = []
+        for group, terms in zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True):
+            zero = jnp.zeros_like(terms.weight)
+            own = (zero, zero + (1 + 1j)) if group.scale is None else (group.scale, terms.share)
+            columns.append((terms.weight, *own))
+        weight, scale, unit = map(_joined, zip(*columns, strict=True))
+        counts = (weight != 0) & (unit > 0)
+        return cls(lagrangian, counts, counts & (scale > 0), jnp.where(counts, unit, 1))
+
+    def means(self, *arrays: Array) -> list[Array]:
+        """Over the parts that count."""
+        count, *sums = reduced(*(("sum", jnp.where(self.counts, a, 0)) for a in (1.0, *arrays)))
+        return [total / jnp.maximum(count, 1) for total in sums]
+
+    def misfit(self, ports: Ports) -> Array:
+        return _joined(self.lagrangian.misfits(ports)) / self.unit
+
+    def gradient(self, ports: Ports, gain: Ports, t: Array, force: Array) -> Array:
+        """Of L, if the loss has the slope `force` by each t that counts."""
+
+        def response(summand: Summand, own: Columns, force: Array, y: Columns) -> Columns:
+            return jnp.stack(summand.response(own, force, summand.split(y)[1]))
+
+        forces = self._by_group(jnp.where(self.counts, force / self.unit, t))
+        return self._but_stiff(
+            self.lagrangian.spread(self.lagrangian.each(response, gain, forces, ports))
+        )
+
+    def curvatures(self, ports: Ports, force: Array) -> Ports:
+        def curvature(summand: Summand, ports: Columns, force: Array) -> Columns:
+            y, multiplier = summand.split(ports)
+            if summand.group.linear:
+                return []
+            return jnp.asarray(slopes(lambda y: summand.carry_back(y, force + multiplier), y))
+
+        forces = self._by_group(jnp.where(self.counts, force / self.unit, 0))
+        return self.lagrangian.each(curvature, ports, forces)
+
+    def factor(
+        self, gain: Ports, curvatures: Ports, weight: Array, gradient: Array, **where: object
+    ) -> Factor:
+        """A stiff part of weight w enters the gain with w / (1 + w), which is capped as in least
+        squares. Its multiplier, with a softness of 1 / w, adds the rest."""
+        lagrangian, problem = self.lagrangian, self.lagrangian.problem
+        whole = jnp.where(self.counts, weight / self.unit**2, 1)
+        roots = self._by_group(jnp.sqrt(jnp.where(self.is_stiff, whole / (1 + whole), whole)))
+        softness = by_part(
+            lambda new, old: jnp.where(new > 0, new, old),
+            self._by_node(jnp.where(self.is_stiff, 1 / whole, 0)),
+            problem.softness,
+        )
+        softened = dataclasses.replace(lagrangian, problem=problem._replace(softness=softness))
+        weighted = [times(root[None], own) for root, own in zip(roots, gain, strict=True)]
+        return lagrangian.factor(softened.nodes(gradient), weighted, curvatures, **where)
+
+    def step(self, factor: Factor, gain: Ports, gradient: Array) -> tuple[Array, Array]:
+        """The change of x, and that of t to first order."""
+        lagrangian = self.lagrangian
+        dx = self._but_stiff(-lagrangian.solver.solve(factor, gradient))
+        dt = _joined(lagrangian.each(Summand.linear_change, gain, lagrangian.ports(dx)))
+        return dx, jnp.where(self.counts, dt / self.unit, 0)
+
+    def as_solution(self, x: Array) -> Array:
+        """With the multipliers from which an `Estimate` reads the stiff parts' residuals."""
+        t = self.misfit(self.lagrangian.ports(x))
+        return x + self._by_node(jnp.where(self.is_stiff, t / self.unit - t * self.unit, 0))
+
+    def _but_stiff(self, by_node: Array) -> Array:
+        """The multiplier of a part that counts serves the matrix alone, and stays 0."""
+        return times(1 + 1j - self._by_node(self.counts.astype(float)), by_node)
+
+    def _by_group(self, parts: Array) -> list[Array]:
+        sizes = np.repeat([len(terms.weight) for terms in self.lagrangian.problem.terms], 2)
+        pieces = jnp.split(parts, np.cumsum(sizes)[:-1])
+        return list(map(lax.complex, pieces[::2], pieces[1::2]))
+
+    def _by_node(self, parts: Array) -> Array:
+        """For each multiplier, the two parts of its meter."""
+        plan = self.lagrangian.plan
+        each = zip(self._by_group(parts), plan.groups, strict=True)
+        own = [z for z, group in each if group.scale is not None] or [jnp.zeros(1, complex)]
+        return jnp.where(plan.is_multiplier, take(jnp.concatenate(own), plan.meter), 0)
+
+
+def _joined(by_group: Sequence[Array]) -> Array:
+    return jnp.concatenate([part for z in by_group for part in (z.real, z.imag)])

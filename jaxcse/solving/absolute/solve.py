@@ -1,0 +1,197 @@
+"""From the least-squares estimate to that of least absolute value, by Mehrotra's predictor and
+corrector. Each step factors Theorem 1's matrix with new weights, and substitutes twice.
+
+The meters are linearised anew in each step. Where two readings pull against each other, only their
+curvature says where between them the optimum lies, so the matrix includes it.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcse._arrays import UNKNOWN, dot, reduced, take
+from jaxcse.errors import InputError
+from jaxcse.kkt.arrays import Factor
+from jaxcse.planning.plan import Inputs, Plan
+from jaxcse.planning.setup import Setup
+from jaxcse.solving.absolute.interior import Aims, Split
+from jaxcse.solving.absolute.parts import Parts
+from jaxcse.solving.batching import choose, while_anyone
+from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving.probe import Probe, probe
+from jaxcse.solving.problem import pose
+from jaxcse.solving.program import Program
+from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Solution
+from jaxcse.solving.status import Report, Status
+
+STEPS_PER_ITERATION = 4  # It takes about so many steps for each of least squares
+TO_BOUNDARY = 0.995  # The share of the way to the nearest bound that a step may go
+LONGEST_STEP = 0.5  # Per unit
+
+# Lengths of t are in units of the typical |t|, which is taken to be at least this.
+LEAST_TYPICAL = 1e-4
+FINEST_TOLERANCE = 1e-8  # Rounding hides a smaller gap
+LAST_PRODUCT = 0.2  # Of the tolerance: the products fall no further
+
+# If the products run ahead of the voltages, every later step is cut short. So none may be less than
+CENTRAL = 0.03  # this share of their mean,
+BEHIND_ERROR = 0.3  # and the aim is at least this share of the last linearisation's mean error.
+TRUSTED = 0.1  # A predictor whose two lengths have a smaller product says little of second order
+
+# The weights of the readings that fit and of those that do not drift apart without end, until
+# rounding erases the latter. So the matrix has bounds on them, which do not move the optimum.
+LEAST_COMPLIANCE = 1e-6
+LEAST_WEIGHT = 1e-6
+
+# The least weight is also Levenberg and Marquardt's damping.
+STIFFENING = 10.0  # It rises by this factor while the matrix is not convex,
+STIFFENED = 1e-3, 1e6  # within these bounds.
+EASING = 4.0  # It falls by this factor after a step, or rises by it
+BLOCKED = 0.05  # if the step was cut to less than this share.
+
+# The loss is scaled so that a reading that fits has this many times its weight in least squares.
+# The constraints' own term in the gain then neither swamps the readings nor is lost among them.
+FITTING_WEIGHT = 100.0
+
+
+class _State(NamedTuple):
+    active: Any
+    x: Array
+    split: Split
+    steps: Array
+    scale: Any = 1.0  # Of the loss, and so of the multipliers in x
+    damping: Any = 0.0
+    iterations: Any = 0
+    factorizations: Any = 0
+    converged: Any = False
+
+
+def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> tuple[Solution, None]:
+    """`squares` is the solution of least squares. Gross errors may have kept that from converging,
+    or have driven it to implausible voltages, and the start is then flat."""
+    problem, before = pose(plan, inputs, squares.census), Report(*squares.report)
+    parts = Parts.of(lagrangian := Lagrangian(plan.hardened(), problem))
+    solved = before.status == Status.CONVERGED.value
+    wanted = solved | ((before.status == Status.NOT_CONVERGED.value) & (not plan.linear))
+    size, (low, high) = abs(squares.x), PLAUSIBLE_VOLTAGE
+    is_near = solved & (jnp.all((problem.flat == 0) | ((size > low) & (size < high))) | plan.linear)
+    x = jnp.where(is_near, jnp.where(plan.is_state, squares.x, 0), problem.flat * problem.clock)
+
+    t = jnp.where(parts.counts, parts.misfit(lagrangian.ports(x)), 0)
+    split = Split.of(t, parts.means(abs(t))[0] + LEAST_TYPICAL)
+    first = _State(wanted, x, split, jnp.full_like(squares.steps, jnp.nan))
+    last, factor = while_anyone(partial(_step, parts), (first, plan.solver.reserve(x, wanted)))
+
+    # Least squares has vouched for the layout only if it converged.
+    known = Probe(True, before.rate, squares.free_coupler_current, jnp.zeros_like(x))
+    found, _ = probe(lagrangian, last.x, factor, jnp.array(True), last.converged & ~solved, known)
+    forward = jnp.all((problem.freedom != 1) | (dot(last.x, problem.flat) > 0))
+    status = jnp.where(found.observable, Status.CONVERGED.value, Status.UNOBSERVABLE.value)
+    status = jnp.where(last.converged & forward, status, Status.NOT_CONVERGED.value)
+    report = before._replace(
+        status=status, iterations=last.iterations, factorizations=last.factorizations
+    )
+    solution = squares._replace(
+        x=parts.as_solution(last.x),
+        voltage=jnp.where(status == Status.CONVERGED.value, take(last.x, plan.state_node), UNKNOWN),
+        report=jnp.array(report, float),
+        steps=last.steps,
+        free_coupler_current=found.left,
+    )
+    return choose(wanted, solution, squares), None
+
+
+def _step(parts: Parts, carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
+    (old, factor), lagrangian = carry, parts.lagrangian
+    plan, settings = lagrangian.plan, lagrangian.plan.settings
+    (product,) = parts.means(old.split.product)
+    product = jnp.where(product > 0, product, 1)  # Every reading may be exact
+    scale = 2 * FITTING_WEIGHT * product
+    x = jnp.where(plan.is_multiplier, old.x * (scale / old.scale), old.x)
+
+    ports = lagrangian.ports(x)
+    t, gain = parts.misfit(ports), lagrangian.each(Summand.slopes, ports)
+    root, error = parts.means(jnp.sqrt(abs(t)), abs(t - old.split.p + old.split.n))
+    typical = jnp.maximum(root**2, LEAST_TYPICAL)  # A few gross errors hardly raise it
+    allowed = jnp.maximum(settings.tolerance, FINEST_TOLERANCE) * typical
+    split = old.split.centred(CENTRAL * product, typical)
+    weight = 1 / (split.compliance + LEAST_COMPLIANCE * typical)
+
+    def gradient(aims: Aims) -> Array:
+        return parts.gradient(ports, gain, t, scale * (split.pull + weight * split.offset(t, aims)))
+
+    def direction(gradient: Array, aims: Aims) -> tuple[Any, ...]:
+        """The changes of x, t and the split, and the shares of them that the bounds allow."""
+        dx, dt = parts.step(factor, gain, gradient)
+        change = split.change(weight * (dt + split.offset(t, aims)), aims)
+        change = Split(*(jnp.where(parts.counts, each, 0) for each in change))
+        worst = reduced(*(("max", each) for each in split.overshoot(change)))
+        return dx, dt, change, *(TO_BOUNDARY / jnp.maximum(each, TO_BOUNDARY) for each in worst)
+
+    def factor_if_convex(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        again, damping, count, factor = carry
+        damped = scale * (weight + damping / typical)
+        factor = parts.factor(gain, curvatures, damped, predicting, into=factor, wanted=again)
+        fails = again & (factor.negative > settings.multipliers) & (damping < STIFFENED[1])
+        stiffer = jnp.maximum(damping * STIFFENING, STIFFENED[0])
+        return fails, jnp.where(fails, stiffer, damping), count + again, factor
+
+    curvatures, predicting = parts.curvatures(ports, scale * split.pull), gradient((0, 0))
+    first = old.active, jnp.maximum(old.damping, LEAST_WEIGHT), old.factorizations, factor
+    _, damping, factorizations, factor = while_anyone(factor_if_convex, first)
+
+    # The predictor aims at products of 0. How far it gets says what to aim at instead.
+    *_, guess, primal, dual = direction(predicting, (0, 0))
+    (foreseen,) = parts.means(split.moved(guess, primal, dual).product)
+    aim = product * jnp.minimum(foreseen / product, 1) ** 3
+    aim = jnp.maximum(aim, jnp.maximum(BEHIND_ERROR * error, LAST_PRODUCT * allowed))
+    second = jnp.minimum(primal * dual / TRUSTED, 1) * guess.pull
+    aims = aim + second * guess.p, aim - second * guess.n
+    dx, dt, change, *shares = direction(gradient(aims), aims)
+    size = jnp.sqrt(lagrangian.largest(dx))
+    primal, dual = (jnp.minimum(share, LONGEST_STEP / size) for share in shares)
+
+    # What the objective may yet fall by: the duality gap, the fall that the step promises, and the
+    # pull that damping left unbalanced, over the length of a typical residual.
+    gap, fall, moved = parts.means(abs(t) - t * split.pull, abs(t) - abs(t + dt), abs(dt))
+    converged = (gap + abs(fall) + damping * moved <= allowed) & _is_feasible(plan, predicting)
+    count, room = old.iterations + 1, jnp.minimum(len(old.steps), settings.max_iterations)
+    slot = jnp.minimum(count, room) - 1  # The last one keeps the latest step
+    new = _State(
+        ~converged & (size < jnp.inf) & (count < STEPS_PER_ITERATION * settings.max_iterations),
+        jnp.where(converged, x, x + jnp.where(plan.is_multiplier, dual, primal) * dx),
+        split.moved(change, primal, dual),
+        jnp.where(jnp.arange(len(old.steps)) == slot, primal * size * ~converged, old.steps),
+        scale,
+        jnp.where(primal < BLOCKED, jnp.maximum(damping * EASING, STIFFENED[0]), damping / EASING),
+        count,
+        factorizations,
+        converged,
+    )
+    return choose(old.active, new, old), factor
+
+
+def _is_feasible(plan: Plan, gradient: Array) -> Array:
+    """At a multiplier, the gradient is its constraint's violation."""
+    tolerance = plan.settings.tolerance
+    allowed = tolerance * plan.scale + (100 * tolerance**2 + 1e-12) * plan.settings.per_volt
+    return ~jnp.any(plan.is_multiplier & (dot(gradient, gradient) > allowed**2))
+
+
+LEAST_ABSOLUTE = Program(least_absolute)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def absolute_optimum(setup: Setup, plan: Plan, inputs: Inputs, squares: Solution) -> Solution:
+    return LEAST_ABSOLUTE(setup, plan, inputs, squares)
+
+
+@absolute_optimum.defjvp
+def _(setup: Setup, primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        'An estimate with loss="absolute" has no derivative: it fits some readings exactly, and '
+        'can jump from one such set to another. Use loss="huber".'
+    )
