@@ -12,8 +12,8 @@ import scipy.special
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxcse._compile import is_traced, now
-from jaxcse._padding import pad, trim
+from jaxcse._compile import is_direct, is_traced, now
+from jaxcse._padding import pad, quick_trim, trim
 from jaxcse.errors import InputError
 from jaxcse.estimation import phases
 from jaxcse.estimation.consistency import misfit
@@ -32,6 +32,7 @@ from jaxcse.solving.results import Fit, Flows, fit, flows
 from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Solution
 from jaxcse.solving.status import Report, Status
 
+OFTEN = 20  # Estimates. An estimator that has given so many is worth a program for its own size
 PLAUSIBLE_LEVEL = 1e-3  # Of the chi-square test
 
 
@@ -55,11 +56,14 @@ class Solved:
 
     @cached_property
     def fit(self) -> Fit:
-        return fit(self.setup, self.plan, self.inputs, self.solution.x, self.solution.report)
+        found = self.solution
+        return fit(self.setup, self.plan, self.inputs, found.x, found.report, found.census)
 
     def field(self, name: str) -> Array:
         solution, buses = self.solution, self.setup.circuit.n_buses
         match name:
+            case "voltage" if is_direct() and next(self.setup.uses) >= OFTEN:
+                return quick_trim(buses)(solution.voltage)
             case "voltage":
                 return trim(solution.voltage, buses)
             case "status" | "iterations" | "factorizations":

@@ -125,7 +125,7 @@ class Measurements(eqx.Module):
 
         `buses` lists each site's bus identifiers, and `ends` its (branch, "from" or "to") pairs.
         The function takes one site's complex voltages, then its currents into those branch ends,
-        then its `parameters`, leaving out any of the three that was not given. A parameter is a
+        then its `parameters`, leaving out either of the last two if not given. A parameter is a
         scalar, or has one entry for each site along its first axis.
 
         The function returns one number, in per unit or radians like `value` and `sigma`. A complex

@@ -52,6 +52,13 @@ def total_meters(circuit: Circuit, layout: Layout) -> list[Meters]:
     return [new_meters(Model.CUSTOM, Source.SCAN, rows, ports, first, layout.conductor[row])]
 
 
+def is_blind_to_current(circuit: Circuit, meters: Meters) -> Any:
+    """A power at a neutral is about 0 whatever the current, so it cancels no zero injection."""
+    if not isinstance(circuit, FeederCircuit):
+        return np.False_
+    return (meters.model == Model.POWER) & circuit.topology.grounding.is_neutral[meters.bus[:, 0]]
+
+
 def flow_group(circuit: Circuit) -> Group:
     """What the error bars of the flows need. For a feeder that is the voltages and the currents of
     each branch's from side, of each one's to side, and then of each conductor alone."""

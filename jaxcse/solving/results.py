@@ -14,6 +14,7 @@ from jaxcse.measurements import functions
 from jaxcse.measurements.layout import ANGLE_KINDS, Kind
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import Plan, Ports
+from jaxcse.solving.census import Census
 from jaxcse.solving.lagrangian import Lagrangian
 from jaxcse.solving.problem import Inputs, Problem, by_row, pose
 from jaxcse.solving.program import differentiable
@@ -32,8 +33,8 @@ class Fit(NamedTuple):
     held: Array  # How many angles are
 
 
-def _fit(plan: Plan, inputs: Inputs, x: Array, report: Array) -> Fit:
-    problem, converged = pose(plan, inputs), has_converged(report)
+def _fit(plan: Plan, inputs: Inputs, x: Array, report: Array, census: Census | None = None) -> Fit:
+    problem, converged = pose(plan, inputs, census), has_converged(report)
     lagrangian = Lagrangian(plan, problem)
     ports, residuals, exact = (
         lagrangian.ports(jnp.where(converged, x, problem.flat)),
