@@ -23,14 +23,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcse._arrays import by_part, dot, take
 from jaxcse._compile import compiled, is_direct
+from jaxcse._fusion import together
+from jaxcse._padding import NOWHERE
 from jaxcse.inference.covariance import Point, sound_states
 from jaxcse.inference.linear import Linear, lagrangian_value, phasor_length
-from jaxcse.kkt import blocks, pure
-from jaxcse.kkt.arrays import Factor
+from jaxcse.kkt.arrays import Elements, Factor
 from jaxcse.measurements.functions import Model
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import Plan
@@ -89,6 +91,27 @@ def _value(plan: Plan, point: Point) -> tuple[Array, None]:
     return _evaluate(plan, point)[0], None
 
 
+def _trace(inverse: Array, group: Elements, pairs: Array, coefficient: Array, slopes: Any) -> Array:
+    """trace(H Z H^T) for a group: the sum of what `Solver.propagate` gives. It is written on flat
+    arrays, since XLA takes several times as long over the transpose of products of blocks."""
+    direct = [1.0 * (take(node, group.element) == group.node) for node in group.direct.T]
+    by_term = [*(take(slope, group.element) for slope in slopes), 1, 1j]  # Then a multiplier's
+    ports = list(zip([*coefficient.T, *direct], by_term[::2], by_term[1::2], strict=False))
+    h = together([  # The changes of t as each term's node changes by 1, and by j
+        sum(of_one * a.real + of_j * a.imag for a, of_one, of_j in ports),
+        sum(of_j * a.real - of_one * a.imag for a, of_one, of_j in ports),
+    ])  # fmt: skip
+
+    first, second, slot = pairs
+    times = jnp.where(first == second, 1, 2)  # Only the lower triangle is stored
+    left, right = ([take(column, term) for column in h] for term in (first, second))
+    total = jnp.zeros(len(slot))
+    for k, (column, row) in enumerate(np.ndindex(2, 2)):
+        z = jnp.where(slot == NOWHERE, 0, times * take(inverse.ravel(), 4 * slot + k))
+        total += z * dot(left[row], right[column])
+    return jnp.sum(total)
+
+
 def _numbers(point: Point) -> Any:
     """What the likelihood has derivatives by."""
     return point.x, point.inputs.readings, point.inputs.admittances.coefficients
@@ -101,29 +124,23 @@ def _value_and_gradient(plan: Plan, point: Point, pairs: Any) -> tuple[Array, di
     tree: Any
     leaves, tree = jax.tree.flatten(_numbers(point))
 
-    def parts(varied: dict[int, Array]) -> tuple[Array, Array, Any]:
-        """All but the determinant, and K: its lower blocks, and what is added on its diagonal."""
+    def tangent_to_it(varied: dict[int, Array]) -> Array:
+        """With trace(Z K) for log |det K|, where the inverse Z stays as it is."""
         x, readings, coefficients = tree.unflatten(varied.get(*each) for each in enumerate(leaves))
         admittances = point.inputs.admittances._replace(coefficients=coefficients)
         inputs = point.inputs._replace(readings=readings, admittances=admittances)
-        lagrangian, at = (
-            Lagrangian(in_jax, pose(in_jax, inputs)),
-            point._replace(inputs=inputs, x=x),
-        )
-        x, regular = sound_states(lagrangian, at)
+        lagrangian = Lagrangian(in_jax, pose(in_jax, inputs))
+        x, regular = sound_states(lagrangian, at := point._replace(inputs=inputs, x=x))
         slopes = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
-        matrix = jnp.zeros((len(inverse), 2, 2))
-        for group in zip(plan.solver.groups, pairs, coefficients, slopes, strict=False):
-            matrix = pure.assemble(*group, [], matrix)
-        added = tuple(lagrangian.nodes().diagonal)
-        return _all_but_determinant(lagrangian, at, x), blocks.pack(matrix), added
 
-    # The trace counts each block below the diagonal twice. JAX's cotangents are conjugates.
-    a, b, c = plan.solver.diagonal(inverse)
-    lower = inverse.at[plan.solver.pattern.pivot].multiply(0.5, mode="drop", unique_indices=True)
+        (a, b, c), (first, second) = plan.solver.diagonal(inverse), lagrangian.nodes().diagonal
+        trace = jnp.sum(a * first.real + b * (first.imag + second.real) + c * second.imag)
+        for group in zip(plan.solver.groups, pairs, coefficients, slopes, strict=False):
+            trace += _trace(inverse, *group)
+        return _all_but_determinant(lagrangian, at, x) - trace / 2
+
     varied = {k: z for k, z in enumerate(leaves) if jnp.issubdtype(z.dtype, jnp.inexact)}
-    weights = jnp.ones(()), -lower, (-(a - 1j * b) / 2, -(b - 1j * c) / 2)
-    (gradient,) = jax.vjp(parts, varied)[1](weights)
+    gradient = jax.grad(tangent_to_it)(varied)
 
     # A failed scenario leaves it to the derivative of x to be NaN, unless nothing asks for it.
     sound = has_converged(point.report)

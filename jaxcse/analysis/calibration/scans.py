@@ -67,16 +67,16 @@ class Scans:
         self.estimator, self.scans, self.unknowns = estimator, scans, unknowns
         self.sparsity = find_sparsity(estimator._setup, unknowns)
 
-    def estimate(self, values: np.ndarray, starts: list[Estimate] | None) -> list[Estimate]:
-        """Without `starts`, a scan that fails raises its error. With them, it has its status."""
+    def estimate(self, values: np.ndarray, throw: bool) -> list[Estimate]:
+        """Each starts flat. The last voltages would drive huge flows through a changed tap."""
         network, gain, bias = self.unknowns.apply(values)
 
         def one(k: int) -> Estimate:
             scan = self.scans[k]
             value, sigma = corrected(scan.value, scan.sigma, gain, bias)
-            scan, start = scan.replace(value=value, sigma=sigma), starts and starts[k]
+            scan = scan.replace(value=value, sigma=sigma)
             try:
-                return self.estimator(scan, network=network, start=start, throw=not starts)
+                return self.estimator(scan, network=network, throw=throw)
             except JaxcseError as error:
                 if len(self.scans) > 1:
                     error.args = (f"Scan {k}: {error}",)

@@ -54,7 +54,7 @@ class Search:
         self.given, self.metric, self.passes = self.unknowns.given(), self.unknowns.size() ** -2, 1
 
     def run(self) -> Optimum:
-        here = self._point(self.given, self.scans.estimate(self.given, None))
+        here = self._point(self.given, self.scans.estimate(self.given, throw=True))
         matrix, is_fresh = self._information(here), True
         damping, last, steps = 0.0, np.inf, 0
 
@@ -98,7 +98,7 @@ class Search:
     def _try(self, here: _Point, step: np.ndarray, matrix: np.ndarray) -> tuple[_Point, float]:
         """Where a step leads, and the share of the promised decrease that it brings."""
         values = self.unknowns.advance(here.values, step)
-        estimates = self.scans.estimate(values, here.estimates)
+        estimates = self.scans.estimate(values, throw=False)
         if not all(estimate.converged for estimate in estimates):
             return here, 0.0
         there, promised = self._point(values, estimates), step @ (here.gradient + matrix @ step / 2)
