@@ -256,7 +256,7 @@ def _solve(
         described = estimator._admittances, estimator._switching
     else:
         described = _describe(setup, plan, network)
-        cache = cache.for_another_network()
+        cache = cache.for_another_network(switched=described[1] is not setup.switching)
     inputs = Inputs(pad_scan(plan, scan), *described)
     solution = (SOLVE if is_direct() else optimum)(setup, plan, inputs, start, cache)
 

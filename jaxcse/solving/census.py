@@ -51,9 +51,11 @@ class Cache(NamedTuple):
     rate: Any  # For a linear problem: the share of the error that a step with `factor` leaves
     usual: Usual
 
-    def for_another_network(self) -> "Cache":
+    def for_another_network(self, switched: bool) -> "Cache":
+        """An outage can change what an injection reading sees, and leave the census as it is."""
         no = np.False_
-        return self._replace(has_factor=no, observable=no, usual=self.usual._replace(known=no))
+        usual, narrow = self.usual._replace(known=no), no if switched else self.narrow
+        return self._replace(has_factor=no, observable=no, narrow=narrow, usual=usual)
 
 
 class Tally(NamedTuple):

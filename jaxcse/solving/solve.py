@@ -136,7 +136,7 @@ def solve(
     first = _Attempts(valid & ~lacks, progress, unprobed), factor
     last, factor = while_anyone(attempt, first) if plan.hard else attempt(first)
     is_hard = last.active | lacks | last.is_second
-    return _conclude(plan, last, valid, narrow, is_hard), factor.blocks
+    return _conclude(plan, last, valid, narrow & ~is_hard, is_hard), factor.blocks
 
 
 def _begin(
