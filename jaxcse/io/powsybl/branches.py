@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcse.io.powsybl.buses import NO_BUS, Buses, complex_column
-from jaxcse.io.powsybl.library import Grid, Table
+from jaxcse.io.powsybl.library import Iidm, Table
 
 
 class End(NamedTuple):
@@ -34,7 +34,7 @@ class Branches(NamedTuple):
 
 
 def branch_columns(
-    grid: Grid, buses: Buses, base_mva: float, more: Sequence[Branches]
+    grid: Iidm, buses: Buses, base_mva: float, more: Sequence[Branches]
 ) -> dict[str, Any]:
     """The branches' arguments of `build_network`. Star points and open ends join `buses`."""
     kinds = [*_branches(grid, buses), *more]
@@ -51,7 +51,7 @@ def switches(
     return Branches(ids, start, end, z)
 
 
-def _branches(grid: Grid, buses: Buses) -> Iterator[Branches]:
+def _branches(grid: Iidm, buses: Buses) -> Iterator[Branches]:
     def end(table: Table, side: object = "") -> End:
         kv = buses.nominal_kv[table[f"voltage_level{side}_id"]].to_numpy(float)
         return End(*buses.of(table, side), kv)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 import numpy as np
 
 from jaxcse.grid.network import Identifier
-from jaxcse.io.powsybl.library import Grid, Table
+from jaxcse.io.powsybl.library import Iidm, Table
 
 NO_BUS = -1
 
@@ -20,7 +20,7 @@ class Buses:
 
     def __init__(
         self,
-        grid: Grid,
+        grid: Iidm,
         names: Mapping[str, Identifier] | None = None,
         opened: Collection[tuple[str, object]] = (),
     ) -> None:

@@ -13,7 +13,7 @@ from jaxcse.errors import InputError, listing
 from jaxcse.grid.network import Network
 from jaxcse.io.powsybl.buses import Buses
 from jaxcse.io.powsybl.convert import to_network
-from jaxcse.io.powsybl.library import Grid, load_grid
+from jaxcse.io.powsybl.library import Iidm, load_grid
 from jaxcse.io.text import check_size, read_bytes
 
 MAX_NESTING = 3  # Of archives: a merged model holds each operator's, which holds each profile's
@@ -135,7 +135,7 @@ class _Inventory:
                 names = listing(sorted(PurePosixPath(place).name for place in places), 4)
                 raise InputError(f"{path}: {names} are SSH files of one network. Keep one of them.")
 
-    def missing_from(self, grid: Grid) -> list[str]:
+    def missing_from(self, grid: Iidm) -> list[str]:
         """The class, the name and the identifier of connected equipment that the grid lacks."""
         imported = [*grid.get_identifiables().index, *grid.get_aliases().alias]
         known = {identifier.lstrip("_") for identifier in imported} | self.off

@@ -10,7 +10,7 @@ from jaxcse.grid.network import Identifier, Network, build_network
 from jaxcse.io.powsybl.branches import Branches, branch_columns
 from jaxcse.io.powsybl.buses import Buses
 from jaxcse.io.powsybl.injections import bus_columns
-from jaxcse.io.powsybl.library import Grid
+from jaxcse.io.powsybl.library import Iidm
 
 # pypowsybl's types of equipment that has terminals. One that a later version adds is refused.
 _MODELLED = (
@@ -22,7 +22,7 @@ _CONVERTERS = ("LINE_COMMUTATED_CONVERTER", "VOLTAGE_SOURCE_CONVERTER")  # Of a 
 
 
 def to_network(
-    grid: Grid,
+    grid: Iidm,
     name: str,
     buses: Buses,
     base_mva: float = 100.0,

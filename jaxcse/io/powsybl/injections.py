@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcse.grid.network import PQ, PV, SLACK
 from jaxcse.io.powsybl.buses import Buses, complex_column
-from jaxcse.io.powsybl.library import Grid, Table
+from jaxcse.io.powsybl.library import Iidm, Table
 
 
 class _Sources(NamedTuple):
@@ -23,7 +23,7 @@ class _Sources(NamedTuple):
     capacity_mw: Any = 0.0
 
 
-def bus_columns(grid: Grid, buses: Buses, base_mva: float) -> dict[str, np.ndarray]:
+def bus_columns(grid: Iidm, buses: Buses, base_mva: float) -> dict[str, np.ndarray]:
     """The arguments of `build_network` for buses and generators."""
 
     def total(table: Table, values: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ def bus_columns(grid: Grid, buses: Buses, base_mva: float) -> dict[str, np.ndarr
     }
 
 
-def _loads(grid: Grid) -> Iterator[tuple[Table, np.ndarray]]:
+def _loads(grid: Iidm) -> Iterator[tuple[Table, np.ndarray]]:
     """Each kind's table, and the MVA that its rows draw."""
     loads = grid.get_loads(all_attributes=True)
     yield loads, complex_column(loads, "p0", "q0")
@@ -76,7 +76,7 @@ def _loads(grid: Grid) -> Iterator[tuple[Table, np.ndarray]]:
     yield stations, _solved_or(stations, mw + 1j * abs(mw * np.tan(angle)))
 
 
-def _sources(grid: Grid) -> Iterator[_Sources]:
+def _sources(grid: Iidm) -> Iterator[_Sources]:
     table = grid.get_generators(all_attributes=True)
     mva = complex_column(table, "target_p", "target_q")
     yield _Sources(table, mva, table.voltage_regulator_on, table.max_p)
@@ -113,7 +113,7 @@ def _solved_or(table: Table, scheduled: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(solved), solved, scheduled)
 
 
-def _drawn_by_converters(grid: Grid, stations: Table) -> np.ndarray:
+def _drawn_by_converters(grid: Iidm, stations: Table) -> np.ndarray:
     """The scheduled MW of each station's HVDC line, without losses. A rectifier draws them."""
     lines = grid.get_hvdc_lines().reindex(stations.hvdc_line_id)
     is_first = lines.converter_station1_id.to_numpy(object) == stations.index.to_numpy(object)
@@ -121,7 +121,7 @@ def _drawn_by_converters(grid: Grid, stations: Table) -> np.ndarray:
     return np.where(is_first == first_rectifies, 1, -1) * lines.target_p.to_numpy(float)
 
 
-def _slacks(grid: Grid, buses: Buses, generator_bus: np.ndarray) -> list[int]:
+def _slacks(grid: Iidm, buses: Buses, generator_bus: np.ndarray) -> list[int]:
     """Where switches join several buses to the one that is marked, a generator's is preferred."""
     marked = set(grid.get_extensions("slackTerminal").bus_id) - {""}
     candidates = [k for k, merged in enumerate(buses.merged_id) if merged in marked]

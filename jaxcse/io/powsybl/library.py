@@ -12,7 +12,7 @@ from typing import Any
 from jaxcse.errors import InputError
 
 # pypowsybl and pandas are optional, so their types cannot be named here.
-Grid = Any  # A pypowsybl.network.Network
+Iidm = Any  # A pypowsybl.network.Network, whose model is called IIDM
 Table = Any  # One of its data frames, indexed by identifier
 
 
@@ -31,7 +31,7 @@ def import_pypowsybl(path: Path) -> ModuleType:
     return pypowsybl
 
 
-def load_grid(path: Path, kind: str, files: Mapping[str, bytes | str]) -> Grid:
+def load_grid(path: Path, kind: str, files: Mapping[str, bytes | str]) -> Iidm:
     """The grid in `files`. They go as an archive, so pypowsybl sees no other file of the folder,
     and gets text as UTF-8."""
     pypowsybl, archive = import_pypowsybl(path), io.BytesIO()
@@ -46,7 +46,7 @@ def load_grid(path: Path, kind: str, files: Mapping[str, bytes | str]) -> Grid:
 
 
 @contextmanager
-def in_physical_units(grid: Grid) -> Iterator[None]:
+def in_physical_units(grid: Iidm) -> Iterator[None]:
     """Have the grid's tables in ohms, siemens, kV, MW and degrees, whatever its owner chose."""
     chosen, grid.per_unit = grid.per_unit, False
     try:

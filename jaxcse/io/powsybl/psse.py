@@ -11,7 +11,7 @@ from jaxcse.grid.network import Identifier, Network
 from jaxcse.io.powsybl.branches import Branches, switches
 from jaxcse.io.powsybl.buses import Buses
 from jaxcse.io.powsybl.convert import to_network
-from jaxcse.io.powsybl.library import Grid, Table, load_grid
+from jaxcse.io.powsybl.library import Iidm, Table, load_grid
 from jaxcse.io.powsybl.records import Record, Records, find_misprint, raw_records, rawx_records
 from jaxcse.io.text import read_text
 
@@ -60,7 +60,7 @@ def read_rawx(path: Path, name: str) -> Network:
     return _network(path, name, records, load_grid(path, "PSS/E", {"case.rawx": text}))
 
 
-def _network(path: Path, name: str, records: Records, grid: Grid) -> Network:
+def _network(path: Path, name: str, records: Records, grid: Iidm) -> Network:
     _check(records)
     record_of = _match(records, grid)
     levels = grid.get_voltage_levels(attributes=["topology_kind"]).topology_kind
@@ -105,7 +105,7 @@ def _check(records: Records) -> None:
                 raise InputError(f"{record.place}: there is no bus {listing(unknown)}.")
 
 
-def _match(records: Records, grid: Grid) -> dict[str, Record]:
+def _match(records: Records, grid: Iidm) -> dict[str, Record]:
     """The record of each element of the grid. A record that has no element is refused."""
     unmatched = {element.replace(" ", ""): element for element in grid.get_identifiables().index}
     record_of = {}
@@ -123,7 +123,7 @@ def _match(records: Records, grid: Grid) -> dict[str, Record]:
 
 
 def _bus_names(
-    path: Path, grid: Grid, detailed: Any, at_nodes: Table, record_of: dict[str, Record]
+    path: Path, grid: Iidm, detailed: Any, at_nodes: Table, record_of: dict[str, Record]
 ) -> dict[str, Identifier]:
     """pypowsybl calls bus 7 B7. In the `detailed` voltage levels, which have substation data, it
     makes buses from the nodes and their switches. Each is numbered as most of its equipment is."""
@@ -187,7 +187,7 @@ def _switching_devices(records: list[Record], buses: Buses, base_mva: float) -> 
 
 
 def _departures(
-    records: Records, record_of: dict[str, Record], grid: Grid, network: Network
+    records: Records, record_of: dict[str, Record], grid: Iidm, network: Network
 ) -> dict[str, list[Any]]:
     """Each way in which pypowsybl's model is not quite the file's, and where."""
     shunts = grid.get_shunt_compensators()
