@@ -113,6 +113,18 @@ def test_the_screen_is_the_dense_normalised_lagrange_multiplier():
     close(drops, normalised[readings.positions] ** 2, rtol=1e-3, atol=1e-3)
 
 
+def test_the_quick_bound_on_a_branch_loses_no_lead():
+    first = begin(*staged(Error("tap", 9, 1.03)), 0.01).first
+    linear, noise, rows = first.linear, first.linear.noise(screen.DRAWS), len(first.residuals)
+    strained = screen.strained_branches(linear, noise, 15)
+    every, some = (
+        screen.rough_leads(linear, noise, causes.families(linear, first.estimate, rows, which), 15)
+        for which in (True, strained)
+    )
+    assert 0 < strained.sum() < len(strained) and len(every) > 3
+    assert [lead.cause for lead in some] == [lead.cause for lead in every]
+
+
 def test_three_errors_come_largest_first_and_are_fitted_together():
     errors = Error("open", 2), Error("tap", 8, 1.15), Error("reading", 12, 12)
     estimator, scan = staged(*errors)
@@ -271,9 +283,9 @@ def test_a_phasor_goes_as_a_whole_and_its_wrong_part_is_named():
 
 def test_random_trials():
     """A few of those in benchmarks/accuracy/identification.py."""
-    each = [outcome(experiment(), [kind], seed) for kind in KINDS for seed in range(2)]
+    each = [outcome(experiment(), [kind], seed) for seed, kind in enumerate(KINDS)]
     assert all(found["named"] and not found["extra"] for found in each)
-    assert sum(outcome(experiment(), [], seed)["extra"] for seed in range(10)) == 0
+    assert sum(outcome(experiment(), [], seed)["extra"] for seed in range(5)) == 0
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ from jaxcse.planning.options import Options
 NAMED = 3  # Readings, and causes
 NO_CAUSE = (
     "No one common fault explains it. Check the signs, units and sigmas of the readings, and the "
-    "taps and switches near the worst. jaxcse.remove_bad_data finds several gross errors."
+    "taps and switches near the worst. jaxcse.remove_bad_data finds several gross errors, and "
+    "jaxcse.identify_errors a wrong switch, tap or impedance too."
 )
 
 

@@ -70,13 +70,16 @@ def against_zero(scan: Measurements, rows: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def families(linear: Linearisation, estimate: Estimate, rows: int) -> list[Family]:
-    """Every cause that could be added to an estimate's model. Only the first `rows` are real."""
+def families(
+    linear: Linearisation, estimate: Estimate, rows: int, strained: np.ndarray | bool = True
+) -> list[Family]:
+    """Every cause that could be added to an estimate's model. Only the first `rows` are real. An
+    ordinary branch that is closed has none unless it is `strained`."""
     idle = idle_residuals(estimate) ** 2
     found = [
         *_readings(linear, estimate, idle, rows),
-        *_switches(linear, estimate, idle),
-        *_parameters(linear, estimate.network),
+        *_switches(linear, estimate, idle, strained),
+        *_parameters(linear, estimate.network, strained),
         _zero_injections(linear),
     ]
     return [family for family in found if len(family.positions)]
@@ -84,7 +87,7 @@ def families(linear: Linearisation, estimate: Estimate, rows: int) -> list[Famil
 
 def closing(linear: Linearisation, estimate: Estimate, branch: int) -> Family:
     """The one cause that closes a branch which is open."""
-    _, ordinary = _switches(linear, estimate, idle_residuals(estimate) ** 2)
+    _, ordinary = _switches(linear, estimate, idle_residuals(estimate) ** 2, False)
     return ordinary.member(int(np.searchsorted(ordinary.positions, branch)))
 
 
@@ -113,7 +116,9 @@ def _released(linear: Linearisation, kind: str, positions: np.ndarray, parts: np
     return Family(kind, positions, parts, directions, np.zeros(len(positions)))
 
 
-def _switches(linear: Linearisation, estimate: Estimate, idle: np.ndarray) -> Iterator[Family]:
+def _switches(
+    linear: Linearisation, estimate: Estimate, idle: np.ndarray, strained: np.ndarray | bool
+) -> Iterator[Family]:
     """Switching a branch changes its series current by any amount, and its charging by the whole.
     A closed coupler's current is free as it is: there, Ohm's law may fail by any amount."""
     network, places = estimate.network, linear.places
@@ -122,7 +127,7 @@ def _switches(linear: Linearisation, estimate: Estimate, idle: np.ndarray) -> It
     k = np.flatnonzero(is_coupler)
     yield _released(linear, STATUS, k, places.couplers[k])._replace(relief=relief[k])
 
-    k = np.flatnonzero(~is_coupler & (relief > -np.inf))
+    k = np.flatnonzero(~is_coupler & (relief > -np.inf) & (strained | ~closed))
     own, (u_from, u_to) = _rows_of(network, k), _end_voltages(linear, network, k)
     size = ANY_SIZE / np.where(closed[k], np.minimum(np.hypot(own.r, own.x), 1), 1)
     series = np.stack([-np.exp(1j * own.shift) / own.tap * size, size], 1)
@@ -150,8 +155,10 @@ def _relief(linear: Linearisation, estimate: Estimate, idle: np.ndarray) -> np.n
     return np.where(network.in_service, -loss, gain)
 
 
-def _parameters(linear: Linearisation, network: Network) -> Iterator[Family]:
-    ordinary = np.asarray(network.in_service) & (linear.places.couplers[:, 0] < 0)
+def _parameters(
+    linear: Linearisation, network: Network, strained: np.ndarray | bool
+) -> Iterator[Family]:
+    ordinary = np.asarray(network.in_service) & (linear.places.couplers[:, 0] < 0) & strained
     for kind, chosen in (TAP, ordinary & _is_transformer(network)), (IMPEDANCE, ordinary):
         k, root = np.flatnonzero(chosen), np.linalg.cholesky(FITTED[kind][1])
         directions = GENEROUS * root.T @ current_slopes(linear, network, kind, k)

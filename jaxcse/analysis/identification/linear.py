@@ -92,8 +92,7 @@ class Linearisation:
 
         entries = []
         for ports, slopes in zip(places.ports, self._tangent.slopes, strict=True):
-            slopes = slopes if isinstance(slopes, list | tuple) else np.asarray(slopes)
-            by_port = np.stack([np.asarray(slope) for slope in slopes[: 2 * len(ports)]], 1)
+            by_port = np.asarray(slopes)[: 2 * len(ports)].T
             entries += by_port.real, by_port.imag
         matrix = np.concatenate(entries, axis=None), places.columns, places.starts
         self._slopes = sparse.csr_array(matrix, (places.parts, places.feeds.shape[0]))

@@ -18,6 +18,7 @@ from jaxcse.analysis.identification.linear import AT_ONCE, Linearisation, Noise
 DRAWS = 24  # A rough drop is then below half of the exact one once in 400 times
 ROUGH_SHARE = 0.6  # Of the leader's. The rough drops of rivals err alike, so this is ample
 MOST_LEADS = 200
+RESOLUTION = 1e7  # Rounding hides a sigma that is so many times below the largest of its branch
 HEAD_START = 1.05  # For a cause with nothing to fit, whose trial is one estimate
 
 
@@ -64,6 +65,16 @@ class Queue:
         ]
 
 
+@np.errstate(all="ignore")
+def strained_branches(linear: Linearisation, noise: Noise, least: float) -> np.ndarray:
+    """Whether any currents at all, at each branch's ends, would bring a rough drop above `least`.
+    If none would, then nor does its state, its tap or its impedance."""
+    size = np.sqrt(np.einsum("nii->n", noise.by_branch)) + np.finfo(float).tiny ** 0.25
+    scale = RESOLUTION / size[:, None]
+    pull = scale * linear.force[linear.places.parts :].reshape(-1, 4)
+    return ~(_quadratic(pull, noise.by_branch * scale[:, None] ** 2) <= least)
+
+
 def rough_leads(
     linear: Linearisation, noise: Noise, families: list[Family], least: float
 ) -> list[Lead]:
@@ -87,9 +98,14 @@ def exact_drop(linear: Linearisation, alone: Family) -> float:
 
 @np.errstate(all="ignore")  # What overflows is a drop of NaN, and no lead
 def _drops(linear: Linearisation, family: Family, variance: np.ndarray) -> np.ndarray:
-    """g (V + 1)^-1 g for many small V, by Gaussian elimination. The 1 is the errors' prior."""
     pull = np.einsum("nkw,nw->nk", family.directions, linear.force[family.index])
-    variance, total = variance + np.eye(pull.shape[1]), family.relief.astype(float)
+    return family.relief + _quadratic(pull, variance)
+
+
+@np.errstate(all="ignore")
+def _quadratic(pull: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """g (V + 1)^-1 g for many small V, by Gaussian elimination. The 1 is the errors' prior."""
+    pull, variance, total = pull.copy(), variance + np.eye(pull.shape[1]), np.zeros(len(pull))
     for k in range(pull.shape[1]):
         pivot = np.maximum(variance[:, k, k], 1)
         total += pull[:, k] ** 2 / pivot

@@ -20,6 +20,7 @@ from jaxcse.analysis.identification.screen import (
     Queue,
     exact_drop,
     rough_leads,
+    strained_branches,
 )
 from jaxcse.analysis.identification.trials import Trial, Trials, rows_of
 from jaxcse.measurements.layout import Kind
@@ -132,16 +133,7 @@ class Search:
     def _confirm(self, base: Trial, linear: Linearisation, tried: list[Candidate]) -> None:
         """Estimate with each cause that the screen puts within reach of the leader, best first."""
         threshold, known = self._threshold(1), {*base.corrections, *(each.cause for each in tried)}
-        families = causes.families(linear, base.estimate, self.rows)
-        least = ROUGH_SHARE * (threshold - REACH)
-        leads = rough_leads(linear, self._noise_for(base, linear), families, least)
-        if base.status == Status.UNOBSERVABLE:
-            # Only a further branch can cure that. Cutting off the blind buses would just hide it.
-            is_open = ~np.asarray(base.estimate.network.in_service)
-            leads = [
-                e for e in leads if e.cause.kind == causes.STATUS and is_open[e.cause.position]
-            ]
-        queue, first = Queue(linear, leads, known), len(tried)
+        queue, first = Queue(linear, self._leads(base, linear), known), len(tried)
         leader: Candidate | None = None
 
         def attempt(entry: tuple[float, Lead]) -> Candidate:
@@ -170,6 +162,18 @@ class Search:
                 return
             with ThreadPoolExecutor(len(batch)) as pool:
                 tried += pool.map(attempt, batch)
+
+    def _leads(self, base: Trial, linear: Linearisation) -> list[Lead]:
+        noise, least = self._noise_for(base, linear), ROUGH_SHARE * (self._threshold(1) - REACH)
+        strained = strained_branches(linear, noise, least)
+        families = causes.families(linear, base.estimate, self.rows, strained)
+        leads = rough_leads(linear, noise, families, least)
+        if base.status != Status.UNOBSERVABLE:
+            return leads
+        # Only a further branch can cure that. Cutting off the blind buses would just hide it.
+        opened = np.flatnonzero(~np.asarray(base.estimate.network.in_service)).tolist()
+        closings = {Cause(causes.STATUS, k) for k in opened}
+        return [lead for lead in leads if lead.cause in closings]
 
     def _noise_for(self, base: Trial, linear: Linearisation) -> Noise:
         """A correction hardly changes the forces' variances, except right beside it. So once the
