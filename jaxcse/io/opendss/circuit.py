@@ -1,18 +1,20 @@
 """Solve the engine's circuit, and copy out its nodes and its elements, in volts and amperes."""
 
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcse.errors import InputError
+from jaxcse.errors import InputError, listing
 from jaxcse.grid.grounding import GROUND
 from jaxcse.io.opendss.script import solve
 
 MOST_NODES = 1_000_000
-TOLERANCE = 1e-10  # Per unit, of the last solution, with the controls as they were left
-SETTLED = 1e-6  # Rounding may keep the steps above that tolerance, but not above this one
+# Per unit, of a last solution with the controls as they were left. Rounding or a kink in a load's
+# model may keep the steps above the first. The last is OpenDSS's default.
+TOLERANCES = 1e-10, 1e-8, 1e-6, 1e-4
 NO_CURRENT = 1e-7  # In siemens. An opened branch with less is out of service; with more, it charges
 
 _MISSING = -2  # A node that only a disabled element has
@@ -58,13 +60,13 @@ def read_circuit(dss: Any, path: Path) -> Solved:
     position = {name: k for k, name in enumerate(names)}
     voltage, branches, devices = _complex(circuit.YNodeVarray), {}, []
     element = circuit.ActiveCktElement
-    for name in _each(dss, "TPCClass"):
+    for name in _each(dss, "TPCClass", path):
         if element.Enabled:
             nodes = _nodes(element, position)
             devices.append(Device(name, nodes, _complex(element.Currents).reshape(nodes.shape)))
 
     idle = []
-    for name in _each(dss, "TPDClass"):
+    for name in _each(dss, "TPDClass", path):
         branches[name] = _branch(circuit, name, position, True) if element.Enabled else None
         if (found := branches[name]) is None or abs(found.admittance).max() < NO_CURRENT:
             idle.append(name)
@@ -77,7 +79,7 @@ def read_circuit(dss: Any, path: Path) -> Solved:
 
 def _settle(dss: Any, path: Path) -> None:
     solution = dss.ActiveCircuit.Solution
-    for tolerance in (TOLERANCE, SETTLED) if solution.Converged else ():
+    for tolerance in TOLERANCES if solution.Converged else ():
         dss.Text.Command = f"set controlmode=off tolerance={tolerance}"
         solve(dss)
         if solution.Converged and np.isfinite(dss.ActiveCircuit.YNodeVarray).all():
@@ -85,12 +87,15 @@ def _settle(dss: Any, path: Path) -> None:
     raise InputError(f"{path}: OpenDSS finds no power flow for the circuit.")
 
 
-def _each(dss: Any, family: str) -> Iterator[str]:
+def _each(dss: Any, family: str, path: Path) -> Iterator[str]:
     """Make each element of a family of classes the active one, disabled or not."""
     for kind in dss.Classes:
         dss.SetActiveClass(kind)
         if dss.ActiveClass.ActiveClassParent == family and dss.ActiveClass.Count:
-            for name in dss.ActiveClass.AllNames:
+            names = Counter(dss.ActiveClass.AllNames)
+            if twice := [f"{kind}.{name}" for name, count in names.items() if count > 1]:
+                raise InputError(f"{path}: more than one element is called {listing(twice)}.")
+            for name in names:
                 dss.ActiveCircuit.SetActiveElement(whole := f"{kind}.{name}".lower())
                 yield whole
 

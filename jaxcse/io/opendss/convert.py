@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse import csgraph
 
-from jaxcse.errors import InputError, listing
+from jaxcse.errors import InputError, listing, warn
 from jaxcse.grid.feeder import Feeder, FeederTopology
 from jaxcse.grid.grounding import GROUND, NEAR_GROUND, Elements, find_grounding
 from jaxcse.grid.network import PQ, SLACK
@@ -16,6 +16,7 @@ from jaxcse.io.opendss.circuit import Branch, Device, Solved
 BASE_MVA = 1.0  # Of one conductor
 OPEN = 1e-11  # Siemens. The engine leaves 1e-12 at a conductor that is open
 NO_POWER = 1e-12  # Per unit: what rounding leaves of a load of 0
+UNBALANCED = 1e-3  # Of the largest power. The loosest tolerance that we accept leaves less
 _WOUND = "transformer.", "autotrans."
 
 
@@ -49,7 +50,9 @@ def to_feeder(solved: Solved) -> Feeder:
     sites, phases = zip(*(name.rsplit(".", 1) for name in solved.node_names), strict=True)
     site_ids = {name: k for k, name in enumerate(dict.fromkeys(sites))}
     site = np.array([site_ids[name] for name in sites])
-    grounding = find_grounding(_elements(blocks, solved.devices, n), slack, voltage, kv, site)
+    elements = _elements(blocks, solved.devices, n)
+    _check_balance(solved, elements.closed, voltage)
+    grounding = find_grounding(elements, slack, voltage, kv, site)
 
     # The case's load says nothing of a neutral, of a dead bus, or of a plant that is idle.
     may_inject = np.isin(np.arange(n), _wired(solved.devices)) & (abs(voltage) < NEAR_GROUND)
@@ -95,6 +98,18 @@ def to_feeder(solved: Solved) -> Feeder:
         "setpoint": abs(voltage[slack]),
     }
     return Feeder(topology=topology, **jax.device_put(arrays))
+
+
+def _check_balance(solved: Solved, admittance: sparse.csr_array, voltage: np.ndarray) -> None:
+    """The matrices that we took must give the engine's solution back."""
+    drawn = _power(solved.devices, solved.voltage)
+    mismatch = abs(voltage * (admittance @ voltage).conj() + drawn)
+    allowed = UNBALANCED * abs(drawn).max() + 1e-6 + 1e-13 * abs(admittance.diagonal())
+    if len(wrong := np.flatnonzero(mismatch > allowed)):
+        warn(
+            f"{solved.path}: OpenDSS's solution leaves up to {1e3 * BASE_MVA * mismatch.max():.3g} "
+            f"kVA unbalanced, at bus {listing(solved.node_names[k] for k in wrong)}."
+        )
 
 
 def _conducts(branch: Branch) -> np.ndarray:

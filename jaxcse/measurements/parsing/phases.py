@@ -110,6 +110,8 @@ class _Places:
             branch = self._between(site, self._site(far), branch, circuit, phase)
         conductors = range(self.first[branch], self.first[branch + 1])
         site = self._end(branch, conductors, site, side)
+        if far >= 0 and site == self._site(far):
+            raise _Misplaced(f"the meter is at bus {ids[site]}, so that is not its to_bus")
         here = [c for c in conductors if self.site[self.bus[c]] == site]
         where = f"{self.topology.branch_ids[branch]} at bus {ids[site]}"
         conductor = here[self._choose([self.bus[c] for c in here], phase, span, where)]

@@ -1,0 +1,136 @@
+"""Loading a script: files from Windows, errors, and what a script may not do."""
+
+import os
+import sys
+
+import numpy as np
+import pytest
+from dss import DSS
+
+import jaxcse
+from jaxcse.io.opendss import script
+from tests.feeders.circuits import CIRCUITS, HEAD, TAIL
+
+BODY = CIRCUITS["laterals"]
+AFTER_HEAD = HEAD.count("\n") + 1
+
+
+def load(folder, text):
+    (folder / "Master.dss").write_text(text)
+    return jaxcse.load_network(folder / "Master.dss")
+
+
+def assert_same(feeder, other):
+    assert (feeder.bus_ids, feeder.branch_ids) == (other.bus_ids, other.branch_ids)
+    np.testing.assert_allclose(feeder.admittance, other.admittance, rtol=1e-12)
+    np.testing.assert_allclose(feeder.load, other.load, rtol=1e-8)
+
+
+def test_files_from_windows_load(small, tmp_path, monkeypatch):
+    (parts := tmp_path / "My Parts" / "Deep").mkdir(parents=True)
+    (parts.parent / "Head.DSS").write_text(
+        f"! Caf\xe9\n{HEAD}Redir deep\\BODY", "cp1252", newline="\r\n"
+    )
+    shape = (
+        "New LoadShape.day npts=2 mult=(file=..\\DAY.csv)\nnew loadshape.b npts=2 csv=..\\day.CSV\n"
+    )
+    (parts / "body.dss").write_text(f"/* one\nnew nonsense\n*/\n{BODY}{shape}\x1a", "utf-16")
+    (parts.parent / "Day.csv").write_text("0.5\n1\n")
+    text = f'var @head="my parts\\HEAD.dss"\nRedirect @head ! All\n{TAIL}'
+    (tmp_path / "RUN.DSS").write_text(text, "utf-8-sig")
+    monkeypatch.chdir(parts)
+    assert_same(jaxcse.load_network("../../RUN.DSS"), small("laterals")[0])
+
+
+def test_compile_moves_to_its_folder_and_redirect_does_not(small, tmp_path):
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "sub/head.dss").write_text(HEAD)
+    (tmp_path / "sub/body.dss").write_text(BODY + TAIL)
+    assert_same(load(tmp_path, "compile (sub/head.dss)\nredirect body.dss"), small("laterals")[0])
+    with pytest.raises(jaxcse.InputError, match=r"line 2: there is no file 'body.dss'"):
+        load(tmp_path, "redirect sub/head.dss\nredirect body.dss")
+
+
+def test_a_script_writes_nothing_and_runs_nothing(small, tmp_path, monkeypatch):
+    (work := tmp_path / "work").mkdir()
+    monkeypatch.chdir(work)
+    flags = DSS.AllowEditor, DSS.AllowChangeDir, DSS.AllowDOScmd
+    reports = f"""\
+set datapath="{tmp_path}" recorder=yes tracecontrol=yes editor=touch
+new loadshape.day npts=2 mult=[0.5 1] action=dblsave
+new energymeter.head element=line.trunk
+new monitor.head element=line.trunk
+pvsystem.roof.debugtrace=yes
+set demandinterval=true
+solve mode=yearly number=3
+show voltages
+exp voltages {tmp_path}/voltages.csv
+save circuit dir={tmp_path}/saved
+plot profile
+buscoords missing.csv
+doscmd touch {tmp_path}/ran
+"""
+    with pytest.warns(
+        jaxcse.JaxcseWarning, match=r"Master.dss, line \d+: the shell command was not"
+    ):
+        assert_same(load(tmp_path, HEAD + BODY + TAIL + reports), small("laterals")[0])
+    assert sorted(each.name for each in tmp_path.rglob("*")) == ["Master.dss", "work"]
+    assert os.getcwd() == str(work)
+    assert flags == (DSS.AllowEditor, DSS.AllowChangeDir, DSS.AllowDOScmd)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("new line.bad bus1=mid bus2=x linecode=nothing", "OpenDSS says.*nothing"),
+        ("new line.bad bus1=mid colour=red", "OpenDSS says.*colour"),
+        ("frobnicate all", "'frobnicate' is not a command"),
+        ("set frobs=2", "'frobs' is not an option"),
+        ("redirect master.dss", "master.dss is already being read"),
+        ("new loadshape.a npts=1 mult=(file=gone.csv)", "there is no file 'gone.csv'"),
+        ("new generator.g bus1=mid model=6 usermodel=mine", "a user-written model is a program"),
+        ("new loadshape.a/../../b npts=1 mult=[1] action=dblsave", "a name may not hold"),
+    ],
+)
+def test_an_error_has_its_file_and_line(tmp_path, line, cause):
+    (tmp_path / "part.dss").write_text(f"{HEAD}{line}\n")
+    with pytest.raises(jaxcse.InputError, match=rf"part.dss, line {AFTER_HEAD}: {cause}"):
+        load(tmp_path, "redirect part.dss")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("! Nothing", "defines no circuit"),
+        (HEAD + "set allowduplicates=yes\nnew load.farm bus1=mid", "more than one.*Load.farm"),
+        ("new circuit.bare", "no line and no transformer"),
+        (HEAD + "new load.huge bus1=mid kv=11 kw=1e6 vminpu=0 vlowpu=0\n" + TAIL, "no power flow"),
+    ],
+)
+def test_a_circuit_that_cannot_be_used_is_refused(tmp_path, text, cause):
+    with pytest.raises(jaxcse.InputError, match=f"Master.dss: .*{cause}"):
+        load(tmp_path, text)
+
+
+def test_the_lines_are_limited(tmp_path, monkeypatch):
+    monkeypatch.setattr(script, "MOST_LINES", 5)
+    with pytest.raises(jaxcse.InputError, match="line 6: the script is over the limit of 5 lines"):
+        load(tmp_path, HEAD)
+
+
+@pytest.mark.parametrize("name", ["delta-wye", "centre tap"])
+def test_missing_bases_come_from_the_ratings(small, tmp_path, name):
+    found = load(tmp_path, HEAD + CIRCUITS[name]).topology.base_kv
+    np.testing.assert_allclose(found, small(name)[0].topology.base_kv, rtol=1e-3)
+
+
+def test_distances_follow_the_lines(small):
+    feeder = small("laterals")[0]
+    distance = dict(zip(feeder.bus_ids, feeder.topology.distance_km, strict=True))
+    assert [distance[bus] for bus in ("grid.1", "mid.2", "fork.1", "hut.3")] == [0, 2.5, 3.2, 3.6]
+
+
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "dss", None)
+    with pytest.raises(jaxcse.JaxcseError, match="install the `opendss` extra"):
+        load(tmp_path, HEAD)
