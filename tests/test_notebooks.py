@@ -48,6 +48,16 @@ np.testing.assert_allclose(sparse_step, dense_step, rtol=0, atol=1e-10)
 np.testing.assert_allclose(solution[partner].conj(), solution, rtol=1e-9, atol=1e-9)
 np.testing.assert_allclose(x, default.voltage, rtol=0, atol=1e-6)
 """,
+    "8_wrong_switch_and_tap": """
+assert caught[0].category is jaxcse.JaxcseWarning and cleaned.removed
+assert cleaned.estimate.plausible and cleaned.estimate.flow_from[line].real > 0.3
+results = switch, tap, several, unsure
+assert [sorted((s.kind, s.element) for s in found.suspects) for found in results] == [
+    [("status", 4)], [("tap", 10)], [("reading", 64), ("status", 4), ("tap", 10)], [("tap", 14)]
+]
+assert abs(tap.suspects[0].value - 0.982) < 0.01
+assert "reading" in [rival.kind for rival in unsure.suspects[0].rivals]
+""",
 }
 
 every_notebook = pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 from benchmarks.speed import against_peer, kernel, report, studies, waiting
+from benchmarks.speed.identification import one_error
 from benchmarks.speed.power_flows import power_flows
 from benchmarks.speed.stages import stages
 from benchmarks.speed.timing import Row
@@ -22,6 +23,7 @@ PARTS = {
     "command": against_peer.command,
     "huge": studies.huge_network,
     "transforms": studies.transforms,
+    "identify": one_error,
     "backend": studies.jax_backend,
     "memory": studies.memory,
     "pandapower": against_peer.pandapower,
