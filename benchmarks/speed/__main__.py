@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from benchmarks.speed import against_peer, kernel, report, studies, waiting
+from benchmarks.speed import absolute, against_peer, kernel, report, studies, waiting
 from benchmarks.speed.identification import one_error
 from benchmarks.speed.power_flows import power_flows
 from benchmarks.speed.stages import stages
@@ -24,6 +24,7 @@ PARTS = {
     "huge": studies.huge_network,
     "transforms": studies.transforms,
     "identify": one_error,
+    "absolute": absolute.cost,
     "backend": studies.jax_backend,
     "memory": studies.memory,
     "pandapower": against_peer.pandapower,

@@ -25,6 +25,7 @@ from jaxcse.planning.padding import pad_network, pad_scan
 from jaxcse.planning.plan import Admittances, Plan, Switching
 from jaxcse.planning.setup import Setup, make_setup
 from jaxcse.solving import network as traced
+from jaxcse.solving.absolute.solve import LEAST_ABSOLUTE, absolute_optimum
 from jaxcse.solving.census import Cache, Inputs
 from jaxcse.solving.implicit import optimum
 from jaxcse.solving.results import Fit, fit
@@ -45,7 +46,8 @@ class Estimator(eqx.Module):
         backend: "native" for the C kernel, "jax" for pure JAX, or "auto" for the former on a CPU.
         tolerance: Bounds the last step, and the error that it leaves, in per unit.
         max_iterations: The limit on the steps, those of a second attempt included.
-        loss: "squared", or "huber", which is linear beyond `huber_threshold` sigmas.
+        loss: "squared"; "huber", which is linear beyond `huber_threshold` sigmas; or "absolute",
+            the sum of the weighted residuals' sizes, which has no derivatives or error bars.
         constraint: Zero injections hold the "current" at 0, or the "power". The default is the
             current for "cec", and the power for the other methods.
         weights: "sigma" for 1 / sigma^2, or "paper" for 1 on SCADA and 5 on PMU readings.
@@ -171,6 +173,7 @@ class Estimator(eqx.Module):
         call, and this too works under `jit`, `vmap` and `grad`.
         """
         refuse_traced("The chi-square test", level=level)
+        statistics.require_error_bars("diagnose", self._setup.options)
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, not {level}.")
         return diagnose(_solve(self, scan, network, start, throw), level)
@@ -259,6 +262,10 @@ def _solve(
         cache = cache.for_another_network(switched=described[1] is not setup.switching)
     inputs = Inputs(pad_scan(plan, scan), *described)
     solution = (SOLVE if is_direct() else optimum)(setup, plan, inputs, start, cache)
+    if setup.options.loss == "absolute":
+        solution = (LEAST_ABSOLUTE if is_direct() else absolute_optimum)(
+            setup, plan, inputs, solution
+        )
 
     if throw and isinstance(solution.report, jax.core.Tracer):
         solution = failure.raise_if_failed(solution)

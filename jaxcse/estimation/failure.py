@@ -43,7 +43,7 @@ def explain(
     if status == Status.UNOBSERVABLE:
         return ConvergenceError(ILL_CONDITIONED)
     count = int(report.iterations)
-    size = np.asarray(solution.steps)[count - 1]
+    size = np.asarray(solution.steps)[min(count, setup.options.max_iterations) - 1]
     return ConvergenceError(
         f"{status.advice} Step {count}, the last, changed a voltage by {size:.2g} pu."
     )

@@ -73,6 +73,8 @@ class Solved:
                 )
             case "steps":
                 return trim(solution.steps, self.setup.options.max_iterations)
+            case "objective" if self.setup.options.loss == "absolute":
+                return small(lambda residual: abs(residual).sum(), self.field("residual"))
             case "last_iterate":
                 return trim(self.fit.voltage, buses)
             case "residual" | "used":
@@ -97,7 +99,7 @@ class Estimate:
         status: A `Status`.
         iterations: The steps taken; `factorizations` of them factored the matrix.
         steps: The largest change of a voltage in each step, followed by NaN.
-        objective: The sum of the squared weighted residuals.
+        objective: The sum of the squared weighted residuals, or of their sizes if that is the loss.
         residual: (reading - model) / sigma, for each row; 0 where the row is not `used`.
         used: Whether each row is present, and on a live part of the network.
         degrees_of_freedom: Readings and constraints, less unknowns.
@@ -155,8 +157,14 @@ class Estimate:
 
     @property
     def p_value(self) -> Array:
-        """The chance of so large an objective if the sigmas and the network are right."""
-        return _p_value(self.objective, self.degrees_of_freedom)
+        """The chance of so large an objective if the sigmas and the network are right. Under the
+        absolute loss it is an upper bound."""
+        squares = self.objective
+        if (
+            self._setup.options.loss == "absolute"
+        ):  # The least squares are no less, by Cauchy-Schwarz
+            squares = small(lambda a, used: a**2 / used.sum(-1).clip(1), squares, self.used)
+        return _p_value(squares, self.degrees_of_freedom)
 
     @property
     def plausible(self) -> Array:
@@ -266,7 +274,7 @@ class Estimate:
         size = abs(np.asarray(self.voltage))
         is_live = size * self.network.topology.nominal_vm > 0
         live = size[is_live] if is_live.any() else size
-        if misfit(self, self._setup.options).alarming:
+        if self._setup.options.loss != "absolute" and misfit(self, self._setup.options).alarming:
             said += ", but implausible, as the readings cannot all be true"
         elif not self.plausible:
             said += ", but implausible"

@@ -29,12 +29,18 @@ def require_options(purpose: str, options: Options, **allowed: Sequence[str]) ->
             raise InputError(f'{purpose} needs an Estimator with {wanted}, not "{chosen}".')
 
 
+def require_error_bars(purpose: str, options: Options) -> None:
+    """Those of least squares do not hold for the absolute loss, even nearly."""
+    require_options(purpose, options, loss=["squared", "huber"])
+
+
 def log_likelihood(solved: Solved) -> Array:
     require_options("log_likelihood", solved.setup.options, loss=["squared"], weights=["sigma"])
     return likelihood.log_likelihood(solved.setup, solved.plan, solved.point)
 
 
 def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
+    require_error_bars("covariance", solved.setup.options)
     if not callable(quantity):
         kind = type(quantity).__name__
         raise InputError(f"quantity must be a function of an Estimate, not a {kind}.")

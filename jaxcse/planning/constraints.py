@@ -31,12 +31,16 @@ ORDINARY_WEIGHT = 0.005**-2  # That of a common voltmeter
 CONSTRAINED_STIFFNESS = 1e10
 CAPPED_STIFFNESS = 1e5
 
+# The absolute loss spreads the weights further, and so leaves less room for stiff readings.
+# A lower limit saves a few steps, but doubles the fill of the factor.
+CONSTRAINED_UNDER_ABSOLUTE = 1e8
+
 # People write a tiny sigma for "exact". So a constrained reading with no more than this is exact.
 EXACT_SIGMA = 1e-8
 
 VANISHING_SIGMA = 1e-150  # A smaller one has no weight that a float can hold
 
-# A robust loss does not apply to constrained readings, so under one only these count as such.
+# Huber's loss does not apply to constrained readings, so under it only these count as such.
 NEARLY_EXACT_SIGMA = 1e-7
 
 
@@ -71,11 +75,12 @@ def constrain(
     stiffness = (np.concatenate(sizes) / np.maximum(np.concatenate(sigmas), 1e-200)) ** 2
     base = _base_weight(stiffness, np.concatenate([m.ports.max(1) < n_buses for m in tables]))
 
+    most = CONSTRAINED_UNDER_ABSOLUTE if options.loss == "absolute" else CONSTRAINED_STIFFNESS
     found = []
     for meters, size, own in zip(tables, sizes, sigmas, strict=True):
-        scale, limit = size * unit_scale(base), size / np.sqrt(CONSTRAINED_STIFFNESS * base)
+        scale, limit = size * unit_scale(base), size / np.sqrt(most * base)
         limit = np.maximum(limit, np.minimum(scale, EXACT_SIGMA))
-        limit = np.minimum(limit, NEARLY_EXACT_SIGMA) if options.robust else limit
+        limit = np.minimum(limit, NEARLY_EXACT_SIGMA) if options.loss == "huber" else limit
         is_zero = (meters.source == Source.ZERO_INJECTION) & (options.method != "cne")
         chosen = (own <= limit) | (is_zero | (meters.source == Source.OHMS_LAW))[:, None]
         found.append(dataclasses.replace(meters, scale=chosen * scale))

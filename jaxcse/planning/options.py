@@ -10,7 +10,7 @@ CHOICES = {
     "method": ("cec", "cne", "rec"),
     "reference": ("auto", "slack"),
     "backend": ("auto", "native", "jax"),
-    "loss": ("squared", "huber"),
+    "loss": ("squared", "huber", "absolute"),
     "constraint": ("current", "power"),
     "weights": ("sigma", "paper"),
     "initial": ("auto", "flat"),
@@ -43,6 +43,10 @@ class Options:
         for name, choices in CHOICES.items():
             if not isinstance(chosen := getattr(self, name), str) or chosen not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, not {chosen!r}.")
+        if self.loss == "absolute" and self.method == "cne":
+            raise InputError(
+                'loss="absolute" holds zero injections exactly: method cannot be "cne".'
+            )
         for name in ("tolerance", "huber_threshold", "pseudo_weight"):
             number = getattr(self, name)
             if name == "pseudo_weight" and number is None:

@@ -223,3 +223,12 @@ def test_the_estimate_is_a_minimum_of_pandapowers_cost(spoilt, name):
     moves = 1e-7 * np.vstack([np.eye(len(found)), -np.eye(len(found))])
     assert cost(found) < min(cost(found + move) for move in moves)
     assert cost(found) < cost(state(spoilt.res_bus))
+
+
+def test_least_absolute_value_is_pandapowers(spoilt):
+    other = on_copy(theirs.estimate, spoilt, algorithm="lp", with_ortools=False)[1]
+    for arguments in ({"algorithm": "lp"}, {"algorithm": "opt", "estimator": "lav"}):
+        assert ours.estimate(spoilt, **arguments)
+        assert distance(spoilt.res_bus_est, other.res_bus_est) < 1e-6
+    ours.estimate(spoilt, loss="absolute")  # That heeds std_dev
+    assert distance(spoilt.res_bus_est, other.res_bus_est) > 1e-4

@@ -31,6 +31,8 @@ def estimate_and_warn(
 ) -> Estimate:
     """`estimator(scan, throw=throw, **call)`, outside any transform. If it does not converge, the
     error gains the likely cause. `varies_network` says whether the estimator takes `network=`."""
+    if options.loss == "absolute":  # The alarm and its search rest on sums of squares
+        return estimator(scan, throw=throw, **call)
     solve = partial(estimator, throw=False, **call)
     search = Search(solve, estimator.network, scan, options, varies_network)
     try:
