@@ -58,7 +58,8 @@ def known_network(network: Network) -> Any:
     """The network in NumPy. An array whose numbers a transform hides is replaced by one that has
     the structure of the case as it was built."""
     check_type("network", network, Network)
-    topology, arrays = network.topology, {}
+    topology = network.topology
+    arrays: dict[str, Any] = {}
     stand_ins = {
         "x": USUAL_REACTANCE * ~topology.case_is_short,
         "tap": 1,

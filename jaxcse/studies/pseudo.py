@@ -81,7 +81,7 @@ def _unread(case: Network, scan: Measurements, island: np.ndarray) -> np.ndarray
     injects |= np.delete(has, [*VOLTAGE_KINDS, Kind.CUSTOM], axis=0).any(axis=0)
     injects[topology.generator_bus] = True
     injects &= topology.nominal_vm > 0  # A neutral's current follows from those of its phases
-    fed = has[list(VOLTAGE_KINDS)].any(axis=0)
+    fed = has[list(VOLTAGE_KINDS)].sum(axis=0) > 0
     fed[topology.generator_bus[topology.generator_in_service]] = True
     return (~has[list(POWER_KINDS)] & ~phasor & injects & np.isin(island, island[fed])).T
 
