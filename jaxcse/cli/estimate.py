@@ -1,11 +1,12 @@
 """`jaxcse estimate`."""
 
 import argparse
+import dataclasses
 
 import numpy as np
 
 from jaxcse import __version__
-from jaxcse.cli import arguments, pictures, summary
+from jaxcse.cli import arguments, pictures, summary, taps
 from jaxcse.cli.console import Exit, Progress, complain, counted, say
 from jaxcse.cli.solving import Job, Solved
 from jaxcse.cli.summary import Facts
@@ -50,31 +51,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="if some buses are unobservable, estimate the others",
     )
+    parser.add_argument(
+        "--identify-errors",
+        action="store_true",
+        help="find and correct wrong readings, switches, taps, impedances and zero injections, and "
+        "write suspects.csv",
+    )
+    taps.add_arguments(parser)
     arguments.add_inputs(parser)
     arguments.add_options(parser)
 
 
 def run(given: argparse.Namespace) -> Exit:
-    if given.threshold is not None and not given.bad_data:
-        raise InputError("--threshold goes with --bad-data.")
-    if not given.out:
-        raise InputError("--out needs the name of a folder.")
-    if given.plot:
-        pictures.check_available()
+    _check_flags(given)
     network, times, scan = arguments.read_inputs(given)
     job = Job(
         network,
         arguments.read_options(given, network),
-        diagnose=not given.no_diagnosis,
+        diagnose=not given.no_diagnosis and given.loss != "absolute",
         bad_data=given.bad_data,
         threshold=given.threshold,
         observable_part=given.observable_part,
+        identify=given.identify_errors,
     )
     with open_results(given.out, [given.network, given.scan]) as results:
+        fitted = None if given.estimate_taps is None else taps.estimate_taps(job, scan, given)
+        if fitted is not None:
+            job = dataclasses.replace(job, network=fitted.network, fitted_taps=fitted.freedom)
+            results.append("taps", fitted.table)
         if times is None:
             facts, lines = _one(job, scan, results, given.plot)
         else:
             facts, lines = _series(job, times, scan, results, given.plot)
+        if fitted is not None:
+            facts, lines = facts | {"taps": fitted.facts()}, lines + fitted.lines()
         about = {"network": given.network, "scan": given.scan, "options": job.options}
         names = results.publish({"jaxcse_version": __version__, **about, **facts})
 
@@ -84,6 +94,21 @@ def run(given: argparse.Namespace) -> Exit:
         complain("error", "\n".join([f"No estimate for {counted(failed, 'scan')}.", *causes]))
         return Exit.NO_ESTIMATE
     return Exit.DONE
+
+
+def _check_flags(given: argparse.Namespace) -> None:
+    if given.threshold is not None and not given.bad_data:
+        raise InputError("--threshold goes with --bad-data.")
+    if given.identify_errors and given.bad_data:
+        raise InputError("--identify-errors finds bad data too, so leave out --bad-data.")
+    if given.loss == "absolute" and (given.bad_data or given.estimate_taps is not None):
+        flag = "--bad-data" if given.bad_data else "--estimate-taps"
+        raise InputError(f"{flag} needs error bars, which --loss absolute does not give.")
+    taps.check_flags(given)
+    if not given.out:
+        raise InputError("--out needs the name of a folder.")
+    if given.plot:
+        pictures.check_available()
 
 
 def _one(job: Job, scan: Measurements, results: Results, plot: bool) -> tuple[Facts, list[str]]:
@@ -126,5 +151,11 @@ def _write_tables(results: Results, solved: Solved, time: str | None = None) -> 
     if solved.cleaning is not None:
         rows = np.arange(len(solved.estimate.scan))
         found.measurements["removed"] = np.isin(rows, solved.cleaning.removed)
+    if (errors := solved.identification) is not None:
+        before, after = np.isnan([solved.estimate.scan.value, errors.measurements.value])
+        found.measurements["removed"] = after & ~before
+        suspects = errors.table()
+        when = {} if time is None else {"time": np.full(len(suspects["kind"]), time, object)}
+        results.append("suspects", when | suspects)
     for name, columns in found.items():
         results.append(name, columns)

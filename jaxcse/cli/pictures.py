@@ -22,10 +22,11 @@ def check_available() -> None:
 def save_scan(results: Results, solved: Solved) -> None:
     estimate, diagnosis = solved.estimate, solved.diagnosis
     graph = partial(plot.network, positions=plot.positions(estimate.network))
+    suspects = solved.identification.suspects if solved.identification else ()
     pictures: dict[str, tuple[Callable[..., Any], tuple[float, float]]] = {
         "voltages": (plot.voltages, canvas.CHART),
         "convergence": (plot.convergence, canvas.CHART),
-        "network": (graph, canvas.MAP),
+        "network": (partial(graph, suspects=suspects), canvas.MAP),
     }
     if isinstance(estimate.network, Feeder):
         pictures["profile"] = plot.profile, canvas.CHART

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from jaxcse.analysis.bad_data import Cleaning, remove_bad_data
+from jaxcse.analysis.identification.identify import identify_errors
+from jaxcse.analysis.identification.report import Identification
 from jaxcse.analysis.observability import survey
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import UnobservableError
@@ -30,6 +32,7 @@ class Solved(NamedTuple):
     diagnosis: Diagnosis | None = None
     cleaning: Cleaning | None = None
     unobservable_buses: tuple[Identifier, ...] = ()
+    identification: Identification | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,25 +43,27 @@ class Job:
     bad_data: bool
     threshold: float | None
     observable_part: bool
+    identify: bool
+    fitted_taps: float = 0.0  # The degrees of freedom that each scan gave to estimating them
 
     def one(self, scan: Measurements) -> Solved:
         """A failure raises."""
         kind = PartialEstimator if self.observable_part else OneOffEstimator
-        return self._solve(kind(self.network, scan, **self.options), scan, throw=True)
+        return self._less_taps(self._solve(kind(self.network, scan, **self.options), scan, True))
 
     def series(self, scans: Measurements) -> Iterator[Solved]:
         """One result for each scan, in order. A failure is only reported in its result."""
         scans = jax.device_get(scans)
         estimator = OneOffEstimator(self.network, every_reading(scans), **self.options)
         results: Iterator[Solved]
-        if self.bad_data:  # Each scan takes its own rounds
+        if self.bad_data or self.identify:  # Each scan takes its own rounds
             each = (pick(scans, k) for k in range(len(scans.value)))
             results = (self._solve(estimator, scan, throw=False) for scan in each)
         else:
             results = self._together(estimator, scans)
         for solved in results:
             failed = int(solved.estimate.status) != Status.CONVERGED
-            yield self._after_failure(estimator, solved) if failed else solved
+            yield self._after_failure(estimator, solved) if failed else self._less_taps(solved)
 
     def _solve(
         self, estimator: Estimator | PartialEstimator, scan: Measurements, throw: bool
@@ -67,6 +72,11 @@ class Job:
             cleaning = remove_bad_data(estimator, scan, threshold=self.threshold, throw=throw)
             estimate = dataclasses.replace(cleaning.estimate, scan=scan)
             solved = Solved(estimate, cleaning.diagnosis, cleaning)
+        elif self.identify:
+            found = identify_errors(estimator, scan, throw=throw)
+            diagnosis = found.diagnosis if self.diagnose else None
+            solved = Solved(dataclasses.replace(found.estimate, scan=scan), diagnosis)
+            solved = solved._replace(identification=found)
         elif self.diagnose:
             diagnosis = estimator.diagnose(scan, throw=throw)
             solved = Solved(diagnosis.estimate, diagnosis)
@@ -75,6 +85,13 @@ class Job:
         if isinstance(estimator, PartialEstimator):
             return solved._replace(unobservable_buses=estimator.observability.unobservable_buses)
         return solved
+
+    def _less_taps(self, solved: Solved) -> Solved:
+        if not (used := round(self.fitted_taps)):
+            return solved
+        left = np.maximum(np.asarray(solved.estimate.degrees_of_freedom) - used, 0)
+        estimate = dataclasses.replace(solved.estimate, degrees_of_freedom=left)
+        return solved._replace(estimate=estimate)
 
     def _together(self, estimator: Estimator, scans: Measurements) -> Iterator[Solved]:
         count = len(scans.value)

@@ -47,6 +47,8 @@ def scan_facts(solved: Solved) -> Facts:
         "vm_max_pu": float(live.max()),
         "unobservable_buses": blind,
     }
+    if solved.identification is not None:
+        facts["suspects"] = [str(suspect) for suspect in solved.identification.suspects]
     return facts | ({"bad_data": _bad_data(solved.cleaning)} if solved.cleaning else {})
 
 
@@ -103,7 +105,10 @@ def scan_lines(solved: Solved, facts: Facts) -> list[str]:
         if critical := int(np.asarray(solved.diagnosis.critical).sum()):
             lines.append(f"Errors cannot be seen in {counted(critical, 'critical reading')}")
     if solved.cleaning is not None:
-        lines += _first(str(solved.cleaning).splitlines())
+        lines += first_lines(str(solved.cleaning).splitlines())
+    if solved.identification is not None:
+        *findings, verdict = str(solved.identification).splitlines()
+        lines += [*first_lines(findings), verdict]
     return lines + [f"NOT PLAUSIBLE. {problem}" for problem in facts["problems"]]
 
 
@@ -130,6 +135,8 @@ def series_table(scans: list[Facts]) -> dict[str, np.ndarray]:
     columns["unobservable_buses"] = np.array([len(scan["unobservable_buses"]) for scan in scans])
     if "bad_data" in scans[0]:
         columns["removed"] = np.array([len(scan["bad_data"]["removed"]) for scan in scans])
+    if "suspects" in scans[0]:
+        columns["suspects"] = np.array([len(scan["suspects"]) for scan in scans])
     return columns | {"problems": np.array([" ".join(scan["problems"]) for scan in scans], object)}
 
 
@@ -149,17 +156,20 @@ def series_lines(network: Network, scans: list[Facts]) -> list[str]:
         removed = counted(sum(len(each["removed"]) for each in found), "reading")
         groups = counted(sum(len(each["ambiguous"]) for each in found), "group")
         lines.append(f"Removed {removed} as bad data, with {groups} of ambiguous suspects")
-    return lines + _first([f"NOT PLAUSIBLE at {_problems(scan)}" for scan in doubted])
+    if "suspects" in scans[0]:
+        each = [f"At time {scan['time']}: {said}" for scan in scans for said in scan["suspects"]]
+        lines += first_lines(each) or ["No error stands out."]
+    return lines + first_lines([f"NOT PLAUSIBLE at {_problems(scan)}" for scan in doubted])
 
 
 def failure_lines(scans: list[Facts]) -> list[str]:
-    return _first([f"At {_problems(scan)}" for scan in scans if scan["status"] != "converged"])
+    return first_lines([f"At {_problems(scan)}" for scan in scans if scan["status"] != "converged"])
 
 
 def _problems(scan: Facts) -> str:
     return f"time {scan['time']}: {' '.join(scan['problems'])}"
 
 
-def _first(lines: list[str]) -> list[str]:
+def first_lines(lines: list[str]) -> list[str]:
     rest = len(lines) - MOST_LINES
     return lines[:MOST_LINES] + [f"And {rest} more."] * (rest > 0)

@@ -19,7 +19,7 @@ from jaxcse.io.text import FilePath
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
-TABLES = "buses", "branches", "measurements", "times"
+TABLES = "buses", "branches", "measurements", "taps", "suspects", "times"
 PICTURES = "voltages", "residuals", "convergence", "network", "uncertainty", "profile", "times"
 FILES = (*(f"{name}.csv" for name in TABLES), *(f"{name}.png" for name in PICTURES), SUMMARY)
 DIGITS = 12
