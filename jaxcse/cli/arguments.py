@@ -28,11 +28,7 @@ OPTIONS: dict[str, tuple[type, str]] = {
     "backend": (str, "the C kernel or pure JAX; auto is the former on a CPU"),
     "tolerance": (float, "stop when a step changes no voltage by more, in pu"),
     "max_iterations": (int, "the limit on the steps"),
-<<<<<<< Updated upstream
-    "loss": (str, "huber and absolute give gross errors less weight"),
-=======
     "loss": (str, "huber gives gross errors less weight; absolute less still, with no error bars"),
->>>>>>> Stashed changes
     "huber_threshold": (float, "the residual, in sigmas, beyond which Huber's loss is linear"),
     "constraint": (str, "what a zero injection holds at 0 (default: current for cec, else power)"),
     "weights": (str, "1 / sigma^2, or the paper's 1 on SCADA and 5 on PMU readings"),
