@@ -1,8 +1,9 @@
 """How far an estimate can be trusted."""
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
+import jax
 from jax import Array
 
 from jaxcse._padding import trim
@@ -12,7 +13,10 @@ from jaxcse.inference.covariance import statistics
 from jaxcse.planning.padding import pad_network
 
 
-class Diagnosis(eqx.Module):
+# Not an Equinox module, whose construction would work out every field of the estimate.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
     """How far an estimate can be trusted. In per unit and radians; NaN if the estimate failed.
 
     Attributes:
@@ -38,7 +42,7 @@ class Diagnosis(eqx.Module):
     redundancy: Array
     critical: Array
     normalized_multiplier: Array
-    level: float = eqx.field(static=True)
+    level: float = dataclasses.field(metadata={"static": True})
     conductor_flow_sigma: Array | None = None
 
     @property

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse._arrays import add_at, by_part, direction_of, dot, take
-from jaxcse._fusion import together
 from jaxcse.grid.circuit import Parameters
 from jaxcse.kkt.blocks import along
 from jaxcse.measurements import functions
@@ -23,9 +22,10 @@ from jaxcse.planning.plan import Plan, Wiring
 from jaxcse.solving import network
 from jaxcse.solving.batching import choose
 from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
-from jaxcse.solving.problem import Inputs, by_row, pose
+from jaxcse.solving.problem import by_row
 from jaxcse.solving.program import Program, differentiable
 from jaxcse.solving.results import circuit_values
+from jaxcse.solving.solve import Point
 from jaxcse.solving.status import has_converged
 
 # A reading is critical if its residual has less than this share of its own variance, and a
@@ -33,13 +33,6 @@ from jaxcse.solving.status import has_converged
 CRITICAL = 1e-6
 CRITICAL_CONSTRAINT = 1e-9
 ROUNDING = 1e-14
-
-
-class Point(NamedTuple):
-    inputs: Inputs
-    x: Array
-    to_regular_point: Array
-    report: Array
 
 
 class Statistics(NamedTuple):
@@ -58,11 +51,11 @@ class Statistics(NamedTuple):
 def sound_states(lagrangian: Lagrangian, point: Point) -> list[Array]:
     """The optimum, and the state to linearise at. A failed scenario's may hold NaN, so are flat."""
     both, flat = (point.x, point.x + point.to_regular_point), lagrangian.problem.flat
-    return together([jnp.where(has_converged(point.report), x, flat) for x in both])
+    return [jnp.where(has_converged(point.report), x, flat) for x in both]
 
 
 def _invert(plan: Plan, point: Point) -> tuple[Lagrangian, Array, Ports, Array]:
-    lagrangian = Lagrangian(plan, pose(plan, point.inputs), robust=False)
+    lagrangian = Lagrangian(plan, point.problem(plan), robust=False)
     x, regular = sound_states(lagrangian, point)
     gain = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
     return lagrangian, x, gain, plan.solver.invert(lagrangian.factor(lagrangian.nodes(), gain))
@@ -81,11 +74,11 @@ def count_dependencies(plan: Plan, point: Point) -> tuple[Array, None]:
 def _statistics(plan: Plan, wiring: Wiring, parameters: Parameters, point: Point) -> Statistics:
     lagrangian, x, gain, inverse = _invert(plan, point)
     poison = jnp.where(has_converged(point.report), 1.0, jnp.nan)
-    own, u = together(plan.solver.diagonal(inverse)), take(x, plan.state_node)
+    own, u = plan.solver.diagonal(inverse), take(x, plan.state_node)
     at_bus, radial = [take(entry, plan.state_node) for entry in own], direction_of(u)
     vm_sigma = _root(along(at_bus, radial))
     va_sigma = _root(along(at_bus, 1j * radial) / jnp.where(u == 0, 1, dot(u, u)))
-    radial, *bus_sigmas = together((radial, vm_sigma * poison, va_sigma * poison))
+    bus_sigmas = vm_sigma * poison, va_sigma * poison
 
     tests, multiplier = [], jnp.zeros_like(u)
     for g, (group, y) in enumerate(zip(plan.groups, lagrangian.ports(x), strict=True)):
@@ -96,23 +89,20 @@ def _statistics(plan: Plan, wiring: Wiring, parameters: Parameters, point: Point
             lagrangian, g, y, gain[g], inverse, own, jnp.where(is_current, take(radial, bus), 1)
         )
         score = lax.complex(test[0][0], jnp.where(is_current, -test[0][1], test[0][1]))
-        test, at, score = together((test, jnp.where(is_zero, bus, -1), score))
         tests.append(test)
-        multiplier = add_at(multiplier, at, score)
+        multiplier = add_at(multiplier, jnp.where(is_zero, bus, -1), score)
     score, redundancy, critical = (by_row(plan, [test[k] for test in tests]) for k in range(3))
-    by_reading = together((score * poison, redundancy * poison, critical & (poison == 1)))
+    by_reading = score * poison, redundancy * poison, critical & (poison == 1)
 
     g = len(plan.groups)  # The ends of the branches: two currents, and then two voltages
     admittance = network.coefficients(plan, wiring, circuit_values(wiring.ports, parameters), g)
     ends = dataclasses.replace(plan.solver, groups=plan.solver.groups[g:]).sample([admittance], x)[
         0
     ]
-    flows = together(
-        [
-            by_part(_root, plan.solver.propagate(inverse, g, admittance, s)[0]) * poison
-            for s in _flow_slopes(ends, wiring.feeder is not None)
-        ]
-    )
+    flows = [
+        by_part(_root, plan.solver.propagate(inverse, g, admittance, jnp.asarray(s))[0]) * poison
+        for s in _flow_slopes(ends, wiring.feeder is not None)
+    ]
     return Statistics._make([*bus_sigmas, flows[0], flows[-1], multiplier * poison, *by_reading])
 
 
@@ -120,13 +110,9 @@ def _flow_slopes(ends: Columns, is_feeder: bool) -> tuple[Columns, ...]:
     """At the from ends and at the to ends. A feeder has them all in one: see `flow_group`."""
     if is_feeder:
         total = slopes(lambda y: functions.total_power(*jnp.split(jnp.stack(y, 1), 2, 1)), ends)
-        return (together(total),)
-    at_from, at_to, none = together(
-        [
-            *(slopes(lambda y: functions.power(*y), ends[k::2]) for k in (0, 1)),
-            [jnp.zeros_like(ends[0])] * 2,
-        ]
-    )
+        return (total,)
+    at_from, at_to = (slopes(lambda y: functions.power(*y), ends[k::2]) for k in (0, 1))
+    none = [jnp.zeros_like(ends[0])] * 2
     return [*at_from[:2], *none, *at_from[2:], *none], [*none, *at_to[:2], *none, *at_to[2:]]
 
 
@@ -146,7 +132,7 @@ def _test(
     force, tests = (summand.misfit(y) + multiplier) * axis.conj(), []
     if terms.softness is not None:  # The leverage of a weighted part is that without the multiplier
         gain = [*gain, *[jnp.zeros_like(force)] * 2]
-    gain = together([slope * axis.conj() for slope in gain])
+    gain = jnp.asarray(gain) * axis.conj()
     explained, magnitude = solver.propagate(inverse, g, lagrangian.problem.coefficients[g], gain)
     for part, direction in (jnp.real, axis), (jnp.imag, 1j * axis):
         variance = redundancy = 1 - part(explained)

@@ -23,8 +23,8 @@ from jaxcse.inference.linear import Linear, Misfits, lagrangian_value
 from jaxcse.planning.plan import Plan, Wiring
 from jaxcse.solving import network
 from jaxcse.solving.lagrangian import Lagrangian, Ports
-from jaxcse.solving.problem import Inputs, pose
 from jaxcse.solving.program import Program
+from jaxcse.solving.solve import Point
 
 
 class Adjustable(IntEnum):
@@ -75,16 +75,15 @@ def corrected(value: Any, sigma: Any, gain: Any, bias: Any) -> tuple[Any, Any]:
 def weigh_evidence(
     plan: Plan,
     wiring: Wiring,
-    inputs: Inputs,
+    point: Point,
     trial: Trial,
-    x: Array,
     sparsity: Sparsity,
     columns: Array,
     passes: Array,
 ) -> tuple[Evidence, None]:
-    """The `inputs` have the readings as they came, and x is the optimum of the `trial`. The matrix
+    """The `point` is the optimum of the `trial`, but has the readings as they came. The matrix
     gets so many `columns`, each from so many `passes` of a solve."""
-    lagrangian, ports, entries = _differentiate(plan, wiring, inputs, trial, x, sparsity)
+    lagrangian, ports, entries = _differentiate(plan, wiring, point, trial, sparsity)
     linear, summands, size = Linear.at(lagrangian, ports), lagrangian.summands, len(sparsity.kind)
 
     # Under a robust loss the problem is reweighted: `root` scales each part.
@@ -132,10 +131,10 @@ def weigh_evidence(
 
 
 def _differentiate(
-    plan: Plan, wiring: Wiring, inputs: Inputs, trial: Trial, x: Array, sparsity: Sparsity
+    plan: Plan, wiring: Wiring, point: Point, trial: Trial, sparsity: Sparsity
 ) -> tuple[Lagrangian, Ports, list[Array]]:
     """The trial's Lagrangian, the ports of x, and the entries of B."""
-    readings, in_jax = inputs.readings, plan.in_jax()
+    inputs, readings, in_jax = point.inputs, point.inputs.readings, plan.in_jax()
 
     def misfits(change: Array) -> Any:
         def moved(array: Array, kind: Adjustable) -> Array:
@@ -162,8 +161,8 @@ def _differentiate(
             readings=readings._replace(value=value, sigma=sigma),
             admittances=admittances,
         )
-        lagrangian = Lagrangian(in_jax, problem := pose(in_jax, adjusted))
-        return lagrangian.misfits(ports := lagrangian.ports(x)), (problem, ports)
+        lagrangian = Lagrangian(in_jax, problem := point._replace(inputs=adjusted).problem(in_jax))
+        return lagrangian.misfits(ports := lagrangian.ports(point.x)), (problem, ports)
 
     _, along, (problem, ports) = jax.linearize(misfits, jnp.zeros(len(sparsity.kind)), has_aux=True)
 

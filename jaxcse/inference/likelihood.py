@@ -28,9 +28,8 @@ from jax import Array
 
 from jaxcse._arrays import by_part, dot, take
 from jaxcse._compile import compiled, is_direct
-from jaxcse._fusion import together
 from jaxcse._padding import NOWHERE
-from jaxcse.inference.covariance import Point, sound_states
+from jaxcse.inference.covariance import sound_states
 from jaxcse.inference.linear import Linear, lagrangian_value, phasor_length
 from jaxcse.kkt.arrays import Elements, Factor
 from jaxcse.measurements.functions import Model
@@ -38,8 +37,9 @@ from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.solving.lagrangian import Lagrangian, Summand
-from jaxcse.solving.problem import UNCONSTRAINED, pose
+from jaxcse.solving.problem import UNCONSTRAINED
 from jaxcse.solving.program import Program, differentiable, known_changes
+from jaxcse.solving.solve import Point
 from jaxcse.solving.status import has_converged
 
 
@@ -80,7 +80,7 @@ def _all_but_determinant(lagrangian: Lagrangian, point: Point, x: Array) -> Arra
 
 
 def _evaluate(plan: Plan, point: Point) -> tuple[Array, Factor]:
-    lagrangian = Lagrangian(plan, pose(plan, point.inputs))
+    lagrangian = Lagrangian(plan, point.problem(plan))
     x, regular = sound_states(lagrangian, point)
     factor = Linear.at(lagrangian, lagrangian.ports(regular)).factor
     value = _all_but_determinant(lagrangian, point, x) - _log_determinant(lagrangian, factor) / 2
@@ -97,10 +97,10 @@ def _trace(inverse: Array, group: Elements, pairs: Array, coefficient: Array, sl
     direct = [1.0 * (take(node, group.element) == group.node) for node in group.direct.T]
     by_term = [*(take(slope, group.element) for slope in slopes), 1, 1j]  # Then a multiplier's
     ports = list(zip([*coefficient.T, *direct], by_term[::2], by_term[1::2], strict=False))
-    h = together([  # The changes of t as each term's node changes by 1, and by j
+    h = [  # The changes of t as each term's node changes by 1, and by j
         sum(of_one * a.real + of_j * a.imag for a, of_one, of_j in ports),
         sum(of_j * a.real - of_one * a.imag for a, of_one, of_j in ports),
-    ])  # fmt: skip
+    ]
 
     first, second, slot = pairs
     times = jnp.where(first == second, 1, 2)  # Only the lower triangle is stored
@@ -129,8 +129,8 @@ def _value_and_gradient(plan: Plan, point: Point, pairs: Any) -> tuple[Array, di
         x, readings, coefficients = tree.unflatten(varied.get(*each) for each in enumerate(leaves))
         admittances = point.inputs.admittances._replace(coefficients=coefficients)
         inputs = point.inputs._replace(readings=readings, admittances=admittances)
-        lagrangian = Lagrangian(in_jax, pose(in_jax, inputs))
-        x, regular = sound_states(lagrangian, at := point._replace(inputs=inputs, x=x))
+        at = point._replace(inputs=inputs, x=x)
+        x, regular = sound_states(lagrangian := Lagrangian(in_jax, at.problem(in_jax)), at)
         slopes = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
 
         (a, b, c), (first, second) = plan.solver.diagonal(inverse), lagrangian.nodes().diagonal

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse._arrays import dot, take, times
-from jaxcse._fusion import together
 from jaxcse.kkt.arrays import Factor
 from jaxcse.measurements.functions import PAIRED, magnitude
 from jaxcse.planning.plan import MeterGroup, Readings
@@ -45,7 +44,7 @@ class Linear(NamedTuple):
     def gradient(self, misfits: Misfits) -> Array:
         """That of L by x, where t and l are these."""
         each = self.lagrangian.each(Summand.response, self.slopes, *misfits)
-        return self.lagrangian.spread(together(each))
+        return self.lagrangian.spread(list(map(jnp.stack, each)))
 
     def moved(self, misfits: Misfits, dx: Array) -> Misfits:
         """t and l, to first order, once x has changed by dx."""
@@ -54,7 +53,7 @@ class Linear(NamedTuple):
             return t + summand.linear_change(slopes, dy), multiplier + summand.split(dy)[1]
 
         pairs = self.lagrangian.each(move, self.slopes, self.lagrangian.ports(dx), *misfits)
-        return together(Misfits(*map(list, zip(*pairs, strict=True))))
+        return Misfits(*map(list, zip(*pairs, strict=True)))
 
     def step(self, gradient: Array) -> Array:
         return -self.lagrangian.solver.solve(self.factor, gradient)

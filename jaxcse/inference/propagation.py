@@ -13,19 +13,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse._arrays import take
-from jaxcse.inference.covariance import Point, sound_states
+from jaxcse.inference.covariance import sound_states
 from jaxcse.inference.linear import Linear, Misfits, phasor_length
 from jaxcse.measurements.layout import is_present
 from jaxcse.planning.plan import Plan, Readings
 from jaxcse.solving.lagrangian import Lagrangian
-from jaxcse.solving.problem import pose
 from jaxcse.solving.program import differentiable
+from jaxcse.solving.solve import Point
 from jaxcse.solving.status import has_converged
 
 
 def _propagate(plan: Plan, point: Point, by_state: Array, by_reading: Array) -> Array:
     """From the quantities' gradients as JAX gives them, with a row for each quantity."""
-    lagrangian = Lagrangian(plan, problem := pose(plan, point.inputs), robust=False)
+    lagrangian = Lagrangian(plan, problem := point.problem(plan), robust=False)
     linear = Linear.at(lagrangian, lagrangian.ports(sound_states(lagrangian, point)[1]))
     still = Misfits.of([jnp.zeros_like(terms.weight) for terms in problem.terms])
     rows = jnp.concatenate([part for group in plan.groups for part in group.rows])

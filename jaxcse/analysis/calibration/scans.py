@@ -19,6 +19,7 @@ from jaxcse.inference.information import Evidence, Trial, corrected, weigh_evide
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_network, pad_scan
 from jaxcse.planning.setup import Setup
+from jaxcse.solving.solve import Point
 
 
 def one_by_one(setup: Setup, scans: Any) -> tuple[list[Measurements], bool]:
@@ -96,7 +97,7 @@ class Scans:
         def one(k: int) -> Evidence:
             solved = vars(estimates[k])["_solved"]
             inputs = solved.inputs._replace(readings=pad_scan(solved.plan, self.scans[k]))
-            given = setup.wiring, inputs, trial, solved.solution.x
+            given = setup.wiring, Point.of(inputs, solved.solution), trial
             return jax.device_get(weigh_evidence(setup, solved.plan, *given, *work))
 
         total: Any = (0.0,) * len(Evidence._fields)
