@@ -87,6 +87,8 @@ def warn_of_busy_buses(network: Network, zeros: np.ndarray | None) -> None:
 
 def check_numbers(network: Network, scan: Any) -> None:
     """Raise if a network or a scan, of NumPy arrays, holds a number that makes no sense."""
+    if not len(scan):
+        raise InputError("The scan has no readings.")
     layout, value, sigma = scan.layout, scan.value, scan.sigma
     topology, present = network.topology, is_present(value, sigma)
     _refuse_rows(layout, topology, present & np.isinf(value), "the value is infinite")

@@ -98,3 +98,8 @@ def test_wrong_scans_are_named():
     ]:
         with pytest.raises(jaxcse.InputError, match=words):
             Measurements.concatenate(scans)
+
+
+def test_a_scan_of_no_rows_cannot_be_estimated():
+    with pytest.raises(jaxcse.InputError, match="The scan has no readings"):
+        jaxcse.estimate(CASE, SCAN.select([]))
