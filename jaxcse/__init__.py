@@ -23,6 +23,7 @@ from jaxcse.errors import (
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
+from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
 from jaxcse.io.networks import load_network, write_network
 from jaxcse.io.scans import read_measurements, read_series, write_measurements
@@ -49,6 +50,7 @@ __all__ = [
     "Estimate",
     "EstimationError",
     "Estimator",
+    "Feeder",
     "Identification",
     "InputError",
     "JaxcseError",

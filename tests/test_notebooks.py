@@ -58,6 +58,12 @@ assert [sorted((s.kind, s.element) for s in found.suspects) for found in results
 assert abs(tap.suspects[0].value - 0.982) < 0.01
 assert "reading" in [rival.kind for rival in unsure.suspects[0].rivals]
 """,
+    "9_three_phase_feeder": """
+end = buses.vm_pu[["t8.1", "t8.2", "t8.3"]].to_numpy()
+assert end.argmin() == 0 and end[1] > 1.04
+assert feeder.topology.distance_km[(better.vm_sigma - diagnosis.vm_sigma).argmin()] > 9
+assert 0.93 < covered < 0.97
+""",
 }
 
 every_notebook = pytest.mark.parametrize(

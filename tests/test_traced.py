@@ -336,6 +336,7 @@ def test_the_tables_hold_every_public_function():
                 if method[0] != "_" and isinstance(member, FunctionType | classmethod):
                     public.add(f"{name}.{method}")
     tested = {name.split()[0] for name in (*DIFFERENTIATED, *NEVER_TRACED, *NOT_UNDER_JIT)}
+    tested |= {"Feeder.replace", "Feeder.entries"}  # In tests/feeders
     assert public - tested == {"load_network", "read_measurements", "read_series", "plot.positions"}
 
 

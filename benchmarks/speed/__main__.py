@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 from benchmarks.speed import absolute, against_peer, kernel, report, studies, waiting
+from benchmarks.speed.feeders import feeders
 from benchmarks.speed.identification import one_error
 from benchmarks.speed.power_flows import power_flows
 from benchmarks.speed.stages import stages
@@ -19,6 +20,7 @@ PARTS = {
     "gridstate": against_peer.gridstate,
     "streams": against_peer.streams,
     "flows": power_flows,
+    "feeders": feeders,
     "kernel": kernel.factorisation,
     "command": against_peer.command,
     "huge": studies.huge_network,

@@ -99,6 +99,7 @@ def _by_node(circuit: Circuit, found: Arrangement, nodes: int, sizes: list[int])
 def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGroup:
     own, count, custom = group.meters, size[0], group.function
     place = own.ports[:, 0] // circuit.n_buses if custom is None else np.full(len(own), 2)
+    injects = (place == 1) & (own.source == Source.SCAN)
     is_voltmeter = circuit.is_voltage(own.ports[:, 0]) & (own.model == Model.MAGNITUDE)
     return MeterGroup(
         model=padded(own.model, count, group.models[0]),
@@ -107,7 +108,7 @@ def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGr
         bus=padded(own.bus, count),
         branch=padded(own.branch, count, -1),
         reads_voltage=padded((place == 0) | is_voltmeter, count),
-        reads_injection=padded((place == 1) & (own.source == Source.SCAN), count),
+        reads_injection=padded(injects & ~feeders.is_blind_to_current(circuit, own), count),
         scale=padded(own.scale @ [1, 1j], count) if group.constrained else None,
         site=padded(own.site, count),
         models=group.models,

@@ -93,6 +93,14 @@ def test_a_neutral_needs_no_reading_of_its_own(small):
     np.testing.assert_allclose(found.voltage, solution.voltage(feeder), atol=1e-6)
 
 
+def test_a_power_of_0_at_a_neutral_leaves_it_a_zero_injection(small):
+    feeder, solution, _ = small("capacitors")
+    rows = solution.rows() + powers("mid", "", "n", 0j)
+    for scan in scan_of(feeder, solution.rows()), scan_of(feeder, rows):
+        found = jaxcse.estimate(feeder, scan)
+        assert found.degrees_of_freedom == len(scan) - 5  # The load's P and Q, and the source
+
+
 def test_a_call_can_move_switches(small):
     feeder, solution, path = small("switches")
     off = [name for name, on in zip(feeder.branch_ids, feeder.in_service, strict=True) if not on]
