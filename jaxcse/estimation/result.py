@@ -32,7 +32,6 @@ from jaxcse.solving.results import Fit, Flows, fit, flows
 from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Solution
 from jaxcse.solving.status import Report, Status
 
-OFTEN = 20  # Estimates. An estimator that has given so many is worth a program for its own size
 PLAUSIBLE_LEVEL = 1e-3  # Of the chi-square test
 
 
@@ -62,10 +61,8 @@ class Solved:
     def field(self, name: str) -> Array:
         solution, buses = self.solution, self.setup.circuit.n_buses
         match name:
-            case "voltage" if is_direct() and next(self.setup.uses) >= OFTEN:
-                return quick_trim(buses)(solution.voltage)
             case "voltage":
-                return trim(solution.voltage, buses)
+                return (quick_trim if is_direct() else trim)(solution.voltage, buses)
             case "status" | "iterations" | "factorizations":
                 return small(
                     lambda report: report[Report._fields.index(name)].astype(np.int32),
@@ -160,9 +157,7 @@ class Estimate:
         """The chance of so large an objective if the sigmas and the network are right. Under the
         absolute loss it is an upper bound."""
         squares = self.objective
-        if (
-            self._setup.options.loss == "absolute"
-        ):  # The least squares are no less, by Cauchy-Schwarz
+        if self._setup.options.loss == "absolute":  # Cauchy-Schwarz bounds the least squares
             squares = small(lambda a, used: a**2 / used.sum(-1).clip(1), squares, self.used)
         return _p_value(squares, self.degrees_of_freedom)
 

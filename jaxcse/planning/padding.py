@@ -29,7 +29,7 @@ from jaxcse.planning.plan import (
     Wiring,
 )
 
-SIZE_CLASSES = 64, 128, 256, 512, 1024  # Nodes. Each class has room for twice as many meters
+SIZE_CLASSES = 128, 256, 512, 1024  # Nodes. Each class has room for twice as many meters
 
 
 def pad_scan(plan: Plan, scan: Measurements) -> Readings:

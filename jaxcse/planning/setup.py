@@ -1,8 +1,6 @@
 """Everything that an estimator works out once, from a network and a scan."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -59,10 +57,6 @@ class Setup(Structure):
     def inputs(self) -> Inputs:
         """Those of the analysed scan."""
         return Inputs(self.readings, self.admittances, self.switching)
-
-    @cached_property
-    def uses(self) -> Iterator[int]:
-        return itertools.count()
 
     @cached_property
     def schedule(self) -> Schedule:

@@ -19,7 +19,7 @@ KERNEL = HERE.parents[1] / "native_cpu"
 @pytest.fixture(scope="module")
 def driver(tmp_path_factory):
     program = tmp_path_factory.mktemp("kernel") / "driver"
-    flags = "-O1 -g -Wall -Wextra -Werror -fsanitize=address,undefined -fno-sanitize-recover=all"
+    flags = "-O0 -g -Wall -Wextra -Werror -fsanitize=address,undefined -fno-sanitize-recover=all"
     sources = [HERE / "driver.c", *KERNEL.glob("*.c")]
     compiler = os.environ.get("CC", "cc")
     subprocess.run([compiler, *flags.split(), "-I", KERNEL, *sources, "-o", program], check=True)
