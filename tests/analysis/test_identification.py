@@ -250,6 +250,12 @@ def test_a_scan_that_nothing_mends_fails_as_the_estimator_does(left):
     assert not found.suspects and "no estimate" in str(found) and not len(found.to_frame())
 
 
+def test_a_reading_whose_square_overflows_is_an_error_and_no_endless_search():
+    estimator, scan = staged()
+    with pytest.raises(jaxcse.ConvergenceError):
+        jaxcse.identify_errors(estimator, changed(scan, "value", 30, 1e200))
+
+
 def test_the_observable_part():
     scan = support.scan("case14", "scada")
     scan = changed(scan, "value", [*rows_on(scan, 17), *rows_on(scan, 20)], np.nan)

@@ -41,7 +41,7 @@ class Family(NamedTuple):
 
     kind: str
     positions: np.ndarray
-    index: np.ndarray  # (causes, entries), in the linearisation's vector
+    entries: np.ndarray  # (causes, entries), in the linearisation's vector
     directions: np.ndarray  # (causes, directions, entries)
     relief: np.ndarray  # The most that each takes off the misfit of idle rows. It may be negative
 

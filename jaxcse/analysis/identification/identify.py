@@ -91,7 +91,7 @@ def begin(estimator: Estimator | PartialEstimator, scan: Measurements, level: fl
         estimator = estimator._estimator
     options = estimator._setup.options
     if options.robust or options.weights != "sigma":
-        plain = {"loss": "squared", "weights": "sigma", "pseudo_weight": None}
+        plain: dict[str, Any] = {"loss": "squared", "weights": "sigma", "pseudo_weight": None}
         estimator(scan, throw=False)  # It checks the scan against what was analysed
         estimator = rebuilt(OneOffEstimator, estimator, estimator.network, scan, **plain)
     return Search(Trials(estimator, scan), rows, level)
@@ -119,7 +119,9 @@ def name_suspect(
 ) -> Suspect:
     """A cause in the user's terms, with the value that it has in a trial."""
     (kind, k), network, scan, estimate = cause, trials.network, trials.scan, trial.estimate
+    element: Any
     given: Any
+    value: Any
     if kind == causes.READING:
         rows = rows_of(scan, k)
         read, fitted = np.asarray(scan.value)[rows], np.asarray(estimate.fitted)[rows]

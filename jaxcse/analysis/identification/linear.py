@@ -90,7 +90,7 @@ class Linearisation:
         )
         force, self.weight, self._spread, self.voltage = map(np.asarray, found)
 
-        entries = []
+        entries: list[np.ndarray] = []
         for ports, slopes in zip(places.ports, self._tangent.slopes, strict=True):
             by_port = np.asarray(slopes)[: 2 * len(ports)].T
             entries += by_port.real, by_port.imag

@@ -57,7 +57,7 @@ class Queue:
         return batch
 
     def _refine(self, bar: float, rough_bar: float) -> None:
-        while self._rough and self._rough[0].rough > rough_bar:
+        while self._rough and self._rough[0].rough >= rough_bar:
             lead = self._rough.pop(0)
             self._exact.append((exact_drop(self._linear, lead.family), lead))
         self._exact = [
@@ -75,15 +75,16 @@ def strained_branches(linear: Linearisation, noise: Noise, least: float) -> np.n
     return ~(_quadratic(pull, noise.by_branch * scale[:, None] ** 2) <= least)
 
 
+@np.errstate(all="ignore")
 def rough_leads(
     linear: Linearisation, noise: Noise, families: list[Family], least: float
 ) -> list[Lead]:
     """The causes whose rough drops exceed `least`, largest first."""
     leads = []
     for family in families:
-        variance = family.directions @ noise.covariance(family.index) @ family.directions.mT
+        variance = family.directions @ noise.covariance(family.entries) @ family.directions.mT
         drops = _drops(linear, family, variance)
-        chosen = np.flatnonzero(drops > least)
+        chosen = np.flatnonzero((drops > least) & (drops < np.inf))
         for k in chosen[np.argsort(-drops[chosen])[:MOST_LEADS]].tolist():
             cause = Cause(family.kind, int(family.positions[k]))
             leads.append(Lead(cause, family.member(k), drops[k]))
@@ -91,14 +92,14 @@ def rough_leads(
 
 
 def exact_drop(linear: Linearisation, alone: Family) -> float:
-    signatures = linear.signatures(alone.index[0], alone.directions[0])
+    signatures = linear.signatures(alone.entries[0], alone.directions[0])
     with np.errstate(all="ignore"):
         return float(_drops(linear, alone, (signatures @ signatures.T)[None])[0])
 
 
-@np.errstate(all="ignore")  # What overflows is a drop of NaN, and no lead
+@np.errstate(all="ignore")  # What overflows is no lead
 def _drops(linear: Linearisation, family: Family, variance: np.ndarray) -> np.ndarray:
-    pull = np.einsum("nkw,nw->nk", family.directions, linear.force[family.index])
+    pull = np.einsum("nkw,nw->nk", family.directions, linear.force[family.entries])
     return family.relief + _quadratic(pull, variance)
 
 
