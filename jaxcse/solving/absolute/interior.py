@@ -39,25 +39,34 @@ class Split(NamedTuple):
         return (self.p * (1 - self.pull) + self.n * (1 + self.pull)) / 2
 
     @property
+    def nearness(self) -> tuple[Array, Array]:
+        """That of the pull to 1, and to -1. XLA stores each quotient, so all share these two."""
+        return 1 / (1 - self.pull), 1 / (1 + self.pull)
+
+    @property
     def compliance(self) -> Array:
-        return self.p / (1 - self.pull) + self.n / (1 + self.pull)
+        above, below = self.nearness
+        return self.p * above + self.n * below
 
     def centred(self, least: Array, typical: Array) -> "Split":
         """With no product below `least`, by raising the smaller of its factors. One that has run
         ahead of the others would cut every step short."""
         nearest = jnp.sqrt(least * typical)
-        margins = (jnp.minimum(least / jnp.maximum(z, nearest), 0.5) for z in (self.n, self.p))
-        pull = jnp.clip(self.pull, next(margins) - 1, 1 - next(margins))
-        p, n = jnp.maximum(self.p, least / (1 - pull)), jnp.maximum(self.n, least / (1 + pull))
-        return Split(p, n, pull)
+        other = jnp.maximum(jnp.where(self.pull > 0, self.p, self.n), nearest)
+        bound = 1 - jnp.minimum(least / other, 0.5)
+        pull = jnp.clip(self.pull, -bound, bound)
+        above, below = self._replace(pull=pull).nearness
+        return Split(jnp.maximum(self.p, least * above), jnp.maximum(self.n, least * below), pull)
 
     def offset(self, t: Array, aims: Aims) -> Array:
-        return t - aims[0] / (1 - self.pull) + aims[1] / (1 + self.pull)
+        above, below = self.nearness
+        return t - aims[0] * above + aims[1] * below
 
     def change(self, pull: Array, aims: Aims) -> "Split":
         """The whole step, from the change of the pull."""
-        dp = (aims[0] + self.p * pull) / (1 - self.pull) - self.p
-        dn = (aims[1] - self.n * pull) / (1 + self.pull) - self.n
+        above, below = self.nearness
+        dp = (aims[0] + self.p * pull) * above - self.p
+        dn = (aims[1] - self.n * pull) * below - self.n
         return Split(dp, dn, pull)
 
     def moved(self, change: "Split", primal: Any, dual: Any) -> "Split":
@@ -67,7 +76,8 @@ class Split(NamedTuple):
 
     def overshoot(self, change: "Split") -> tuple[Array, Array]:
         """How many times a step covers the way to a bound: of p or n, and of the pull."""
+        above, below = self.nearness
         return (
             jnp.maximum(-change.p / self.p, -change.n / self.n),
-            abs(change.pull) / (1 - jnp.sign(change.pull) * self.pull),
+            jnp.maximum(change.pull * above, -change.pull * below),
         )

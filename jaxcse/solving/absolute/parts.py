@@ -1,7 +1,7 @@
 """The parts of all the meters as one real array, and Theorem 1's system with new weights on them.
 
 Here t is a residual over its sigma. The Lagrangian's own t of a *stiff* reading, one that has a
-multiplier but is not exact, is smaller by that reading's `unit`.
+multiplier but is not exact, must be multiplied by its `ratio` to give that.
 """
 
 import dataclasses
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import by_part, reduced, take, times
-from jaxcse.kkt.arrays import Factor
+from jaxcse.kkt.arrays import Factor, Nodes
 from jaxcse.measurements.wirtinger import slopes
 from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
 
@@ -22,7 +22,7 @@ class Parts:
     lagrangian: Lagrangian
     counts: Array  # Whether a part is in the sum: it is used, and is not exact
     is_stiff: Array
-    unit: Array
+    ratio: Array
 
     @classmethod
     def of(cls, lagrangian: Lagrangian) -> "Parts":
@@ -31,9 +31,9 @@ class Parts:
             zero = jnp.zeros_like(terms.weight)
             own = (zero, zero + (1 + 1j)) if group.scale is None else (group.scale, terms.share)
             columns.append((terms.weight, *own))
-        weight, scale, unit = map(_joined, zip(*columns, strict=True))
-        counts = (weight != 0) & (unit > 0)
-        return cls(lagrangian, counts, counts & (scale > 0), jnp.where(counts, unit, 1))
+        weight, scale, share = map(_joined, zip(*columns, strict=True))
+        counts = (weight != 0) & (share > 0)
+        return cls(lagrangian, counts, counts & (scale > 0), 1 / jnp.where(counts, share, 1))
 
     def means(self, *arrays: Array) -> list[Array]:
         """Over the parts that count."""
@@ -41,7 +41,7 @@ class Parts:
         return [total / jnp.maximum(count, 1) for total in sums]
 
     def misfit(self, ports: Ports) -> Array:
-        return _joined(self.lagrangian.misfits(ports)) / self.unit
+        return _joined(self.lagrangian.misfits(ports)) * self.ratio
 
     def gradient(self, ports: Ports, gain: Ports, t: Array, force: Array) -> Array:
         """Of L, if the loss has the slope `force` by each t that counts."""
@@ -49,7 +49,7 @@ class Parts:
         def response(summand: Summand, own: Columns, force: Array, y: Columns) -> Columns:
             return jnp.stack(summand.response(own, force, summand.split(y)[1]))
 
-        forces = self._by_group(jnp.where(self.counts, force / self.unit, t))
+        forces = self._by_group(jnp.where(self.counts, force * self.ratio, t))
         return self._but_stiff(
             self.lagrangian.spread(self.lagrangian.each(response, gain, forces, ports))
         )
@@ -61,16 +61,18 @@ class Parts:
                 return []
             return jnp.asarray(slopes(lambda y: summand.carry_back(y, force + multiplier), y))
 
-        forces = self._by_group(jnp.where(self.counts, force / self.unit, 0))
+        forces = self._by_group(jnp.where(self.counts, force * self.ratio, 0))
         return self.lagrangian.each(curvature, ports, forces)
 
-    def factor(
-        self, gain: Ports, curvatures: Ports, weight: Array, gradient: Array, **where: object
-    ) -> Factor:
+    def narrowed(self, flag: Array) -> "Parts":
+        narrow = dataclasses.replace(self.lagrangian, plan=self.lagrangian.plan.narrowed(flag))
+        return dataclasses.replace(self, lagrangian=narrow)
+
+    def matrix(self, gain: Ports, weight: Array, gradient: Array) -> tuple[Nodes, Ports]:
         """A stiff part of weight w enters the gain with w / (1 + w), which is capped as in least
         squares. Its multiplier, with a softness of 1 / w, adds the rest."""
         lagrangian, problem = self.lagrangian, self.lagrangian.problem
-        whole = jnp.where(self.counts, weight / self.unit**2, 1)
+        whole = jnp.where(self.counts, weight * self.ratio**2, 1)
         roots = self._by_group(jnp.sqrt(jnp.where(self.is_stiff, whole / (1 + whole), whole)))
         softness = by_part(
             lambda new, old: jnp.where(new > 0, new, old),
@@ -79,19 +81,19 @@ class Parts:
         )
         softened = dataclasses.replace(lagrangian, problem=problem._replace(softness=softness))
         weighted = [times(root[None], own) for root, own in zip(roots, gain, strict=True)]
-        return lagrangian.factor(softened.nodes(gradient), weighted, curvatures, **where)
+        return softened.nodes(gradient), weighted
 
     def step(self, factor: Factor, gain: Ports, gradient: Array) -> tuple[Array, Array]:
         """The change of x, and that of t to first order."""
         lagrangian = self.lagrangian
         dx = self._but_stiff(-lagrangian.solver.solve(factor, gradient))
         dt = _joined(lagrangian.each(Summand.linear_change, gain, lagrangian.ports(dx)))
-        return dx, jnp.where(self.counts, dt / self.unit, 0)
+        return dx, jnp.where(self.counts, dt * self.ratio, 0)
 
     def as_solution(self, x: Array) -> Array:
         """With the multipliers from which an `Estimate` reads the stiff parts' residuals."""
         t = self.misfit(self.lagrangian.ports(x))
-        return x + self._by_node(jnp.where(self.is_stiff, t / self.unit - t * self.unit, 0))
+        return x + self._by_node(jnp.where(self.is_stiff, t * self.ratio - t / self.ratio, 0))
 
     def _but_stiff(self, by_node: Array) -> Array:
         """The multiplier of a part that counts serves the matrix alone, and stays 0."""

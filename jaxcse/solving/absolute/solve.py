@@ -30,16 +30,23 @@ from jaxcse.solving.status import Report, Status
 STEPS_PER_ITERATION = 4  # It takes about so many steps for each of least squares
 TO_BOUNDARY = 0.995  # The share of the way to the nearest bound that a step may go
 LONGEST_STEP = 0.5  # Per unit
+FIRST_MARGIN = 0.3  # Of the mean |t|: how far from their bounds p and n start
 
 # Lengths of t are in units of the typical |t|, which is taken to be at least this.
 LEAST_TYPICAL = 1e-4
 FINEST_TOLERANCE = 1e-8  # Rounding hides a smaller gap
-LAST_PRODUCT = 0.2  # Of the tolerance: the products fall no further
+LAST_PRODUCT = 0.1  # Of the tolerance: the products fall no further
+NEARLY_FULL = 0.5  # A smaller share of a step proves nothing, since it leaves the pulls unbalanced
+SHORT = 0.01  # Of the tolerance: the square of a step that leaves the constraints as they are
 
 # If the products run ahead of the voltages, every later step is cut short. So none may be less than
 CENTRAL = 0.03  # this share of their mean,
 BEHIND_ERROR = 0.3  # and the aim is at least this share of the last linearisation's mean error.
 TRUSTED = 0.1  # A predictor whose two lengths have a smaller product says little of second order
+
+# Until the products fall below this, the weights are even enough for the cheaper matrix of least
+# squares: with no curvature, and in the narrow pattern if that is safe for the scan.
+LATE = 2e-3
 
 # The weights of the readings that fit and of those that do not drift apart without end, until
 # rounding erases the latter. So the matrix has bounds on them, which do not move the optimum.
@@ -62,11 +69,13 @@ class _State(NamedTuple):
     x: Array
     split: Split
     steps: Array
+    length: Any = jnp.inf  # Of the last step
     scale: Any = 1.0  # Of the loss, and so of the multipliers in x
     damping: Any = 0.0
     iterations: Any = 0
     factorizations: Any = 0
     converged: Any = False
+    is_late: Any = False
 
 
 def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> tuple[Solution, None]:
@@ -81,9 +90,11 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> tuple[Solut
     x = jnp.where(is_near, jnp.where(plan.is_state, squares.x, 0), problem.flat * problem.clock)
 
     t = jnp.where(parts.counts, parts.misfit(lagrangian.ports(x)), 0)
-    split = Split.of(t, parts.means(abs(t))[0] + LEAST_TYPICAL)
+    split = Split.of(t, FIRST_MARGIN * parts.means(abs(t))[0] + LEAST_TYPICAL)
     first = _State(wanted, x, split, jnp.full_like(squares.steps, jnp.nan))
-    last, factor = while_anyone(partial(_step, parts), (first, plan.solver.reserve(x, wanted)))
+    last, factor = while_anyone(
+        partial(_step, parts, before.narrow > 0), (first, plan.solver.reserve(x, wanted))
+    )
 
     # Least squares has vouched for the layout only if it converged.
     known = Probe(True, before.rate, squares.free_coupler_current, jnp.zeros_like(x))
@@ -104,7 +115,7 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> tuple[Solut
     return choose(wanted, solution, squares), None
 
 
-def _step(parts: Parts, carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
+def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
     (old, factor), lagrangian = carry, parts.lagrangian
     plan, settings = lagrangian.plan, lagrangian.plan.settings
     (product,) = parts.means(old.split.product)
@@ -114,9 +125,9 @@ def _step(parts: Parts, carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
 
     ports = lagrangian.ports(x)
     t, gain = parts.misfit(ports), lagrangian.each(Summand.slopes, ports)
-    root, error = parts.means(jnp.sqrt(abs(t)), abs(t - old.split.p + old.split.n))
+    root, mean, error = parts.means(jnp.sqrt(abs(t)), abs(t), abs(t - old.split.p + old.split.n))
     typical = jnp.maximum(root**2, LEAST_TYPICAL)  # A few gross errors hardly raise it
-    allowed = jnp.maximum(settings.tolerance, FINEST_TOLERANCE) * typical
+    allowed = jnp.maximum(settings.tolerance, FINEST_TOLERANCE) * mean.clip(typical, 2 * typical)
     split = old.split.centred(CENTRAL * product, typical)
     weight = 1 / (split.compliance + LEAST_COMPLIANCE * typical)
 
@@ -125,23 +136,31 @@ def _step(parts: Parts, carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
 
     def direction(gradient: Array, aims: Aims) -> tuple[Any, ...]:
         """The changes of x, t and the split, and the shares of them that the bounds allow."""
-        dx, dt = parts.step(factor, gain, gradient)
+        dx, dt = parts.narrowed(narrow & ~is_late).step(factor, gain, gradient)
         change = split.change(weight * (dt + split.offset(t, aims)), aims)
         change = Split(*(jnp.where(parts.counts, each, 0) for each in change))
         worst = reduced(*(("max", each) for each in split.overshoot(change)))
         return dx, dt, change, *(TO_BOUNDARY / jnp.maximum(each, TO_BOUNDARY) for each in worst)
 
     def factor_if_convex(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        again, damping, count, factor = carry
-        damped = scale * (weight + damping / typical)
-        factor = parts.factor(gain, curvatures, damped, predicting, into=factor, wanted=again)
-        fails = again & (factor.negative > settings.multipliers) & (damping < STIFFENED[1])
-        stiffer = jnp.maximum(damping * STIFFENING, STIFFENED[0])
-        return fails, jnp.where(fails, stiffer, damping), count + again, factor
+        again, is_late, damping, count, factor = carry
+        matrix = parts.matrix(gain, scale * (weight + damping / typical), predicting)
+        rough = parts.narrowed(narrow).lagrangian
+        factor = rough.factor(*matrix, into=factor, wanted=again & ~is_late)
+        factor = lagrangian.factor(*matrix, curvatures, into=factor, wanted=again & is_late)
+        fails = (factor.negative > settings.multipliers) | ((factor.failed > 0) & ~is_late)
+        fails &= again & (damping < STIFFENED[1])
+        damping = jnp.where(
+            fails & is_late, jnp.maximum(damping * STIFFENING, STIFFENED[0]), damping
+        )
+        return fails, is_late | fails, damping, count + again, factor
 
     curvatures, predicting = parts.curvatures(ports, scale * split.pull), gradient((0, 0))
-    first = old.active, jnp.maximum(old.damping, LEAST_WEIGHT), old.factorizations, factor
-    _, damping, factorizations, factor = while_anyone(factor_if_convex, first)
+    damping = jnp.maximum(old.damping, LEAST_WEIGHT)
+    is_late = old.is_late | (product < LATE * typical) | (damping > LEAST_WEIGHT)
+    _, is_late, damping, factorizations, factor = while_anyone(
+        factor_if_convex, (old.active, is_late, damping, old.factorizations, factor)
+    )
 
     # The predictor aims at products of 0. How far it gets says what to aim at instead.
     *_, guess, primal, dual = direction(predicting, (0, 0))
@@ -154,22 +173,27 @@ def _step(parts: Parts, carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
     size = jnp.sqrt(lagrangian.largest(dx))
     primal, dual = (jnp.minimum(share, LONGEST_STEP / size) for share in shares)
 
-    # What the objective may yet fall by: the duality gap, the fall that the step promises, and the
-    # pull that damping left unbalanced, over the length of a typical residual.
-    gap, fall, moved = parts.means(abs(t) - t * split.pull, abs(t) - abs(t + dt), abs(dt))
-    converged = (gap + abs(fall) + damping * moved <= allowed) & _is_feasible(plan, predicting)
+    # What the objective may yet fall by after the step: the duality gap; the pull that damping left
+    # unbalanced, over the length of a typical residual; and the error of the linearisation.
+    after, reached = split.moved(change, primal, dual), t + primal * dt
+    gap, moved = parts.means(abs(reached) - reached * after.pull, abs(dt))
+    converged = gap + damping * moved + error * (primal * size / old.length) ** 2 <= allowed
+    converged &= (jnp.minimum(primal, dual) > NEARLY_FULL) & (size**2 <= SHORT * settings.tolerance)
+    converged &= _is_feasible(plan, predicting)
     count, room = old.iterations + 1, jnp.minimum(len(old.steps), settings.max_iterations)
     slot = jnp.minimum(count, room) - 1  # The last one keeps the latest step
     new = _State(
         ~converged & (size < jnp.inf) & (count < STEPS_PER_ITERATION * settings.max_iterations),
-        jnp.where(converged, x, x + jnp.where(plan.is_multiplier, dual, primal) * dx),
-        split.moved(change, primal, dual),
-        jnp.where(jnp.arange(len(old.steps)) == slot, primal * size * ~converged, old.steps),
+        x + jnp.where(plan.is_multiplier, dual, primal) * dx,
+        after,
+        jnp.where(jnp.arange(len(old.steps)) == slot, primal * size, old.steps),
+        jnp.maximum(primal * size, 1e-100),
         scale,
         jnp.where(primal < BLOCKED, jnp.maximum(damping * EASING, STIFFENED[0]), damping / EASING),
         count,
         factorizations,
         converged,
+        is_late,
     )
     return choose(old.active, new, old), factor
 
