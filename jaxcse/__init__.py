@@ -40,7 +40,7 @@ from jaxcse.studies.simulation import simulate
 # The gain's condition number reaches 1e12. No module makes an array as it is imported.
 jax.config.update("jax_enable_x64", True)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Calibration",

@@ -49,10 +49,10 @@ def quietly() -> Iterator[None]:
         _is_quiet.reset(token)
 
 
-def warn(message: str) -> None:
+def warn(message: str, *, always: bool = False) -> None:
     """Warn from the first line outside this package, which is the user's. Equinox stands between
     that line and the constructor of a module."""
-    if _is_quiet.get():
+    if _is_quiet.get() and not always:
         return
     frame, level, ours = sys._getframe(), 1, ("jaxcse", "equinox")
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ours:

@@ -32,10 +32,12 @@ np.testing.assert_allclose(np.sqrt(variance.sum()), diagnosed, rtol=0.01)
 assert 0 < slope[2 * line] < 0.5
 """,
     "4_calibration": """
-np.testing.assert_allclose(recovered, [0.19797, 0.932], rtol=0, atol=1e-3)  # As in the case's file
-assert (abs(recovered - actual) < 3 * standard_error).all()
-assert (abs(believed - actual) > 30 * standard_error).all()
-np.testing.assert_allclose(losses[-1], freedom, rtol=0.2)
+for name in unknown:
+    value, sigma = found.value[name].item(), found.sigma[name].item()
+    assert abs(value - actual[name]) < 3 * sigma < abs(believed[name] - actual[name]) / 5
+np.testing.assert_allclose(after, freedom, rtol=0.2)
+assert "shift of branch 14" in refusal
+np.testing.assert_allclose(held.sigma["shift"], 0.01, rtol=1e-6)
 """,
     "5_meter_placement": """
 assert counts.PMUs.tolist() == [11, 17, 14, 22, 7] and counts.optimal.all() and together.observable
@@ -47,6 +49,9 @@ assert len(matrix) == textbook.matrix_size and abs(dense_step).max() > 0.1
 np.testing.assert_allclose(sparse_step, dense_step, rtol=0, atol=1e-10)
 np.testing.assert_allclose(solution[partner].conj(), solution, rtol=1e-9, atol=1e-9)
 np.testing.assert_allclose(x, default.voltage, rtol=0, atol=1e-6)
+""",
+    "7_learned_pseudo_measurements": """
+assert rms["Learned"] < rms["Fixed and tuned"] / 2 and rms["Fixed and tuned"] < rms["Fixed"]
 """,
     "8_wrong_switch_and_tap": """
 assert caught[0].category is jaxcse.JaxcseWarning and cleaned.removed

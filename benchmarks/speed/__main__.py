@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from benchmarks.speed import absolute, against_peer, kernel, report, studies, waiting
+from benchmarks.speed import absolute, against_peer, inference, kernel, report, studies, waiting
 from benchmarks.speed.feeders import feeders
 from benchmarks.speed.identification import one_error
 from benchmarks.speed.power_flows import power_flows
@@ -25,6 +25,7 @@ PARTS = {
     "command": against_peer.command,
     "huge": studies.huge_network,
     "transforms": studies.transforms,
+    "inference": inference.studies,
     "identify": one_error,
     "absolute": absolute.cost,
     "backend": studies.jax_backend,

@@ -138,8 +138,8 @@ def streams() -> Iterator[Row]:
     # The peer takes phasors in polar form only, so it gets the same meters in that form.
     network, _, polar = scan_of(LARGE, "D")
     peer = Peer(network, polar)
-    yield contest("A PMU-only frame, with the factor kept", *scan_of(LARGE, "pmu"), peer, 100)
-    yield contest("A frame of polar phasors, factored afresh", *scan_of(LARGE, "D"), peer, None)
+    yield contest("A PMU-only scan, with the factor kept", *scan_of(LARGE, "pmu"), peer, 100)
+    yield contest("A scan of polar phasors, factored afresh", *scan_of(LARGE, "D"), peer, None)
 
 
 def command() -> Iterator[Row]:

@@ -26,19 +26,20 @@ def feeders() -> Iterator[Row]:
     design = Design.random(1000)
     feeder, estimator, scan = _study(design)
     peer: Any = FeederPeer(design, feeder, scan)
-    voltages = jax.jit(lambda z: estimator(scan.replace(value=z), throw=False).voltage)
-    gap = float(abs(peer.estimate("newton_raphson", tolerance=1e-9) - voltages(scan.value)).max())
+    ours = {"ours": lambda: estimator(scan).voltage}
+    gap = float(abs(peer.estimate("newton_raphson", tolerance=1e-9) - ours["ours"]()).max())
     if not gap <= AGREEMENT:
         raise AssertionError(f"The feeder's estimate is {gap:.1e} pu from the peer's.")
-    times = in_turns({"ours": partial(voltages, scan.value)} | peer_jobs(peer), 11, 3)
+    times = in_turns(ours | peer_jobs(peer), 11, 3)
     theirs, said = fastest(times)
     detail = f"{ms(times['ours'])}; {said}; they agree to {gap:.0e} pu"
     yield Row("One estimate, three-phase feeder of 1000 buses", detail, theirs / times["ours"], 2)
 
     feeder, estimator, scan = _study(Design.random(LARGE_SITES))
     network, analysed, other = scan_of(LARGE, "scada")
-    jobs = {"feeder": partial(estimator, scan)}
-    times = in_turns(jobs | {LARGE: partial(jaxcse.Estimator(network, analysed), other)}, 7, 3)
+    balanced = jaxcse.Estimator(network, analysed)
+    jobs = {"feeder": lambda: estimator(scan).voltage, LARGE: lambda: balanced(other).voltage}
+    times = in_turns(jobs, 7, 3)
     work, ratio = f"feeder of {feeder.n_buses} nodes", times["feeder"] / times[LARGE]
     detail = f"{ms(times['feeder'])}; 9241 buses {ms(times[LARGE])}"
     yield Row(f"One estimate, {work}", detail, ratio, 3, True, "9241-bus estimates")

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxcse._compile import is_staging
+from jaxcse._display import summary
 from jaxcse._traced import refuse_traced
 from jaxcse.analysis.identification.search import MARGIN
 from jaxcse.analysis.identification.warning import points_at_a_branch, warn_of_wrong_model
@@ -25,6 +26,7 @@ from jaxcse.errors import InputError, check_type, listing
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
+from jaxcse.estimation.summary import facts
 from jaxcse.grid.network import Identifier
 from jaxcse.measurements.scan import Measurements
 from jaxcse.solving.status import Status
@@ -46,7 +48,7 @@ class Cleaning:
     """What `remove_bad_data` finds. Rows are positions in the scan, counted from 0.
 
     Attributes:
-        diagnosis: Of the scan without the removed rows; `estimate` and `measurements` are its own.
+        diagnosis: Of the scan without the removed rows.
         removed: In the order of removal. Their values are NaN in `measurements`.
         ambiguous: Groups of suspects that the readings cannot tell apart. If the wrong one was
             removed, the estimate there is wrong, and no test can show it.
@@ -66,24 +68,33 @@ class Cleaning:
 
     @property
     def estimate(self) -> Estimate:
+        """Of the scan without the removed rows."""
         return self.diagnosis.estimate
 
     @property
     def measurements(self) -> Measurements:
+        """The scan, with NaN for the values of the removed rows."""
         return self.estimate.scan
 
-    def __str__(self) -> str:
+    def _findings(self) -> list[tuple[str, str]]:
         layout, topology = self.measurements.layout, self.estimate.network.topology
 
         def named(rows: tuple[int, ...], buses: tuple[Identifier, ...] = ()) -> str:
             zeros = [f"the zero injection at bus {bus}" for bus in buses]
             return listing([*(layout.describe(row, topology) for row in rows), *zeros])
 
-        lines = [f"Removed above {self.threshold:.2f} sigma: {named(self.removed) or 'nothing'}"]
-        lines += [f"Cannot tell apart: {named(*group)}" for group in self.ambiguous]
+        found = [(f"Removed above {self.threshold:.2f} sigma", named(self.removed) or "nothing")]
+        found += [("Cannot tell apart", named(*group)) for group in self.ambiguous]
         if self.kept or self.zero_injections:
-            lines.append(f"Suspect, but kept: {named(self.kept, self.zero_injections)}")
-        return "\n".join(lines)
+            found.append(("Suspect, but kept", named(self.kept, self.zero_injections)))
+        return found
+
+    def __str__(self) -> str:
+        return "\n".join(map(": ".join, self._findings()))
+
+    def _repr_html_(self) -> str:
+        title = f"Bad data in {self.estimate.network.topology.name}"
+        return summary(title, facts(self.estimate), ("Finding", "Readings"), self._findings())
 
     def __repr__(self) -> str:
         return (
@@ -115,9 +126,9 @@ def remove_bad_data(
         max_removals: The most readings to remove, a phasor counting as one.
         throw: Whether to raise if the scan as given has no estimate. If not, nothing is removed.
 
-    >>> import jax, jaxcse
+    >>> import jaxcse
     >>> network = jaxcse.load_network("case14")
-    >>> scan = jaxcse.simulate(network, jax.random.key(0))
+    >>> scan = jaxcse.simulate(network, 0)
     >>> scan = scan.replace(value=scan.value.at[6].add(0.5))
     >>> jaxcse.remove_bad_data(jaxcse.Estimator(network, scan), scan).removed
     (6,)

@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 from jax import Array
 
 from jaxcse._compile import now
+from jaxcse._display import summary
 from jaxcse._padding import padded
 from jaxcse._structure import concrete
 from jaxcse.analysis.completion import complete
@@ -69,6 +70,7 @@ class Observability:
 
     @property
     def observable(self) -> bool:
+        """Whether every energised bus is."""
         return not self.unobservable_buses
 
     def __str__(self) -> str:
@@ -89,6 +91,13 @@ class Observability:
             f"suggestions: {len(self.suggestions)})"
         )
 
+    def _repr_html_(self) -> str:
+        facts = {
+            "Unobservable buses": listing(self.unobservable_buses, 30) or "none",
+            "Buses in each observable island": listing(map(len, self.islands)),
+        }
+        return summary("Observability", facts, ["Readings to add"], zip(self.suggestions))
+
 
 def observe(
     network: Network,
@@ -102,9 +111,9 @@ def observe(
     The answer depends on which readings are present, not on their values or sigmas. The options
     are those of `Estimator`. This runs on the host, so not under `jit` or `vmap`.
 
-    >>> import jax, jaxcse
+    >>> import jaxcse
     >>> network = jaxcse.load_network("case14")
-    >>> scan = jaxcse.simulate(network, jax.random.key(0))
+    >>> scan = jaxcse.simulate(network, 0)
     >>> jaxcse.observe(network, scan).observable
     True
     """

@@ -64,6 +64,7 @@ class PartialEstimator:
 
     @property
     def network(self) -> Network:
+        """The network that was analysed."""
         return self._estimator.network
 
     def __call__(self, scan: Measurements, *, throw: bool = True) -> Estimate:

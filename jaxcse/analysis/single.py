@@ -24,9 +24,9 @@ def estimate(
 
     Outside a JAX transform it warns if the readings cannot all be true, with the likely cause.
 
-    >>> import jax, jaxcse
+    >>> import jaxcse
     >>> network = jaxcse.load_network("case14")
-    >>> bool(jaxcse.estimate(network, jaxcse.simulate(network, jax.random.key(0))).converged)
+    >>> bool(jaxcse.estimate(network, jaxcse.simulate(network, 0)).converged)
     True
     """
     estimator = OneOffEstimator(network, scan, **options)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcse._padding import trim
 from jaxcse.estimation.result import Estimate, Solved, small
+from jaxcse.estimation.summary import as_html
 from jaxcse.estimation.tables import to_frames
 from jaxcse.inference.covariance import statistics
 from jaxcse.planning.padding import pad_network
@@ -52,10 +53,12 @@ class Diagnosis:
 
     @property
     def degrees_of_freedom(self) -> Array:
+        """Those of the test, which are the estimate's."""
         return self.estimate.degrees_of_freedom
 
     @property
     def p_value(self) -> Array:
+        """The chance of so large a `chi_square` if the sigmas and the network are right."""
         return self.estimate.p_value
 
     @property
@@ -69,6 +72,9 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         return f"Diagnosis of {self.estimate!r}"
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self.estimate, self)
 
 
 def diagnose(solved: Solved, level: float) -> Diagnosis:

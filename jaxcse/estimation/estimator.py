@@ -55,9 +55,9 @@ class Estimator(eqx.Module):
         initial: "auto" takes a first step in polar form; "flat" starts the iteration flat.
         steps: "auto" guards the steps and reuses factors; "full" is textbook Gauss-Newton.
 
-    >>> import jax, jaxcse
+    >>> import jaxcse
     >>> network = jaxcse.load_network("case14")
-    >>> scan = jaxcse.simulate(network, jax.random.key(0))
+    >>> scan = jaxcse.simulate(network, 0)
     >>> estimator = jaxcse.Estimator(network, scan)
     >>> estimator(scan).voltage.shape
     (14,)

@@ -15,13 +15,12 @@ from jax.extend.core import get_opaque_trace_state
 from jaxcse._compile import is_direct, is_traced, now
 from jaxcse._padding import pad, quick_trim, trim
 from jaxcse.errors import InputError
-from jaxcse.estimation import phases
-from jaxcse.estimation.consistency import misfit
+from jaxcse.estimation import phases, summary
 from jaxcse.estimation.readout import read_out
 from jaxcse.estimation.tables import to_frames
 from jaxcse.grid.feeder import FeederTopology, refuse_feeder
 from jaxcse.grid.network import Network
-from jaxcse.inference.covariance import Point, count_dependencies
+from jaxcse.inference.covariance import count_dependencies
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_network
@@ -29,7 +28,7 @@ from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.solving.problem import Inputs
 from jaxcse.solving.results import Fit, Flows, fit, flows
-from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Solution
+from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Point, Solution
 from jaxcse.solving.status import Report, Status
 
 PLAUSIBLE_LEVEL = 1e-3  # Of the chi-square test
@@ -49,9 +48,7 @@ class Solved:
 
     @property
     def point(self) -> Point:
-        return Point(
-            self.inputs, self.solution.x, self.solution.to_regular_point, self.solution.report
-        )
+        return Point.of(self.inputs, self.solution)
 
     @cached_property
     def fit(self) -> Fit:
@@ -146,10 +143,12 @@ class Estimate:
 
     @property
     def network(self) -> Network:
+        """The one that the scan was estimated on."""
         return self._setup.network if self._network is None else self._network
 
     @property
     def converged(self) -> Array:
+        """Whether `status` is `Status.CONVERGED`."""
         return small(lambda status: status == int(Status.CONVERGED), self.status)
 
     @property
@@ -258,26 +257,10 @@ class Estimate:
         return function(self)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not hasattr(self.status, "shape"):
-            return "Estimate(traced)"
-        if self.status.ndim:
-            return f"Estimate(batch of {self.status.shape}: {np.sum(self.converged)} converged)"
-        status = Status(int(self.status))
-        said = f"{status.name.lower().replace('_', ' ')} after {self.iterations} iterations"
-        if status != Status.CONVERGED:
-            return f"Estimate({said})"
-        size = abs(np.asarray(self.voltage))
-        is_live = size * self.network.topology.nominal_vm > 0
-        live = size[is_live] if is_live.any() else size
-        if self._setup.options.loss != "absolute" and misfit(self, self._setup.options).alarming:
-            said += ", but implausible, as the readings cannot all be true"
-        elif not self.plausible:
-            said += ", but implausible"
-        return (
-            f"Estimate({said}: {len(size)} buses "
-            f"at {live.min():.3f} to {live.max():.3f} pu, objective {self.objective:.6g} "
-            f"for {self.degrees_of_freedom} degrees of freedom)"
-        )
+        return summary.one_line(self)
+
+    def _repr_html_(self) -> str | None:
+        return summary.as_html(self)
 
 
 def small(function: Callable[..., Any], *arrays: Array) -> Array:

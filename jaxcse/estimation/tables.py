@@ -57,9 +57,9 @@ def tables(
     A batch has the rows of one scenario after another, and a first column `scenario` that counts
     them from 0; or `time`, if `times` names them.
 
-    >>> import jax, jaxcse
+    >>> import jaxcse
     >>> network = jaxcse.load_network("case14")
-    >>> estimate = jaxcse.estimate(network, jaxcse.simulate(network, jax.random.key(0)))
+    >>> estimate = jaxcse.estimate(network, jaxcse.simulate(network, 0))
     >>> list(tables(estimate).buses)
     ['bus', 'vm_pu', 'va_deg', 'p_mw', 'q_mvar', 'vm_kv']
     """

@@ -164,14 +164,17 @@ class Network(eqx.Module):
 
     @property
     def n_buses(self) -> int:
+        """How many buses there are, de-energised ones included."""
         return len(self.topology.bus_ids)
 
     @property
     def n_branches(self) -> int:
+        """How many branches there are, in service or not."""
         return len(self.topology.branch_ids)
 
     @property
     def base_mva(self) -> float:
+        """The power that is 1 per unit."""
         return self.topology.base_mva
 
     @property

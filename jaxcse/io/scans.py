@@ -38,7 +38,7 @@ def read_measurements(
 
     `value` and `sigma` have one entry a row, in per unit and radians. The options settle what a
     file leaves open: its `decimal` mark ("." or ","), its text `encoding`, and a workbook's
-    `sheet`. An `InputError` lists the bad rows. docs/scans.md describes the columns.
+    `sheet`. An `InputError` lists the bad rows. The manual's page on scans has the columns.
     """
     return new_scan(*_read_rows(path, network, decimal, encoding, sheet).one_scan())
 

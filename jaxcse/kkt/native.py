@@ -12,25 +12,44 @@ import numpy as np
 from jax import Array
 
 from jaxcse._padding import doubled, padded
-from jaxcse.errors import InputError
+from jaxcse.errors import InputError, warn
 
 ROUTINES = ("sample", "spread", "reserve", "factor", "solve", "invert", "propagate")
 
 
 @cache
-def paths() -> tuple[str, ...]:
-    """Load the kernel, and name the paths that this processor can run, the fastest first."""
+def _load() -> tuple[tuple[str, ...], str]:
+    """The paths that this processor can run, the fastest first; or none, and why."""
     spec = importlib.util.find_spec("jaxcse._kernel")
     if spec is None or spec.origin is None:
-        raise InputError(
-            "The native kernel is not built. Install jaxcse with pip, which needs a C compiler, "
-            'or use backend="jax".'
+        return (), "it was not built, which takes GCC or Clang when jaxcse is installed"
+    try:
+        library = ctypes.CDLL(spec.origin)
+        for routine in ROUTINES:
+            handler = jax.ffi.pycapsule(getattr(library, f"jaxcse_{routine}"))
+            jax.ffi.register_ffi_target(f"jaxcse_{routine}", handler, platform="cpu")
+    except (OSError, AttributeError, RuntimeError) as error:
+        return (), f"JAX {jax.__version__} cannot load it ({error})"
+    return ("avx2", "portable") if library.jaxcse_has_avx2() else ("portable",), ""
+
+
+def paths() -> tuple[str, ...]:
+    found, obstacle = _load()
+    if not found:
+        raise InputError(f'There is no native kernel, as {obstacle}. Use backend="jax".')
+    return found
+
+
+@cache
+def is_available() -> bool:
+    """Whether there is a kernel. If not, the first call warns."""
+    found, obstacle = _load()
+    if not found:
+        warn(
+            f"jaxcse uses its slower JAX back end. There is no native kernel, as {obstacle}.",
+            always=True,
         )
-    library = ctypes.CDLL(spec.origin)
-    for routine in ROUTINES:
-        handler = jax.ffi.pycapsule(getattr(library, f"jaxcse_{routine}"))
-        jax.ffi.register_ffi_target(f"jaxcse_{routine}", handler, platform="cpu")
-    return ("avx2", "portable") if library.jaxcse_has_avx2() else ("portable",)
+    return bool(found)
 
 
 def chosen_path() -> str:

@@ -57,8 +57,9 @@ def pad_plan(
     count = standard_size(branches.elements, circuit.capacity)
     ends = count, standard_size(len(branches.node), 2 * count)
 
-    automatic = "native" if jax.default_backend() == "cpu" else "jax"
-    in_jax = (automatic if options.backend == "auto" else options.backend) == "jax"
+    in_jax = options.backend == "jax"
+    if options.backend == "auto":
+        in_jax = jax.default_backend() != "cpu" or not native.is_available()
     path = "jax" if in_jax else native.chosen_path()
     solver = make_solver(found.patterns[: 1 if in_jax else 2], nodes, [*sizes, ends], path)
     solver = solver.in_jax(make_schedule(symbolic)) if in_jax else solver

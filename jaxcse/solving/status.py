@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 
 
 class Status(IntEnum):
-    """The values of `Estimate.status`. Only `CONVERGED` comes with voltages."""
+    """The values of `Estimate.status`. Only `CONVERGED` comes with voltages.
+
+    Attributes:
+        CONVERGED: The estimate is an optimum, within the tolerance.
+        NOT_CONVERGED: There was none within `max_iterations`.
+        UNOBSERVABLE: The readings do not determine every voltage.
+        CONFLICT: Exact readings contradict each other, or a zero injection.
+        INVALID: A value, a sigma or a parameter of the network is out of range.
+    """
 
     CONVERGED = 0
     NOT_CONVERGED = 1

@@ -15,7 +15,7 @@ from jaxcse.measurements.scan import Measurements
 
 def xi_z(estimate: Estimate, true: Measurements | ArrayLike) -> Array:
     """The share of the readings' squared error that is left in the estimate of them:
-    sum |estimated - true|^2 / sum |measured - true|^2, in per unit and with no weights.
+    `sum |estimated - true|^2 / sum |measured - true|^2`, in per unit and with no weights.
 
     `true` is the scan without noise, or its values. A polar phasor counts once, as a complex
     number, just as a pair of rectangular parts does. A lone angle counts in radians, within half a
@@ -24,9 +24,9 @@ def xi_z(estimate: Estimate, true: Measurements | ArrayLike) -> Array:
     The result has the shape of the batch, and is NaN where the estimate failed. It means nothing
     for a scan without noise. This works under `jit`, `vmap` and `grad`.
 
-    >>> import jax, jaxcse
+    >>> import jaxcse
     >>> network = jaxcse.load_network("case14")
-    >>> scan = jaxcse.simulate(network, jax.random.key(0))
+    >>> scan = jaxcse.simulate(network, 0)
     >>> true = jaxcse.simulate(network, None, scan)
     >>> bool(xi_z(jaxcse.estimate(network, scan), true) < 1)
     True

@@ -12,12 +12,14 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxcse._compile import is_staging
+from jaxcse._display import summary
 from jaxcse._random import as_key
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, check_type, warn
 from jaxcse.estimation import checks
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
+from jaxcse.estimation.summary import count_statuses
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.solving.status import Status
@@ -49,6 +51,7 @@ class MonteCarlo:
 
     @property
     def count(self) -> int:
+        """How many draws there were."""
         return len(self.status)
 
     @property
@@ -58,11 +61,31 @@ class MonteCarlo:
 
     @property
     def failed(self) -> int:
-        """How many draws did not."""
+        """How many draws did not converge."""
         return self.count - int(self.converged.sum())
 
     def __repr__(self) -> str:
         return f"MonteCarlo({self.count} draws, {self.failed} failed)"
+
+    def _repr_html_(self) -> str:
+        each = zip(jax.tree.leaves_with_path(self.mean), jax.tree.leaves(self.std), strict=True)
+        rows = (
+            (f"mean{jax.tree_util.keystr(path)}", np.shape(mean), _span(mean), _span(std))
+            for (path, mean), std in each
+        )
+        headings = "Statistic", "Shape", "Mean", "Standard deviation"
+        return summary(
+            f"Monte Carlo: {self.count} draws", count_statuses(self.status), headings, rows
+        )
+
+
+def _span(array: np.ndarray) -> str:
+    """The range of the entries, or of their sizes if they are complex."""
+    numbers = np.ravel(abs(array) if np.iscomplexobj(array) else array)
+    if not len(numbers := numbers[~np.isnan(numbers)]):
+        return "unknown"
+    ends = dict.fromkeys(f"{end:.4g}" for end in (numbers.min(), numbers.max()))
+    return " to ".join(ends) + " in size" * np.iscomplexobj(array)
 
 
 def monte_carlo(
@@ -96,11 +119,11 @@ def monte_carlo(
         progress: Whether to count the draws on standard error; or a function to call after each
             chunk with the number of draws done and the number of those that failed.
 
-    >>> import jax, jaxcse
+    >>> import jaxcse
     >>> network = jaxcse.load_network("case14")
     >>> exact = jaxcse.simulate(network, None)
     >>> estimator = jaxcse.Estimator(network, exact)
-    >>> study = jaxcse.monte_carlo(estimator, exact, jax.random.key(0), 200)
+    >>> study = jaxcse.monte_carlo(estimator, exact, 0, 200)
     >>> study, study.std.shape
     (MonteCarlo(200 draws, 0 failed), (14,))
     """

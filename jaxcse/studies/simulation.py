@@ -53,8 +53,8 @@ def simulate(
         seed: Where a ready layout places its meters, if it has a choice.
         throw: Whether to raise if the power flow has no solution, or to give values of NaN.
 
-    >>> import jax, jaxcse
-    >>> jaxcse.simulate(jaxcse.load_network("case118"), jax.random.key(0), "A")
+    >>> import jaxcse
+    >>> jaxcse.simulate(jaxcse.load_network("case118"), 0, "A")
     Measurements(386 rows: 4 vm, 4 va, 186 p, 186 q, 3 im, 3 ia)
     """
     key = None if key is None else as_key(key)

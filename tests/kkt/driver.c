@@ -1,6 +1,6 @@
 /* Runs every routine of one kernel path on a system read from standard input, and writes the
  * results to standard output. Each array gets a block of exactly its size, for the sanitizers.
- * test_sanitizers.py writes the input: every array as its length in bytes, then its bytes. */
+ * test_c_routines.py writes the input: every array as its length in bytes, then its bytes. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>

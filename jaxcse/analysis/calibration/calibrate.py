@@ -10,10 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcse._compile import now
+from jaxcse._display import summary
 from jaxcse._traced import refuse_traced
 from jaxcse.analysis.calibration.scans import Scans, one_by_one
 from jaxcse.analysis.calibration.search import Search
-from jaxcse.analysis.calibration.unknowns import choose_unknowns
+from jaxcse.analysis.calibration.unknowns import Unknowns, choose_unknowns
 from jaxcse.errors import check_type
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
@@ -41,10 +42,11 @@ class Calibration:
     network: Network
     estimate: Estimate
     iterations: int
+    _unknowns: Unknowns
 
     @property
     def measurements(self) -> Measurements:
-        """The corrected readings: (value - bias) / gain, with a sigma of sigma / |gain|."""
+        """The corrected readings: `(value - bias) / gain`, with the sigma `sigma / |gain|`."""
         return self.estimate.scan
 
     def __repr__(self) -> str:
@@ -54,6 +56,21 @@ class Calibration:
             f"Calibration({counts}, from {scans} scan{'s' * (scans > 1)} after {self.iterations} "
             f"iterations: objective {np.sum(np.asarray(self.estimate.objective)):.6g})"
         )
+
+    def _repr_html_(self) -> str:
+        unknowns, objective = self._unknowns, np.asarray(self.estimate.objective)
+        arrays = unknowns.split(unknowns.given()), self.value, self.sigma
+        rows = (
+            (f"{name} of {element} {identifier}", *numbers)
+            for name in self.value
+            for element, identifiers in [unknowns.elements(name)]
+            for identifier, *numbers in zip(
+                identifiers, *(each[name].tolist() for each in arrays), strict=True
+            )
+        )
+        facts = {"Scans": objective.size, "Objective": float(objective.sum())}
+        title = f"Calibration of {self.network.topology.name}"
+        return summary(title, facts, ("Parameter", "Given", "Estimated", "Sigma"), rows)
 
 
 def calibrate(
@@ -87,9 +104,9 @@ def calibrate(
         UnobservableError: If the readings cannot tell some parameters apart, from each other or
             from the states, and no `prior_sigma` holds them. The message names them.
 
-    >>> import jax, jaxcse
+    >>> import jaxcse
     >>> network = jaxcse.load_network("case14")
-    >>> scan = jaxcse.simulate(network, jax.random.key(0))
+    >>> scan = jaxcse.simulate(network, 0)
     >>> wrong = network.replace(tap=network.tap.at[9].set(1.0))  # Branch 10 has a tap of 0.932
     >>> found = jaxcse.calibrate(jaxcse.Estimator(wrong, scan), scan, tap=[10])
     >>> bool(abs(found.value["tap"][0] - 0.932) < 3 * found.sigma["tap"][0] < 0.03)
@@ -111,7 +128,7 @@ def calibrate(
         )
         first = found.estimates[0]
         estimate = first if is_single else _stack(found.estimates)
-        return Calibration(value, sigma, first.network, estimate, found.iterations)
+        return Calibration(value, sigma, first.network, estimate, found.iterations, unknowns)
 
 
 def _stack(estimates: list[Estimate]) -> Estimate:

@@ -84,15 +84,20 @@ class Unknowns:
         gain, bias = arrays.pop("gain"), arrays.pop("bias")
         return self.network.replace(**arrays) if arrays else None, gain, bias
 
+    def elements(self, name: str) -> tuple[str, np.ndarray]:
+        """What an argument lists, and their identifiers."""
+        ids: dict[str, Any] = {"branch": self.network.branch_ids, "bus": self.network.bus_ids}
+        element = ARGUMENTS[name][0]
+        listed = ids.get(element, range(len(self.layout)))
+        return element, np.array([listed[k] for k in self.positions[name]], object)
+
     def describe(self, which: np.ndarray) -> str:
         """Some entries in the user's terms: "tap of branch 8, 9; gain of row 3"."""
-        ids = {"branch": self.network.branch_ids, "bus": self.network.bus_ids}
-        ids["row"] = tuple(range(len(self.layout)))
-        found, chosen = [], self.split(np.isin(np.arange(len(self)), which).astype(float))
-        for name, at in self.positions.items():
-            if len(at := at[chosen[name] != 0]):
-                element = ARGUMENTS[name][0]
-                found.append(f"{name} of {element} {listing((ids[element][k] for k in at), 30)}")
+        found = []
+        for name, chosen in self.split(np.isin(np.arange(len(self)), which).astype(float)).items():
+            if chosen.any():
+                element, identifiers = self.elements(name)
+                found.append(f"{name} of {element} {listing(identifiers[chosen != 0], 30)}")
         return "; ".join(found)
 
     def prior_weight(self, prior_sigma: Any) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcse._display import summary
 from jaxcse.analysis.identification.causes import IMPEDANCE, READING, STATUS, TAP, ZERO_INJECTION
 from jaxcse.errors import JaxcseError
 from jaxcse.estimation.diagnosis import Diagnosis
@@ -21,16 +22,12 @@ NAMED_RIVALS = 5  # In the printed report
 class Suspect:
     """One thing that seems wrong. Numbers are in per unit and radians.
 
-    | `kind` | `element` | `value` and `given` |
-    |---|---|---|
-    | `"reading"` | The row's position, from 0 | What it should read |
-    | `"status"` | The branch's identifier | Whether the branch is closed |
-    | `"tap"` | The branch's identifier | The ratio |
-    | `"impedance"` | The branch's identifier | `r + jx` |
-    | `"zero_injection"` | The bus's identifier | `P + jQ`, generation less load |
-
     Attributes:
-        value: As corrected, where `given` is what the scan or the network said.
+        kind: "reading", "status", "tap", "impedance" or "zero_injection".
+        element: A reading's position from 0, or the identifier of a branch or a bus.
+        value: As corrected. By kind: what the row should read, whether the branch is closed, its
+            ratio, its r + jx, or the bus's P + jQ, generation less load.
+        given: What the scan or the network said instead.
         objective: With this suspect and those before it corrected. NaN if that has no estimate.
         rivals: Suspects that explain the same error as well, with odds within 20 to 1, the
             likeliest first. Each one's `objective` is with it in this one's place.
@@ -154,6 +151,20 @@ class Identification:
 
     def __repr__(self) -> str:
         return f"Identification({_counted(len(self.suspects), 'suspect')}: {self.estimate!r})"
+
+    def _repr_html_(self) -> str:
+        facts = {"Objective as given": _figure(self.initial_objective), "Now": self._verdict()}
+        rows = (
+            (suspect, _figure(suspect.objective), _named(suspect.rivals))
+            for suspect in self.suspects
+        )
+        headings = "Suspect", "Objective after it", "The readings cannot tell it from"
+        return summary(f"Errors in {self.network.topology.name}", facts, headings, rows)
+
+
+def _named(rivals: tuple[Suspect, ...]) -> str:
+    more = [f"And {len(rivals) - NAMED_RIVALS} more."] * (len(rivals) > NAMED_RIVALS)
+    return " ".join([*map(str, rivals[:NAMED_RIVALS]), *more])
 
 
 COLUMNS = {

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcse._compile import now
+from jaxcse._display import summary
 from jaxcse._traced import refuse_traced
 from jaxcse.analysis.observability import observe
 from jaxcse.errors import InputError, UnobservableError, check_type, listing, quietly
@@ -47,6 +48,13 @@ class Placement:
         count = f"{len(self.buses)} PMU{'s' * (len(self.buses) != 1)}"
         proof = "optimal" if self.optimal else f"at least {self.lower_bound} needed"
         return f"Placement({count}, {proof}{': bus ' * bool(self.buses)}{listing(self.buses)})"
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "Buses": listing(self.buses, 60) or "none",
+            "Optimal": "yes" if self.optimal else f"not proved; {self.lower_bound} may do",
+        }
+        return summary(f"Placement of {len(self.buses)} PMU{'s' * (len(self.buses) != 1)}", facts)
 
 
 def place_pmus(

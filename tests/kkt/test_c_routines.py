@@ -1,4 +1,7 @@
-"""The kernel alone, built with the address and undefined-behaviour sanitizers."""
+"""The kernel alone, built with the address and undefined-behaviour sanitizers.
+
+`CC` picks the compiler. For another processor, `JAXCSE_TEST_EMULATOR` names what runs the program.
+"""
 
 import os
 import subprocess
@@ -14,12 +17,16 @@ from tests.kkt.random_systems import PORTS, RandomSystem, columns, normal, real
 
 HERE = Path(__file__).parent
 KERNEL = HERE.parents[1] / "native_cpu"
+EMULATOR = os.environ.get("JAXCSE_TEST_EMULATOR", "").split()
+
+# The address sanitizer needs more of the system than an emulator gives.
+CHECKS = "-O3 -static -fsanitize=undefined" if EMULATOR else "-O0 -fsanitize=address,undefined"
 
 
 @pytest.fixture(scope="module")
 def driver(tmp_path_factory):
     program = tmp_path_factory.mktemp("kernel") / "driver"
-    flags = "-O0 -g -Wall -Wextra -Werror -fsanitize=address,undefined -fno-sanitize-recover=all"
+    flags = f"{CHECKS} -g -Wall -Wextra -Werror -fno-sanitize-recover=all"
     sources = [HERE / "driver.c", *KERNEL.glob("*.c")]
     compiler = os.environ.get("CC", "cc")
     subprocess.run([compiler, *flags.split(), "-I", KERNEL, *sources, "-o", program], check=True)
@@ -37,14 +44,14 @@ def encode(symbolic, coefficients, nodes, slopes, curvatures, right):
     return b"".join(np.int64(array.nbytes).tobytes() + array.tobytes() for array in arrays)
 
 
-@pytest.mark.parametrize("path", native.paths())
+@pytest.mark.parametrize("path", ["portable"] if EMULATOR else native.paths())
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 2**32), unknowns=st.integers(4, 60))
 def test_clean_and_equal_to_dense(driver, path, seed, unknowns):
     kkt = RandomSystem(seed, unknowns)
     numbers, right = kkt.numbers(seed), normal(np.random.default_rng(seed), kkt.size)
     run = subprocess.run(
-        [driver, path],
+        [*EMULATOR, driver, path],
         input=encode(kkt.symbolic, *numbers, right),
         capture_output=True,
         check=False,

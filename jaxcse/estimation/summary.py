@@ -1,0 +1,118 @@
+"""What an estimate and a diagnosis say of themselves: in one line, and in a notebook."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcse._compile import is_traced
+from jaxcse._display import summary
+from jaxcse.estimation.consistency import misfit
+from jaxcse.estimation.tables import Diagnosis, Estimate
+from jaxcse.solving.status import Status
+
+WORST = 3  # Readings that a summary names
+
+
+def one_line(estimate: Estimate) -> str:
+    if not _is_known(estimate):
+        return "Estimate(traced)"
+    if estimate.status.ndim:
+        return f"Estimate(batch of {estimate.status.shape}: {np.sum(estimate.converged)} converged)"
+    if not estimate.converged:
+        return f"Estimate({_outcome(estimate)})"
+    size = abs(np.asarray(estimate.voltage))
+    live = size[_live(estimate)]
+    return (
+        f"Estimate({_outcome(estimate)}: {len(size)} buses "
+        f"at {live.min():.3f} to {live.max():.3f} pu, objective {_fit(estimate)})"
+    )
+
+
+def as_html(estimate: Estimate, diagnosis: Diagnosis = None) -> str | None:
+    """None, for which a notebook shows the one line, unless the numbers are at hand."""
+    if not _is_known(estimate) or is_traced(diagnosis):
+        return None
+    kind = "Estimate" if diagnosis is None else "Diagnosis"
+    title, status = f"{kind} of {estimate.network.topology.name}", np.asarray(estimate.status)
+    if status.ndim:
+        return summary(f"{title}: a batch of shape {status.shape}", count_statuses(status))
+    if not estimate.converged:
+        return summary(title, {"Status": _outcome(estimate), "Cause": Status(int(status)).advice})
+
+    more = {} if diagnosis is None else error_bars(diagnosis)
+    heading = "Residual in sigmas" if diagnosis is None else "Normalised residual"
+    score = np.asarray(estimate.residual if diagnosis is None else diagnosis.normalized_residual)
+    layout, topology = estimate.scan.layout, estimate.network.topology
+    worst = [
+        (layout.describe(row, topology), f"{score[row]:.2f}")
+        for row in np.argsort(-abs(score), kind="stable")[:WORST]
+        if score[row]
+    ]
+    return summary(title, facts(estimate) | more, ("Worst readings", heading), worst)
+
+
+def facts(estimate: Estimate) -> dict[str, Any]:
+    """Of one estimate."""
+    if not estimate.converged:
+        return {"Status": _outcome(estimate)}
+    size, live = abs(np.asarray(estimate.voltage)), _live(estimate)
+    low, high = (
+        f"{size[k]:.3f} pu at bus {estimate.network.bus_ids[k]}"
+        for k in (live[size[live].argmin()], live[size[live].argmax()])
+    )
+    return {
+        "Status": _outcome(estimate),
+        "Voltages": f"from {low} to {high}",
+        "Unobservable buses": int(np.isnan(size).sum()) or None,
+        "Readings used": f"{np.asarray(estimate.used).sum()} of {len(estimate.scan)}",
+        "Objective": f"{_fit(estimate)}, p-value {float(estimate.p_value):.2g}",
+    }
+
+
+def error_bars(diagnosis: Diagnosis) -> dict[str, Any]:
+    def widest(sigma: np.ndarray, unit: str) -> str:
+        k = np.nan_to_num(sigma).argmax()
+        return f"{sigma[k]:.2g}{unit} at bus {diagnosis.estimate.network.bus_ids[k]}"
+
+    verdict = "passed" if diagnosis.passed else "failed"
+    return {
+        "Chi-square test": f"{verdict} at a level of {diagnosis.level:g}",
+        "Largest sigma of a magnitude": widest(np.asarray(diagnosis.vm_sigma), " pu"),
+        "Largest sigma of an angle": widest(np.degrees(np.asarray(diagnosis.va_sigma)), "°"),
+        "Critical readings": np.asarray(diagnosis.critical).sum(),
+    }
+
+
+def count_statuses(status: np.ndarray) -> dict[str, int]:
+    codes, counts = np.unique(status, return_counts=True)
+    return {_words(code).capitalize(): int(n) for code, n in zip(codes, counts, strict=True)}
+
+
+def _is_known(estimate: Estimate) -> bool:
+    """JAX also builds estimates whose leaves are tracers, or no arrays at all."""
+    return not is_traced(estimate) and hasattr(estimate.status, "shape")
+
+
+def _words(status: Any) -> str:
+    return Status(int(status)).name.lower().replace("_", " ")
+
+
+def _outcome(estimate: Estimate) -> str:
+    said = f"{_words(estimate.status)} after {estimate.iterations} iterations"
+    options = estimate._setup.options
+    if not estimate.converged:
+        return said
+    if options.loss != "absolute" and misfit(estimate, options).alarming:
+        return f"{said}, but implausible, as the readings cannot all be true"
+    return said if estimate.plausible else f"{said}, but implausible"
+
+
+def _fit(estimate: Estimate) -> str:
+    return f"{estimate.objective:.6g} for {estimate.degrees_of_freedom} degrees of freedom"
+
+
+def _live(estimate: Estimate) -> np.ndarray:
+    """The buses that have a voltage and are no neutrals, or all if there is none."""
+    size = abs(np.asarray(estimate.voltage))
+    is_live = size * estimate.network.topology.nominal_vm > 0
+    return np.flatnonzero(is_live | ~is_live.any())

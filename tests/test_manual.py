@@ -1,0 +1,57 @@
+"""The manual's Python runs and prints what the pages show, and the reference is complete."""
+
+import inspect
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import jaxcse
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", re.MULTILINE | re.DOTALL)
+PAGES = {
+    page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+}
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (jaxcse, jaxcse.plot, jaxcse.pandapower)
+    for name in module.__all__
+}
+
+
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
+def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, variables = PAGES[page], {}
+    examples = list(EXAMPLE.finditer(text))
+    assert len(examples) == text.count("```python")
+    for example in examples:
+        lines_before = "\n" * text.count("\n", 0, example.start(1))
+        exec(compile(lines_before + example[1], ROOT / page, "exec"), variables)
+        printed = capsys.readouterr().out
+        assert example[2] is None or printed == example[2]
+    plt.close("all")
+
+
+def test_the_reference_has_every_public_name():
+    reference = "".join(text for name, text in PAGES.items() if "reference/" in name)
+    assert sorted(re.findall(r"\.\. auto\w+:: ([\w.]+)", reference)) == sorted(PUBLIC)
+
+
+def test_every_public_name_and_method_has_a_docstring():
+    members = {
+        f"{name}.{member}": getattr(owner, member)
+        for name, owner in PUBLIC.items()
+        if inspect.isclass(owner)
+        for member, found in vars(owner).items()
+        if not member.startswith("_") and (inspect.isroutine(found) or isinstance(found, property))
+    }
+    assert "jaxcse.Estimator.diagnose" in members
+    assert [name for name, each in (PUBLIC | members).items() if not each.__doc__] == []
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {jaxcse.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
