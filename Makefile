@@ -6,14 +6,18 @@ SOURCES := pyproject.toml $(shell find native_cpu -type f)
 # The tests start many processes, and each would otherwise compile JAX's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs wheel bench paper clean test-oldest test-newest test-clang test-arm
+.PHONY: demo test lint docs wheel bench paper clean
+.PHONY: test-slow test-oldest test-newest test-clang test-arm
 
 demo: .venv-demo/installed
 	.venv-demo/bin/jaxcse demo
 
 PYTEST := pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 test: .venv/installed
-	.venv/bin/$(PYTEST)
+	.venv/bin/$(PYTEST) -m "not slow"
+
+test-slow: .venv/installed
+	.venv/bin/$(PYTEST) -m slow
 
 test-oldest test-newest: test-%: .venv-%/installed
 	.venv-$*/bin/$(PYTEST)

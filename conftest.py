@@ -16,7 +16,16 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # Tracing makes many objects and few cycles, so frequent collections only cost time.
 gc.set_threshold(100_000)
 
-SLOWEST = "notebooks", "derivatives", "transforms", "diagnose", "observability", "estimate"
+SLOWEST = (
+    "notebooks",
+    "manual",
+    "traced",
+    "derivatives",
+    "transforms",
+    "diagnose",
+    "observability",
+    "estimate",
+)
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:

@@ -82,6 +82,7 @@ def assert_presentable(notebook):
     assert not [o for o in outputs if o.output_type == "error" or o.get("name") == "stderr"]
 
 
+@pytest.mark.slow
 @every_notebook
 def test_it_runs_and_its_claims_hold(path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "module://matplotlib_inline.backend_inline")

@@ -132,6 +132,10 @@ DIFFERENTIATED = {
     "Estimator.diagnose": lambda t: error_bars(
         estimator().diagnose(scan_at(t), network=network_at(t))
     ),
+    "Estimator.covariance": lambda t: (
+        1e4 * estimator().covariance(scan_at(t), lambda found: abs(found.voltage[2:4]))
+    ),
+    "Estimator.log_likelihood": lambda t: estimator().log_likelihood(scan_at(t)),
     "estimate scan": lambda t: jaxcse.estimate(CASE, scan_at(t), **TIGHT).voltage,
     "estimate network": lambda t: jaxcse.estimate(network_at(t), SCAN, **TIGHT).flow_to,
     "estimate by CNE": lambda t: (
@@ -266,6 +270,16 @@ NEVER_TRACED = {
     "remove_bad_data threshold": lambda t: cleaned(threshold=3 + t),
     "remove_bad_data level": lambda t: cleaned(level=0.1 + t),
     "remove_bad_data max_removals": lambda t: cleaned(max_removals=1 + t),
+    "identify_errors scan": lambda t: jaxcse.identify_errors(estimator(), scan_at(t)),
+    "calibrate scans": lambda t: jaxcse.calibrate(estimator(), scan_at(t), x=[1]),
+    "calibrate prior_sigma": lambda t: jaxcse.calibrate(estimator(), SCAN, x=[1], prior_sigma=t),
+    "write_network network": lambda t: jaxcse.write_network("never.m", network_at(t)),
+    "pandapower.chi2_analysis chi2_prob_false": lambda t: jaxcse.pandapower.chi2_analysis(
+        net(), chi2_prob_false=0.1 + t
+    ),
+    "pandapower.remove_bad_data rn_max_threshold": lambda t: jaxcse.pandapower.remove_bad_data(
+        net(), rn_max_threshold=3 + t
+    ),
     "monte_carlo scan": lambda t: study(scan=scan_at(t)),
     "monte_carlo network": lambda t: study(network=network_at(t)),
     "monte_carlo key": lambda t: study(key=t),
@@ -337,7 +351,9 @@ def test_the_tables_hold_every_public_function():
                     public.add(f"{name}.{method}")
     tested = {name.split()[0] for name in (*DIFFERENTIATED, *NEVER_TRACED, *NOT_UNDER_JIT)}
     tested |= {"Feeder.replace", "Feeder.entries"}  # In tests/feeders
-    assert public - tested == {"load_network", "read_measurements", "read_series", "plot.positions"}
+    tested |= {name for name in public if name.startswith("StateEstimation.")}  # By the functions
+    no_arrays = {"load_network", "Identification.table", "Identification.to_frame"}
+    assert public - tested == {"read_measurements", "read_series", "plot.positions", *no_arrays}
 
 
 def test_a_default_that_follows_traced_sigmas_is_refused():

@@ -1,10 +1,8 @@
 """Three-phase feeders: against power-grid-model, and against a large balanced network."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxcse

@@ -60,7 +60,8 @@ def make_cache(setup: Setup, start: Start, fill: bool) -> Cache:
     has_factor = not plan.linear or not (turns or setup.may_be_dependent or report.rate == 1)
     observable = not len(setup.circuit.couplers)  # The probe also finds their free currents
     flags = map(np.bool_, (has_factor, observable, narrow))
-    cache = jax.device_put(Cache(sigma, census, blocks, *flags, RATE_MARGIN * report.rate, usual))
+    kept = sigma, census, blocks, *flags, RATE_MARGIN * report.rate, usual
+    cache = jax.device_put(Cache._make(kept))
 
     # Whether an island with no generator is live depends on the values.
     switching = jax.device_get(inputs.switching)

@@ -4,13 +4,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxcse._batching import highest
 from jaxcse.errors import ConvergenceError, InputError, JaxcseError, UnobservableError, listing
 from jaxcse.estimation import checks
 from jaxcse.estimation.nullspace import blind_buses
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.setup import Setup
-from jaxcse.solving.batching import highest
 from jaxcse.solving.problem import Inputs
 from jaxcse.solving.solve import Solution
 from jaxcse.solving.status import Report, Status

@@ -47,11 +47,13 @@ def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
     readings, rows = solved.inputs.readings, len(solved.scan)
 
     def outputs(x: Array, value: Array) -> Array:
-        """With the state and the readings as independent variables."""
+        """With the state and the readings as independent variables. A coupler's current that no
+        reading determines is a number here, since a NaN would spread to every derivative."""
+        voltage, free = take(x, solved.plan.state_node), np.zeros(x.shape, complex)
         apart = dataclasses.replace(
             solved,
             inputs=solved.inputs._replace(readings=readings._replace(value=value)),
-            solution=solved.solution._replace(x=x, voltage=take(x, solved.plan.state_node)),
+            solution=solved.solution._replace(x=x, voltage=voltage, free_coupler_current=free),
             scan=solved.scan.replace(value=trim(value, rows)),
             trace=get_opaque_trace_state(),
         )
@@ -65,6 +67,8 @@ def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
         )
     gradients = jax.vmap(pull_back)(np.eye(standard_size(k, LEAST_OUTPUTS), k))
     whole = propagate(solved.setup, solved.plan, solved.point, *gradients)
+    if len(solved.setup.circuit.couplers):
+        found = _reals(quantity(Estimate._of(solved)))
     # What is NaN, such as a coupler's flow that no reading determines, has no covariance either.
     return small(lambda whole, q: whole[:k, :k] + 0 * q[:, None] + 0 * q, whole, found)
 

@@ -146,7 +146,7 @@ def _branches(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
     mva, bus_ids = topology.base_mva, _identifiers(topology.bus_ids)
     if isinstance(topology, FeederTopology):
         branch, phase, ends = _by_phase(estimate, diagnosis)
-        bus_ids = np.append(bus_ids, None)
+        bus_ids = np.append(bus_ids, np.array([None]))
     else:
         branch, phase, ends = np.arange(len(topology.from_bus)), {}, {}
         for name, bus in ("from", topology.from_bus), ("to", topology.to_bus):

@@ -64,7 +64,11 @@ def read_columns(
     buses = _identifiers("bus_ids", bus_ids)
     lists = {name: given.pop(name) for name in _BUS_LISTS}
     branches = _branch_ids(branch_ids, lists["from_bus"], lists["to_bus"], given["r"], given["x"])
-    columns = {"base_mva": float(base_mva), "bus_ids": buses, "branch_ids": branches}
+    columns: dict[str, Any] = {
+        "base_mva": float(base_mva),
+        "bus_ids": buses,
+        "branch_ids": branches,
+    }
     for end in ("from_bus", "to_bus"):
         _check_shape(end, np.asarray(lists[end], object).shape, "branch", len(branches))
         columns[end] = _positions(end, lists[end], buses)
@@ -81,8 +85,12 @@ def read_columns(
     columns["bus_type"] = np.select(role, [SLACK, PV], PQ)
     columns["may_inject"] = "load" not in given
 
-    ids = {"bus": buses, "branch": branches, "generator": list(range(1, len(generators) + 1))}
-    traced = {}
+    ids: dict[str, Any] = {
+        "bus": buses,
+        "branch": branches,
+        "generator": list(range(1, len(generators) + 1)),
+    }
+    traced: dict[str, Any] = {}
     for name, column in given.items():
         element, _, default = COLUMNS[name]
         array = _numbers(name, column, ids[element])
@@ -158,7 +166,7 @@ def _numbers(name: str, given: Any, ids: list[Identifier]) -> Any:
         array = jnp.asarray(given) if is_traced else np.asarray(given)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
-    if array.dtype == object and all(isinstance(item, Real | complex) for item in array.flat):
+    if array.dtype == object and all(isinstance(item, Real | complex) for item in array.ravel()):
         array = np.array(array.tolist())
     if array.dtype.kind not in "biufc" or np.ma.is_masked(given):
         raise InputError(f"{name} must be an array of numbers, with no text and no gaps.")

@@ -18,7 +18,8 @@ from jaxcse._structure import Structure
 from jaxcse.grid.islands import components
 
 GROUND = -1  # In place of a bus
-NEAR_GROUND = 0.25  # Per unit. A live node with less is a neutral, or a phase that is cut off
+NEAR_GROUND = 0.25  # Of its section's level. A live node with less is a neutral, or a cut-off phase
+NO_LEVEL = 1e-4  # Per unit. A section with less has no voltage to go by
 
 # A mode drives less than this share of a transformer's short-circuit current. Its magnetising
 # current is some 1e-4 of that, and the shunts that OpenDSS adds against a singular matrix 1e-8.
@@ -83,9 +84,12 @@ def find_grounding(
     """From the buses of the `sources`, and the solved case's `voltage`."""
     hops = _hops(elements.closed, sources)
     live = np.isfinite(hops)
-    is_neutral = live & (abs(voltage) < NEAR_GROUND)
+    level = section_levels(elements.ties, voltage, site)
+    is_neutral = live & (abs(voltage) < NEAR_GROUND * level)
     modes = _modes(elements, sources, hops, kv)
-    rules = Forms.of([_rule(*modes[k], voltage, site, sources[0]) for k in range(len(modes))])
+    rules = Forms.of(
+        [_rule(*modes[k], voltage, level, site, sources[0]) for k in range(len(modes))]
+    )
 
     phasors = voltage[sources] / abs(voltage[sources])
     no_load = _no_load(elements.closed, rules, sources, phasors, live)
@@ -94,6 +98,14 @@ def find_grounding(
         no_load[~live] = _no_load(elements.every, rules, sources, phasors, reached)[~live]
         is_neutral |= reached & ~live & (abs(no_load) < NEAR_GROUND)
     return Grounding(no_load, is_neutral, modes, rules, _returns(elements.loops, is_neutral))
+
+
+def section_levels(ties: np.ndarray, voltage: np.ndarray, site: np.ndarray) -> np.ndarray:
+    """For each bus, the highest voltage of the sites that conductors tie to its own, up to 1 pu.
+    It is far less only where the base voltage is wrong."""
+    section = components(site.max() + 1, *site[ties[(ties != GROUND).all(axis=1)]].T)[site]
+    np.maximum.at(highest := np.zeros(section.max() + 1), section, abs(voltage))
+    return np.where(highest > NO_LEVEL, np.minimum(highest, 1), 1)[section]
 
 
 def _hops(admittance: sparse.csr_array, sources: np.ndarray) -> np.ndarray:
@@ -139,13 +151,18 @@ def _modes(elements: Elements, sources: np.ndarray, hops: np.ndarray, kv: np.nda
 
 
 def _rule(
-    bus: np.ndarray, move: np.ndarray, voltage: np.ndarray, site: np.ndarray, source: int
+    bus: np.ndarray,
+    move: np.ndarray,
+    voltage: np.ndarray,
+    level: np.ndarray,
+    site: np.ndarray,
+    source: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mode at its first site, less its part along the case's voltages there."""
     local = np.flatnonzero(site == site[bus[0]])
     weight = np.array([move[bus == k].sum() for k in local])
     rest = voltage[local] - weight * np.vdot(weight, voltage[local]) / np.vdot(weight, weight)
-    if np.linalg.norm(rest) < NEAR_GROUND:  # The site has no other voltage to go by
+    if np.linalg.norm(rest) < NEAR_GROUND * level[bus[0]]:  # The site has no other voltage
         local, weight = np.append(local, source), np.append(weight, 0)
     case = voltage[local]
     weight = weight - case * np.vdot(case, weight) / np.vdot(case, case)

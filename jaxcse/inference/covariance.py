@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse._arrays import add_at, by_part, direction_of, dot, take
+from jaxcse._batching import choose
 from jaxcse.grid.circuit import Parameters
 from jaxcse.kkt.blocks import along
 from jaxcse.measurements import functions
@@ -20,7 +21,6 @@ from jaxcse.measurements.wirtinger import slopes
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import Plan, Wiring
 from jaxcse.solving import network
-from jaxcse.solving.batching import choose
 from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
 from jaxcse.solving.problem import by_row
 from jaxcse.solving.program import Program, differentiable

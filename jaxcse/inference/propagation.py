@@ -9,6 +9,8 @@ The covariance is the Gram matrix of these sensitivities, so it is never indefin
 of the state alone it equals (dq/dx)^T K^-1 dq/dx, as in covariance.py.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -43,7 +45,8 @@ def _propagate(plan: Plan, point: Point, by_state: Array, by_reading: Array) -> 
 
 def _noise(lagrangian: Lagrangian, readings: Readings, rows: Array) -> Array:
     """The sigma of each part's row: that which its weight stands for, or its own if it has none."""
-    weights, shares = [], []
+    weights: list[Any] = []
+    shares: list[Any] = []
     for group, terms in zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True):
         share = jnp.full_like(terms.weight, 1 + 1j) if terms.share is None else terms.share
         weights += terms.weight.real, terms.weight.imag * phasor_length(group, terms, readings)

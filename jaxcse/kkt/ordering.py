@@ -52,7 +52,8 @@ def _halve(parent: np.ndarray, count: np.ndarray) -> np.ndarray:
     for node, above in enumerate(parent.tolist()):
         weight[above] += weight[node]
 
-    roots, top, best = children[-1], 0.0, (np.inf, {})
+    best: tuple[float, dict[int, int]] = np.inf, {}
+    roots, top = children[-1], 0.0
     for _ in range(MOST_TOP):
         roots.sort(key=lambda root: -weight[root])
         load, dealt = [0.0, 0.0], {}

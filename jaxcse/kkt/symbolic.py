@@ -146,7 +146,7 @@ def narrow(symbolic: Symbolic, bordering: Sequence[bool]) -> Symbolic:
     groups, ends = symbolic.groups[: len(bordering)], []
     for group, flag in zip(groups, bordering, strict=True):
         last = group.direct[group.element, -1] if flag else None
-        both = (group.node, last) if flag else [group.node[term] for term in group.pairs]
+        both: Any = (group.node, last) if flag else [group.node[term] for term in group.pairs]
         ends.append(np.sort(both, axis=0)[::-1])
     at = np.hstack(ends)
     graph = sparse.coo_array((np.ones(at.shape[1]), tuple(at)), (symbolic.nodes,) * 2)

@@ -28,6 +28,11 @@ _SOLVER_CHOICES = ("opt_method", "verbose", "with_ortools")  # For solvers that 
 # both readings of a critical pair leaves no blind spot.
 REJECTED = 1e-6
 
+# A round gains as little as a tenth where readings pull against each other, so each of the
+# `maximum_iterations` stands for so many rounds.
+ROUNDS = 20
+SLOWEST_RATE = 0.99
+
 # The share of its weight that a reading keeps, from the size of a weighted residual beyond `a`.
 Share = Callable[[np.ndarray, Any], np.ndarray]
 
@@ -106,8 +111,8 @@ def check_algorithm(algorithm: Any) -> None:
 def reweigh(
     criterion: Criterion, estimator: Estimator, first: Estimate, throw: bool
 ) -> tuple[Estimate, int, bool]:
-    """Iteratively reweighted least squares, from the `first` estimate until a round moves no
-    voltage by more than the tolerance. Gives the last estimate, the rounds, and whether it did."""
+    """Iteratively reweighted least squares, from the `first` estimate until further rounds would
+    move no voltage by more than the tolerance. Gives the last estimate, the rounds, and success."""
     options, rounds = estimator._setup.options, 0
     scan, found, limit = first.scan, first, np.full(len(first.scan), criterion.a)
     if criterion.name == "shgm":
@@ -118,8 +123,8 @@ def reweigh(
 
     share = np.ones(len(scan))
     for stage in _STAGES[criterion.name]:
-        moved = math.inf
-        while moved > options.tolerance and rounds < options.max_iterations:
+        moved = left = math.inf
+        while left > options.tolerance and rounds < ROUNDS * options.max_iterations:
             size, before = abs(np.asarray(found.residual)) / np.sqrt(share), found
             beyond, share = size > limit, np.ones(len(scan))
             share[beyond] = stage(size[beyond], limit[beyond])
@@ -127,10 +132,11 @@ def reweigh(
             found, rounds = estimator(widened, start=before, throw=throw), rounds + 1
             if not found.converged:
                 return found, rounds, False
-            moved = abs(np.asarray(found.voltage) - np.asarray(before.voltage)).max()
-    if throw and moved > options.tolerance:
+            step = abs(np.asarray(found.voltage) - np.asarray(before.voltage)).max()
+            moved, left = step, step / (1 - min(step / moved, SLOWEST_RATE))
+    if throw and left > options.tolerance:
         raise ConvergenceError(
             f"The weights of the estimator {criterion.name!r} still changed after {rounds} rounds. "
             "Raise maximum_iterations, or a."
         )
-    return found, rounds, bool(moved <= options.tolerance)
+    return found, rounds, bool(left <= options.tolerance)

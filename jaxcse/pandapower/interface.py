@@ -57,7 +57,7 @@ def chi2_analysis(
     net: Net,
     init: str = "flat",
     tolerance: float = 1e-6,
-    maximum_iterations: int = 10,
+    maximum_iterations: int = 50,
     calculate_voltage_angles: bool = True,
     chi2_prob_false: float = 0.05,
 ) -> bool:
@@ -74,7 +74,7 @@ def remove_bad_data(
     net: Net,
     init: str = "flat",
     tolerance: float = 1e-6,
-    maximum_iterations: int = 10,
+    maximum_iterations: int = 50,
     calculate_voltage_angles: bool = True,
     rn_max_threshold: float = 3.0,
 ) -> bool:

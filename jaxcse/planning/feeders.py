@@ -59,6 +59,14 @@ def is_blind_to_current(circuit: Circuit, meters: Meters) -> Any:
     return (meters.model == Model.POWER) & circuit.topology.grounding.is_neutral[meters.bus[:, 0]]
 
 
+def starts_at_zero(circuit: Circuit, meters: Meters) -> Any:
+    """A neutral starts at 0, where its magnitude and its angle tell no more than a current's do."""
+    if not isinstance(circuit, FeederCircuit):
+        return np.False_
+    is_lone = np.isin(meters.model, (Model.MAGNITUDE, Model.ANGLE))
+    return is_lone & circuit.topology.grounding.is_neutral[meters.bus[:, 0]]
+
+
 def flow_group(circuit: Circuit) -> Group:
     """What the error bars of the flows need. For a feeder that is the voltages and the currents of
     each branch's from side, of each one's to side, and then of each conductor alone."""

@@ -102,13 +102,14 @@ def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGr
     place = own.ports[:, 0] // circuit.n_buses if custom is None else np.full(len(own), 2)
     injects = (place == 1) & (own.source == Source.SCAN)
     is_voltmeter = circuit.is_voltage(own.ports[:, 0]) & (own.model == Model.MAGNITUDE)
+    reads_voltage = ((place == 0) | is_voltmeter) & ~feeders.starts_at_zero(circuit, own)
     return MeterGroup(
         model=padded(own.model, count, group.models[0]),
         source=padded(own.source, count),
         rows=(padded(own.rows[:, 0], count, -1), padded(own.rows[:, 1], count, -1)),
         bus=padded(own.bus, count),
         branch=padded(own.branch, count, -1),
-        reads_voltage=padded((place == 0) | is_voltmeter, count),
+        reads_voltage=padded(reads_voltage, count),
         reads_injection=padded(injects & ~feeders.is_blind_to_current(circuit, own), count),
         scale=padded(own.scale @ [1, 1j], count) if group.constrained else None,
         site=padded(own.site, count),
@@ -139,6 +140,5 @@ def pad_wiring(
     islands = Islands(*map(padded, islands, [size] * 6, (False, alone, alone, alone, 0, 0)))
     f, t, branch = network.topology.links
     arrays = (padded(a, size) for a in (network.in_service[branch], f, t, network.topology.case_va))
-    return Wiring(
-        pad_ports(circuit), tuple(coefficients), islands, *arrays, feeders.wiring(circuit)
-    )
+    own = pad_ports(circuit), tuple(coefficients), islands, *arrays, feeders.wiring(circuit)
+    return Wiring(*own)

@@ -98,6 +98,7 @@ def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -
     found = arrange(circuit, groups, references, resonant)
 
     is_polar = np.isin(built_in.model, (Model.MAGNITUDE, Model.ANGLE, Model.POLAR))
+    waits = is_polar & ~circuit.is_voltage(built_in.ports[:, 0])
     settings = Settings(
         tolerance=float(options.tolerance),
         max_iterations=float(options.max_iterations),
@@ -111,7 +112,7 @@ def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -
         per_volt=1 / constraints.unit_scale(base),
         guarded=options.steps == "auto",
         polar_steps=options.method == "rec",
-        warms_up=(is_polar & ~circuit.is_voltage(built_in.ports[:, 0])).any(),
+        warms_up=(waits | feeders.starts_at_zero(circuit, built_in)).any(),
     )
     plan = pad_plan(circuit, layout, options, jax.tree.map(np.asarray, settings), found)
     wiring = pad_wiring(network, circuit, islands, plan, found.coefficients)

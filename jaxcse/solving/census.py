@@ -26,9 +26,9 @@ FIRST, SECOND, INVALID = np.int8(1), np.int8(2), np.int8(4)  # The bits of a met
 
 
 class Census(NamedTuple):
-    used: tuple[Array, ...]  # By group: each meter's parts
-    freedom: Array  # By node: 2, or 1 for a reference whose angle is held, or 0 for what is dead
-    by_clock: Array  # By node: whether the PMUs' clock sets its island's angles
+    used: tuple[Any, ...]  # By group: each meter's parts
+    freedom: Any  # By node: 2, or 1 for a reference whose angle is held, or 0 for what is dead
+    by_clock: Any  # By node: whether the PMUs' clock sets its island's angles
 
 
 class Usual(NamedTuple):
@@ -118,7 +118,7 @@ def survey(plan: Plan, inputs: Inputs, cache: Cache) -> tuple[Census, Array]:
         count, changed, worst = reduced(("sum", parts), ("max", used != known), ("max", used))
         spare, differs, valid = spare + count, differs + changed, valid & (worst < INVALID)
     kept = (flag & (differs == 0) for flag in (cache.has_factor, cache.observable, cache.narrow))
-    return census, jnp.array(Tally(valid, spare, *kept, cache.rate), float)
+    return census, jnp.array(Tally._make([valid, spare, *kept, cache.rate]), float)
 
 
 def custom_parameters(plan: Plan, readings: Readings) -> list[Any]:

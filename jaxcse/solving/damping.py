@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse._arrays import by_part, dot, times
+from jaxcse._batching import anyone, while_anyone
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Plan
-from jaxcse.solving.batching import anyone, while_anyone
 from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
 from jaxcse.solving.problem import Problem
 from jaxcse.solving.start import polar_step

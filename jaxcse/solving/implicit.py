@@ -17,11 +17,11 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxcse._arrays import UNKNOWN, dot, reduced, take
+from jaxcse._batching import while_anyone
 from jaxcse._compile import compiled
 from jaxcse.kkt.blocks import to_complex, to_pairs
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
-from jaxcse.solving.batching import while_anyone
 from jaxcse.solving.census import Cache
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 from jaxcse.solving.problem import Inputs

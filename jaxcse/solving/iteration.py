@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse._arrays import dot, reduced
+from jaxcse._batching import anyone, choose, while_anyone
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Plan, Role
 from jaxcse.solving import damping, start
-from jaxcse.solving.batching import anyone, choose, while_anyone
 from jaxcse.solving.damping import Damping, Linearisation
 from jaxcse.solving.lagrangian import Lagrangian
 

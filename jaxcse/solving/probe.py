@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcse._batching import while_anyone
 from jaxcse.kkt.arrays import Factor
-from jaxcse.solving.batching import while_anyone
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 
 RETURNED = 1e-5  # A disturbance of size 1 has returned once it is down to this

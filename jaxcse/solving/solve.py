@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import UNKNOWN, dot, reduced, take
+from jaxcse._batching import anyone, choose, while_anyone
 from jaxcse.kkt.arrays import Factor
 from jaxcse.kkt.blocks import along
 from jaxcse.planning.plan import Plan
 from jaxcse.solving import damping, start
-from jaxcse.solving.batching import anyone, choose, while_anyone
 from jaxcse.solving.census import Census, Inputs, Tally
 from jaxcse.solving.iteration import Progress, iterate
 from jaxcse.solving.lagrangian import Lagrangian, Summand
@@ -41,7 +41,7 @@ class Solution(NamedTuple):
     voltage: Array  # NaN unless it converged
     report: Array  # A `Report`, as one array
     steps: Array
-    free_coupler_current: Array  # By node: a change that no reading would notice
+    free_coupler_current: Any  # By node: a change that no reading would notice
     to_regular_point: Array  # From x to where the Jacobian is regular; 0 unless x is on a fold
     census: Any = None
 
@@ -140,7 +140,7 @@ def solve(
 
 
 def _begin(
-    plan: Plan, problem: Problem, given: Start, tally: Tally, cached: Array, any_adrift: Array
+    plan: Plan, problem: Problem, given: Start, tally: Tally, cached: Array, any_adrift: Any
 ) -> tuple[Progress, Factor]:
     # The JAX back end has no narrow pattern, and cannot use a factor that the kernel made in that.
     factors = (tally.has_factor == 0) | ((tally.narrow > 0) & (plan.solver.narrow is None))

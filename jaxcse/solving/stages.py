@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxcse._arrays import take
+from jaxcse._batching import choose
 from jaxcse._compile import compiled, is_direct
 from jaxcse.planning.padding import SIZE_CLASSES
 from jaxcse.planning.plan import Plan, Readings
-from jaxcse.solving.batching import choose
 from jaxcse.solving.census import Cache, Tally, survey
 from jaxcse.solving.program import Program
 from jaxcse.solving.solve import Solution, Start, solve

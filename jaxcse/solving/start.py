@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse._arrays import direction_of, dot, take, unit_phasor
+from jaxcse._batching import anyone
 from jaxcse.kkt.arrays import Factor
 from jaxcse.measurements.functions import ABSOLUTE, PAIRED, Model
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import MeterGroup, Plan, Role
-from jaxcse.solving.batching import anyone
 from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
 from jaxcse.solving.problem import UNCONSTRAINED, Problem, Terms, clock_error
 

@@ -66,10 +66,10 @@ def place_feeder_meters(feeder: Feeder, live: np.ndarray, name: str, seed: int) 
     return new_scan(layout, np.zeros(len(rows)), sigmas)
 
 
-def flow_scan(case: Feeder, live: np.ndarray) -> Measurements:
-    """As many readings as unknowns, with values of 1: a source's voltage, a neutral's current, and
-    the power of each other bus. The injections along a floating mode add up to 0, so the largest
-    load of each takes what is left."""
+def flow_scan(case: Feeder, live: np.ndarray, is_idle: np.ndarray) -> Measurements:
+    """As many readings as unknowns, with values of 1: a source's voltage, the current of a neutral
+    or an idle bus, whose power of 0 would have a false root, and the power of each other bus. The
+    injections along a floating mode add up to 0, so the largest load of each takes what is left."""
     topology, grounding = case.topology, case.topology.grounding
     held = live & ~np.isin(np.arange(case.n_buses), grounding.returns.heads)
     weight = abs(topology.case_load)
@@ -78,7 +78,7 @@ def flow_scan(case: Feeder, live: np.ndarray) -> Measurements:
         held[bus[np.where(held[bus], weight[bus], -np.inf).argmax()]] = False
 
     bus = np.flatnonzero(held).repeat(2)
-    cases = [topology.bus_type[bus] == SLACK, grounding.is_neutral[bus]]
+    cases = [topology.bus_type[bus] == SLACK, (grounding.is_neutral | is_idle)[bus]]
     kind = np.select(cases, [Kind.V_RE, Kind.I_RE], Kind.P) + np.arange(len(bus)) % 2
     sigma = np.where(cases[0], 1e-3, 0.0)
     return new_scan(plain_layout(topology, kind, Side.BUS, bus), np.ones(len(bus)), sigma)

@@ -91,7 +91,8 @@ def estimate_flow(network: Network, case: Any) -> Estimate:
     """`case` is the `known_network`."""
     switches = is_traced(network.in_service) and known(network.in_service) is None
     if isinstance(network, Feeder):
-        return _estimate_feeder_flow(network, _Key(case, switches))
+        is_idle = (case.load == 0) & (not is_traced(network.load))
+        return _estimate_feeder_flow(network, _Key(case, switches, is_idle))
     plan, topology = _plan(_Key(case, switches)), network.topology
     reference = None
     if switches:
@@ -133,15 +134,16 @@ def _circuit_arrays(network: Network) -> tuple[str, ...]:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Key(Structure):
-    """All that a plan depends on: not the loads, the generation or the setpoints."""
+    """All that a plan depends on: not the sizes of the loads, the generation or the setpoints."""
 
     case: Network
     switches: bool
+    is_idle: Any = False  # On a feeder: the buses that surely have no load
 
     @cached_property
     def _content(self) -> bytes:
         arrays = (getattr(self.case, name) for name in _circuit_arrays(self.case))
-        return digest(self.case.topology, *arrays, self.switches)
+        return digest(self.case.topology, *arrays, self.switches, self.is_idle)
 
 
 @lru_cache(maxsize=1)  # Planning costs dozens of solutions, and a loop over loads repeats it
@@ -166,7 +168,7 @@ def _plan(key: _Key) -> FlowPlan:
 def _feeder_plan(key: _Key) -> tuple[Estimator, Measurements]:
     case: Any = key.case
     with now(), quietly():
-        scan = flow_scan(case, powered_buses(case) | key.switches)
+        scan = flow_scan(case, powered_buses(case) | key.switches, key.is_idle)
         return OneOffEstimator(case, scan, **OPTIONS), scan
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcse._batching import highest
 from jaxcse._compile import compiled, is_traced
 from jaxcse._traced import known
 from jaxcse.errors import ConvergenceError, InputError, listing
@@ -17,7 +18,6 @@ from jaxcse.estimation.result import Estimate
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Kind
-from jaxcse.solving.batching import highest
 from jaxcse.solving.results import Flows
 from jaxcse.solving.status import Status
 from jaxcse.studies.failed import harmless, unknown_unless

@@ -21,6 +21,7 @@ from jaxcse.measurements.layout import (
     plain_layout,
 )
 from jaxcse.measurements.scan import Measurements, new_scan
+from jaxcse.solving.census import DEAD_VOLTAGE
 from jaxcse.studies.flow_plan import known_network
 
 # A load's P or Q counts as at least this share of its apparent power, or a Q of 0 would be exact.
@@ -70,7 +71,8 @@ def _unread(case: Network, scan: Measurements, island: np.ndarray) -> np.ndarray
     """For each bus, whether its P and its Q need a pseudo-measurement."""
     layout, topology = scan.layout, case.topology
     present = is_present(concrete(scan.value, ""), concrete(scan.sigma, ""))
-    present = present.all(axis=tuple(range(present.ndim - 1))) & (layout.side == Side.BUS)
+    batch = tuple(range(present.ndim - 1))
+    present = present.all(axis=batch) & (layout.side == Side.BUS)
     present &= layout.span != Span.TOTAL  # A total leaves each phase's share open
     has = np.zeros((len(Kind), case.n_buses), bool)
     has[layout.kind[present], layout.index[present]] = True
@@ -81,7 +83,10 @@ def _unread(case: Network, scan: Measurements, island: np.ndarray) -> np.ndarray
     injects |= np.delete(has, [*VOLTAGE_KINDS, Kind.CUSTOM], axis=0).any(axis=0)
     injects[topology.generator_bus] = True
     injects &= topology.nominal_vm > 0  # A neutral's current follows from those of its phases
-    fed = has[list(VOLTAGE_KINDS)].sum(axis=0) > 0
+    is_low = (concrete(scan.value, "") <= DEAD_VOLTAGE).any(axis=batch) & (layout.kind == Kind.VM)
+    is_partner = (layout.partner >= 0) & is_low[layout.partner]
+    fed = np.zeros(case.n_buses, bool)
+    fed[layout.index[present & np.isin(layout.kind, VOLTAGE_KINDS) & ~is_low & ~is_partner]] = True
     fed[topology.generator_bus[topology.generator_in_service]] = True
     return (~has[list(POWER_KINDS)] & ~phasor & injects & np.isin(island, island[fed])).T
 

@@ -54,6 +54,7 @@ def test_ten_errors_are_found(estimator, scan, clean, seed):
     np.testing.assert_array_equal((bad.value, bad.sigma), before)
 
 
+@pytest.mark.slow
 def test_a_clean_scan_of_9241_buses_loses_at_most_one_reading():
     case = support.network("case9241pegase")
     scan = jaxcse.simulate(case, jax.random.key(0), "scada")

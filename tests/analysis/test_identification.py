@@ -339,3 +339,17 @@ def test_bad_arguments():
         jax.jit(lambda _: jaxcse.identify_errors(estimator, scan))(jnp.zeros(()))
     with pytest.raises(jaxcse.InputError, match="must be a Suspect"):
         plot.network(estimator(scan), Figure().add_subplot(), suspects=[4])
+
+
+def test_the_only_reading_that_closes_a_branch_is_its_rival():
+    """Bus 14 is read only across branch 20, which is open in the field and in the model."""
+    case = support.network("case14")
+    model = changed(case, "in_service", 19, False)
+    scan = jaxcse.simulate(model, 0, support.scan("case14", "scada"))
+    estimator, scan = prepared(model, changed(scan, "value", [32, 33], np.nan))
+    assert not jaxcse.identify_errors(estimator, scan, throw=False).suspects
+
+    found = jaxcse.identify_errors(estimator, changed(scan, "value", 38, 0.12))
+    (suspect,) = found.suspects
+    assert names(suspect, *suspect.rivals) == [("status", 20), ("reading", 38)]
+    assert "the rest say 0 MW. There would be no estimate." in str(found)

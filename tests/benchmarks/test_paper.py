@@ -210,6 +210,7 @@ def test_a_difference_within_the_noise_is_no_improvement():
     assert found == (False, "Factor 1.125; CEC is ahead in 0, level in 2 and behind in 0")
 
 
+@pytest.mark.slow
 def test_the_small_run_writes_the_page_and_the_figure(tmp_path, capsys):
     page = PAGE.read_text(encoding="utf-8")
     main(["--small", "--out", str(tmp_path)])

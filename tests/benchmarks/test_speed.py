@@ -6,11 +6,13 @@ from benchmarks.speed import kernel, stages
 from jaxcse.kkt import native
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("avx2" not in native.paths(), reason="It times the AVX2 path")
 def test_the_matrix_that_is_timed_factors_without_a_failed_pivot():
     assert [row.figure > 0 for row in kernel.factorisation("case14")] == [True, True]
 
 
+@pytest.mark.slow
 def test_the_stages_are_found_in_the_trace():
     shares = stages.stages("case14")
     assert len(shares) == 4 and all(0 < share < 1 for share in shares.values())

@@ -72,6 +72,7 @@ def test_a_folder_that_others_control_is_left_alone(
         assert (used, said, os.listdir(folder)) == (folder, "", [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0, 0.5])
 def test_an_entry_that_was_cut_short_is_replaced_and_the_others_stay(tmp_path, share):
     """The programs all have one name, and the damaged one is the only one that is run again."""

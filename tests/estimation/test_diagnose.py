@@ -163,6 +163,7 @@ def draws():
     return jax.tree.map(np.asarray, diagnose(values))
 
 
+@pytest.mark.slow
 def test_a_member_of_a_compiled_batch_equals_a_dense_computation():
     member = jax.tree.map(lambda leaf: leaf[1234], draws())
     assert_matches_dense(support.network("case118"), member.estimate.scan, member)

@@ -42,6 +42,14 @@ def test_files_from_windows_load(small, tmp_path, monkeypatch):
     assert_same(jaxcse.load_network("../../RUN.DSS"), small("laterals")[0])
 
 
+def test_a_data_file_may_lie_in_a_folder_with_brackets_and_quotes(tmp_path):
+    (folder := tmp_path / "Ann's feeder (1)").mkdir()
+    (folder / "day.txt").write_text("0.5\n1\n")
+    shape = "new loadshape.day npts=2 interval=1 mult=(file=day.txt)\n"
+    assert load(folder, HEAD + shape + TAIL).n_buses == 6
+    assert sorted(path.name for path in folder.iterdir()) == ["Master.dss", "day.txt"]
+
+
 def test_compile_moves_to_its_folder_and_redirect_does_not(small, tmp_path):
     (tmp_path / "sub").mkdir()
     (tmp_path / "sub/head.dss").write_text(HEAD)

@@ -75,3 +75,13 @@ def test_a_failed_scan_gives_nan():
 def test_a_wrong_quantity_is_refused(wrong, message):
     with pytest.raises(jaxcse.InputError, match=message):
         dense.estimator("plain").covariance(dense.problem("plain")[1], wrong)
+
+
+def test_an_undetermined_flow_spoils_only_its_own_row_and_column():
+    case = dense.problem("plain")[0]
+    case = case.replace(r=dense.changed(case.r, 6, 0), x=dense.changed(case.x, 6, 0))
+    scan = jaxcse.simulate(case, 0)
+    scan = scan.replace(value=dense.changed(scan.value, [12, 13], np.nan))
+    found = jaxcse.Estimator(case, scan).covariance(scan, lambda e: abs(e.current_from)[4:8])
+    is_free = np.arange(4) == 2
+    np.testing.assert_array_equal(np.isnan(found), is_free | is_free[:, None])

@@ -185,7 +185,7 @@ def test_recycling_keeps_only_what_still_holds(net, monkeypatch):
     assert remade() == ["Model", "Estimator"]
 
 
-@pytest.mark.parametrize("algorithm", ["irwls", "opt"])
+@pytest.mark.parametrize("algorithm", ["irwls", pytest.param("opt", marks=pytest.mark.slow)])
 def test_least_squares_by_another_algorithm(net, algorithm):
     arguments = {"algorithm": algorithm, "estimator": "wls", "init": "results", "tolerance": 1e-9}
     other = on_copy(theirs.estimate, net, **arguments, verbose=False)[1]
@@ -206,7 +206,7 @@ def test_shgm_is_pandapowers_but_for_the_measure_of_leverage(spoilt, monkeypatch
     assert distance(spoilt.res_bus_est, other.res_bus_est) < 1e-5
     assert distance(spoilt.res_bus_est, plain.res_bus_est) > 1e-3
 
-    with pytest.raises(jaxcse.ConvergenceError, match="still changed after 7 rounds"):
+    with pytest.raises(jaxcse.ConvergenceError, match="still changed after 140 rounds"):
         ours.estimate(spoilt, **arguments | {"a": 0.01}, maximum_iterations=7)
 
 
@@ -232,3 +232,22 @@ def test_least_absolute_value_is_pandapowers(spoilt):
         assert distance(spoilt.res_bus_est, other.res_bus_est) < 1e-6
     ours.estimate(spoilt, loss="absolute")  # That heeds std_dev
     assert distance(spoilt.res_bus_est, other.res_bus_est) > 1e-4
+
+
+def test_a_voltage_in_kv_is_removed_with_the_default_limit(net):
+    row = net.measurement.index[net.measurement.measurement_type == "v"][3]
+    net.measurement.loc[row, "value"] *= 135
+    assert ours.chi2_analysis(net) and ours.remove_bad_data(net, rn_max_threshold=4)
+    assert row not in net.measurement.index
+
+
+def test_reweighting_that_crawls_still_ends_within_the_tolerance(spoilt):
+    spoilt.measurement = spoilt.measurement[~spoilt.measurement.side.isin(["to", "lv"])]
+    rough, fine = (
+        ours.estimate(spoilt, "irwls", tolerance=tolerance, estimator="shgm", a=2)
+        for tolerance in (1e-6, 1e-9)
+    )
+    assert fine["num_iterations"] > 50
+    np.testing.assert_allclose(
+        rough["estimate"].voltage, fine["estimate"].voltage, atol=1e-6, rtol=0
+    )

@@ -75,7 +75,9 @@ def test_forward(case, name):
         assert_close(tangent, expected)
 
 
-@pytest.mark.parametrize("case", ["every kind", "jax", "1888"])
+@pytest.mark.parametrize(
+    "case", ["every kind", "jax", pytest.param("1888", marks=pytest.mark.slow)]
+)
 def test_reverse(case):
     f, rng = study(case), np.random.default_rng(1)
     results, pull_back = jax.vjp(f, f.inputs)

@@ -172,6 +172,7 @@ def test_a_batch_equals_its_scans_one_by_one(method):
     assert batch.iterations.tolist() == [found.iterations for found in singles]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cne", "rec"])
 def test_a_jitted_gradient_matches_central_differences(method):
     network, scan = support.network("case14"), support.scan("case14", "C")

@@ -57,6 +57,7 @@ def assert_same(path, study, *names):
             np.testing.assert_allclose(saved[name], getattr(study, name), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_result_of_one(tmp_path):
     run_together([["on_four_devices", tmp_path / "study.npz"]], devices=4)
     with pytest.warns(jaxcse.JaxcseWarning, match="draws failed"):
@@ -75,6 +76,7 @@ def on_four_devices():
     np.savez(sys.argv[1], **vars(study))
 
 
+@pytest.mark.slow
 def test_the_example_on_two_processes_gives_the_result_of_one(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

@@ -65,3 +65,10 @@ def test_no_row_is_exact_or_on_a_dead_bus():
 def test_a_wrong_relative_sigma_is_named(wrong):
     with pytest.raises(jaxcse.InputError, match="relative_sigma must be a positive number"):
         jaxcse.pseudo_measurements(CASE, voltmeter(CASE), relative_sigma=wrong)
+
+
+def test_a_voltmeter_that_reads_0_does_not_bring_a_dead_bus_to_life():
+    cut_off = CASE.replace(in_service=~np.isin(CASE.branch_ids, [17, 20]))
+    for reads, is_live in (0.02, False), (0.98, True):
+        scan = Measurements.from_arrays(CASE, kind="vm", bus=[1, 14], value=[1, reads], sigma=0.01)
+        assert (("P", 14) in added(cut_off, scan)) == is_live

@@ -52,7 +52,7 @@ def find_sparsity(setup: Setup, unknowns: Unknowns) -> Sparsity:
     count = standard_size(len(kind), LEAST_PARAMETERS)
     colour = _colours(sparse.vstack(blocks, format="csc"))
     by_parameter = (padded(array, count, -1) for array in (kind, position, colour))
-    return jax.device_put(Sparsity(*by_parameter, tuple(map(_entries, blocks))))
+    return jax.device_put(Sparsity._make([*by_parameter, tuple(map(_entries, blocks))]))
 
 
 def _entries(block: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

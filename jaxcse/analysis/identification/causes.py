@@ -12,7 +12,7 @@ from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import ANGLE_KINDS, Kind, Side, is_present
 from jaxcse.measurements.scan import Measurements
 
-READING, STATUS, TAP, IMPEDANCE, ZERO_INJECTION = KINDS = (
+READING, STATUS, TAP, IMPEDANCE, ZERO_INJECTION = (
     "reading", "status", "tap", "impedance", "zero_injection",
 )  # fmt: skip
 

@@ -125,6 +125,7 @@ def name_suspect(
     if kind == causes.READING:
         rows = rows_of(scan, k)
         read, fitted = np.asarray(scan.value)[rows], np.asarray(estimate.fitted)[rows]
+        fitted = fitted if trial.converged else 0 * read  # It is on a branch that stays open
         is_angle = np.isin(scan.layout.kind[rows], ANGLE_KINDS)
         fitted = fitted + is_angle * 2 * np.pi * np.round((read - fitted) / (2 * np.pi))
         # Of a polar phasor, name the part that is further off.
@@ -151,6 +152,7 @@ def _check(estimator: Any, scan: object, level: object, max_suspects: object) ->
     check_type("estimator", estimator, Estimator, PartialEstimator)
     check_type("scan", scan, Measurements)
     refuse_feeder(estimator.network, "identify_errors", "remove_bad_data finds its wrong readings.")
+    refuse_traced("identify_errors", estimator=estimator, scan=scan)
     if not is_direct():
         raise InputError("identify_errors decides on the host, so it cannot run under a transform.")
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):

@@ -121,14 +121,13 @@ class Identification:
     def __str__(self) -> str:
         lines, before = [], self.initial_objective
         for suspect in self.suspects:
-            lines.append(f"{suspect} {_progress(before, suspect.objective)}")
+            lines.append(f"{suspect} {_progress(before, suspect)}")
             before, rivals = suspect.objective, suspect.rivals
             if rivals:
                 lines.append("  The readings cannot tell that from:")
-            lines += [
-                f"  - {rival} The objective would be {_figure(rival.objective)}."
-                for rival in rivals[:NAMED_RIVALS]
-            ]
+            # Until the last correction, the objectives also hold the errors that are yet to come.
+            is_last = suspect is self.suspects[-1]
+            lines += [f"  - {rival}{_instead(rival) * is_last}" for rival in rivals[:NAMED_RIVALS]]
             if len(rivals) > NAMED_RIVALS:
                 lines.append(f"  - And {len(rivals) - NAMED_RIVALS} more.")
         return "\n".join([*lines, self._verdict()])
@@ -137,8 +136,10 @@ class Identification:
         estimate = self.estimate
         if not estimate.converged:
             return "There is no estimate, and no correction that was tried brings one about."
+        # The search itself, and so each figure before this one, is by least squares.
+        name = "absolute loss" if estimate._setup.options.loss == "absolute" else "objective"
         fit = (
-            f"The objective is {_figure(float(estimate.objective))} for "
+            f"The {name} is {_figure(float(estimate.objective))} for "
             f"{_counted(int(estimate.degrees_of_freedom), 'degree')} of freedom"
         )
         if not self.complete:
@@ -198,14 +199,22 @@ def describe(kind: str, k: int, given: Any, value: Any, network: Network, scan: 
     return f"{branch} seems {'closed' if value else 'open'}."
 
 
-def _progress(before: float, after: float) -> str:
-    if np.isnan(after):
+def _instead(rival: Suspect) -> str:
+    if np.isnan(rival.objective):
+        return " There would be no estimate."
+    return f" The objective would be {_figure(rival.objective)}."
+
+
+def _progress(before: float, suspect: Suspect) -> str:
+    if np.isnan(after := suspect.objective):
         return "That alone gives no estimate."
     if np.isnan(before):
         return f"There is then an estimate, with an objective of {_figure(after)}."
     if after < before:
         return f"The objective falls from {_figure(before)} to {_figure(after)}."
-    return f"The model left out the readings that show it. The objective is {_figure(after)}."
+    is_closing = suspect.kind == STATUS and suspect.value
+    cause = "The model left out the readings that show it. " * is_closing
+    return f"{cause}The objective is {_figure(after)}."
 
 
 def _figure(number: float) -> str:

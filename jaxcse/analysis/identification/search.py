@@ -23,7 +23,7 @@ from jaxcse.analysis.identification.screen import (
     strained_branches,
 )
 from jaxcse.analysis.identification.trials import Trial, Trials, rows_of
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.layout import Kind, Side
 from jaxcse.solving.status import Status
 
 MARGIN = 2 * np.log(20)  # Two explanations whose scores differ by less have odds within 20 to 1
@@ -122,6 +122,7 @@ class Search:
                 if again.is_sane and again.misfit < base.misfit:
                     return self._round(again, [self._candidate(*leader[:2])])
             rivals = [each for each in tried if _is_rival(base, leader, each)]
+            rivals += self._sole_witness(base, leader.cause)
             return Finding(leader, sorted(rivals, key=lambda each: each.score))
         # With several gross errors, no one correction may bring an estimate about.
         guesses = [each for each in tried if each.cause.kind not in causes.FITTED]
@@ -129,6 +130,18 @@ class Search:
         if guesses and may_guess and len(base.corrections) < MOST_GUESSES:
             return Finding(max(guesses, key=lambda each: each.predicted), [])
         return None
+
+    def _sole_witness(self, base: Trial, closing: Cause) -> list[Candidate]:
+        """An unobservable scan has no misfit to weigh a bad meter by. If one reading alone shows a
+        flow in the branch, then it may as well be wrong, and the scan stay unobservable."""
+        if base.status != Status.UNOBSERVABLE:
+            return []
+        scan, shows = self.trials.scan, abs(causes.idle_residuals(base.estimate)) > causes.NOISE
+        is_there = (scan.layout.side != Side.BUS) & (scan.layout.index == closing.position)
+        if len(rows := np.flatnonzero(shows & is_there).tolist()) != 1:
+            return []
+        cause = Cause(causes.READING, min(rows_of(scan, rows[0])))
+        return [self._candidate(cause, self.trials.adding(base, cause))]
 
     def _confirm(self, base: Trial, linear: Linearisation, tried: list[Candidate]) -> None:
         """Estimate with each cause that the screen puts within reach of the leader, best first."""

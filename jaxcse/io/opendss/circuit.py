@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcse.errors import InputError, listing
+from jaxcse.errors import InputError, listing, warn
 from jaxcse.grid.grounding import GROUND
 from jaxcse.io.opendss.script import solve
 
+BASE_MVA = 1.0  # Of one conductor
 MOST_NODES = 1_000_000
 # Per unit, of a last solution with the controls as they were left. Rounding or a kink in a load's
 # model may keep the steps above the first. The last is OpenDSS's default.
 TOLERANCES = 1e-10, 1e-8, 1e-6, 1e-4
 NO_CURRENT = 1e-7  # In siemens. An opened branch with less is out of service; with more, it charges
+NO_VOLTAGE = 1.0  # In volts
 
 _MISSING = -2  # A node that only a disabled element has
 _KM = 1, 1.609344, 0.3048, 1, 1e-3, 0.3048e-3, 25.4e-6, 1e-5, 1e-6  # In each of the engine's units
@@ -47,11 +49,24 @@ class Solved(NamedTuple):
     devices: list[Device]
 
 
+def wired(devices: list[Device]) -> list[int]:
+    return [k for each in devices for k in each.nodes.ravel().tolist() if k != GROUND]
+
+
+def drawn_power(devices: list[Device], volts: np.ndarray) -> np.ndarray:
+    """What these devices draw at each bus, in per unit."""
+    current = np.zeros(len(volts) + 1, complex)  # The last is the ground's
+    for each in devices:
+        np.add.at(current, each.nodes, each.current)
+    return volts * current[:-1].conj() / (1e6 * BASE_MVA)
+
+
 def read_circuit(dss: Any, path: Path) -> Solved:
     if not dss.NumCircuits:
         raise InputError(f"{path}: the script defines no circuit. Load the master file.")
     circuit = dss.ActiveCircuit
-    solve(dss)
+    if not solve(dss):
+        warn(f"{path}: the regulators or capacitors never settle, and are taken as they last were.")
     if circuit.NumNodes > MOST_NODES:
         raise InputError(f"{path}: the circuit is over the limit of {MOST_NODES:,} nodes.")
     _settle(dss, path)
@@ -73,8 +88,17 @@ def read_circuit(dss: Any, path: Path) -> Solved:
     base_kv = _bases(dss, names)
     for name in _closed(dss, idle):
         branches[name] = _branch(circuit, name, position, False)
+    if idle and (is_dark := _is_dark(names, voltage)).any():
+        dss.Text.Command = "calcvoltagebases"  # With no voltage, a site got any base at all
+        base_kv = np.where(is_dark, _bases(dss, names), base_kv)
     kept = [each for each in branches.values() if each and (each.nodes != _MISSING).all()]
     return Solved(path, circuit.Name, names, base_kv, voltage, kept, devices)
+
+
+def _is_dark(names: list[str], volts: np.ndarray) -> np.ndarray:
+    """Whether each node's whole site is without a voltage."""
+    sites = np.array([name.rpartition(".")[0] for name in names])
+    return ~np.isin(sites, sites[abs(volts) > NO_VOLTAGE])
 
 
 def _settle(dss: Any, path: Path) -> None:

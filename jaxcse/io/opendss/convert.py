@@ -7,16 +7,15 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse import csgraph
 
-from jaxcse.errors import InputError, listing, warn
+from jaxcse.errors import InputError, listing
 from jaxcse.grid.feeder import Feeder, FeederTopology
-from jaxcse.grid.grounding import GROUND, NEAR_GROUND, Elements, find_grounding
+from jaxcse.grid.grounding import GROUND, NEAR_GROUND, Elements, find_grounding, section_levels
 from jaxcse.grid.network import PQ, SLACK
-from jaxcse.io.opendss.circuit import Branch, Device, Solved
+from jaxcse.io.opendss.circuit import BASE_MVA, Branch, Device, Solved, drawn_power, wired
+from jaxcse.io.opendss.doubts import warn_of_doubts
 
-BASE_MVA = 1.0  # Of one conductor
 OPEN = 1e-11  # Siemens. The engine leaves 1e-12 at a conductor that is open
 NO_POWER = 1e-12  # Per unit: what rounding leaves of a load of 0
-UNBALANCED = 1e-3  # Of the largest power. The loosest tolerance that we accept leaves less
 _WOUND = "transformer.", "autotrans."
 
 
@@ -41,22 +40,23 @@ def to_feeder(solved: Solved) -> Feeder:
 
     sources = [each for each in solved.devices if each.name.startswith("vsource.")]
     loads = [each for each in solved.devices if not each.name.startswith("vsource.")]
-    slack = np.array([k for k in dict.fromkeys(_wired(sources)) if abs(voltage[k]) > NEAR_GROUND])
+    slack = np.array([k for k in dict.fromkeys(wired(sources)) if abs(voltage[k]) > NEAR_GROUND])
     if not len(slack):
         raise InputError(f"{solved.path}: no source has a voltage near its bus's base voltage.")
-    load = _power(loads, solved.voltage)
+    load = drawn_power(loads, solved.voltage)
     load[abs(load) < NO_POWER] = 0
 
     sites, phases = zip(*(name.rsplit(".", 1) for name in solved.node_names), strict=True)
     site_ids = {name: k for k, name in enumerate(dict.fromkeys(sites))}
     site = np.array([site_ids[name] for name in sites])
     elements = _elements(blocks, solved.devices, n)
-    _check_balance(solved, elements.closed, voltage)
     grounding = find_grounding(elements, slack, voltage, kv, site)
+    warn_of_doubts(solved, elements, grounding, site)
 
     # The case's load says nothing of a neutral, of a dead bus, or of a plant that is idle.
-    may_inject = np.isin(np.arange(n), _wired(solved.devices)) & (abs(voltage) < NEAR_GROUND)
-    may_inject[_wired([each for each in loads if not each.name.startswith("load.")])] = True
+    is_low = abs(voltage) < NEAR_GROUND * section_levels(elements.ties, voltage, site)
+    may_inject = np.isin(np.arange(n), wired(solved.devices)) & is_low
+    may_inject[wired([each for each in loads if not each.name.startswith("load.")])] = True
     first = np.array([(b.bus[0], b.bus[np.argmax(b.terminal > 0)]) for b in blocks], np.int32)
     in_service = np.array([block.branch.in_service for block in blocks])
     topology = FeederTopology(
@@ -94,22 +94,10 @@ def to_feeder(solved: Solved) -> Feeder:
         "in_service": in_service,
         "shunt": np.zeros(n, complex),
         "load": load,
-        "generation": -_power(sources, solved.voltage)[slack],
+        "generation": -drawn_power(sources, solved.voltage)[slack],
         "setpoint": abs(voltage[slack]),
     }
     return Feeder(topology=topology, **jax.device_put(arrays))
-
-
-def _check_balance(solved: Solved, admittance: sparse.csr_array, voltage: np.ndarray) -> None:
-    """The matrices that we took must give the engine's solution back."""
-    drawn = _power(solved.devices, solved.voltage)
-    mismatch = abs(voltage * (admittance @ voltage).conj() + drawn)
-    allowed = UNBALANCED * abs(drawn).max() + 1e-6 + 1e-13 * abs(admittance.diagonal())
-    if len(wrong := np.flatnonzero(mismatch > allowed)):
-        warn(
-            f"{solved.path}: OpenDSS's solution leaves up to {1e3 * BASE_MVA * mismatch.max():.3g} "
-            f"kVA unbalanced, at bus {listing(solved.node_names[k] for k in wrong)}."
-        )
 
 
 def _conducts(branch: Branch) -> np.ndarray:
@@ -125,18 +113,6 @@ def _block(branch: Branch, kv: np.ndarray) -> _Block:
     hub = np.where(is_closed, bus[is_closed][:1] if is_closed.any() else 0, bus)
     admittance = gather.T @ branch.admittance @ gather / BASE_MVA
     return _Block(branch, bus, first // branch.nodes.shape[1], hub, admittance)
-
-
-def _wired(devices: list[Device]) -> list[int]:
-    return [k for each in devices for k in each.nodes.ravel().tolist() if k != GROUND]
-
-
-def _power(devices: list[Device], volts: np.ndarray) -> np.ndarray:
-    """What these devices draw at each bus."""
-    current = np.zeros(len(volts) + 1, complex)  # The last is the ground's
-    for each in devices:
-        np.add.at(current, each.nodes, each.current)
-    return volts * current[:-1].conj() / (1e6 * BASE_MVA)
 
 
 def _elements(blocks: list[_Block], devices: list[Device], n: int) -> Elements:

@@ -6,6 +6,7 @@ options that it names: to follow a `Redirect` as Windows would, and to skip repo
 
 import os
 import re
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ MOST_NESTING = 50  # Of files that redirect to others
 MOST_LINES = 5_000_000  # Over all the files, each as often as it is run
 LEAST_ITERATIONS = 200  # Of the power flow and of its controls. OpenDSS's own 15 are often too few
 
+_CONTROLS_HUNT = 485  # The engine's number for that error
 _DEFINITIONS = {"new", "edit", "more", "m", "~", "batchedit"}
 _OTHER_CHANGES = {
     *("select", "enable", "disable", "open", "close", "remove", "reset", "init", "var"),
@@ -45,6 +47,7 @@ _LIBRARY = re.compile(
     r"""(?i)[\s,.](?:userm|shaftm|dynadl)\w*\s*=\s*(?!""|''|none\b)\S|\.(?:dll|so|dylib)\b"""
 )
 _HAS_LIBRARY = re.compile(r"(?i)(?:generator|pvsystem|storage|capcontrol)\.")
+_ENDS_VALUE = re.compile(r"""[)\]}"']""")  # The engine would cut a path short there
 _LEAVES_FOLDER = re.compile(r"\.\.[\\/]")
 
 
@@ -52,12 +55,21 @@ def run_script(dss: Any, path: Path) -> None:
     _Script(dss).run(path, is_compiled=True)
 
 
-def solve(dss: Any) -> None:
-    """One snapshot, with the controls at work unless the script has turned them off."""
+def solve(dss: Any) -> bool:
+    """One snapshot, with the controls at work unless the script has turned them off. Tells whether
+    they came to rest."""
+    from dss import DSSException
+
     solution = dss.ActiveCircuit.Solution
     solution.MaxIterations = max(solution.MaxIterations, LEAST_ITERATIONS)
     solution.MaxControlIterations = max(solution.MaxControlIterations, LEAST_ITERATIONS)
-    dss.Text.Command = "solve"
+    try:
+        dss.Text.Command = "solve"
+    except DSSException as error:
+        if error.args[0] != _CONTROLS_HUNT:
+            raise
+        return False
+    return True
 
 
 class _Script:
@@ -67,7 +79,7 @@ class _Script:
         self.options = [executive.Option(k + 1).lower() for k in range(executive.NumOptions)]
         self.folder = Path()  # Against which names of files are taken
         self.open_files: list[Path] = []
-        self.lines = 0
+        self.lines = self.copies = 0
 
     def run(self, path: Path, is_compiled: bool) -> None:
         """`Compile` moves to the file's folder for good, and `Redirect` only while it runs."""
@@ -136,8 +148,11 @@ class _Script:
         path = _find(self.folder, _bare(found[2]))
         if path is None or not path.is_file():
             raise InputError(f"there is no file {_bare(found[2])!r} in {self.folder}.")
-        quote = "'" if '"' in found[1] or '"' in str(path) else '"'
-        return f"{found[1]}{quote}{path.absolute()}{quote}"
+        if _ENDS_VALUE.search(str(path := path.absolute())):
+            self.copies += 1
+            path = shutil.copyfile(path, Path(self.dss.DataPath, f"data-{self.copies}"))
+        quote = "'" if '"' in found[1] else '"'
+        return f"{found[1]}{quote}{path}{quote}"
 
     def _set(self, rest: str, place: str) -> None:
         option = None

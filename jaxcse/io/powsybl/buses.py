@@ -69,4 +69,7 @@ class Buses:
 
 
 def complex_column(table: Table, real: str, imaginary: str) -> np.ndarray:
-    return table[real].to_numpy(float) + 1j * table[imaginary].to_numpy(float)
+    """A part that is missing is NaN by itself. Multiplying it by j would spoil the other too."""
+    return np.stack([table[name].to_numpy(float) for name in (real, imaginary)], 1).view(complex)[
+        :, 0
+    ]

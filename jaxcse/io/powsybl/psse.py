@@ -35,7 +35,7 @@ _INJECTIONS = {
     "vscdc": "mdc",
     "ntermdcconv": "stat",
 }
-_SIDES = {"": "", "ONE": 1, "TWO": 2, "THREE": 3}
+_SIDES: dict[str, int | str] = {"": "", "ONE": 1, "TWO": 2, "THREE": 3}
 _OPEN_SIDES = {0: ("", 1, 2, 3), 2: (2,), 3: (3,), 4: (1,)}  # By STAT. From 2, of three windings
 _ISOLATED = 4  # A bus's type
 _ROUNDING_MVAR = 0.05  # A file gives a switched shunt's blocks and their sum to two decimals

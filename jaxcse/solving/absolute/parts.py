@@ -6,6 +6,7 @@ multiplier but is not exact, must be multiplied by its `ratio` to give that.
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +38,8 @@ class Parts:
 
     def means(self, *arrays: Array) -> list[Array]:
         """Over the parts that count."""
-        count, *sums = reduced(*(("sum", jnp.where(self.counts, a, 0)) for a in (1.0, *arrays)))
+        summed: list[Any] = [1.0, *arrays]
+        count, *sums = reduced(*(("sum", jnp.where(self.counts, a, 0)) for a in summed))
         return [total / jnp.maximum(count, 1) for total in sums]
 
     def misfit(self, ports: Ports) -> Array:

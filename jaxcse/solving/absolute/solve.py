@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcse._arrays import UNKNOWN, dot, reduced, take
+from jaxcse._batching import choose, while_anyone
 from jaxcse.errors import InputError
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.solving.absolute.interior import Aims, Split
 from jaxcse.solving.absolute.parts import Parts
-from jaxcse.solving.batching import choose, while_anyone
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 from jaxcse.solving.probe import Probe, probe
 from jaxcse.solving.problem import pose

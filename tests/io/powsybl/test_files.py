@@ -271,3 +271,10 @@ def test_a_cgmes_model_that_is_not_whole_is_refused(load, monkeypatch):
     monkeypatch.setattr(text, "MAX_BYTES", len(eq))
     with pytest.raises(InputError, match="over the limit"):
         load("a.zip", zipped(files))
+
+
+def test_a_generator_without_a_reactive_target_keeps_its_power(load):
+    (whole,) = exported(EUROSTAG, "XIIDM").values()
+    without = load("grid.xiidm", re.sub(r' targetQ="[^"]*"', "", whole))
+    assert_allclose(without.generation, load("grid.xiidm", whole).generation.real)
+    assert without.generation.real.sum() > 6

@@ -1,0 +1,70 @@
+"""Circuits with wrong bases, loose nodes and restless controls are loaded right, or warned of."""
+
+import numpy as np
+import pytest
+
+import jaxcse
+from tests.feeders.circuits import HEAD, TAIL, TO_WYE, bank
+from tests.feeders.opendss import Solution, scan_of
+
+
+def load(folder, text):
+    (path := folder / "master.dss").write_text(text)
+    return jaxcse.load_network(path), path
+
+
+def test_a_section_behind_an_open_switch_has_the_base_of_its_feed(tmp_path):
+    body = bank("delta wye") + "new line.sw bus1=low bus2=far switch=y r1=1e-3 r0=1e-3 x1=0 x0=0\n"
+    feeder, _ = load(tmp_path, HEAD + body + "open line.sw 1\nset voltagebases=[11 0.4]\ncalcv")
+    far = np.char.startswith(feeder.bus_ids, "far.")
+    np.testing.assert_allclose(feeder.topology.base_kv[far], 0.4 / 3**0.5)
+    closed = jaxcse.power_flow(feeder.replace(in_service=np.ones(feeder.n_branches, bool)))
+    np.testing.assert_allclose(abs(closed[far]), 1.02, atol=0.02)
+
+
+def test_phases_on_a_wrong_base_are_no_neutrals(tmp_path):
+    with pytest.warns(jaxcse.JaxcseWarning, match=r"bus low.1, .* far below its base"):
+        feeder, path = load(
+            tmp_path, HEAD + bank("delta wye") + TO_WYE + "set voltagebases=[11]\ncalcv"
+        )
+    solution = Solution(path)
+    found = jaxcse.estimate(feeder, scan_of(feeder, solution.rows()))
+    np.testing.assert_allclose(found.voltage, solution.voltage(feeder), rtol=0, atol=1e-6)
+    assert found.iterations <= 6 and not feeder.topology.grounding.is_neutral.any()
+
+
+def test_voltmeters_on_a_neutral_do_not_lead_it_astray(tmp_path):
+    body = """\
+new line.n bus1=mid.1.2.3.0 bus2=p.1.2.3.4 linecode=four length=.1 units=km
+new line.m bus1=p.1.2.3.4 bus2=q.1.2.3.4 linecode=four length=.1 units=km
+new reactor.g bus1=p.4 phases=1 r=100 x=0
+new reactor.h bus1=q.4 phases=1 r=100 x=0
+new load.a bus1=q.1.4 phases=1 kv=6.35 kw=300
+new load.g bus1=q.2 phases=1 kv=6.35 kw=100
+new load.b bus1=q.2.4 phases=1 kv=6.35 kw=100
+"""
+    feeder, path = load(tmp_path, HEAD + body + TAIL)
+    solution = Solution(path)
+    rows = [("vm", bus, "", "", abs(volts), 10, "V") for bus, volts in solution.volts.items()]
+    found = jaxcse.estimate(feeder, scan_of(feeder, solution.rows() + rows))
+    np.testing.assert_allclose(found.voltage, solution.voltage(feeder), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("new load.star bus1=mid.1.2.3.4 kv=11 kw=500", "from a source to bus mid.4"),
+        (
+            "new capacitor.c bus1=mid kv=11 kvar=3000\nnew capcontrol.c element=line.trunk "
+            "terminal=2 capacitor=c type=voltage ptratio=52.9 on=123 off=124",
+            "never settle",
+        ),
+    ],
+)
+def test_a_warning_names_the_doubt_and_the_feeder_loads(tmp_path, body, message):
+    with pytest.warns(jaxcse.JaxcseWarning, match=message) as caught:
+        feeder, _ = load(tmp_path, f"{HEAD}{body}\n{TAIL}solve")
+    phases = feeder.topology.phase <= 3
+    found = abs(jaxcse.power_flow(feeder))[phases]
+    np.testing.assert_allclose(found, feeder.topology.case_vm[phases], rtol=0, atol=1e-6)
+    assert len(caught) == 1
