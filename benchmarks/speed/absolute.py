@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import jaxcse
-from benchmarks.speed.timing import Row, in_turns, ms, scan_of
+from benchmarks.speed.timing import Row, beside_estimate, ms, scan_of
 
 
 def cost() -> Iterator[Row]:
@@ -14,7 +14,8 @@ def cost() -> Iterator[Row]:
             loss: partial(_voltage, jaxcse.Estimator(network, analysed, loss=loss), scan)
             for loss in ("squared", "absolute")
         }
-        plain, absolute = in_turns(jobs, 7).values()
+        plain, times = beside_estimate(jobs.pop("squared"), jobs, 9)
+        absolute = times["absolute"]
         work, detail = (
             f'`loss="absolute"`, layout {layout}',
             f"{ms(absolute)}; estimate {ms(plain)}",

@@ -5,7 +5,7 @@ from functools import partial
 
 import jaxcse
 from benchmarks.accuracy.identification import KINDS, Experiment, names
-from benchmarks.speed.timing import Row, in_turns, ms
+from benchmarks.speed.timing import Row, beside_estimate, ms
 
 LARGE = "case9241pegase"
 SEEDS = 3  # Errors of each kind
@@ -19,16 +19,12 @@ def one_error() -> Iterator[Row]:
     for kind in KINDS:
         for seed in range(SEEDS):
             (error,), estimator, scan = experiment.trial([kind], seed)
-            jobs = {
-                "estimate": lambda: usual(clean).voltage,
-                "identify": partial(jaxcse.identify_errors, estimator, scan),
-            }
-            first = jobs["identify"]().suspects[0]
+            identify = partial(jaxcse.identify_errors, estimator, scan)
+            first = identify().suspects[0]
             if experiment.name(error) not in names(first, *first.rivals):
                 raise AssertionError(f"{error} was taken for {first!r}.")
-            times = in_turns(jobs, 3)
-            ratios[kind] += times["identify"] / times["estimate"] / SEEDS
-            plain = times["estimate"]
+            plain, times = beside_estimate(lambda: usual(clean).voltage, {kind: identify}, 3)
+            ratios[kind] += times[kind] / plain / SEEDS
     each = ", ".join(f"{kind.replace('_', ' ')} {ratio:.0f}" for kind, ratio in ratios.items())
     work = "`identify_errors`, 9241 buses, the slowest kind of error"
     yield Row(work, f"{each}; estimate {ms(plain)}", max(ratios.values()), 40, True, "estimates")

@@ -9,7 +9,8 @@ import numpy as np
 
 import jaxcse
 from benchmarks.accuracy.inference import TAP_STEP, in_loops
-from benchmarks.speed.timing import Row, in_turns, ms, scan_of
+from benchmarks.speed.timing import Row, beside_estimate, ms, scan_of
+from jaxcse.cli.taps import PRIOR_SIGMA
 
 LARGE = "case9241pegase"
 
@@ -20,10 +21,11 @@ def jobs() -> dict[str, Callable[[], Any]]:
     tap = np.array(network.tap)
     at = in_loops(network, rng.permutation(np.flatnonzero(tap != 1)), 100)
     tap[at] += TAP_STEP * rng.integers(-4, 5, len(at))
+    branches = np.array(network.branch_ids)[at]
     misled = jaxcse.Estimator(network.replace(tap=tap), analysed)
 
     def calibrate() -> None:
-        found = jaxcse.calibrate(misled, scan, tap=np.array(network.branch_ids)[at])
+        found = jaxcse.calibrate(misled, scan, tap=branches, prior_sigma=PRIOR_SIGMA)
         error = np.asarray(found.value["tap"]) - np.asarray(network.tap)[at]
         if np.any(abs(error) > 5 * np.asarray(found.sigma["tap"])):
             raise AssertionError("A calibrated tap is far from the true one.")
@@ -42,8 +44,8 @@ def jobs() -> dict[str, Callable[[], Any]]:
 
 
 def studies() -> Iterator[Row]:
-    times = in_turns(jobs(), 9)
-    plain = times.pop("estimate")
+    others = jobs()
+    plain, times = beside_estimate(others.pop("estimate"), others, 7)
     for (work, time), target in zip(times.items(), (6, None, 100), strict=True):
         detail = f"{ms(time)}; estimate {ms(plain)}"
         yield Row(work, detail, time / plain, target, True, "estimates")

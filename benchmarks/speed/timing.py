@@ -49,6 +49,22 @@ def in_turns(
     return {name: float(np.median(found)) for name, found in times.items()}
 
 
+def beside_estimate(
+    estimate: Callable[[], Any], jobs: Mapping[str, Callable[[], Any]], turns: int
+) -> tuple[float, dict[str, float]]:
+    """The median seconds of an estimate, and of longer jobs. An estimate that comes right after
+    one of those is twice as slow as usual, which would flatter them. So it gets several calls."""
+    plain: list[float] = []
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for job in (estimate, *jobs.values()):
+        seconds(job)
+    for _ in range(turns):
+        for name, job in jobs.items():
+            plain += [seconds(estimate) for _ in range(7)]
+            times[name].append(seconds(job))
+    return float(np.median(plain)), {name: float(np.median(t)) for name, t in times.items()}
+
+
 def apart(job: Callable[[], Any]) -> Any:
     """In a fresh process, whose memory and compiled programs are then those of the job alone."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -141,4 +141,4 @@ def pad_wiring(
     f, t, branch = network.topology.links
     arrays = (padded(a, size) for a in (network.in_service[branch], f, t, network.topology.case_va))
     own = pad_ports(circuit), tuple(coefficients), islands, *arrays, feeders.wiring(circuit)
-    return Wiring(*own)
+    return Wiring._make(own)

@@ -27,7 +27,7 @@ BLIND = 1e-13
 VAGUE = 1e3  # Per unit. They are also blind to a parameter with such a standard deviation
 INVOLVED = 1e-4  # Of a blind direction of length 1: a parameter's part that is not mere rounding
 
-# The solves are refined unless the least eigenvalue exceeds their rounding so many times.
+# The solves are refined unless the matrix exceeds their rounding so many times, in every direction.
 CLEAR = 1e4
 REFINED_PASSES = 3
 
@@ -115,8 +115,9 @@ class Search:
         # In these units the rounding errors of all its entries are alike.
         unit = np.maximum(np.maximum(evidence.held, np.diag(own)), VAGUE**-2 / BLIND)
         scaled, prior = own / np.sqrt(np.outer(unit, unit)), self.prior_weight / unit
-        least = np.linalg.eigvalsh(scaled + np.diag(np.minimum(prior, 1)))[0]
-        if self.passes == 1 and least < CLEAR * np.max(evidence.rounding / unit) + BLIND:
+        doubt = CLEAR * evidence.rounding / unit if self.passes == 1 else 0
+        least = np.linalg.eigvalsh(scaled + np.diag(np.minimum(prior, 1) - doubt))[0]
+        if self.passes == 1 and least < BLIND:
             self.passes = REFINED_PASSES
             return self._information(here)
         if least >= BLIND:
