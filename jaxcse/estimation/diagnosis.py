@@ -22,8 +22,10 @@ class Diagnosis:
 
     Attributes:
         estimate: The estimate itself.
-        vm_sigma, va_sigma: The standard deviation of each bus's voltage magnitude and angle.
-        flow_from_sigma, flow_to_sigma: That of each branch's P, plus j times that of its Q.
+        vm_sigma: The standard deviation of each bus's voltage magnitude.
+        va_sigma: That of each bus's angle.
+        flow_from_sigma: That of each branch's P at its from end, plus j times that of its Q.
+        flow_to_sigma: The same at its to end.
         normalized_residual: Each row's residual over its own standard deviation. It is standard
             normal if all is well, and 0 where the row is critical or not used.
         redundancy: The share of a row's error that shows in its residual, from 0 to 1.

@@ -38,9 +38,9 @@ class Estimator(eqx.Module):
     """Analyses a network and the layout of a scan, and then estimates any scan of that layout.
 
     Args:
-        method: "cec", the paper's complex equality-constrained estimator; "cne", complex normal
-            equations with zero injections as pseudo-measurements; or "rec", the real estimator
-            in polar form.
+        method: "cec", the complex equality-constrained estimator of the paper by Džafić, Jabr and
+            Pal; "cne", complex normal equations with zero injections as pseudo-measurements; or
+            "rec", the real estimator in polar form.
         zero_injection: "auto", "none", or the identifiers of the buses that inject nothing.
         reference: "auto" lets PMUs set an island's angles; "slack" always holds the slack's.
         backend: "native" for the C kernel, "jax" for pure JAX, or "auto" for the former on a CPU.
@@ -133,7 +133,7 @@ class Estimator(eqx.Module):
 
     @property
     def matrix_size(self) -> int:
-        """The rows of Theorem 1's matrix for the analysed scan: two for each bus and each zero
+        """The rows of the KKT matrix for the analysed scan: two for each bus and each zero
         injection, and one for each held angle and each exact reading."""
         found, eliminated = _census(self._setup), self._setup.options.method == "cne"
         return 2 * self.network.n_buses + int(found.exact) + int(found.held) * (not eliminated)

@@ -37,7 +37,9 @@ def explain(
         which = f"Bus {buses[0]} is" if len(buses) == 1 else f"Buses {listing(buses, 30)} are"
         return UnobservableError(
             f"{which} unobservable: the readings do not determine the voltage there. "
-            "`jaxcse observe`, or jaxcse.observe, suggests readings to add.",
+            "`jaxcse observe`, or jaxcse.observe, suggests readings to add, and "
+            "jaxcse.pseudo_measurements guesses the loads. A bus with no load helps only if "
+            "zero_injection includes it.",
             buses,
         )
     if status == Status.UNOBSERVABLE:

@@ -216,11 +216,13 @@ class Estimate:
 
     @property
     def fitted(self) -> Array:
-        """What each row would read in the estimated state. An angle lies near its reading."""
+        """What each row would read in the estimated state, with each angle within half a turn of
+        its reading."""
         return self._each(lambda e: read_out(e._setup.circuit, e._flows(), e.scan, e.used))
 
     def to_frames(self) -> Any:
-        """Data frames `buses`, `branches` and `measurements`, in engineering units."""
+        """Data frames `buses`, `branches` and `measurements`, in engineering units. They have
+        the columns of the command's result files, such as `bus`, `vm_pu`, `va_deg` and `p_mw`."""
         return to_frames(self)
 
     def _flows(self) -> Flows:

@@ -36,9 +36,10 @@ class MonteCarlo:
     """The result of `monte_carlo`, in NumPy arrays.
 
     Attributes:
-        mean, std: The sample mean and standard deviation (with n - 1) of the statistic over the
-            draws that converged, in its own pytree and shapes; NaN if those are too few. For a
-            complex array, `std` is that of the real part plus j times that of the imaginary part.
+        mean: The sample mean of the statistic over the draws that converged, in its own pytree and
+            shapes; NaN if those are too few.
+        std: Likewise the standard deviation, with n - 1. For a complex array, it is that of the
+            real part plus j times that of the imaginary part.
         draws: With `keep_draws`, the statistic of every draw, failed ones too, along a new first
             axis. Otherwise None.
         status: The `Status` of every draw.

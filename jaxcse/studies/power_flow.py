@@ -34,7 +34,7 @@ CAUSES = {
 
 
 def power_flow(network: Network, *, throw: bool = True) -> Array:
-    """The complex bus voltages of the solved case, in per unit; 0 where there is no generator.
+    """The solved case's complex bus voltages, in per unit; 0 in an island with no generator.
 
     A slack holds its generator's voltage at the case's angle, a PV bus holds its generator's P and
     voltage, and reactive limits are not enforced. In an island with no slack, the largest generator

@@ -45,12 +45,12 @@ def simulate(
     the sigmas of a scan that is the layout.
 
     Args:
-        key: A JAX key for the noise, or a seed n for `jax.random.key(n)`.
+        key: A JAX key for the noise, or a whole number n for `jax.random.key(n)`.
         layout: A scan whose meters and sigmas to use, or the name of a ready layout: "scada",
             "mixed", "injections", "flows", "pmu", or the paper's "A", "B", "C" and "D". A feeder
             has "scada", "injections" and "pmu".
         voltage: The true complex voltages, instead of the power flow's.
-        seed: Where a ready layout places its meters, if it has a choice.
+        seed: Where a ready layout places its meters, if it has a choice. The noise is by `key`.
         throw: Whether to raise if the power flow has no solution, or to give values of NaN.
 
     >>> import jaxcse

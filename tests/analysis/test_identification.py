@@ -353,3 +353,11 @@ def test_the_only_reading_that_closes_a_branch_is_its_rival():
     (suspect,) = found.suspects
     assert names(suspect, *suspect.rivals) == [("status", 20), ("reading", 38)]
     assert "the rest say 0 MW. There would be no estimate." in str(found)
+
+
+def test_a_slip_of_sign_is_named_beside_the_suspects_that_it_brings():
+    scan = noisy(experiment().exact)
+    is_injection = np.isin(scan.layout.kind, (Kind.P, Kind.Q)) & (scan.layout.side == Side.BUS)
+    scan = scan.replace(value=np.where(is_injection, -1, 1) * np.asarray(scan.value))
+    with pytest.warns(jaxcse.JaxcseWarning, match="signs of all the injections are reversed"):
+        jaxcse.identify_errors(experiment().estimator, scan, max_suspects=3)

@@ -68,3 +68,15 @@ def test_a_warning_names_the_doubt_and_the_feeder_loads(tmp_path, body, message)
     found = abs(jaxcse.power_flow(feeder))[phases]
     np.testing.assert_allclose(found, feeder.topology.case_vm[phases], rtol=0, atol=1e-6)
     assert len(caught) == 1
+
+
+def test_no_reading_is_blamed_if_leaving_it_out_gives_absurd_voltages(small):
+    feeder, solution, _ = small("laterals")
+    rows = [
+        (*row[:4], row[4] * 3**0.5, *row[5:]) if row[0] == "vm" else row for row in solution.rows()
+    ]
+    rows = [row for row in rows if row[0] == "vm" or not row[1].startswith("grid")]
+    rows.append(("vm", "hut", "", 3, abs(solution.volts["hut.3"]), 10, "V"))
+    with pytest.warns(jaxcse.JaxcseWarning, match="cannot all be true") as caught:
+        jaxcse.estimate(feeder, scan_of(feeder, rows))
+    assert "is left out" not in str(caught[0].message)

@@ -14,6 +14,7 @@ from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import POWER_KINDS
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
+from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE
 
 FIT_LEVEL = 1e-3  # Readings fit if a clean scan fits worse at least so often
 MARGIN = 2 * np.log(20)  # Two causes whose objectives differ by less have odds within 20 to 1
@@ -48,7 +49,7 @@ class Search(NamedTuple):
     def likely_causes(self, found: Estimate | None) -> list[str]:
         """The likeliest cause and its close rivals, each as words that complete "The readings fit
         if". `found` is the scan's own estimate, if it has one."""
-        causes = list(self._slips(found))
+        causes = list(self.slips(found))
         if found is not None:
             causes += self._bad_readings(found)
             has_taps = self.varies_network and not isinstance(self.network, Feeder)
@@ -57,7 +58,8 @@ class Search(NamedTuple):
         causes.sort()
         return [words for objective, words in causes if objective <= causes[0].objective + MARGIN]
 
-    def _slips(self, found: Estimate | None) -> Iterator[Cause]:
+    def slips(self, found: Estimate | None) -> Iterator[Cause]:
+        """The wrong signs and units of many readings at once."""
         slips = [
             (self._mismatch(found, scans[0]), words, scans)
             for words, scans in corrections(self.network, self.scan, found is not None)
@@ -110,7 +112,9 @@ class Search(NamedTuple):
             trial = self.solve(self.scan.replace(value=value))
             # Other rows fall idle if this one showed their island to be live.
             is_alone = np.sum(np.asarray(found.used) != np.asarray(trial.used)) == len(rows)
-            if is_alone and (objective := self._fit(trial)) is not None:
+            size, (low, high) = _sizes(trial), PLAUSIBLE_VOLTAGE
+            is_plausible = not ((size > 0) & ((size <= low) | (size >= high))).any()
+            if is_alone and is_plausible and (objective := self._fit(trial)) is not None:
                 where = layout.describe(row, self.network.topology)
                 yield Cause(objective + MARGIN, f"{where} is left out")
 
@@ -150,8 +154,12 @@ def worst_rows(estimate: Estimate, count: int) -> list[int]:
 
 def voltage_excess(estimate: Estimate) -> np.ndarray:
     """How far each bus is outside the possible range, in per unit; 0 if it is dead or unknown."""
-    size = abs(np.asarray(estimate.voltage)) / estimate.network.topology.nominal_vm
+    size = _sizes(estimate)
     return np.where(size > 0, abs(size - np.clip(size, *POSSIBLE_VOLTAGE)), 0)
+
+
+def _sizes(estimate: Estimate) -> np.ndarray:
+    return abs(np.asarray(estimate.voltage)) / estimate.network.topology.nominal_vm
 
 
 def _suspect_transformers(found: Estimate) -> list[int]:

@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxcse._compile import is_direct
 from jaxcse._traced import refuse_traced
+from jaxcse.analysis.alarm import causes as alarm
 from jaxcse.analysis.identification import causes
 from jaxcse.analysis.identification.causes import Cause
 from jaxcse.analysis.identification.report import Identification, Suspect, describe
 from jaxcse.analysis.identification.search import Search
 from jaxcse.analysis.identification.trials import Trial, Trials, rebuilt, rows_of
 from jaxcse.analysis.partial import PartialEstimator
-from jaxcse.errors import InputError, check_type
+from jaxcse.errors import InputError, check_type, warn
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.measurements.layout import ANGLE_KINDS
@@ -34,7 +35,8 @@ def identify_errors(
     Every possible cause is ranked by its normalised residual or Lagrange multiplier, and the
     leaders are confirmed by estimating again. The best is accepted, and the search repeats. Causes
     that the readings cannot tell from it are its `rivals`. The scan as given need not have an
-    estimate. The search runs on the host, by least squares whatever the estimator's loss.
+    estimate. The search is by least squares, whatever the estimator's loss, and cannot run under a
+    JAX transform. It warns if one wrong sign or unit would explain several suspects.
 
     Args:
         level: The highest chance that a scan with nothing wrong gets a suspect.
@@ -55,6 +57,8 @@ def identify_errors(
     search = begin(estimator, scan, level)
     complete = search.run(int(max_suspects))
     before = float(search.first.estimate.objective)
+    if len(search.trial.corrections) > 1:
+        _warn_of_slips(search)
     if not search.trial.converged or not search.trial.corrections:
         diagnose = partial(estimator.diagnose, scan, level=level, throw=False)
         estimate = estimator(scan, throw=throw)
@@ -95,6 +99,18 @@ def begin(estimator: Estimator | PartialEstimator, scan: Measurements, level: fl
         estimator(scan, throw=False)  # It checks the scan against what was analysed
         estimator = rebuilt(OneOffEstimator, estimator, estimator.network, scan, **plain)
     return Search(Trials(estimator, scan), rows, level)
+
+
+@np.errstate(all="ignore")
+def _warn_of_slips(search: Search) -> None:
+    """One wrong sign or unit on many readings passes for several errors of other kinds."""
+    trials, first = search.trials, search.first
+    solve, options = partial(trials.estimator, throw=False), trials.estimator._setup.options
+    simpler = alarm.Search(solve, trials.network, trials.scan, options, varies_network=False)
+    if slips := list(simpler.slips(first.estimate if first.converged else None)):
+        warn(
+            f"One slip may stand behind all these suspects: the readings fit if {min(slips).words}."
+        )
 
 
 def _suspects(search: Search) -> tuple[Suspect, ...]:
