@@ -25,7 +25,11 @@ REUSE_BELOW = 0.015  # Keep the factor while the voltages are this close to wher
 CONTRACTION = 0.2  # and each step with it is at most this share of the one before.
 ROUNDING = 1e-13  # A step this short is noise
 PATIENCE = 3  # Plain steps that may fail to halve the shortest one yet
-LOST = 3.0  # Per unit. After a plain step that wants to be this long, more are wasted
+
+# Plain steps that want to be this long, in per unit, are wasted unless they close in. They do where
+# noise puts a bus behind a feeble branch far away: each then gains the length that it may take.
+LOST = 3.0
+HOPELESS = 10.0
 
 # The steps shrink at some rate r, and the last leaves an error of r / (1 - r) times its size. A
 # slow part of the error may hide behind a fast one, so assume a rate so many times the one seen,
@@ -165,8 +169,10 @@ def _advance(
     stuck = (before.last <= settings.tolerance) & (step.violation >= state.violation / 2)
     converged = short & ((holds & step.feasible) | stuck) & ~state.early & ~state.damping.holds_back
     count = before.iterations + 1
-    stalled = jnp.where((size < state.shortest / 2) | state.early | short, 0, state.stalled + 1)
-    goes_on = ((stalled < PATIENCE) & (size < LOST)) | state.damping.on | ~settings.guarded
+    closes_in = size < jnp.maximum(state.shortest / 2, state.shortest - LONGEST_STEP / 2)
+    stalled = jnp.where(closes_in | state.early | short, 0, state.stalled + 1)
+    is_lost = (size >= LOST) & ~(closes_in & (size < HOPELESS))
+    goes_on = ((stalled < PATIENCE) & ~is_lost) | state.damping.on | ~settings.guarded
 
     moved = jnp.where(reused, state.moved, 0) + size
     reuse = (
