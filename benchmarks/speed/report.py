@@ -44,7 +44,9 @@ def write(
     rows = [row for row in rows if row.unit == "times" and "peer" in row.detail][::-1]
     figure = Figure((8, 0.3 * len(rows) + 1), layout="constrained")
     axes, names = figure.subplots(), [row.work.replace("`", "") for row in rows]
-    bars = axes.barh(names, [row.figure for row in rows], color="#8fb8de", log=True)
-    axes.bar_label(bars, [cells(row)[2].split()[0] for row in rows], label_type="center")
-    axes.set(xlabel="Times as fast as power-grid-model's faster method", xlim=(1, None))
+    gains = [row.figure - 1 for row in rows]  # A bar to the left of 1 is a loss
+    bars = axes.barh(names, gains, left=1, color="#8fb8de", log=True)
+    axes.bar_label(bars, [cells(row)[2].split()[0] for row in rows], padding=2)
+    axes.axvline(1, color="k", linewidth=0.8)
+    axes.set(xlabel="Times as fast as power-grid-model's faster method", xlim=(0.05, 200))
     figure.savefig(docs / "images/speed.png", dpi=100)

@@ -101,10 +101,12 @@ def test_noisy_thinned_layouts_reach_a_stationary_point():
 
 def test_plain_steps_go_on_while_they_close_in_on_a_bus_that_noise_has_moved_far():
     """As behind the feeblest transformers of `case_ACTIVSg70k`, where damped steps never arrive."""
-    case, scan = support.network("case14"), support.scan("case14", "flows")
+    case, scan = support.network("case14"), support.scan("case14", "scada")
     case = case.replace(x=case.x.at[13].set(35.0))  # The only branch to bus 8
-    scan = scan.replace(value=scan.value.at[26:28].set(np.array([0.1, 0.0])))
-    found = jaxcse.Estimator(case, scan)(scan)
+    value = np.array(scan.value)
+    value[[26, 27, -1]] = 0.1, 0, np.nan  # Its P and Q, and the voltmeter at bus 8
+    scan = scan.replace(value=value)
+    found = jaxcse.Estimator(case, scan, zero_injection="none")(scan)
     u = np.asarray(found.voltage)
-    assert found.steps[1] > 3 and found.iterations <= 10
+    assert found.steps[1] > 3 and np.nanmin(found.steps[:10]) < 1e-6  # With no fresh start
     np.testing.assert_allclose(u[7], u[6] - 35j * np.conj(0.1 / u[6]), rtol=0, atol=1e-6)
