@@ -275,6 +275,8 @@ def test_a_cgmes_model_that_is_not_whole_is_refused(load, monkeypatch):
 
 def test_a_generator_without_a_reactive_target_keeps_its_power(load):
     (whole,) = exported(EUROSTAG, "XIIDM").values()
-    without = load("grid.xiidm", re.sub(r' targetQ="[^"]*"', "", whole))
+    stripped, count = re.subn(r' (targetQ|localTargetQ)="[^"]*"', "", whole)  # By IIDM's version
+    assert count == 2
+    without = load("grid.xiidm", stripped)
     assert_allclose(without.generation, load("grid.xiidm", whole).generation.real)
     assert without.generation.real.sum() > 6
