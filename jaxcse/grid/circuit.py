@@ -45,27 +45,34 @@ class Conductors(NamedTuple):
 
 @np.errstate(all="ignore")  # An admittance that is not finite fails the estimate, in our own words
 def branch_model(network: Parameters | Conductors, is_coupler: Any, ohms: Any) -> list[Any]:
-    """MATPOWER's, as the values of a `Circuit`'s entries once they are joined. It is arithmetic
-    alone, on arrays of any library."""
+    """MATPOWER's, as the values of a `Circuit`'s entries once they are joined. It takes the
+    arrays of any library. `ratio` is that across the ideal transformer."""
     if isinstance(network, Conductors):
         return [network.values * ((network.owner < 0) | network.in_service[network.owner])]
     on, impedance = network.in_service, network.r + 1j * network.x
     conducts, coupled = on & ~is_coupler, (on & is_coupler) / ohms
-    series_from = conducts / (conducts * impedance + ~conducts)
-    series_to = conducts / (conducts * (impedance + network.series_asymmetry) + ~conducts)
-    charging_from = on * (network.g + 1j * network.b) / 2
-    charging_to = charging_from + on * network.shunt_asymmetry / 2
-    ratio = np.e ** (-1j * network.shift) / network.tap  # Across the ideal transformer
+    series_from = _admittance(impedance, conducts)
+    series_to = _admittance(impedance + network.series_asymmetry, conducts)
+    charging_from = 0.5 * on * (network.g + 1j * network.b)
+    charging_to = charging_from + 0.5 * on * network.shunt_asymmetry
+    library, turns = network.shift.__array_namespace__(), 1 / network.tap
+    ratio = turns * library.cos(network.shift) - 1j * (turns * library.sin(network.shift))
     return [
         np.ones(len(on), complex),
         network.shunt,
-        (series_from + charging_from) / network.tap**2,
+        (series_from + charging_from) * turns**2,
         (coupled - series_from) * ratio.conj(),
         -series_to * ratio - coupled,
         series_to + charging_to,
         -ratio,
-        impedance / ohms,
+        impedance * (1 / ohms),
     ]
+
+
+def _admittance(impedance: Any, conducts: Any) -> Any:
+    """XLA takes far longer to compile a complex quotient than real ones."""
+    z = conducts * impedance + ~conducts
+    return z.conj() * (conducts / (z.real**2 + z.imag**2))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
