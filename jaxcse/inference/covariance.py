@@ -6,12 +6,13 @@ holds every pair of nodes that one meter or one branch touches, so only those bl
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcse._arrays import add_at, by_part, direction_of, dot, take
+from jaxcse._arrays import add_at, by_part, direction_of, dot, stored, take
 from jaxcse._batching import choose
 from jaxcse.grid.circuit import Parameters
 from jaxcse.kkt.blocks import along
@@ -73,8 +74,8 @@ def count_dependencies(plan: Plan, point: Point) -> tuple[Array, None]:
 def _statistics(plan: Plan, wiring: Wiring, parameters: Parameters, point: Point) -> Statistics:
     lagrangian, x, gain, inverse = _invert(plan, point)
     poison = jnp.where(has_converged(point.report), 1.0, jnp.nan)
-    own, u = plan.solver.diagonal(inverse), take(x, plan.state_node)
-    at_bus, radial = [take(entry, plan.state_node) for entry in own], direction_of(u)
+    at_bus, u = plan.solver.diagonal(inverse, plan.state_node), take(x, plan.state_node)
+    radial = stored(direction_of(u))
     vm_sigma = _root(along(at_bus, radial))
     va_sigma = _root(along(at_bus, 1j * radial) / jnp.where(u == 0, 1, dot(u, u)))
     bus_sigmas = vm_sigma * poison, va_sigma * poison
@@ -84,11 +85,10 @@ def _statistics(plan: Plan, wiring: Wiring, parameters: Parameters, point: Point
         # At a zero injection, a current along the voltage is P, and one that leads it is -Q.
         is_zero, bus = group.source == Source.ZERO_INJECTION, group.bus[:, 0]
         is_current = is_zero & group.has(Model.RECTANGULAR)
-        test = _test(
-            lagrangian, g, y, gain[g], inverse, own, jnp.where(is_current, take(radial, bus), 1)
-        )
-        score = lax.complex(test[0][0], jnp.where(is_current, -test[0][1], test[0][1]))
-        tests.append(test)
+        axis = stored(jnp.where(is_current, take(radial, bus), 1))
+        tests.append(test := _test(lagrangian, g, y, gain[g], inverse, axis))
+        real, imaginary = test[0]
+        score = lax.complex(real, jnp.where(is_current, -imaginary, imaginary))
         multiplier = add_at(multiplier, jnp.where(is_zero, bus, -1), score)
     score, redundancy, critical = (by_row(plan, [test[k] for test in tests]) for k in range(3))
     by_reading = score * poison, redundancy * poison, critical & (poison == 1)
@@ -118,44 +118,40 @@ def _flow_slopes(ends: Columns, is_feeder: bool) -> tuple[Columns, ...]:
 
 
 def _test(
-    lagrangian: Lagrangian,
-    g: int,
-    ports: Columns,
-    gain: Columns,
-    inverse: Array,
-    own: Columns,
-    axis: Array,
-) -> list[Any]:
-    """A group's normalised residuals, redundancies and critical parts. Each is a pair: along
+    lagrangian: Lagrangian, g: int, ports: Columns, gain: Columns, inverse: Array, axis: Array
+) -> tuple[Array, Array, Array]:
+    """A group's normalised residuals, redundancies and critical parts. Each has two rows: along
     `axis`, and across it."""
     summand, solver = lagrangian.summands[g], lagrangian.solver
     (y, multiplier), terms = summand.split(ports), summand.terms
-    force, tests = (summand.misfit(y) + multiplier) * axis.conj(), []
+    force = _parts(stored((summand.misfit(y) + multiplier) * axis.conj()))
     if terms.softness is not None:  # The leverage of a weighted part is that without the multiplier
-        gain = [*gain, *[jnp.zeros_like(force)] * 2]
+        gain = [*gain, *[jnp.zeros_like(axis)] * 2]
     gain = jnp.asarray(gain) * axis.conj()
     explained, magnitude = solver.propagate(inverse, g, lagrangian.problem.coefficients[g], gain)
-    for part, direction in (jnp.real, axis), (jnp.imag, 1j * axis):
-        variance = redundancy = 1 - part(explained)
-        critical = variance < CRITICAL + ROUNDING * part(magnitude)
-        if terms.softness is not None:
-            # There 1 - H Z H^T would cancel to nothing. The multiplier's own block of Z gives it as
-            # D (-1 - (1 + D) Z), with D the softness, and the factor D drops out of the ratio.
-            constrained, node = part(summand.group.scale) > 0, solver.groups[g].direct[:, -1]
-            softness = jnp.where(
-                constrained, part(terms.softness - take(lagrangian.regularisation(), node)), 0
-            )
-            excess = -1 - (1 + softness) * along([take(entry, node) for entry in own], direction)
-            by_multiplier = (1 + softness) * excess, softness * excess, excess < CRITICAL_CONSTRAINT
-            variance, redundancy, critical = choose(
-                constrained, by_multiplier, (variance, redundancy, critical)
-            )
+    variance = redundancy = 1 - _parts(explained)
+    critical = variance < CRITICAL + ROUNDING * _parts(magnitude)
+    if terms.softness is not None:
+        # There 1 - H Z H^T would cancel to nothing. The multiplier's own block of Z gives it as
+        # D (-1 - (1 + D) Z), with D the softness, and the factor D drops out of the ratio.
+        constrained, node = _parts(summand.group.scale) > 0, solver.groups[g].direct[:, -1]
+        softness = stored(_parts(terms.softness - take(lagrangian.regularisation(), node)))
+        softness = jnp.where(constrained, softness, 0)
+        own = along(solver.diagonal(inverse, node), axis * np.array([[1], [1j]]))
+        excess = stored(-1 - (1 + softness) * own)
+        by_multiplier = (1 + softness) * excess, softness * excess, excess < CRITICAL_CONSTRAINT
+        variance, redundancy, critical = choose(
+            constrained, by_multiplier, (variance, redundancy, critical)
+        )
 
-        used = part(terms.weight) != 0
-        testable = used & ~critical
-        score = jnp.where(testable, -part(force) * lax.rsqrt(jnp.where(testable, variance, 1)), 0)
-        tests.append((score, jnp.where(testable, redundancy, 0), used & critical))
-    return list(zip(*tests, strict=True))
+    used = _parts(terms.weight) != 0
+    testable = stored(used & ~critical)
+    score = jnp.where(testable, -force * lax.rsqrt(jnp.where(testable, variance, 1)), 0)
+    return stored((score, jnp.where(testable, redundancy, 0), used & ~testable))
+
+
+def _parts(z: Array) -> Array:
+    return jnp.stack([z.real, z.imag])
 
 
 def _root(variance: Array) -> Array:

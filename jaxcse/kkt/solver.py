@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import take
+from jaxcse._arrays import stored, take
 from jaxcse._padding import NOWHERE, doubled, standard_size
 from jaxcse.kkt import native, pure
 from jaxcse.kkt.arrays import Elements, Factor, Nodes, Pattern, pad_group, pad_pattern
@@ -144,15 +144,15 @@ class Solver:
         variance, magnitude = native.call("propagate", self.path, results, *operands)[0]
         return variance, magnitude
 
-    def diagonal(self, stored: Array) -> list[Array]:
+    def diagonal(self, blocks: Array, nodes: Array | None = None) -> list[Array]:
         """The entries (0, 0), (1, 0) and (1, 1) of each node's own block in an inverse, or of its
-        inverse pivot in a factor's blocks."""
+        inverse pivot in a factor's blocks; or those of only some `nodes`."""
         pivot = self.pattern.pivot
         if self.narrow is not None:
             pivot = jnp.where(self.narrow, self.pattern.narrow_pivot, pivot)
-        return [
-            jnp.where(pivot == NOWHERE, 0, take(stored.ravel(), 4 * pivot + k)) for k in (0, 1, 3)
-        ]
+        pivot = pivot if nodes is None else take(pivot, nodes)
+        own = stored(jnp.where(pivot[:, None] == NOWHERE, 0, take(blocks, pivot)))
+        return [own[:, k] for k in (0, 1, 3)]
 
     @property
     def _schedule(self) -> Schedule:
