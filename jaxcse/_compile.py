@@ -1,5 +1,7 @@
 """Compiling a function that is called both directly and under JAX transforms."""
 
+import os
+import time
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, wraps
@@ -11,6 +13,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.interpreters import mlir
 
 SHORT = 2**15  # Entries. The longest array of a plan for some 500 buses has no more
+POLLING = 5e-4  # Seconds
 
 # JAX 0.10 still has XLA's older code generator for CPUs, which takes a third less time.
 QUICKER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
@@ -55,6 +58,14 @@ def _nothing() -> Any:
 def now() -> AbstractContextManager[Any]:
     """Compute on known arrays at once, whatever transform is at work."""
     return nullcontext() if is_direct() else jax.core.eval_context()
+
+
+def poll(result: Any) -> None:
+    """Stay awake for a result that is due in a moment. XLA works it out on another thread, and
+    waking this one would take half as long as a small network's estimate."""
+    end = time.perf_counter() + POLLING
+    while hasattr(os, "sched_yield") and not result.is_ready() and time.perf_counter() < end:
+        os.sched_yield()
 
 
 def compiled(function: Callable[..., Any], options: Any = None) -> Callable[..., Any]:

@@ -35,7 +35,7 @@ def make_cache(setup: Setup, start: Start, fill: bool) -> Cache:
 
     def run(start: Start, survey: Survey, narrow: bool, **settings: Any) -> tuple[Solution, Any]:
         tally = np.array(Tally(*np.asarray(survey.tally))._replace(narrow=narrow))
-        changed = plan.with_settings(**jax.tree.map(np.asarray, settings))
+        changed = plan.with_settings(**settings)
         return SOLVE.given(changed, inputs, start, survey._replace(tally=tally), cache.factor)
 
     if not _is_regular(solution := run(start, found, False)[0]):
@@ -43,11 +43,13 @@ def make_cache(setup: Setup, start: Start, fill: bool) -> Cache:
 
     # Is it observable without the zero injections? Currents in polar form cannot stand in for
     # those, since the first steps leave them out.
-    narrow = plan.solver.pattern.narrow_pivot is not None and not plan.settings.warms_up
+    narrow = (
+        plan.solver.pattern.narrow_pivot is not None and not jax.device_get(plan.settings).warms_up
+    )
     if narrow:
         voltage = np.asarray(solution.voltage)[: setup.circuit.n_buses]
         near = start.at(padded(voltage, len(start.voltage)), plan.linear)
-        rough = {"guarded": False, "tolerance": ROUGH, "max_iterations": 5.0}
+        rough = {"safeguarded": False, "tolerance": ROUGH, "max_iterations": 5.0}
         narrow = _is_regular(run(near, _without_borders(plan, found), True, **rough)[0])
 
     first, factor = run(start, found, narrow, max_iterations=1.0)

@@ -20,6 +20,7 @@ from jaxcse.planning.groups import Arrangement, Coefficients, Group
 from jaxcse.planning.meters import Source
 from jaxcse.planning.options import Options
 from jaxcse.planning.plan import (
+    SIZE_CLASSES,
     Inputs,
     MeterGroup,
     Plan,
@@ -29,8 +30,6 @@ from jaxcse.planning.plan import (
     Settings,
     Wiring,
 )
-
-SIZE_CLASSES = 128, 256, 512, 1024  # Nodes. Each class has room for twice as many meters
 
 
 def pad_scan(plan: Plan, scan: Measurements | Readings) -> Readings:
@@ -97,9 +96,8 @@ def _by_node(circuit: Circuit, found: Arrangement, nodes: int, sizes: list[int])
             own, at = group.meters[which], pattern.direct[which, -1]
             role[at], scale[at] = Role.READING + own.source - Source.SCAN, 1 / own.scale.max(axis=1)
             meter[at], first = first + which, first + count
-    return dict(
-        role=role, bus=bus, branch=branch, scale=scale, meter=meter, disturbance=disturbance
-    )
+    places = {"role": role, "bus": bus, "branch": branch, "meter": meter}
+    return places | {"constraint_weight": scale, "disturbance": disturbance}
 
 
 def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGroup:

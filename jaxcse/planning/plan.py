@@ -5,9 +5,10 @@ import dataclasses
 from enum import IntEnum
 from functools import reduce
 from operator import or_
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxcse._arrays import take
 from jaxcse.kkt.solver import Solver
@@ -16,6 +17,7 @@ from jaxcse.measurements.functions import FUNCTIONS, LINEAR, Model
 from jaxcse.planning.groups import Coefficients
 
 STATIC = {"static": True}
+SIZE_CLASSES = 128, 256, 512, 1024  # Nodes. Each class has room for twice as many meters
 
 
 class Role(IntEnum):
@@ -29,22 +31,47 @@ class Role(IntEnum):
     OHMS_LAW = 5
 
 
-class Settings(NamedTuple):
-    """The options, as numbers."""
+class _Entry:
+    """One of the `Settings`."""
 
-    tolerance: Any
-    max_iterations: Any
-    huber_threshold: Any
-    paper_weights: Any
-    holds_slack: Any  # Even where PMUs read angles
-    automatic_zeros: Any  # A load or an injection reading cancels a zero injection
-    pseudo_sigma: Any  # Of a zero injection; 0 unless the method is CNE
-    base_weight: Any
-    multipliers: Any  # How many real ones there are
-    per_volt: Any  # The t of a constraint that is 1 pu of voltage off
-    guarded: Any  # Steps are limited, damped if need be, and reuse factors
-    polar_steps: Any
-    warms_up: Any  # Some currents are read in polar form, and must wait for a rough estimate
+    def __init__(self, dtype: type = float) -> None:
+        self.dtype = dtype
+
+    def __set_name__(self, owner: Any, name: str) -> None:
+        self.place, owner.names = len(owner.names), (*owner.names, name)
+
+    def __get__(self, settings: "Settings", owner: Any) -> Any:
+        return settings.numbers[self.place].astype(self.dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Settings:
+    """The options, as numbers. They travel as one array, since each argument slows a call."""
+
+    numbers: Any
+    names: ClassVar[tuple[str, ...]] = ()
+
+    tolerance = _Entry()
+    max_iterations = _Entry()
+    huber_threshold = _Entry()
+    paper_weights = _Entry(bool)
+    holds_slack = _Entry(bool)  # Even where PMUs read angles
+    automatic_zeros = _Entry(bool)  # A load or an injection reading cancels a zero injection
+    pseudo_sigma = _Entry()  # Of a zero injection; 0 unless the method is CNE
+    base_weight = _Entry()
+    multipliers = _Entry()  # How many real ones there are
+    misfit_per_volt = _Entry()  # The t of a constraint that is 1 pu of voltage off
+    safeguarded = _Entry(bool)  # Steps are limited, damped if need be, and reuse factors
+    polar_steps = _Entry(bool)
+    warms_up = _Entry(bool)  # Currents that are read in polar form wait for a rough estimate
+
+    @classmethod
+    def of(cls, **named: Any) -> "Settings":
+        return cls(np.array([named[name] for name in cls.names], float))
+
+    def replace(self, **named: Any) -> "Settings":
+        return self.of(**dict(zip(self.names, np.asarray(self.numbers), strict=True)) | named)
 
 
 @jax.tree_util.register_dataclass
@@ -64,6 +91,12 @@ class MeterGroup:
     models: tuple[Model, ...] = dataclasses.field(metadata=STATIC)
     custom: Signature | None = dataclasses.field(metadata=STATIC)
     bordering: bool = dataclasses.field(metadata=STATIC)
+
+    def without_places(self) -> "MeterGroup":
+        """What the measurement functions need. A loop carries every array that it is handed."""
+        names = "rows", "bus", "branch", "reads_voltage", "reads_injection", "site"
+        nothing: dict[str, Any] = dict.fromkeys(names)
+        return dataclasses.replace(self, **nothing)
 
     def by_site(self, parameters: Any) -> Any:
         """A custom function's parameters, in the order of the meters."""
@@ -96,7 +129,7 @@ class Plan:
     role: Any
     bus: Any  # One in its island
     branch: Any  # That of a coupler's current, or -1
-    scale: Any  # The inverse of a multiplier's constraint scale
+    constraint_weight: Any  # The inverse of a multiplier's constraint scale
     meter: Any  # A multiplier's, counted through the groups that have multipliers
     disturbance: Any  # Random, of size 1, for each state
 
@@ -115,7 +148,7 @@ class Plan:
         return dataclasses.replace(self, solver=dataclasses.replace(self.solver, lent=blocks))
 
     def with_settings(self, **numbers: Any) -> "Plan":
-        return dataclasses.replace(self, settings=self.settings._replace(**numbers))
+        return dataclasses.replace(self, settings=self.settings.replace(**numbers))
 
     def in_jax(self, schedule: Any = None) -> "Plan":
         """On the JAX back end, which can be differentiated."""
@@ -125,6 +158,10 @@ class Plan:
     def linear(self) -> bool:
         """Whether the optimum solves a linear system, as it does for a scan of PMUs alone."""
         return not self.robust and all(group.linear for group in self.groups)
+
+    @property
+    def is_large(self) -> bool:
+        return self.solver.nodes > SIZE_CLASSES[-1]
 
     @property
     def is_bus(self) -> Any:

@@ -99,22 +99,22 @@ def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -
 
     is_polar = np.isin(built_in.model, (Model.MAGNITUDE, Model.ANGLE, Model.POLAR))
     waits = is_polar & ~circuit.is_voltage(built_in.ports[:, 0])
-    settings = Settings(
-        tolerance=float(options.tolerance),
-        max_iterations=float(options.max_iterations),
-        huber_threshold=float(options.huber_threshold),
+    settings = Settings.of(
+        tolerance=options.tolerance,
+        max_iterations=options.max_iterations,
+        huber_threshold=options.huber_threshold,
         paper_weights=options.weights == "paper",
         holds_slack=options.reference == "slack",
         automatic_zeros=zero_injection is None,
         pseudo_sigma=_pseudo_sigma(layout, value, sigma, options),
         base_weight=base,
-        multipliers=np.int32(2 * (found.symbolic.nodes - circuit.n_states)),
-        per_volt=1 / constraints.unit_scale(base),
-        guarded=options.steps == "auto",
+        multipliers=2 * (found.symbolic.nodes - circuit.n_states),
+        misfit_per_volt=1 / constraints.unit_scale(base),
+        safeguarded=options.steps == "auto",
         polar_steps=options.method == "rec",
         warms_up=(waits | feeders.starts_at_zero(circuit, built_in)).any(),
     )
-    plan = pad_plan(circuit, layout, options, jax.tree.map(np.asarray, settings), found)
+    plan = pad_plan(circuit, layout, options, settings, found)
     wiring = pad_wiring(network, circuit, islands, plan, found.coefficients)
     admittances = _admittances(circuit, parameters, plan, found)
     switching = _switching(network, islands, circuit.capacity)

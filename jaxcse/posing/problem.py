@@ -48,6 +48,8 @@ class Problem(NamedTuple):
     adrift: Array  # Whether it is a live bus, and only currents tell its island's angle
     softness: Array | None = None  # If it is not that of the terms
 
+    threshold: Any = None  # Huber's, if it is not that of the settings
+
 
 class Fixed(NamedTuple):
     """The parts of a problem that follow from its census and its sigmas."""
@@ -99,10 +101,12 @@ def _terms(
     paired, is_angle = group.has(*PAIRED), group.has(Model.ANGLE)
     on, is_read = [used & part != 0 for part in (FIRST, SECOND)], group.source == Source.SCAN
 
-    def read(column: Array, otherwise: Any) -> list[Array]:
+    def read(column: Array, otherwise: Any) -> tuple[Array, Array]:
         """Masking comes first, so that the NaN of an absent row reaches no derivative."""
         each = zip(on, group.rows, strict=True)
-        return [jnp.where(flag & is_read, take(column, rows), otherwise) for flag, rows in each]
+        parts = (jnp.where(flag & is_read, take(column, rows), otherwise) for flag, rows in each)
+        both = stored(lax.complex(*parts))
+        return both.real, both.imag
 
     own = jnp.where(group.source == Source.ZERO_INJECTION, settings.pseudo_sigma, 0)
     first, second = read(readings.value, 0)
@@ -127,7 +131,7 @@ def _terms(
         settings.paper_weights & is_read, usual + 1j * usual * arc, lax.complex(along, across)
     )
     target = lax.complex(jnp.where(is_angle, 0, first), jnp.where(paired, 0, second))
-    weights = known or _weigh(group, sigma, lax.complex(1.0 * on[0], 1.0 * on[1]))
+    weights = known or _weigh(group, stored(sigma), lax.complex(1.0 * on[0], 1.0 * on[1]))
     return Terms(target, parameters, *weights)
 
 
@@ -153,6 +157,6 @@ def by_multiplier(plan: Plan, by_group: Sequence[Any]) -> Array:
     )
 
 
-def by_row(plan: Plan, by_group: Sequence[Sequence[Array]]) -> Array:
+def by_row(plan: Plan, by_group: Sequence[Any]) -> Array:
     """A pair of arrays for each group's two parts, as one in the order of the scan's rows."""
-    return take(jnp.concatenate([part for pair in by_group for part in pair]), plan.row_place)
+    return take(jnp.concatenate([jnp.asarray(pair).ravel() for pair in by_group]), plan.row_place)

@@ -50,7 +50,7 @@ class Damping(NamedTuple):
     outliers: Any  # By group: the share of its reweighted weight that each keeps, with its sign
 
     @property
-    def holds_back(self) -> Array:
+    def shortens_steps(self) -> Array:
         """Whether a step may be short only because it is damped."""
         return (self.radial > 0) | (self.uniform > 0)
 

@@ -116,7 +116,7 @@ def solve_hessian(plan: Plan, point: Point, right: Array) -> tuple[Array, None]:
         step, voltages, force, pull, multipliers, violation, wish, asked, whole = reduced(
             *(("max", dot(z, z)) for z in sizes), ("max", right != 0), ("sum", correction.real)
         )
-        volts = plan.settings.per_volt**-2
+        volts = plan.settings.misfit_per_volt**-2
         size = jnp.maximum(voltages, multipliers * volts)
 
         # An unknown whose pivot failed is never corrected, and nor is a change that makes repeated

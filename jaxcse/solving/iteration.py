@@ -165,7 +165,7 @@ def _measure(plan: Plan, state: _State, step: Array, gradient: Array, lost_pivot
     is ignored by the steps, so the test of all is then as strict as that of exact readings."""
     tolerance, is_exact = plan.settings.tolerance, plan.role == Role.READING
     in_volts = jnp.where(lost_pivot | is_exact, 100 * tolerance**2, 10 * tolerance) + 1e-12
-    allowed = in_volts * plan.settings.per_volt + tolerance * plan.scale
+    allowed = in_volts * plan.settings.misfit_per_volt + tolerance * plan.constraint_weight
     squared, violation = jnp.where(plan.is_bus, dot(step, step), 0), dot(gradient, gradient)
     largest, total, change, worst, excess = reduced(
         ("max", squared),
@@ -175,7 +175,7 @@ def _measure(plan: Plan, state: _State, step: Array, gradient: Array, lost_pivot
         ("max", plan.is_multiplier & (violation > allowed**2)),
     )
     size = jnp.where(jnp.isnan(change), jnp.inf, jnp.sqrt(largest))
-    is_limited = plan.settings.guarded & (not plan.linear)
+    is_limited = plan.settings.safeguarded & (not plan.linear)
     longest = jnp.where(is_limited, jnp.minimum(1, LONGEST_STEP / size), 1)
     too_old = (state.reuses > 0) & ~(size < state.progress.last)  # The factor
     stiffness = abs(change) / jnp.maximum(total, 1e-300) if plan.hard else 0.0
@@ -206,16 +206,18 @@ def _advance(plan: Plan, state: _State, step: _Step, share: Array, began: Array)
     # Exact readings must hold, or else have stopped improving, which shows that they conflict.
     short, holds = _is_short(plan, step, state), step.violation <= FEASIBLE
     stuck = (before.last <= settings.tolerance) & (step.violation >= state.violation / 2)
-    converged = short & ((holds & step.feasible) | stuck) & ~state.early & ~state.damping.holds_back
+    converged = (
+        short & ((holds & step.feasible) | stuck) & ~state.early & ~state.damping.shortens_steps
+    )
     count = before.iterations + 1
     closes_in = size < jnp.maximum(state.shortest / 2, state.shortest - LONGEST_STEP / 2)
     stalled = jnp.where(closes_in | state.early | short, 0, state.stalled + 1)
     is_lost = (size >= LOST) & ~(closes_in & (size < HOPELESS))
-    goes_on = ((stalled < PATIENCE) & ~is_lost) | state.damping.on | ~settings.guarded
+    goes_on = ((stalled < PATIENCE) & ~is_lost) | state.damping.on | ~settings.safeguarded
 
     moved = jnp.where(reused, state.moved, 0) + size
     reuse = (moved < REUSE_BELOW) & ~step.lost_pivot & ~state.early
-    reuse &= settings.guarded & ~state.damping.on
+    reuse &= settings.safeguarded & ~state.damping.on
     holds |= (moved == -jnp.inf) & (not plan.linear)  # A lent factor was formed where they did
     reuse = (reuse | plan.linear) & holds & (~reused | (size <= CONTRACTION * before.last))
     fewest, most = WARM_UP_STEPS
@@ -244,5 +246,5 @@ def _is_short(plan: Plan, step: _Step, state: _State) -> Array:
     bounded = step.size * rate <= tolerance * (1 - rate)
     settled = abs(step.change) <= 0.1 * jnp.maximum(1, tolerance * 1e6) ** 2
     return (step.size <= tolerance) & (
-        (bounded & settled) | (step.size < ROUNDING) | ~plan.settings.guarded
+        (bounded & settled) | (step.size < ROUNDING) | ~plan.settings.safeguarded
     )

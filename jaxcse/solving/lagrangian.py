@@ -177,10 +177,13 @@ class Lagrangian:
 
     @property
     def summands(self) -> list[Summand]:
-        threshold = self.plan.settings.huber_threshold if self.robust and self.plan.robust else None
+        threshold = None
+        if self.robust and self.plan.robust:
+            own = self.problem.threshold
+            threshold = self.plan.settings.huber_threshold if own is None else own
         return [
-            Summand(*each, threshold)
-            for each in zip(self.plan.groups, self.problem.terms, strict=True)
+            Summand(group.without_places(), terms, threshold)
+            for group, terms in zip(self.plan.groups, self.problem.terms, strict=True)
         ]
 
     @property

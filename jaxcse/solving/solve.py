@@ -125,7 +125,7 @@ def solve(
         # An implausible optimum stays unless the second is plausible and fits about as well.
         is_good, loss = stands & judged.plausible, judged.loss
         stays = ~old.active | (old.stands & ~(is_good & (2 * (loss - old.loss) <= CLEARLY_WORSE)))
-        again = old.active & ~second & ~is_good & plan.settings.guarded & (not plan.linear)
+        again = old.active & ~second & ~is_good & plan.settings.safeguarded & (not plan.linear)
         again &= progress.iterations < plan.settings.max_iterations
         is_near = judged.forward & judged.plausible & (progress.last < NEAR[plan.robust])
         if plan.hard:

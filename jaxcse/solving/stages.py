@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxcse._arrays import take
 from jaxcse._batching import choose
-from jaxcse._compile import ONE_THREAD, compiled, is_direct
+from jaxcse._compile import ONE_THREAD, compiled, is_direct, poll
 from jaxcse._padding import pad
-from jaxcse.planning.padding import SIZE_CLASSES, pad_inputs
+from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Inputs, Plan, Readings
 from jaxcse.posing.survey import Cache, Survey, Usual, survey
 from jaxcse.solving.program import Program
@@ -38,6 +38,8 @@ class _Solve(Program):
     def given(self, plan: Plan, *arguments: Any) -> tuple[Solution, Any]:
         """From the arguments of `solve`."""
         plain = super().run(plan, *arguments) if is_direct() else None
+        if plain is not None and not plan.is_large:
+            poll(plain[0].report)
         return self._after(plain, plan, *arguments)
 
     def run_each(self, scenarios: Sequence[Sequence[Any]]) -> list[Any]:
@@ -64,8 +66,8 @@ class _Solve(Program):
         plan, inputs, start, cache = arguments
         value, sigma, _ = inputs.readings
         only_values = varies[1].readings.value and sum(jax.tree.leaves(varies)) == 1
-        is_large = plan.solver.nodes > SIZE_CLASSES[-1] and plan.solver.path != "jax"
-        if not (only_values and is_large) or len(value) < SHARING or plan.linear or plan.robust:
+        can_share = plan.is_large and plan.solver.path != "jax" and not (plan.linear or plan.robust)
+        if not (only_values and can_share) or len(value) < SHARING:
             return arguments
         centre = inputs.readings._replace(value=_centre(value[:SHARING], sigma))
         solution, blocks = self.run(plan, inputs._replace(readings=centre), start, cache)

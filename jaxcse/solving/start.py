@@ -57,9 +57,7 @@ def for_step(
     chosen = jax.tree.map(pick, opening, list(problem.terms))
     terms = (_warming_up(*each, first | early) for each in zip(plan.groups, chosen, strict=True))
     threshold = jnp.where(first, NO_THRESHOLD, plan.settings.huber_threshold)
-    return Lagrangian(
-        plan.with_settings(huber_threshold=threshold), problem._replace(terms=tuple(terms))
-    )
+    return Lagrangian(plan, problem._replace(terms=tuple(terms), threshold=threshold))
 
 
 def for_matrix(lagrangian: Lagrangian, first: Array) -> Lagrangian:

@@ -84,7 +84,7 @@ def test_a_batch_shares_the_factor_of_its_centre(transform):
 
     shared = transform(batch(large()))
     for order in slice(None), slice(None, None, -1):  # A centre that fails shares nothing
-        with mock.patch.object(stages, "SIZE_CLASSES", [0]):
+        with mock.patch("jaxcse.planning.plan.SIZE_CLASSES", [0]):
             found = shared(values[order])
         expected = batch(USUAL)(values[order])
         assert (found.factorizations[1:5].min() == 0) == (order.step is None)

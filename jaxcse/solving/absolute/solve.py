@@ -201,7 +201,10 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
 def _is_feasible(plan: Plan, gradient: Array) -> Array:
     """At a multiplier, the gradient is its constraint's violation."""
     tolerance = plan.settings.tolerance
-    allowed = tolerance * plan.scale + (100 * tolerance**2 + 1e-12) * plan.settings.per_volt
+    allowed = (
+        tolerance * plan.constraint_weight
+        + (100 * tolerance**2 + 1e-12) * plan.settings.misfit_per_volt
+    )
     return ~jnp.any(plan.is_multiplier & (dot(gradient, gradient) > allowed**2))
 
 
