@@ -11,6 +11,7 @@ from functools import lru_cache, wraps
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -26,8 +27,9 @@ def eager(function: Callable[..., Any]) -> Callable[..., Any]:
         if is_direct() or is_staging():
             return usual(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
-        structure = jax.tree.structure(jax.eval_shape(usual, *arguments))
-        return jax.tree.unflatten(structure, _primitive.bind(*leaves, f=_Step(_flat, usual, tree)))
+        results = _primitive.bind(*leaves, f=_Step(_flat, usual, tree))
+        types = ((np.shape(leaf), leaf.dtype) for leaf in leaves)
+        return jax.tree.unflatten(_structure(usual, tree, *types), results)
 
     return call
 
@@ -55,6 +57,17 @@ def _program(step: _Step) -> Callable[..., Any]:
     return compiled(derived)
 
 
+@lru_cache(maxsize=256)
+def _structure(function: Callable[..., Any], tree: Any, *types: Any) -> Any:
+    arguments = tree.unflatten(jax.ShapeDtypeStruct(*each) for each in types)
+    return jax.tree.structure(jax.eval_shape(function, *arguments))
+
+
+@lru_cache(maxsize=256)
+def _types(*types: Any, f: _Step) -> Any:
+    return jax.make_jaxpr(_program(f))(*types).out_avals
+
+
 def _only(f: _Step, arrays: Sequence[Any], places: Sequence[int]) -> Callable[..., Any]:
     """f as a function of the arguments at these places."""
     return lambda *own: f(*(dict(enumerate(arrays)) | dict(zip(places, own, strict=True))).values())
@@ -74,11 +87,16 @@ def _tangent(f: _Step, places: tuple[int, ...], arrays: Sequence[Any]) -> Any:
     return filter(_varies, jax.jvp(_only(f, at, places), tuple(at[k] for k in places), changes)[1])
 
 
-def _transposed(f: _Step, linear: tuple[Any, ...], arrays: Sequence[Any]) -> Any:
-    """Takes the arguments for which `linear` has no type, and then the results' cotangents."""
-    given, places = iter(arrays), [k for k, own in enumerate(linear) if own is not None]
+def _transposed(f: _Step, types: tuple[Any, Any], arrays: Sequence[Any]) -> Any:
+    """`types` has those of the linear arguments, and those of the results whose cotangents are 0.
+    This takes the other arguments, and then the other cotangents."""
+    given, (linear, zeros) = iter(arrays), types
     at = [next(given) if own is None else None for own in linear]
-    return jax.linear_transpose(_only(f, at, places), *(linear[k] for k in places))(list(given))
+    cotangents = [
+        next(given) if own is None else ad.instantiate_zeros(ad.Zero(own)) for own in zeros
+    ]
+    places = [k for k, own in enumerate(linear) if own is not None]
+    return jax.linear_transpose(_only(f, at, places), *(linear[k] for k in places))(cotangents)
 
 
 def _mapped(f: _Step, axes: tuple[int | None, ...], arrays: Sequence[Any]) -> Any:
@@ -96,9 +114,11 @@ def _jvp(primals: Any, tangents: Any, *, f: _Step) -> tuple[Any, Any]:
 
 def _transpose(cotangents: Any, *arrays: Any, f: _Step) -> list[Any]:
     linear = tuple(x.aval if ad.is_undefined_primal(x) else None for x in arrays)
-    known = (x for x in arrays if not ad.is_undefined_primal(x))
-    given = *known, *map(ad.instantiate_zeros, cotangents)
-    found = iter(_primitive.bind(*given, f=_Step(_transposed, f, linear)))
+    zeros = tuple(x.aval if isinstance(x, ad.Zero) else None for x in cotangents)
+    given = (
+        x for x, own in zip((*arrays, *cotangents), linear + zeros, strict=True) if own is None
+    )
+    found = iter(_primitive.bind(*given, f=_Step(_transposed, f, (linear, zeros))))
     return [None if own is None else next(found) for own in linear]
 
 
@@ -110,7 +130,7 @@ def _batched(arrays: Any, axes: Any, *, f: _Step) -> tuple[Any, Any]:
 _primitive = Primitive("eager")
 _primitive.multiple_results = True
 _primitive.def_impl(lambda *arrays, f: _program(f)(*arrays))
-_primitive.def_abstract_eval(lambda *types, f: jax.make_jaxpr(_program(f))(*types).out_avals)
+_primitive.def_abstract_eval(_types)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batched

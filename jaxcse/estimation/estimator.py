@@ -26,11 +26,10 @@ from jaxcse.planning.plan import Admittances, Inputs, Plan, Readings, Switching
 from jaxcse.planning.setup import Setup, make_setup
 from jaxcse.posing import network as traced
 from jaxcse.posing.survey import Cache
-from jaxcse.solving.absolute.solve import LEAST_ABSOLUTE, absolute_optimum
+from jaxcse.solving.absolute.solve import absolute_optimum
 from jaxcse.solving.implicit import optimum
 from jaxcse.solving.results import Fit, fit
 from jaxcse.solving.solve import Start
-from jaxcse.solving.stages import SOLVE
 from jaxcse.solving.status import Report
 
 
@@ -256,14 +255,12 @@ def _solve(
     else:
         described = _describe(setup, plan, network)
         cache = cache.for_another_network(switched=described[1] is not setup.switching)
-    direct, columns = is_direct(), (scan.value, scan.sigma)
-    value, sigma = map(_held, columns) if direct else columns
+    columns = scan.value, scan.sigma
+    value, sigma = map(_held, columns) if is_direct() else columns
     inputs = Inputs(Readings(value, sigma, scan.parameters), *described)
-    solution = (SOLVE if direct else optimum)(setup, plan, inputs, start, cache)
+    solution = optimum(setup, plan, inputs, start, cache)
     if setup.options.loss == "absolute":
-        solution = (LEAST_ABSOLUTE if direct else absolute_optimum)(
-            setup, plan, pad_inputs(plan, inputs), solution
-        )
+        solution = absolute_optimum(setup, plan, pad_inputs(plan, inputs), solution)
 
     if throw and isinstance(solution.report, jax.core.Tracer):
         solution = failure.raise_if_failed(solution)

@@ -24,7 +24,8 @@ from jaxcse.planning.plan import Plan, Wiring
 from jaxcse.posing import network
 from jaxcse.posing.problem import by_row
 from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
-from jaxcse.solving.program import Program, differentiable
+from jaxcse.solving.program import Program
+from jaxcse.solving.rules import differentiable
 from jaxcse.solving.solve import Point
 from jaxcse.solving.status import has_converged
 

@@ -18,7 +18,6 @@ The derivative is d log |det K| = trace(K^-1 dK). As dK lies within the factor's
 only the blocks of the selected inverse.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -27,7 +26,7 @@ import numpy as np
 from jax import Array
 
 from jaxcse._arrays import by_part, dot, take
-from jaxcse._compile import compiled, is_direct
+from jaxcse._compile import compiled
 from jaxcse._padding import NOWHERE
 from jaxcse.inference.covariance import sound_states
 from jaxcse.inference.linear import Linear, lagrangian_value, phasor_length
@@ -38,7 +37,8 @@ from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.posing.problem import UNCONSTRAINED
 from jaxcse.solving.lagrangian import Lagrangian, Summand
-from jaxcse.solving.program import Program, differentiable, known_changes
+from jaxcse.solving.program import Program
+from jaxcse.solving.rules import differentiable, known_changes, with_rule
 from jaxcse.solving.solve import Point
 from jaxcse.solving.status import has_converged
 
@@ -147,24 +147,16 @@ def _value_and_gradient(plan: Plan, point: Point, pairs: Any) -> tuple[Array, di
     return value, {k: jnp.where(sound, g, k == 0) for k, g in gradient.items()}
 
 
-VALUE = Program(_value)
 value_and_gradient = differentiable(_value_and_gradient, factors=True)
 
 
-def log_likelihood(setup: Setup, plan: Plan, point: Point) -> Array:
-    return (VALUE if is_direct() else _log_likelihood)(setup, plan, point)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_likelihood(setup: Setup, plan: Plan, point: Point) -> Array:
-    return VALUE(setup, plan, point)
-
-
-@partial(_log_likelihood.defjvp, symbolic_zeros=True)
-def _(setup: Setup, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _likelihood_jvp(setup: Setup, primals: Any, tangents: Any) -> tuple[Array, Array]:
     value, gradient = value_and_gradient(setup, *primals, setup.schedule.pairs[:-1])
     changes = known_changes(_numbers(tangents[1]))
     return value, _along({k: gradient[k] for k in changes}, changes)
+
+
+log_likelihood = with_rule(Program(_value), _likelihood_jvp)
 
 
 @compiled

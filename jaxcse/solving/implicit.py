@@ -18,17 +18,17 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcse._arrays import UNKNOWN, dot, reduced, take
 from jaxcse._batching import while_anyone
-from jaxcse._compile import compiled
+from jaxcse._compile import compiled, is_traced
 from jaxcse._eager import eager
 from jaxcse._padding import pad
 from jaxcse.kkt.blocks import to_complex, to_pairs
 from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.planning.setup import Setup
-from jaxcse.posing.survey import Cache
 from jaxcse.solving.lagrangian import Lagrangian, Summand
-from jaxcse.solving.program import Program, known_changes, partial_jvp
-from jaxcse.solving.solve import Point, Solution, Start
+from jaxcse.solving.program import Program
+from jaxcse.solving.rules import known_changes, partial_jvp, with_rule
+from jaxcse.solving.solve import Point, Solution
 from jaxcse.solving.stages import SOLVE
 from jaxcse.solving.status import Report, has_converged
 
@@ -37,28 +37,28 @@ UNPULLED = 1e-4  # Relative: what may be left of the right side where no correct
 MOST_REFINEMENTS = 10
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def optimum(setup: Setup, plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Solution:
-    return SOLVE(setup, plan, inputs, start, cache)
-
-
-@partial(optimum.defjvp, symbolic_zeros=True)
-def _(setup: Setup, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+def _optimum_jvp(setup: Setup, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     (plan, inputs, *_), solution = primals, optimum(setup, *primals)
     change = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), solution)
     point, changes = Point.of(pad_inputs(plan, inputs), solution), known_changes(tangents[1])
     # The first two leaves of the inputs are the values and the sigmas, which are not yet padded.
     rows = {k: pad(changes[k], len(plan.row_place)) for k in (0, 1) if k in changes}
     right = _gradient_change(plan, point, changes | rows)
-    fixed = lax.stop_gradient(point)
-    dx = lax.custom_linear_solve(
-        partial(_hessian_times, plan, point),
-        right,
-        lambda _, right: SOLVE_HESSIAN(setup, plan, fixed, right),
-        symmetric=True,
-    )
+    if is_traced(point):  # So K may vary too, in a higher derivative
+        fixed = lax.stop_gradient(point)
+        dx = lax.custom_linear_solve(
+            partial(_hessian_times, plan, point),
+            right,
+            lambda _, right: SOLVE_HESSIAN(setup, plan, fixed, right),
+            symmetric=True,
+        )
+    else:
+        dx = SOLVE_HESSIAN(setup, plan, point, right)
     dx, dv = _by_node_and_bus(plan.state_node, dx)
     return solution, change._replace(x=dx, voltage=dv)
+
+
+optimum = with_rule(SOLVE, _optimum_jvp)
 
 
 def _linearise(plan: Plan, point: Point) -> tuple[Lagrangian, Any]:
@@ -141,4 +141,4 @@ def solve_hessian(plan: Plan, point: Point, right: Array) -> tuple[Array, None]:
     return to_pairs(jnp.where(asked, jnp.where(accurate, v, UNKNOWN), 0)), None
 
 
-SOLVE_HESSIAN = Program(solve_hessian)
+SOLVE_HESSIAN = Program(solve_hessian, is_symmetric=True)

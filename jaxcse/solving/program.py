@@ -12,16 +12,15 @@ import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from functools import lru_cache, partial, wraps
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 from jaxcse._compile import compiled, is_direct, is_on_host, lowering
@@ -30,15 +29,21 @@ from jaxcse.errors import InputError
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
 
-CACHED_BLOCKS = 2**16  # What a core's share of the cache holds, with all that goes with them
-QUEUED = 8  # Scenarios that a core is handed at a time, outside `jit`
+CACHED_BLOCKS = 2**13  # What a core's own cache holds, with all that goes with them
+LARGEST_CHUNK = 8  # Scenarios, for each core. They all wait for the slowest
+QUEUED = 8  # Chunks that a core is handed at a time, outside `jit`
+LONG_ROW = 2**14  # Bytes
 
 
 class Program:
     """`function(plan, ...)` gives its results, and then a workspace that only `run` returns."""
 
-    def __init__(self, function: Callable[..., tuple[Any, Any]], options: Any = None) -> None:
+    def __init__(
+        self, function: Callable[..., Any], options: Any = None, is_symmetric: bool = False
+    ) -> None:
+        """It `is_symmetric` if it multiplies its last argument by a real symmetric matrix."""
         self.name, self._compiled = function.__name__, compiled(function, options)
+        self.is_symmetric = is_symmetric
 
     def run(self, plan: Plan, *arguments: Any) -> tuple[Any, Any]:
         # A factor's padding holds anything, and failure is told by NaN.
@@ -61,50 +66,10 @@ class Program:
         if is_direct():
             return self.run(plan, *arguments)[0]
         leaves, tree = jax.tree.flatten((plan, *arguments))
-        chunk = min(max(CACHED_BLOCKS // setup.symbolic.blocks, 1), 32)
+        chunk = min(max(CACHED_BLOCKS // setup.symbolic.blocks, 1), LARGEST_CHUNK)
         call = _Call(self, tree, (False,) * len(leaves), chunk, id(setup), weakref.ref(setup))
-        types = call.result_types(map(jax.typeof, leaves))
+        types = call.result_types(leaves)
         return jax.tree.unflatten(jax.tree.structure(types), _primitive.bind(*leaves, call=call))
-
-
-def differentiable(function: Callable[..., Any], factors: bool) -> Callable[..., Any]:
-    """A `Program` whose derivatives are those of the same function on the JAX back end. Say whether
-    it `factors` a matrix, since the schedule for that takes time to make."""
-    program = Program(wraps(function)(lambda *arguments: (function(*arguments), None)))
-    in_jax = compiled(function if factors else jax.checkpoint(function))
-
-    @partial(jax.custom_jvp, nondiff_argnums=(0,))
-    def call(setup: Setup, *arguments: Any) -> Any:
-        return program(setup, *arguments)
-
-    @partial(call.defjvp, symbolic_zeros=True)
-    def _(setup: Setup, primals: Any, tangents: Any) -> tuple[Any, Any]:
-        plan = primals[0].in_jax(setup.schedule if factors else None)
-        return partial_jvp(
-            lambda rest: in_jax(plan, *rest), primals[1:], known_changes(tangents[1:])
-        )
-
-    return lambda *arguments: (program if is_direct() else call)(*arguments)
-
-
-def known_changes(tangents: Any) -> dict[int, Array]:
-    """The leaves that are not known to be 0, by their places."""
-    return {
-        k: leaf
-        for k, leaf in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
-    }
-
-
-def partial_jvp(function: Callable[[Any], Any], at: Any, changes: dict[int, Array]) -> Any:
-    """`jax.jvp` by only some leaves."""
-    tree: Any
-    leaves, tree = jax.tree.flatten(at)
-
-    def of_those(varied: dict[int, Array]) -> Any:
-        return function(tree.unflatten(varied.get(k, leaf) for k, leaf in enumerate(leaves)))
-
-    return jax.jvp(of_those, [{k: leaves[k] for k in changes}], [changes])
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -204,6 +169,19 @@ def _batched(operands: Sequence[Any], axes: Sequence[Any], *, call: _Call) -> tu
     return results, [0] * len(results)
 
 
+def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tuple[Any, Any]:
+    """Only of a product with a constant matrix. For all else, see rules.py."""
+    assert call.program.is_symmetric and all(isinstance(x, ad.Zero) for x in tangents[:-1])
+    multiply = partial(_primitive.bind, *operands[:-1], call=call)
+    return multiply(operands[-1]), multiply(tangents[-1])
+
+
+def _transposed(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Any]:
+    assert call.program.is_symmetric
+    product = _primitive.bind(*operands[:-1], *map(ad.instantiate_zeros, cotangents), call=call)
+    return [None] * (len(operands) - 1) + product
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -219,7 +197,7 @@ def _at_once(*operands: Any, call: _Call) -> list[Array]:
     results = [aligned((size, *x.shape), x.dtype, np.zeros) for x in types]
     varies, shared = call.tree.unflatten(call.mapped), call.prepared(operands)
     differs = [any(jax.tree.leaves(flags)) for flags in varies]
-    share = max(min(-(-size // _cores()), QUEUED), 1)
+    share = max(min(-(-size // _cores()), QUEUED * call.chunk), 1)
 
     def scenario(k: int) -> list[Any]:
         pick = partial(jax.tree.map, lambda x, mapped: x[k, ...] if mapped else x)
@@ -227,19 +205,23 @@ def _at_once(*operands: Any, call: _Call) -> list[Array]:
 
     def solve(first: int) -> None:
         places = range(first, min(first + share, size))
-        for k, found in zip(places, call.program.run_each([*map(scenario, places)]), strict=True):
-            for whole, part in zip(results, map(np.asarray, jax.tree.leaves(found)), strict=True):
-                if _has_bits(part):  # Memory never written is free
-                    whole[k] = part
+        found = map(jax.tree.leaves, call.program.run_each([*map(scenario, places)]))
+        for whole, *parts in zip(results, *found, strict=True):
+            _store(whole[first : first + share], parts)
 
     with ThreadPoolExecutor(_cores()) as pool:
         list(pool.map(solve, range(0, size, share)))
     return jax.device_put(results)
 
 
-def _has_bits(array: np.ndarray) -> bool:
-    octets = array.reshape(-1).view(np.uint8)
-    return bool(octets[:64].any() or octets.max(initial=0))
+def _store(zeros: np.ndarray, rows: Sequence[Array]) -> None:
+    """Long rows of 0 are left out, since memory that is never written is free."""
+    if all(row is rows[0] for row in rows):
+        zeros[:] = rows[0]
+        return
+    for k, row in enumerate(map(np.asarray, rows)):
+        if row.nbytes < LONG_ROW or (octets := row.view(np.uint8))[:64].any() or octets.max():
+            zeros[k] = row
 
 
 @partial(jax.jit, static_argnums=0)
@@ -278,6 +260,8 @@ _primitive = Primitive("jaxcse")
 _primitive.multiple_results = True
 _primitive.def_impl(_at_once)
 _primitive.def_abstract_eval(_types)
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transposed
 batching.primitive_batchers[_primitive] = _batched
 mlir.register_lowering(_primitive, lowering(partial(_in_chunks, on_cpu=False)))
 mlir.register_lowering(_primitive, lowering(partial(_in_chunks, on_cpu=True)), platform="cpu")

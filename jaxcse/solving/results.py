@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcse._arrays import UNKNOWN, add_at, dot, take, times
-from jaxcse._compile import compiled
+from jaxcse._eager import eager
 from jaxcse.grid.circuit import Parameters
 from jaxcse.measurements import functions
 from jaxcse.measurements.layout import ANGLE_KINDS, Kind
@@ -18,7 +18,7 @@ from jaxcse.posing.census import Census
 from jaxcse.posing.network import circuit_values
 from jaxcse.posing.problem import Problem, by_row, pose
 from jaxcse.solving.lagrangian import Lagrangian
-from jaxcse.solving.program import differentiable
+from jaxcse.solving.rules import differentiable
 from jaxcse.solving.status import Report, has_converged
 
 UNDETERMINED = 1e-3  # Of a disturbance of size 1: a coupler's current that keeps so much is free
@@ -84,7 +84,7 @@ class Flows(NamedTuple):
     known_power: Array
 
 
-@compiled
+@eager
 def flows(
     ports: Ports,
     network: Parameters,
@@ -107,7 +107,7 @@ def flows(
     return Flows(y, power, y + unknown, power + unknown)
 
 
-@compiled
+@eager
 def predict(
     found: Flows, kind: Array, port: Array, value: Array, used: Array, fitted: Array
 ) -> Array:

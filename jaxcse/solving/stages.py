@@ -87,7 +87,7 @@ def for_solve(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> tuple[A
 
 def _is_usual(readings: Readings, analysed_sigma: Array, usual: Usual) -> bool:
     value, sigma, absent = map(np.asarray, (readings.value, readings.sigma, usual.absent))
-    if (sigma != np.asarray(analysed_sigma)[: len(sigma)]).any():
+    if np.count_nonzero(sigma != np.asarray(analysed_sigma)[: len(sigma)]):
         return False
     is_whole = np.count_nonzero(np.isfinite(value)) + len(absent) == len(value)
     return is_whole and not (len(absent) and not np.isnan(value[absent]).all())

@@ -1,5 +1,6 @@
 """Batches, and mixtures of transforms, against plain calls."""
 
+import gc
 from functools import partial
 
 import jax
@@ -40,10 +41,43 @@ def test_chunks_change_nothing(estimator, monkeypatch, chunk):
     if chunk:
         monkeypatch.setattr(program, "_cores", lambda: 1)
         monkeypatch.setattr(program, "CACHED_BLOCKS", chunk * setup.symbolic.blocks)
+        monkeypatch.setattr(program, "LARGEST_CHUNK", chunk)
         batched = jax.jit(batched)
         assert ("stablehlo.while" in batched.lower(*arguments).as_text()) == (chunk < 30)
     expected = nested(partial(f, None))(*arguments)[0]
     jax.tree.map(np.testing.assert_allclose, batched(*arguments), expected)
+
+
+def test_long_rows_of_a_batch_keep_every_bit(estimator):
+    """Those that are all 0 are not copied."""
+    rows = np.zeros((4, program.LONG_ROW))
+    rows[1, -1], rows[2, 0], rows[3, 100] = 1e-300, np.nan, -0.0
+    same = program.Program(lambda plan, row: (row, None))
+    found = jax.vmap(partial(same, estimator._setup, estimator._plan))(rows)
+    assert np.asarray(found).tobytes() == rows.tobytes()
+
+
+def test_a_linearised_estimate_is_a_linear_map_like_any_other():
+    """Outside `jit` it has a rule of its own. It must also outlive its estimator."""
+
+    def magnitudes(estimator, z):
+        return abs(estimator(SCAN.replace(value=z)).voltage)
+
+    jacobian = jax.jit(jax.jacfwd(magnitudes, 1))(jaxcse.Estimator(CASE, SCAN), SCAN.value)
+    at, linear = jax.linearize(partial(magnitudes, jaxcse.Estimator(CASE, SCAN)), SCAN.value)
+    gc.collect()
+
+    def transposed(w):
+        return jax.linear_transpose(linear, SCAN.value)(w)[0]
+
+    for found in (
+        jax.jacfwd(linear)(SCAN.value),
+        jax.jacrev(linear)(SCAN.value),
+        jax.jacfwd(transposed)(at).T,
+        jax.jacrev(transposed)(at).T,
+        jax.jit(jax.vmap(transposed))(np.eye(len(at))),
+    ):
+        np.testing.assert_allclose(found, jacobian, atol=1e-9)
 
 
 def test_each_scenario_has_its_own_outcome(estimator):

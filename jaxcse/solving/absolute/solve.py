@@ -8,7 +8,6 @@ curvature says where between them the optimum lies, so the matrix includes it.
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,13 +16,13 @@ from jaxcse._batching import choose, while_anyone
 from jaxcse.errors import InputError
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Inputs, Plan
-from jaxcse.planning.setup import Setup
 from jaxcse.posing.problem import pose
 from jaxcse.solving.absolute.interior import Aims, Split
 from jaxcse.solving.absolute.parts import Parts
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 from jaxcse.solving.probe import Probe, probe
 from jaxcse.solving.program import Program
+from jaxcse.solving.rules import with_rule
 from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Solution
 from jaxcse.solving.status import Report, Status
 
@@ -211,14 +210,11 @@ def _is_feasible(plan: Plan, gradient: Array) -> Array:
 LEAST_ABSOLUTE = Program(least_absolute)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def absolute_optimum(setup: Setup, plan: Plan, inputs: Inputs, squares: Solution) -> Solution:
-    return LEAST_ABSOLUTE(setup, plan, inputs, squares)
-
-
-@absolute_optimum.defjvp
-def _(setup: Setup, primals: Any, tangents: Any) -> Any:
+def _refuse_derivative(*_: Any) -> Any:
     raise InputError(
         'An estimate with loss="absolute" has no derivative: it fits some readings exactly, and '
         'can jump from one such set to another. Use loss="huber".'
     )
+
+
+absolute_optimum = with_rule(LEAST_ABSOLUTE, _refuse_derivative)
