@@ -97,6 +97,15 @@ def compiled(function: Callable[..., Any], options: Any = None) -> Callable[...,
     return call
 
 
+def uncompiled(function: Callable[..., Any], *arrays: Any) -> jax.Array:
+    """For light work on users' arrays, which come in any size. JAX would compile each operation for
+    each size, so known arrays are handed over as NumPy's."""
+    if is_traced(arrays):
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*map(jax.numpy.asarray, arrays))
+    return jax.device_put(function(*map(np.asarray, arrays)))
+
+
 def lowering(function: Callable[..., Any], multiple_results: bool = True) -> Callable[..., Any]:
     """The rule that compiles a primitive as this function. Every device runs the same code, which
     so need know of no mesh."""

@@ -6,10 +6,10 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jaxcse"
-CORE = "grid", "measurements", "kkt", "planning", "posing", "solving", "inference", "estimation"
-LAYERS = [*CORE, "analysis", "studies", "io"]
+CORE = "grid", "measurements", "kkt", "planning", "posing", "solving", "inference"
+LAYERS = [*CORE, "reporting", "estimation", "analysis", "studies", "io"]
 FRONT_ENDS = "cli", "plot", "pandapower"
-MOST_FILES = 14
+MOST_FILES = 12
 
 # `load_network` takes a pandapower net, and imports the reader of that extra when it is given one.
 UPWARD = {("jaxcse.io.networks", "jaxcse.pandapower.networks")}

@@ -26,9 +26,9 @@ from jaxcse.errors import InputError, check_type, listing
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
-from jaxcse.estimation.summary import facts
 from jaxcse.grid.network import Identifier
 from jaxcse.measurements.scan import Measurements
+from jaxcse.reporting.summary import facts
 from jaxcse.solving.status import Status
 
 TIE = 1e-3  # The model's curvature can make the r^2 of equal explanations differ by this share

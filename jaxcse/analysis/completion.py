@@ -13,8 +13,8 @@ import scipy.linalg
 import scipy.sparse as sparse
 from scipy.sparse import csgraph
 
-from jaxcse.estimation.nullspace import MOVES, null_samples
 from jaxcse.grid.islands import components
+from jaxcse.inference.nullspace import MOVES, null_samples
 
 SAMPLES = 48
 FIRST_PATCH = 24  # Columns, on average

@@ -15,14 +15,14 @@ from jaxcse._padding import padded
 from jaxcse._structure import concrete
 from jaxcse.analysis.completion import complete
 from jaxcse.errors import listing
-from jaxcse.estimation import nullspace
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
-from jaxcse.estimation.nullspace import MOVES, meter_rows, reach
 from jaxcse.grid.circuit import branch_model
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.grid.wiring import branch_impedance
+from jaxcse.inference import nullspace
+from jaxcse.inference.nullspace import MOVES, meter_rows, reach
 from jaxcse.measurements import functions
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements

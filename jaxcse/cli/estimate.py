@@ -11,9 +11,9 @@ from jaxcse.cli.console import Exit, Progress, complain, counted, say
 from jaxcse.cli.solving import Job, Solved
 from jaxcse.cli.summary import Facts
 from jaxcse.errors import EstimationError, InputError, UnobservableError
-from jaxcse.estimation.tables import tables
 from jaxcse.io.results import Results, open_results
 from jaxcse.measurements.scan import Measurements
+from jaxcse.reporting.tables import tables
 
 HELP = "estimate the state from a scan, or from a time series"
 DESCRIPTION = """\

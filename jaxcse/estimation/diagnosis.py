@@ -6,12 +6,13 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxcse._compile import uncompiled
 from jaxcse._padding import trim
-from jaxcse.estimation.result import Estimate, Solved, small
-from jaxcse.estimation.summary import as_html
-from jaxcse.estimation.tables import to_frames
+from jaxcse.estimation.result import Estimate, Solved
 from jaxcse.inference.covariance import statistics
 from jaxcse.planning.padding import pad_network
+from jaxcse.reporting.summary import as_html
+from jaxcse.reporting.tables import to_frames
 
 
 # Not an Equinox module, whose construction would work out every field of the estimate.
@@ -66,7 +67,7 @@ class Diagnosis:
     @property
     def passed(self) -> Array:
         """Whether the chi-square test finds no bad data at this `level`."""
-        return small(lambda chance: chance >= self.level, self.p_value)
+        return uncompiled(lambda chance: chance >= self.level, self.p_value)
 
     def to_frames(self) -> Any:
         """The estimate's data frames, with the error bars and the normalised residuals."""

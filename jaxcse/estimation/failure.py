@@ -9,8 +9,8 @@ from jaxcse._compile import is_traced
 from jaxcse._padding import trim
 from jaxcse.errors import ConvergenceError, InputError, JaxcseError, UnobservableError, listing
 from jaxcse.estimation import checks
-from jaxcse.estimation.nullspace import blind_buses
 from jaxcse.grid.network import Network
+from jaxcse.inference.nullspace import blind_buses
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.plan import Inputs
 from jaxcse.planning.setup import Setup

@@ -12,12 +12,10 @@ import scipy.special
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxcse._compile import is_direct, is_traced, now
+from jaxcse._compile import is_direct, is_traced, now, uncompiled
 from jaxcse._padding import pad, quick_trim, trim
 from jaxcse.errors import InputError
-from jaxcse.estimation import phases, summary
 from jaxcse.estimation.readout import read_out
-from jaxcse.estimation.tables import to_frames
 from jaxcse.grid.feeder import FeederTopology, refuse_feeder
 from jaxcse.grid.network import Network
 from jaxcse.inference.covariance import count_dependencies
@@ -26,6 +24,8 @@ from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_inputs, pad_network
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.planning.setup import Setup
+from jaxcse.reporting import phases, summary
+from jaxcse.reporting.tables import to_frames
 from jaxcse.solving.results import Fit, Flows, fit, flows
 from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Point, Solution
 from jaxcse.solving.status import Report, Status
@@ -64,14 +64,14 @@ class Solved:
             case "voltage":
                 return (quick_trim if is_direct() else trim)(solution.voltage, buses)
             case "status" | "iterations" | "factorizations":
-                return small(
+                return uncompiled(
                     lambda report: report[Report._fields.index(name)].astype(np.int32),
                     solution.report,
                 )
             case "steps":
                 return trim(solution.steps, self.setup.options.max_iterations)
             case "objective" if self.setup.options.loss == "absolute":
-                return small(lambda residual: abs(residual).sum(), self.field("residual"))
+                return uncompiled(lambda residual: abs(residual).sum(), self.field("residual"))
             case "last_iterate":
                 return trim(self.fit.voltage, buses)
             case "residual" | "used":
@@ -152,7 +152,7 @@ class Estimate:
     @property
     def converged(self) -> Array:
         """Whether `status` is `Status.CONVERGED`."""
-        return small(lambda status: status == int(Status.CONVERGED), self.status)
+        return uncompiled(lambda status: status == int(Status.CONVERGED), self.status)
 
     @property
     def p_value(self) -> Array:
@@ -160,7 +160,7 @@ class Estimate:
         absolute loss it is an upper bound."""
         squares = self.objective
         if self._setup.options.loss == "absolute":  # Cauchy-Schwarz bounds the least squares
-            squares = small(lambda a, used: a**2 / used.sum(-1).clip(1), squares, self.used)
+            squares = uncompiled(lambda a, used: a**2 / used.sum(-1).clip(1), squares, self.used)
         return _p_value(squares, self.degrees_of_freedom)
 
     @property
@@ -168,7 +168,9 @@ class Estimate:
         """Converged, with every live voltage in 0.6 to 1.5 pu, and a `p_value` of 0.001 or more.
         A feeder's neutrals do not count."""
         nominal = self._setup.network.topology.nominal_vm
-        return small(lambda u, p: _is_plausible(abs(u) / nominal, p), self.voltage, self.p_value)
+        return uncompiled(
+            lambda u, p: _is_plausible(abs(u) / nominal, p), self.voltage, self.p_value
+        )
 
     @property
     def injection(self) -> Array:
@@ -215,7 +217,7 @@ class Estimate:
     def unbalance(self) -> Array:
         """For each bus of a feeder, the negative-sequence voltage of its site over the positive.
         It is NaN unless the site has the phases a, b and c, and is live."""
-        return small(partial(phases.unbalance, self._feeder("unbalance")), self.voltage)
+        return uncompiled(partial(phases.unbalance, self._feeder("unbalance")), self.voltage)
 
     @property
     def fitted(self) -> Array:
@@ -246,7 +248,7 @@ class Estimate:
     def _flow(self, side: Side) -> Array:
         if not isinstance(topology := self._setup.network.topology, FeederTopology):
             return self._at(side, "known_power")
-        return small(partial(phases.side_total, topology, side), self.conductor_flow)
+        return uncompiled(partial(phases.side_total, topology, side), self.conductor_flow)
 
     def _at(self, side: Side, quantity: str) -> Array:
         circuit = self._setup.circuit
@@ -268,19 +270,11 @@ class Estimate:
         return summary.as_html(self)
 
 
-def small(function: Callable[..., Any], *arrays: Array) -> Array:
-    """Arithmetic on a few numbers. JAX compiles each operation, so it gets only traced ones."""
-    if is_traced(arrays):
-        with jax.numpy_dtype_promotion("standard"):
-            return function(*arrays)
-    return jax.device_put(function(*map(np.asarray, arrays)))
-
-
 def _p_value(objective: Array, freedom: Array) -> Array:
     """With no degree of freedom there is nothing to test, and the chance is 1."""
     traced = is_traced((objective, freedom))
     tail = jax.scipy.special.gammaincc if traced else scipy.special.gammaincc
-    return small(
+    return uncompiled(
         lambda x, k: (k > 0) * tail((k * (k > 0) + (k <= 0)) / 2, x / 2) + (k <= 0),
         objective,
         freedom,

@@ -11,9 +11,10 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcse._arrays import take
+from jaxcse._compile import uncompiled
 from jaxcse._padding import standard_size, trim
 from jaxcse.errors import InputError
-from jaxcse.estimation.result import Estimate, Solved, small
+from jaxcse.estimation.result import Estimate, Solved
 from jaxcse.inference import likelihood
 from jaxcse.inference.propagation import propagate
 from jaxcse.planning.options import Options
@@ -71,7 +72,7 @@ def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
     if len(solved.setup.circuit.couplers):
         found = _reals(quantity(Estimate._of(solved)))
     # What is NaN, such as a coupler's flow that no reading determines, has no covariance either.
-    return small(lambda whole, q: whole[:k, :k] + 0 * q[:, None] + 0 * q, whole, found)
+    return uncompiled(lambda whole, q: whole[:k, :k] + 0 * q[:, None] + 0 * q, whole, found)
 
 
 def _reals(given: Any) -> Array:

@@ -95,7 +95,7 @@ def read_columns(
         element, _, default = COLUMNS[name]
         array = _numbers(name, column, ids[element])
         if element == "generator" and len(added):
-            xp: Any = jnp if isinstance(array, jax.core.Tracer) else np
+            xp = array.__array_namespace__()
             fill = array if array.ndim == 0 and name == "setpoint" else default
             array = xp.append(xp.broadcast_to(array, len(generators)), xp.full(len(added), fill))
         if isinstance(array, jax.core.Tracer):

@@ -1,1 +1,1 @@
-"""Pure JAX at an estimate: error bars, the likelihood, and what a scan says of parameters."""
+"""What the linearisation tells: error bars, the likelihood, information, and blind directions."""

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcse._compile import is_traced
+from jaxcse._compile import uncompiled
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, listing
 from jaxcse.measurements.layout import Layout
@@ -83,13 +82,8 @@ def joined(layouts: Sequence[Layout]) -> Layout:
     return dataclasses.replace(whole, partner=np.where(lone, partner, whole.partner).astype("i4"))
 
 
-# JAX would compile a program for each new size, so it gets only the arrays that it is tracing.
-
-
 def taken(array: Any, index: np.ndarray, axis: int) -> jax.Array:
-    if is_traced(array):
-        return jnp.take(array, index, axis)
-    return jax.device_put(np.take(np.asarray(array), index, axis))
+    return uncompiled(lambda own: own.take(index, axis=axis), array)
 
 
 def end_to_end(name: str, arrays: Sequence[Any]) -> jax.Array:
@@ -99,9 +93,12 @@ def end_to_end(name: str, arrays: Sequence[Any]) -> jax.Array:
         batch = np.broadcast_shapes(*batches)
     except ValueError:
         raise InputError(f"The scans' {name}s are batches of shapes {listing(batches)}.") from None
-    library: Any = jnp if is_traced(arrays) else np
-    whole = [library.broadcast_to(array, (*batch, array.shape[-1])) for array in arrays]
-    return jax.device_put(library.concatenate(whole, -1))
+
+    def join(*parts: Any) -> Any:
+        xp = parts[0].__array_namespace__()
+        return xp.concat([xp.broadcast_to(x, (*batch, x.shape[-1])) for x in parts], axis=-1)
+
+    return uncompiled(join, *arrays)
 
 
 def _columns(layout: Layout) -> dict[str, Any]:

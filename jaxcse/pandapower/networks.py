@@ -13,9 +13,15 @@ import numpy as np
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Network
 from jaxcse.io.text import FilePath, read_text
-from jaxcse.pandapower.devices import warn_of_unknown_powers
-from jaxcse.pandapower.model import Model, typed_errors
-from jaxcse.pandapower.tables import CHARACTERISTICS, SETTINGS, TABLES, Net, import_pandapower
+from jaxcse.pandapower.conversion.devices import warn_of_unknown_powers
+from jaxcse.pandapower.conversion.model import Model, typed_errors
+from jaxcse.pandapower.conversion.tables import (
+    CHARACTERISTICS,
+    SETTINGS,
+    TABLES,
+    Net,
+    import_pandapower,
+)
 
 _NET = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet"}
 _FRAME = {"_module": "pandas.core.frame", "_class": "DataFrame"}

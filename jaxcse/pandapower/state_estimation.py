@@ -15,13 +15,18 @@ from jaxcse.errors import ConvergenceError, InputError, listing, quietly, warn
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.pandapower.algorithms import Criterion, check_algorithm, choose_criterion, reweigh
-from jaxcse.pandapower.constraints import ZeroInjection
+from jaxcse.pandapower.conversion.constraints import ZeroInjection
+from jaxcse.pandapower.conversion.model import Model, blank_results
+from jaxcse.pandapower.conversion.posing import Posed, pose
+from jaxcse.pandapower.conversion.results import (
+    Fusing,
+    reporting_bus,
+    result_tables,
+    start_voltages,
+)
+from jaxcse.pandapower.conversion.slacks import warn_of_refuted_angles
+from jaxcse.pandapower.conversion.tables import Net, Snapshot, check_is_net
 from jaxcse.pandapower.errors import as_user_warnings
-from jaxcse.pandapower.model import Model, blank_results
-from jaxcse.pandapower.posing import Posed, pose
-from jaxcse.pandapower.results import Fusing, reporting_bus, result_tables, start_voltages
-from jaxcse.pandapower.slacks import warn_of_refuted_angles
-from jaxcse.pandapower.tables import Net, Snapshot, check_is_net
 
 # An estimator suits sigmas down to this share of those that it analysed.
 SHARPEST = 0.01

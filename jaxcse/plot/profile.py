@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxcse.errors import InputError
-from jaxcse.estimation.phases import conductor_pairs
 from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.islands import components
 from jaxcse.plot import canvas
 from jaxcse.plot.canvas import BLUE, GREY, RED, Axes, Result
 from jaxcse.plot.charts import Z_95
+from jaxcse.reporting.phases import conductor_pairs
 
 COLOURS = {1: BLUE, 2: RED, 3: "#2e8b57"}
 SECONDARY_BELOW = 1.0  # kV to ground

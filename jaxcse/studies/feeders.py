@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcse._compile import is_traced
+from jaxcse._compile import uncompiled
 from jaxcse._random import seeded_generator
 from jaxcse.errors import InputError
 from jaxcse.grid.feeder import Feeder
@@ -87,14 +86,17 @@ def flow_scan(case: Feeder, live: np.ndarray, is_idle: np.ndarray) -> Measuremen
 def flow_values(feeder: Feeder, scan: Measurements) -> Any:
     """What the rows of a `flow_scan` hold. The feeder's loads and setpoints may be traced."""
     topology, bus, kind = feeder.topology, scan.layout.index, scan.layout.kind
-    xp: Any = jnp if is_traced((feeder.load, feeder.setpoint)) else np
     source = np.zeros(feeder.n_buses, int)
     source[topology.generator_bus] = np.arange(len(topology.generator_bus))
     turn, size = np.exp(1j * topology.case_va[bus]), topology.case_vm[bus]
-    power = -xp.asarray(feeder.load)[bus]
-    current = power.conj() * turn / np.where(size > 0, size, 1)
-    held = xp.where(np.isin(kind, (Kind.I_RE, Kind.I_IM)), current, power)
-    held = xp.where(
-        topology.bus_type[bus] == SLACK, xp.asarray(feeder.setpoint)[source[bus]] * turn, held
+
+    # Each row is the real part of a multiple of its bus's load, or of its source's setpoint.
+    part, is_source = np.resize([1, -1j], len(bus)), topology.bus_type[bus] == SLACK
+    of_current = (part * turn).conj() / np.where(size > 0, size, 1)
+    of_load = -np.where(np.isin(kind, (Kind.I_RE, Kind.I_IM)), of_current, part) * ~is_source
+    of_setpoint = (part * turn).real * is_source
+    return uncompiled(
+        lambda load, setpoint: (load[bus] * of_load).real + setpoint[source[bus]] * of_setpoint,
+        feeder.load,
+        feeder.setpoint,
     )
-    return xp.where(np.arange(len(bus)) % 2 == 0, held.real, held.imag)

@@ -19,9 +19,9 @@ from jaxcse.errors import InputError, check_type, warn
 from jaxcse.estimation import checks
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
-from jaxcse.estimation.summary import count_statuses
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
+from jaxcse.reporting.summary import count_statuses
 from jaxcse.solving.status import Status
 from jaxcse.studies.draws import Study, check_agreement, is_moments, run_chunk
 from jaxcse.studies.moments import Moments

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jaxcse
-from jaxcse.estimation.tables import tables, to_frames
 from jaxcse.io.results import open_results
+from jaxcse.reporting.tables import tables, to_frames
 from tests import support
 
 close = np.testing.assert_allclose

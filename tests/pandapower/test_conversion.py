@@ -14,16 +14,16 @@ import jaxcse
 from jaxcse.io import text
 from jaxcse.measurements.layout import Kind, Side
 from jaxcse.pandapower import convert, estimate
-from jaxcse.pandapower.constraints import Constraints
-from jaxcse.pandapower.readings import read_table
-from jaxcse.pandapower.results import result_tables
+from jaxcse.pandapower.conversion.constraints import Constraints
+from jaxcse.pandapower.conversion.readings import read_table
+from jaxcse.pandapower.conversion.results import result_tables
 from tests import support
 
 pp = pytest.importorskip("pandapower")
 
 from pandapower.control import ContinuousTapControl  # noqa: E402
 
-from jaxcse.pandapower.model import Model  # noqa: E402
+from jaxcse.pandapower.conversion.model import Model  # noqa: E402
 from tests.pandapower import nets  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcse.analysis.alarm.slips import POSSIBLE_VOLTAGE, corrections
-from jaxcse.estimation.consistency import misfit, noise_scale
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import POWER_KINDS
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
+from jaxcse.reporting.consistency import misfit, noise_scale
 from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE
 
 FIT_LEVEL = 1e-3  # Readings fit if a clean scan fits worse at least so often

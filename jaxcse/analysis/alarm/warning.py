@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxcse.analysis.alarm.causes import Search, voltage_excess, worst_rows
 from jaxcse.errors import ConvergenceError, listing, warn
-from jaxcse.estimation.consistency import NOISE_REACH, misfit, noise_scale
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
+from jaxcse.reporting.consistency import NOISE_REACH, misfit, noise_scale
 
 NAMED = 3  # Readings, and causes
 NO_CAUSE = (

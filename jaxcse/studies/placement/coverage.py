@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse as sparse
 
 from jaxcse.analysis.completion import complete
-from jaxcse.estimation import nullspace
 from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Identifier, Network
+from jaxcse.inference import nullspace
 from jaxcse.measurements.layout import Kind, Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.planning.padding import pad_scan

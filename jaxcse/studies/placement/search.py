@@ -10,8 +10,8 @@ placement keeps an answer at hand for when the time runs out.
 import time
 
 import numpy as np
+import scipy  # It imports `optimize`, which is large, only when that is used
 import scipy.sparse as sparse
-from scipy.optimize import LinearConstraint, milp
 
 from jaxcse.studies.placement.coverage import Coverage
 
@@ -45,7 +45,7 @@ def fewest(
     return repaired(np.zeros_like(allowed)) if best is None else best, bound
 
 
-def _count(coverage: Coverage) -> LinearConstraint:
+def _count(coverage: Coverage) -> "scipy.optimize.LinearConstraint":
     """On a variable for each bus's PMU, and one for the share of each equation that each of its
     buses uses. The shares can be fractions, since a matching's polytope has whole corners."""
     n, pattern = coverage.n_buses, coverage.pattern[:, : coverage.n_buses]
@@ -58,21 +58,26 @@ def _count(coverage: Coverage) -> LinearConstraint:
     uses = sparse.csr_array((share[0], (bus, share[1])), (n, len(bus)))
     gives = sparse.csr_array((share[0], (equation, share[1])), (len(first), len(bus)))
     matrix = sparse.block_array([[coverage.covers[:, :n].T, uses], [None, -gives]], format="csr")
-    return LinearConstraint(matrix, np.append(1.0 * coverage.is_open[:n], -repeats / 2))
+    least = np.append(1.0 * coverage.is_open[:n], -repeats / 2)
+    return scipy.optimize.LinearConstraint(matrix, least)
 
 
 def _solve(
-    count: LinearConstraint, cuts: sparse.csr_array, need: int, allowed: np.ndarray, seconds: float
+    count: "scipy.optimize.LinearConstraint",
+    cuts: sparse.csr_array,
+    need: int,
+    allowed: np.ndarray,
+    seconds: float,
 ) -> tuple[np.ndarray | None, int]:
     """The best placement that the solver found in time, if any, and its lower bound."""
     variables = count.A.shape[1]
     is_pmu = np.arange(variables) < len(allowed)
     cuts.resize(cuts.shape[0], variables)
-    result = milp(
+    result = scipy.optimize.milp(
         1.0 * is_pmu,
         integrality=is_pmu,
         bounds=(0, np.append(allowed, np.ones(variables - len(allowed)))),
-        constraints=[count, LinearConstraint(cuts, need)],
+        constraints=[count, scipy.optimize.LinearConstraint(cuts, need)],
         options={"time_limit": seconds, "mip_rel_gap": 0},
     )
     if result.x is None:

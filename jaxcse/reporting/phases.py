@@ -1,12 +1,10 @@
-"""What follows from a feeder's voltages and flows, taken phase by phase. In NumPy or in JAX."""
+"""What follows from a feeder's voltages and flows, taken phase by phase."""
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcse._arrays import UNKNOWN
-from jaxcse._compile import is_traced
 from jaxcse.grid.feeder import FeederTopology
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.parsing.pairing import pair_up
@@ -16,7 +14,7 @@ POSITIVE_SEQUENCE = np.exp(2j * np.pi * np.arange(3) / 3)
 
 def unbalance(topology: FeederTopology, voltage: Any) -> Any:
     """A site whose phases are in the order a, c, b has its sequences the other way round."""
-    xp, phases = _library(voltage), topology.phases[topology.site]
+    xp, phases = voltage.__array_namespace__(), topology.phases[topology.site]
     start = topology.start[phases]
     is_forward = abs(start @ POSITIVE_SEQUENCE) >= abs(start @ POSITIVE_SEQUENCE.conj())
     turn = np.where(is_forward[:, None], POSITIVE_SEQUENCE, POSITIVE_SEQUENCE.conj())
@@ -33,7 +31,8 @@ def line_voltage(topology: FeederTopology, voltage: np.ndarray) -> np.ndarray:
 
 def side_total(topology: FeederTopology, side: Side, by_conductor: Any) -> Any:
     conductors = np.split(topology.sides, 2)[side == Side.TO]
-    return _library(by_conductor).where(conductors < 0, 0, by_conductor[..., conductors]).sum(-1)
+    xp = by_conductor.__array_namespace__()
+    return xp.where(conductors < 0, 0, by_conductor[..., conductors]).sum(-1)
 
 
 def conductor_pairs(topology: FeederTopology) -> np.ndarray:
@@ -44,7 +43,3 @@ def conductor_pairs(topology: FeederTopology) -> np.ndarray:
         topology.conductor_terminal == 0,
     )
     return pair_up(place, is_from, ~is_from)
-
-
-def _library(array: Any) -> Any:
-    return jnp if is_traced(array) else np

@@ -14,8 +14,8 @@ from jaxcse.estimation.estimator import Estimator
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Kind
 from jaxcse.measurements.scan import Measurements
-from jaxcse.pandapower.model import Model, Slack
-from jaxcse.pandapower.readings import ADDED
+from jaxcse.pandapower.conversion.model import Model, Slack
+from jaxcse.pandapower.conversion.readings import ADDED
 
 SAME_DEG = 1e-6  # Angles that differ by less are one angle, written with some rounding
 HALF_CLOCK_DEG = 15  # A vector group turns the voltage by a multiple of 30 degrees

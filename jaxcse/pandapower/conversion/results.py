@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcse.errors import InputError, listing
 from jaxcse.estimation.result import Estimate
-from jaxcse.pandapower.model import Model, typed_errors
-from jaxcse.pandapower.tables import Net
+from jaxcse.pandapower.conversion.model import Model, typed_errors
+from jaxcse.pandapower.conversion.tables import Net
 
 Fusing = str | Iterable[int] | None
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxcse._compile import is_traced
 from jaxcse._display import summary
-from jaxcse.estimation.consistency import misfit
-from jaxcse.estimation.tables import Diagnosis, Estimate
+from jaxcse.reporting.consistency import misfit
+from jaxcse.reporting.tables import Diagnosis, Estimate
 from jaxcse.solving.status import Status
 
 WORST = 3  # Readings that a summary names

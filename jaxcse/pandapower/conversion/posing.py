@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.scan import Measurements
-from jaxcse.pandapower.constraints import Constraints, ZeroInjection
-from jaxcse.pandapower.model import Model
-from jaxcse.pandapower.readings import Reading, read_table
-from jaxcse.pandapower.tables import Net
-from jaxcse.pandapower.terminals import scan_with_terminals
+from jaxcse.pandapower.conversion.constraints import Constraints, ZeroInjection
+from jaxcse.pandapower.conversion.model import Model
+from jaxcse.pandapower.conversion.readings import Reading, read_table
+from jaxcse.pandapower.conversion.tables import Net
+from jaxcse.pandapower.conversion.terminals import scan_with_terminals
 
 
 class Posed(NamedTuple):

@@ -13,8 +13,15 @@ from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.parsing.columns import parse_columns
 from jaxcse.measurements.parsing.faults import Faults
 from jaxcse.measurements.scan import Measurements, new_scan
-from jaxcse.pandapower.model import Model, branch_id, typed_errors
-from jaxcse.pandapower.tables import INJECTORS, SIDES, Element, Net, element_buses, lost_labels
+from jaxcse.pandapower.conversion.model import Model, branch_id, typed_errors
+from jaxcse.pandapower.conversion.tables import (
+    INJECTORS,
+    SIDES,
+    Element,
+    Net,
+    element_buses,
+    lost_labels,
+)
 
 SOURCE = "net.measurement"
 ADDED = -1  # The label of a reading that is no row of the table

@@ -1,0 +1,1 @@
+"""What an estimate tells its reader: tables, summaries, and whether the readings fit."""
