@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[2]
 SAVED = ROOT / "build/speed.json"  # So that a run that was cut short can be completed
 PARTS = {
     "single": against_peer.single_estimates,
+    "small": against_peer.small_network,
     "batches": against_peer.batches,
     "monte-carlo": against_peer.monte_carlo,
     "gridstate": against_peer.gridstate,

@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from power_grid_model.errors import PowerGridError
 import jaxcse
 from benchmarks.peer import METHODS, Peer
 from benchmarks.speed.optimum import Referee
-from benchmarks.speed.timing import Row, draws, in_turns, ms, scan_of, seconds, solved
+from benchmarks.speed.timing import Row, apart, draws, in_turns, ms, scan_of, seconds, solved
 
 LARGE = "case9241pegase"
 TARGETS = {LARGE: 15, "case1888rte": 5, "case118": 2}
@@ -65,6 +65,22 @@ def single_estimates() -> Iterator[Row]:
             yield contest(work, network, analysed, scan, Peer(network, scan), target)
 
 
+def small_network(case: str = "case118", count: int = 1000) -> Iterator[Row]:
+    """Where the cost of a call counts for more than the arithmetic."""
+    yield from apart(partial(_synchronous, case))
+    yield from batches(case, [count], None)
+
+
+def _synchronous(case: str) -> list[Row]:
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    rows = []
+    for layout in "scada", "A", "C":
+        network, analysed, scan = scan_of(case, layout)
+        work = f"One estimate, {network.n_buses} buses, {layout.upper()}, synchronous"
+        rows.append(contest(work, network, analysed, scan, Peer(network, scan), None))
+    return rows
+
+
 def gridstate() -> Iterator[Row]:
     from benchmarks.gridstate_peer import GridstatePeer
 
@@ -86,17 +102,19 @@ def gridstate() -> Iterator[Row]:
         yield Row(work, detail, times["theirs"] / times["ours"])
 
 
-def batches() -> Iterator[Row]:
-    network, scan, _ = scan_of(LARGE, "scada")
+def batches(
+    case: str = LARGE, counts: Sequence[int] = (32, 256), target: float | None = 25
+) -> Iterator[Row]:
+    network, scan, _ = scan_of(case, "scada")
     estimator = jaxcse.Estimator(network, scan)
     peer, referee = Peer(network, scan), Referee(network, scan)
     batched = jax.vmap(lambda z: estimator(scan.replace(value=z)).voltage)
     ours = {"`vmap`": batched, "`jit` of `vmap`": jax.jit(batched)}
 
     # The larger batch begins with the smaller, so a method that refuses that is not tried again.
-    methods = peer_jobs(peer, peer.scada_update(jax.device_get(draws(LARGE, "scada", 32))))
-    for count in 32, 256:
-        values = draws(LARGE, "scada", count)
+    methods = peer_jobs(peer, peer.scada_update(jax.device_get(draws(case, "scada", counts[0]))))
+    for count in counts:
+        values = draws(case, "scada", count)
         found = [np.asarray(function(values)) for function in ours.values()]
         for voltage, value in zip(found[0], values, strict=True):
             referee.check(voltage, value)
@@ -107,8 +125,8 @@ def batches() -> Iterator[Row]:
         times = {name: time / count for name, time in in_turns(jobs, 3, warm=False).items()}
         theirs, said = fastest(times)
         for name in ours:
-            work = f"{name} over {count} scans, against the peer's batch"
-            yield Row(work, f"{ms(times[name])} a scan; {said}", theirs / times[name], 25)
+            work = f"{name} over {count} scans, {network.n_buses} buses, against the peer's batch"
+            yield Row(work, f"{ms(times[name])} a scan; {said}", theirs / times[name], target)
 
 
 def monte_carlo(count: int = 512, timed: int = 32) -> Iterator[Row]:

@@ -64,6 +64,7 @@ class Opening(NamedTuple):
     cold: Any  # Whether from a start that is too rough for currents in polar form
     reuse: Any  # Whether with the factor as it is, for as long as the steps shrink
     rate: Any  # For a linear problem: the share of the error that a step with that factor leaves
+    is_redundant: Any  # If not, as in a power flow, steps with an old factor seldom contract
 
 
 class _State(NamedTuple):
@@ -115,7 +116,7 @@ def iterate(
         step = _measure(plan, state, solution, at.gradient, lost_pivot=factor.failed > 0)
         x, share = _move(here, at, state, factor, solution, step)
         x = x if plan.linear else _land(lagrangian, state.active & state.first, solution, x)
-        after = _advance(plan, state, step, share, began)
+        after = _advance(plan, state, step, share, began, opening.is_redundant)
         after = choose(state.first, _after_first(plan, state, after.progress, opening), after)
         after = choose(state.active, after, state)
         return after._replace(progress=after.progress._replace(x=x)), factor
@@ -197,7 +198,9 @@ def _after_first(plan: Plan, state: _State, progress: Progress, opening: Opening
     )
 
 
-def _advance(plan: Plan, state: _State, step: _Step, share: Array, began: Array) -> _State:
+def _advance(
+    plan: Plan, state: _State, step: _Step, share: Array, began: Array, is_redundant: Array
+) -> _State:
     """Decide whether and how to go on."""
     settings, before, reused = plan.settings, state.progress, state.reuses > 0
     size = jnp.where(state.damping.on, share * step.longest, 1) * step.size
@@ -217,7 +220,7 @@ def _advance(plan: Plan, state: _State, step: _Step, share: Array, began: Array)
 
     moved = jnp.where(reused, state.moved, 0) + size
     reuse = (moved < REUSE_BELOW) & ~step.lost_pivot & ~state.early
-    reuse &= settings.safeguarded & ~state.damping.on
+    reuse &= settings.safeguarded & ~state.damping.on & is_redundant
     holds |= (moved == -jnp.inf) & (not plan.linear)  # A lent factor was formed where they did
     reuse = (reuse | plan.linear) & holds & (~reused | (size <= CONTRACTION * before.last))
     fewest, most = WARM_UP_STEPS

@@ -91,6 +91,7 @@ def solve(
     plan, tally = plan.borrowing(cached), Tally(*survey.tally)
     problem = pose(plan, inputs, survey.census, survey.fixed)
     valid, narrow = tally.valid > 0, tally.narrow > 0
+    is_redundant = tally.degrees_of_freedom > 0
 
     # The JAX back end has no narrow pattern, and cannot use a factor that the kernel made in that.
     borrows = (tally.has_factor > 0) & (given.takes_first_step | given.is_shared)
@@ -107,7 +108,7 @@ def solve(
         progress, factor = iterate(
             lagrangian, old.progress._replace(x=x, converged=False), factor,
             damping.begin(plan, problem, second, old.afresh),
-            Opening(old.active, first, cold, borrows & ~second, tally.rate),
+            Opening(old.active, first, cold, borrows & ~second, tally.rate, is_redundant),
         )  # fmt: skip
 
         lost = factor.failed

@@ -6,6 +6,7 @@ import pytest
 
 import jaxcse
 from jaxcse.grid.network import PQ, SLACK
+from jaxcse.studies.power_flow import solve_flow
 from tests import support
 
 
@@ -139,3 +140,11 @@ def test_bad_numbers_and_batches_are_named():
     ]:
         with pytest.raises(jaxcse.InputError, match=words):
             jaxcse.power_flow(CASE.replace(**arrays))
+
+
+@pytest.mark.parametrize("name", ["case30", "case118"])
+def test_the_steps_are_newtons(name):
+    """Each is about the square of the one before, down to rounding."""
+    state = solve_flow(support.network(name)).state
+    steps = np.asarray(state.steps)[: state.iterations]
+    assert len(steps) >= 3 and (steps[1:] < 10 * steps[:-1] ** 2 + 1e-12).all()
