@@ -257,7 +257,8 @@ def _solve(
         cache = cache.for_another_network(switched=described[1] is not setup.switching)
     columns = scan.value, scan.sigma
     value, sigma = map(_held, columns) if is_direct() else columns
-    inputs = Inputs(Readings(value, sigma, scan.parameters), *described)
+    parameters = scan.parameters and jax.tree.map(_with_type, scan.parameters)
+    inputs = Inputs(Readings(value, sigma, parameters), *described)
     solution = optimum(setup, plan, inputs, start, cache)
     if setup.options.loss == "absolute":
         solution = absolute_optimum(setup, plan, pad_inputs(plan, inputs), solution)
@@ -268,6 +269,11 @@ def _solve(
         padded = pad_inputs(plan, inputs)
         raise failure.explain(setup, padded, network or setup.network, scan, solution)
     return Solved(setup, plan, inputs, solution, scan, network)
+
+
+def _with_type(leaf: Any) -> Any:
+    """`eqx.tree_at` can put a Python number where a program expects an array."""
+    return np.asarray(leaf) if np.isscalar(leaf) else leaf
 
 
 def _held(column: ArrayLike) -> np.ndarray:

@@ -43,7 +43,7 @@ WARM = 0.1
 
 # Constraints that repeat each other do so only where they hold. With a larger weighted misfit than
 # this they may pin a voltage that should be free, and a short step proves nothing.
-FEASIBLE = 1e-4
+EXACT_FIT = 1e-4
 
 
 class Progress(NamedTuple):
@@ -95,7 +95,7 @@ def iterate(
 ) -> tuple[Progress, Factor]:
     """Step until convergence, or until plain steps stop helping."""
     plan = lagrangian.plan
-    began = progress.iterations * damped.on  # The steps of the plain attempt, if this is the other
+    began = progress.iterations * damped.on  # A damped attempt counts on from the plain one
     first_terms = start.first_terms(plan, lagrangian.problem)
 
     def one_step(carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
@@ -165,10 +165,10 @@ def _measure(plan: Plan, state: _State, step: Array, gradient: Array, lost_pivot
     """At a multiplier, the gradient is its constraint's violation. A constraint whose pivot failed
     is ignored by the steps, so the test of all is then as strict as that of exact readings."""
     tolerance, is_exact = plan.settings.tolerance, plan.role == Role.READING
-    in_volts = jnp.where(lost_pivot | is_exact, 100 * tolerance**2, 10 * tolerance) + 1e-12
-    allowed = in_volts * plan.settings.misfit_per_volt + tolerance * plan.constraint_weight
+    allowed_in_pu = jnp.where(lost_pivot | is_exact, 100 * tolerance**2, 10 * tolerance) + 1e-12
+    allowed = allowed_in_pu * plan.settings.misfit_per_volt + tolerance * plan.constraint_weight
     squared, violation = jnp.where(plan.is_bus, dot(step, step), 0), dot(gradient, gradient)
-    largest, total, change, worst, excess = reduced(
+    largest, total, change, worst, is_violated = reduced(
         ("max", squared),
         ("sum", squared),
         ("sum", jnp.where(plan.is_state, dot(step, gradient), 0)),
@@ -180,7 +180,15 @@ def _measure(plan: Plan, state: _State, step: Array, gradient: Array, lost_pivot
     longest = jnp.where(is_limited, jnp.minimum(1, LONGEST_STEP / size), 1)
     too_old = (state.reuses > 0) & ~(size < state.progress.last)  # The factor
     stiffness = abs(change) / jnp.maximum(total, 1e-300) if plan.hard else 0.0
-    found = size, longest * ~too_old, change, stiffness, jnp.sqrt(worst), excess == 0, lost_pivot
+    found = (
+        size,
+        longest * ~too_old,
+        change,
+        stiffness,
+        jnp.sqrt(worst),
+        is_violated == 0,
+        lost_pivot,
+    )
     return together(_Step(*found))
 
 
@@ -207,10 +215,13 @@ def _advance(
     steps = jnp.where(jnp.arange(len(before.steps)) == before.iterations, size, before.steps)
 
     # Exact readings must hold, or else have stopped improving, which shows that they conflict.
-    short, holds = _is_short(plan, step, state), step.violation <= FEASIBLE
+    short, fits_exact = _is_short(plan, step, state), step.violation <= EXACT_FIT
     stuck = (before.last <= settings.tolerance) & (step.violation >= state.violation / 2)
     converged = (
-        short & ((holds & step.feasible) | stuck) & ~state.early & ~state.damping.shortens_steps
+        short
+        & ((fits_exact & step.feasible) | stuck)
+        & ~state.early
+        & ~state.damping.shortens_steps
     )
     count = before.iterations + 1
     closes_in = size < jnp.maximum(state.shortest / 2, state.shortest - LONGEST_STEP / 2)
@@ -221,8 +232,9 @@ def _advance(
     moved = jnp.where(reused, state.moved, 0) + size
     reuse = (moved < REUSE_BELOW) & ~step.lost_pivot & ~state.early
     reuse &= settings.safeguarded & ~state.damping.on & is_redundant
-    holds |= (moved == -jnp.inf) & (not plan.linear)  # A lent factor was formed where they did
-    reuse = (reuse | plan.linear) & holds & (~reused | (size <= CONTRACTION * before.last))
+    is_lent = (moved == -jnp.inf) & (not plan.linear)  # It was formed where exact readings fitted
+    reuse = (reuse | plan.linear) & (fits_exact | is_lent)
+    reuse &= ~reused | (size <= CONTRACTION * before.last)
     fewest, most = WARM_UP_STEPS
     return _State(
         active=~converged & (size < jnp.inf) & (count < settings.max_iterations) & goes_on,

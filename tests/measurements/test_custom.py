@@ -1,5 +1,6 @@
 """Users' own measurement functions."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -111,3 +112,20 @@ def test_mistakes_are_named(arguments, message):
         SCAN.with_function(
             CASE, **{"function": lambda u: abs(u[0]), "value": 1, "sigma": 1} | arguments
         )
+
+
+def test_a_python_number_can_be_a_parameter_under_any_transform():
+    scan = SCAN.with_function(
+        CASE, angle_difference, buses=[[1, 2]], value=[0.09], sigma=0.01, parameters=0.0
+    )
+    estimator = jaxcse.Estimator(CASE, scan)
+
+    def results(scan):
+        def f(z):
+            return estimator(scan.replace(value=z)).objective
+
+        return jax.grad(f)(scan.value), jax.vmap(f)(scan.value[None])
+
+    found = results(eqx.tree_at(lambda s: s.parameters, scan, (0.01,)))
+    expected = results(eqx.tree_at(lambda s: s.parameters, scan, (jnp.array(0.01),)))
+    jax.tree.map(np.testing.assert_allclose, found, expected)
