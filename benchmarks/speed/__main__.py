@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from functools import partial
 from pathlib import Path
 
 from benchmarks.speed import absolute, against_peer, inference, kernel, report, studies, waiting
@@ -15,8 +16,8 @@ ROOT = Path(__file__).parents[2]
 SAVED = ROOT / "build/speed.json"  # So that a run that was cut short can be completed
 PARTS = {
     "single": against_peer.single_estimates,
-    "small": against_peer.small_network,
     "batches": against_peer.batches,
+    "small-batches": partial(against_peer.batches, "case118", [1000], None),
     "monte-carlo": against_peer.monte_carlo,
     "gridstate": against_peer.gridstate,
     "streams": against_peer.streams,

@@ -17,7 +17,7 @@ from power_grid_model.errors import PowerGridError
 import jaxcse
 from benchmarks.peer import METHODS, Peer
 from benchmarks.speed.optimum import Referee
-from benchmarks.speed.timing import Row, apart, draws, in_turns, ms, scan_of, seconds, solved
+from benchmarks.speed.timing import Row, draws, in_turns, ms, scan_of, seconds, solved
 
 LARGE = "case9241pegase"
 TARGETS = {LARGE: 15, "case1888rte": 5, "case118": 2}
@@ -63,22 +63,6 @@ def single_estimates() -> Iterator[Row]:
             network, analysed, scan = scan_of(case, layout)
             work = f"One estimate, {network.n_buses} buses, {layout.upper()}"
             yield contest(work, network, analysed, scan, Peer(network, scan), target)
-
-
-def small_network(case: str = "case118", count: int = 1000) -> Iterator[Row]:
-    """Where the cost of a call counts for more than the arithmetic."""
-    yield from apart(partial(_synchronous, case))
-    yield from batches(case, [count], None)
-
-
-def _synchronous(case: str) -> list[Row]:
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
-    rows = []
-    for layout in "scada", "A", "C":
-        network, analysed, scan = scan_of(case, layout)
-        work = f"One estimate, {network.n_buses} buses, {layout.upper()}, synchronous"
-        rows.append(contest(work, network, analysed, scan, Peer(network, scan), None))
-    return rows
 
 
 def gridstate() -> Iterator[Row]:
