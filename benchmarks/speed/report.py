@@ -48,5 +48,5 @@ def write(
     bars = axes.barh(names, gains, left=1, color="#8fb8de", log=True)
     axes.bar_label(bars, [cells(row)[2].split()[0] for row in rows], padding=2)
     axes.axvline(1, color="k", linewidth=0.8)
-    axes.set(xlabel="Times as fast as power-grid-model's faster method", xlim=(0.05, 200))
+    axes.set(xlabel="Times as fast as power-grid-model", xlim=(0.05, 200))
     figure.savefig(docs / "images/speed.png", dpi=100)
