@@ -43,9 +43,7 @@ def make_cache(setup: Setup, start: Start, fill: bool) -> Cache:
 
     # Is it observable without the zero injections? Currents in polar form cannot stand in for
     # those, since the first steps leave them out.
-    narrow = (
-        plan.solver.pattern.narrow_pivot is not None and not jax.device_get(plan.settings).warms_up
-    )
+    narrow = plan.solver.pattern.narrow_pivot is not None and not setup.settings.warms_up
     if narrow:
         voltage = np.asarray(solution.voltage)[: setup.circuit.n_buses]
         near = start.at(padded(voltage, len(start.voltage)), plan.linear)

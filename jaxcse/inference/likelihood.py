@@ -38,7 +38,7 @@ from jaxcse.planning.setup import Setup
 from jaxcse.posing.problem import UNCONSTRAINED
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 from jaxcse.solving.program import Program
-from jaxcse.solving.rules import differentiable, known_changes, with_rule
+from jaxcse.solving.rules import differentiable, known_changes, with_leaves, with_rule
 from jaxcse.solving.solve import Point
 from jaxcse.solving.status import has_converged
 
@@ -126,7 +126,7 @@ def _value_and_gradient(plan: Plan, point: Point, pairs: Any) -> tuple[Array, di
 
     def tangent_to_it(varied: dict[int, Array]) -> Array:
         """With trace(Z K) for log |det K|, where the inverse Z stays as it is."""
-        x, readings, coefficients = tree.unflatten(varied.get(*each) for each in enumerate(leaves))
+        x, readings, coefficients = with_leaves(tree, leaves, varied)
         admittances = point.inputs.admittances._replace(coefficients=coefficients)
         inputs = point.inputs._replace(readings=readings, admittances=admittances)
         at = point._replace(inputs=inputs, x=x)

@@ -58,6 +58,11 @@ class Setup(Structure):
         """Those of the analysed scan."""
         return Inputs(self.readings, self.admittances, self.switching)
 
+    @property
+    def settings(self) -> Settings:
+        """The plan's, in NumPy. Reading one on the device would compile a program."""
+        return jax.device_get(self.plan.settings)
+
     @cached_property
     def schedule(self) -> Schedule:
         return self.plan.solver.schedule or make_schedule(self.symbolic)

@@ -29,10 +29,10 @@ def with_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Callabl
         others = [None if k in traced else leaf for k, leaf in enumerate(leaves)]
 
         def inner_rule(primals: Any, tangents: Any) -> Any:
-            changes = _with(tree, [_STILL] * len(others), *tangents)
-            return rule(setup, _with(tree, others, *primals), changes)
+            changes = with_leaves(tree, [_STILL] * len(others), *tangents)
+            return rule(setup, with_leaves(tree, others, *primals), changes)
 
-        inner = jax.custom_jvp(lambda given: function(setup, *_with(tree, others, given)))
+        inner = jax.custom_jvp(lambda given: function(setup, *with_leaves(tree, others, given)))
         inner.defjvp(inner_rule, symbolic_zeros=True)
         return inner(traced)
 
@@ -67,9 +67,9 @@ def partial_jvp(function: Callable[[Any], Any], at: Any, changes: dict[int, Arra
     """`jax.jvp` by only some leaves."""
     leaves, tree = jax.tree.flatten(at)
     varied = {k: leaves[k] for k in changes}
-    return jax.jvp(lambda given: function(_with(tree, leaves, given)), [varied], [changes])
+    return jax.jvp(lambda given: function(with_leaves(tree, leaves, given)), [varied], [changes])
 
 
-def _with(tree: Any, leaves: Sequence[Any], given: Mapping[int, Any]) -> Any:
+def with_leaves(tree: Any, leaves: Sequence[Any], given: Mapping[int, Any]) -> Any:
     """The tree of these leaves, but for those that are `given`."""
     return tree.unflatten(given.get(k, leaf) for k, leaf in enumerate(leaves))

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.linalg
 
@@ -113,7 +112,7 @@ class Trials:
 
     def released(self, corrections: Corrections) -> frozenset[int]:
         """The zero injections that a load does not cancel, since the user listed them."""
-        if jax.device_get(self.estimator._setup.plan.settings).automatic_zeros:
+        if self.estimator._setup.settings.automatic_zeros:
             return frozenset()
         return frozenset(k for kind, k in corrections if kind == causes.ZERO_INJECTION)
 
@@ -213,7 +212,7 @@ def rebuilt(
     the zero injections at the `released` buses."""
     setup = estimator._setup
     options = dataclasses.asdict(setup.options) | changes
-    if not jax.device_get(setup.plan.settings).automatic_zeros:
+    if not setup.settings.automatic_zeros:
         listed = np.flatnonzero(Places(setup).zero_injections[:, 0] >= 0).tolist()
         options["zero_injection"] = [network.bus_ids[k] for k in listed if k not in released]
     with quietly():

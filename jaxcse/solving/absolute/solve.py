@@ -207,9 +207,6 @@ def _is_feasible(plan: Plan, gradient: Array) -> Array:
     return ~jnp.any(plan.is_multiplier & (dot(gradient, gradient) > allowed**2))
 
 
-LEAST_ABSOLUTE = Program(least_absolute)
-
-
 def _refuse_derivative(*_: Any) -> Any:
     raise InputError(
         'An estimate with loss="absolute" has no derivative: it fits some readings exactly, and '
@@ -217,4 +214,4 @@ def _refuse_derivative(*_: Any) -> Any:
     )
 
 
-absolute_optimum = with_rule(LEAST_ABSOLUTE, _refuse_derivative)
+absolute_optimum = with_rule(Program(least_absolute), _refuse_derivative)
