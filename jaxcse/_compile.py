@@ -35,6 +35,12 @@ def is_direct() -> bool:
     return get_opaque_trace_state() == _UNTRANSFORMED
 
 
+def present_trace() -> Any:
+    """What tells the transform that is at work from any other; None if there is none."""
+    trace = get_opaque_trace_state()
+    return None if trace == _UNTRANSFORMED else trace
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

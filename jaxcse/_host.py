@@ -9,7 +9,7 @@ reason they can run while a user's program waits for them, which on JAX's device
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -25,7 +25,6 @@ from jaxcse._compile import (
     is_traced,
     meshless,
     now,
-    unguarded,
 )
 
 Kept = TypeVar("Kept")
@@ -53,37 +52,44 @@ class Hosted(Compiled):
     padding holds anything, so `jax_debug_nans` does not look at its results."""
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.given(*arguments)() if is_direct() else super().__call__(*arguments)
+        if is_direct():
+            return in_numpy(self.given(*arguments)())
+        return super().__call__(*arguments)
 
     def program(self, leaves: Any, sharding: Any = None) -> Any:
         return super().program(leaves, _own())
 
     def given(self, *arguments: Any, free: Any = None) -> Callable[..., Any]:
-        """The direct call, ready to be made. It takes another array for the leaf that is `free`."""
+        """The direct call, ready to be made. It takes another array for the leaf that is `free`,
+        and leaves its results on the host."""
         leaves, tree = jax.tree.flatten(arguments)
         place = next((k for k, leaf in enumerate(leaves) if leaf is free), len(leaves))
-        program, own = self.program(leaves), has_host()
-        leaves = [on_host(x) if own and type(x) is not np.ndarray else x for x in leaves]
-        first, last = leaves[:place], leaves[place + 1 :]
-        return lambda *array: _run(program, tree, *first, *array, *last)
+        program, is_kept = self.program(leaves), free is not None
+        if has_host():
+            leaves = [on_host(x) if is_kept or type(x) is not np.ndarray else x for x in leaves]
+        return partial(_run, program, (tree, *leaves[:place]), leaves[place + 1 :])
 
 
-def _run(program: Callable[..., Any], *arguments: Any) -> Any:
-    if jax.debug_nans.value:
-        with jax.debug_nans(False):
-            return _run(program, *arguments)
-    if _own() is None:
-        return program(*arguments)
-    if has_mesh():  # A mesh claims every program of its thread
-        with Threads(1) as pool:
-            return pool.submit(_run_here, program, arguments).result()
-    return _run_here(program, arguments)
+def _run(program: Callable[..., Any], first: Any, last: Any, *free: Any) -> Any:
+    if jax.debug_nans.value or jax.transfer_guard_host_to_device.value:
+        with jax.debug_nans(False), jax.transfer_guard_host_to_device(None):
+            return _run(program, first, last, *free)
+    if not has_mesh():
+        with meshless():
+            return program(*first, *free, *last)
+    if not has_host():
+        return program(*first, *free, *last)
+    with Threads(1) as pool:  # A mesh claims every program of its thread
+        return pool.submit(_run, program, first, last, *free).result()
 
 
-def _run_here(program: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    with meshless(), unguarded():
-        found, tree = jax.tree_util.tree_flatten(program(*arguments))
-    return jax.tree_util.tree_unflatten(tree, map(np.asarray, found))
+def in_numpy(tree: Any) -> Any:
+    """With NumPy's views in place of the arrays of our device."""
+    return jax.tree.map(lambda x: np.asarray(x) if _is_ours(x) else x, tree)
+
+
+def _is_ours(array: Any) -> bool:
+    return isinstance(array, Array) and not is_traced(array) and array.sharding == _own()
 
 
 def kept_with(owner: Any, make: Callable[[Any], Kept]) -> Kept:
@@ -106,13 +112,17 @@ def _mirror(array: Array) -> Array:
 
 
 def for_user(array: Any) -> Array:
-    """`jax.device_put`, in a tenth of the time if it has no device to choose. An array of our
-    device must not reach the user, since it would draw all that is computed from it there."""
-    if isinstance(array, Array) and (is_traced(array) or array.sharding is not _own()):
+    """An array of our device must not reach the user, since it would draw all that is computed
+    from it there."""
+    if isinstance(array, Array) and not _is_ours(array):
         return array
-    if is_direct() and (device := _only_device()) is not None:
-        return _put(np.asarray(array), device, committed=False)
-    return jax.device_put(np.asarray(array))
+    return (device_put if is_direct() else jax.device_put)(np.asarray(array))
+
+
+def device_put(array: np.ndarray) -> Array:
+    """`jax.device_put` outside any transform, in a tenth of the time if there is one device."""
+    device = _only_device()
+    return jax.device_put(array) if device is None else _put(array, device, committed=False)
 
 
 @cache
@@ -121,11 +131,15 @@ def _only_device() -> Any:
 
 
 def _put(array: np.ndarray, sharding: Any, committed: bool) -> Array:
-    kind, devices = _type(array.shape, array.dtype), list(sharding.device_set)
-    with unguarded():
-        return xla_client.batched_device_put(
-            kind, sharding, [array], devices, committed, enable_x64=True
-        )
+    if jax.transfer_guard_host_to_device.value:
+        with jax.transfer_guard_host_to_device(None):
+            return _put(array, sharding, committed)
+    kind, devices = _placing(array.shape, array.dtype, sharding)
+    return xla_client.batched_device_put(
+        kind, sharding, [array], devices, committed, enable_x64=True
+    )
 
 
-_type: Callable[..., Any] = lru_cache(maxsize=256)(jax.core.ShapedArray)
+@lru_cache(maxsize=256)
+def _placing(shape: tuple[int, ...], dtype: np.dtype, sharding: Any) -> tuple[Any, list[Any]]:
+    return jax.core.ShapedArray(shape, dtype), list(sharding.device_set)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcse._structure import fields_of
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, check_type, listing, warn
 from jaxcse.grid.feeder import Feeder, FeederTopology
@@ -23,23 +24,32 @@ def check_types(network: object, scan: object) -> None:
 
 
 def check_single(network: Network | None, scan: Measurements) -> None:
-    arrays = [scan.value, scan.sigma, *jax.tree.leaves(network)]
-    if batch := [array.shape for array in arrays if array.ndim != 1]:
-        raise InputError(
-            f"An estimator takes one scenario, but an array has shape {batch[0]}. For a batch, use "
-            "jax.vmap(lambda z: estimator(scan.replace(value=z)))(values)."
-        )
+    _check_flat(scan.value, scan.sigma, *jax.tree.leaves(network))
+
+
+def _check_flat(*arrays: Any) -> None:
+    for array in arrays:
+        if len(array.shape) != 1:
+            raise InputError(
+                f"An estimator takes one scenario, but an array has shape {array.shape}. For a "
+                "batch, use jax.vmap(lambda z: estimator(scan.replace(value=z)))(values)."
+            )
 
 
 def check_call(setup: Setup, network: Network | None, scan: Measurements) -> None:
-    check_types(setup.network if network is None else network, scan)
-    check_single(network, scan)
-    if scan.layout.structure != setup.layout.structure:
+    check_type("scan", scan, Measurements)
+    given = fields_of(scan)
+    _check_flat(given["value"], given["sigma"])
+    if given["layout"].structure != setup.layout.structure:
         raise InputError(
             "This scan's rows are not those that the Estimator analysed. Mark a missing "
             "reading with a value of NaN, or build a new Estimator."
         )
-    if network is not None and network.topology.structure != setup.network.topology.structure:
+    if network is None:
+        return
+    check_type("network", network, Network)
+    _check_flat(*jax.tree.leaves(network))
+    if network.topology.structure != setup.network.topology.structure:
         raise InputError(
             "This network's buses, branches or generators are not those that the Estimator "
             "analysed. Use network.replace(...), or build a new Estimator."

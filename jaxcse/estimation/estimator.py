@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcse._compile import is_direct, is_traced, now
+from jaxcse._compile import is_traced, now, present_trace
 from jaxcse._host import kept_with
 from jaxcse._padding import pad
-from jaxcse._structure import concrete, like
+from jaxcse._structure import concrete, fields_of, like
 from jaxcse._traced import BUILD_OUTSIDE, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.estimation import checks, failure, statistics
@@ -32,7 +32,7 @@ from jaxcse.solving.implicit import optimum
 from jaxcse.solving.results import Fit, fit
 from jaxcse.solving.solve import Start
 from jaxcse.solving.stages import Repeat
-from jaxcse.solving.status import Report
+from jaxcse.solving.status import STATUS, Report
 
 
 class Estimator(eqx.Module):
@@ -248,24 +248,25 @@ def _solve(
     estimator: Estimator, scan: Measurements, network: Network | None, start: Any, throw: bool
 ) -> Solved:
     """Not a method, since Equinox takes a tenth of a millisecond to bind one."""
-    own = vars(estimator)  # It is slow to give a field, too
+    own = fields_of(estimator)
     setup, plan, cache = own["_setup"], own["_plan"], own["_cache"]
     network = own["_traced_network"] if network is None else network
     checks.check_call(setup, network, scan)
-    is_repeat = network is None and start is None
+    given, is_repeat = fields_of(scan), network is None and start is None
     start = own["_start"] if start is None else _given_start(setup, own["_start"], start)
     if network is None:
         described = own["_admittances"], own["_switching"]
     else:
         described = _describe(setup, plan, network)
         cache = cache.for_another_network(switched=described[1] is not setup.switching)
-    columns, direct = (scan.value, scan.sigma), is_direct()
-    value, sigma = map(_held, columns) if direct else columns
-    parameters = scan.parameters and jax.tree.map(_with_type, scan.parameters)
+    value, sigma, trace = given["value"], given["sigma"], present_trace()
+    if trace is None:
+        value, sigma = _held(value), _held(sigma)
+    parameters = given["parameters"] and jax.tree.map(_with_type, given["parameters"])
     inputs = Inputs(Readings(value, sigma, parameters), *described)
-    if direct and is_repeat:
+    if trace is None and is_repeat:
         repeat = kept_with(estimator, lambda _: Repeat(plan, described, start, cache))
-        solution = repeat(Readings(value, columns[1], parameters))[0]
+        solution = repeat(value, given["sigma"], parameters)[0]
     else:
         solution = optimum(setup, plan, inputs, start, cache)
     if setup.options.loss == "absolute":
@@ -274,10 +275,10 @@ def _solve(
 
     if throw and isinstance(solution.report, jax.core.Tracer):
         solution = failure.raise_if_failed(solution)
-    elif throw and Report.read(solution.report).status:
+    elif throw and np.asarray(solution.report)[STATUS]:
         padded = pad_inputs(plan, inputs)
         raise failure.explain(setup, padded, network or setup.network, scan, solution)
-    return Solved(setup, plan, inputs, solution, scan, network)
+    return Solved(setup, plan, inputs, solution, scan, network, trace)
 
 
 def _with_type(leaf: Any) -> Any:

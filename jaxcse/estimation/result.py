@@ -10,10 +10,9 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
-from jaxcse._compile import is_traced, now, uncompiled
-from jaxcse._host import for_user
+from jaxcse._compile import is_traced, now, present_trace, uncompiled
+from jaxcse._host import device_put, for_user, in_numpy
 from jaxcse._padding import pad, trim
 from jaxcse.errors import InputError
 from jaxcse.estimation.readout import read_out
@@ -41,10 +40,14 @@ class Solved:
     setup: Setup
     plan: Plan
     unpadded: Inputs
-    solution: Solution
+    found: Solution  # Its arrays may be on the host
     scan: Measurements
     network: Network | None
-    trace: Any = dataclasses.field(default_factory=get_opaque_trace_state)
+    trace: Any  # That of the call
+
+    @cached_property
+    def solution(self) -> Solution:
+        return in_numpy(self.found)
 
     @cached_property
     def inputs(self) -> Inputs:
@@ -125,19 +128,20 @@ class Estimate:
 
     @classmethod
     def _of(cls, solved: Solved) -> "Estimate":
-        """Most callers read little but the voltages, so each field waits until it is read."""
-        new = object.__new__(cls)
-        vars(new).update(
-            scan=solved.scan, _network=solved.network, _setup=solved.setup, _solved=solved
-        )
+        """Most callers read little but the voltages, so each other field waits until it is read."""
+        setup, new = solved.setup, object.__new__(cls)
+        own = vars(new)
+        own.update(scan=solved.scan, _network=solved.network, _setup=setup, _solved=solved)
+        if solved.trace is None:
+            own["voltage"] = device_put(np.asarray(solved.found.voltage)[: setup.circuit.n_buses])
         return new
 
     def __getattr__(self, name: str) -> Array:
         if name not in self.__dataclass_fields__ or "_solved" not in vars(self):
             raise AttributeError(f"'Estimate' object has no attribute {name!r}")
         solved = vars(self)["_solved"]
-        if solved.trace != get_opaque_trace_state():  # What another trace works out is its own
-            if is_traced(solved.solution):
+        if solved.trace != present_trace():  # What another trace works out is its own
+            if is_traced(solved.found):
                 return dataclasses.replace(solved).field(name)
             with now():
                 return vars(self).setdefault(name, solved.field(name))

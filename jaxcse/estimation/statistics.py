@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
 from jaxcse._arrays import take
-from jaxcse._compile import uncompiled
+from jaxcse._compile import present_trace, uncompiled
 from jaxcse._padding import standard_size, trim
 from jaxcse.errors import InputError
 from jaxcse.estimation.result import Estimate, Solved
@@ -55,9 +54,9 @@ def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
         apart = dataclasses.replace(
             solved,
             unpadded=given._replace(readings=given.readings._replace(value=value)),
-            solution=solved.solution._replace(x=x, voltage=voltage, free_coupler_current=free),
+            found=solved.solution._replace(x=x, voltage=voltage, free_coupler_current=free),
             scan=solved.scan.replace(value=value),
-            trace=get_opaque_trace_state(),
+            trace=present_trace(),
         )
         return _reals(quantity(Estimate._of(apart)))
 

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from jaxcse._host import in_numpy
+
 if TYPE_CHECKING:
     from jaxcse.programs.program import Program
 
@@ -44,7 +46,7 @@ class Call:
 
 
 def _cut(array: Any, shape: tuple[int, ...]) -> Any:
-    return array[..., : shape[-1]] if shape and array.shape[-1] > shape[-1] else array
+    return in_numpy(array)[..., : shape[-1]] if shape and array.shape[-1] > shape[-1] else array
 
 
 def filled(leaves: Iterable[Any], given: Iterable[Any]) -> list[Any]:

@@ -96,11 +96,10 @@ def iterate(
     """Step until convergence, or until plain steps stop helping."""
     plan = lagrangian.plan
     began = progress.iterations * damped.on  # A damped attempt counts on from the plain one
-    first_terms = start.first_terms(plan, lagrangian.problem)
 
-    def one_step(carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
-        state, factor = carry
-        here = start.for_step(lagrangian, first_terms, state.first, state.early)
+    def one_step(carry: tuple[_State, Factor, Any]) -> tuple[_State, Factor, Any]:
+        state, factor, terms = carry
+        here = start.for_step(lagrangian, terms, state.first)
         ports = here.ports(state.progress.x)
         at = Linearisation(state.progress.x, ports, here.gradient(ports))
         state = state._replace(damping=damping.fade_outliers(here, ports, state.damping))
@@ -115,11 +114,12 @@ def iterate(
 
         step = _measure(plan, state, uphill, at.gradient, lost_pivot=factor.failed > 0)
         x, share = _move(here, at, state, factor, uphill, step)
-        x = x if plan.linear else _land(lagrangian, state.active & state.first, uphill, x)
         after = _advance(plan, state, step, share, began, opening.is_redundant)
         after = choose(state.first, _after_first(plan, state, after.progress, opening), after)
         after = choose(state.active, after, state)
-        return after._replace(progress=after.progress._replace(x=x)), factor
+        if not plan.linear:
+            x, terms = _leave_start(lagrangian, state, after.early, uphill, x, terms)
+        return after._replace(progress=after.progress._replace(x=x)), factor, terms
 
     state = _State(
         opening.wanted & (progress.iterations < plan.settings.max_iterations),
@@ -130,7 +130,8 @@ def iterate(
         reuses=opening.reuse.astype(int),
         moved=jnp.where(opening.reuse, -jnp.inf, 0),
     )
-    state, factor = while_anyone(one_step, (state, factor))
+    terms = start.opening_terms(lagrangian, state.first, state.early)
+    state, factor, _ = while_anyone(one_step, (state, factor, terms))
     return state.progress, factor
 
 
@@ -151,14 +152,19 @@ def _move(
     return lax.cond(anyone(wanted), search, lambda *same: same, x, share)
 
 
-def _land(lagrangian: Lagrangian, first: Array, uphill: Array, x: Array) -> Array:
-    """x, or where the step leads if it is the `first`. This takes the scan's own terms, since the
-    angles of currents, which wait in the early steps, may be all that tells the clock."""
+def _leave_start(
+    lagrangian: Lagrangian, state: _State, early: Array, uphill: Array, x: Array, terms: Any
+) -> tuple[Array, Any]:
+    """The first step is taken in polar form. After it, and after the last `early` one, the terms
+    change. The clock is read from the scan's own terms, since the angles of currents, which wait in
+    the early steps, may be all that tells it."""
+    first = state.active & state.first
 
-    def land(x: Array) -> Array:
-        return jnp.where(first, start.after_first_step(lagrangian, -uphill), x)
+    def leave(x: Array, terms: Any) -> tuple[Array, Any]:
+        x = jnp.where(first, start.after_first_step(lagrangian, -uphill), x)
+        return x, start.later_terms(lagrangian, terms, early)
 
-    return lax.cond(anyone(first), land, lambda x: x, x)
+    return lax.cond(anyone(first | (state.early & ~early)), leave, lambda *same: same, x, terms)
 
 
 def _measure(plan: Plan, state: _State, step: Array, gradient: Array, lost_pivot: Array) -> _Step:

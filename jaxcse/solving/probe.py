@@ -44,12 +44,13 @@ def probe(
 ) -> tuple[Probe, Factor]:
     """`factor` is that of the last step: the gain's, unless it `is_hessian`. Where the probe is not
     `wanted`, the answer is that from `before`."""
-    plan, disturbance = lagrangian.plan, lagrangian.permitted(lagrangian.plan.disturbance)
+    plan = lagrangian.plan
 
     def pull(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         active, has_moved, pulls, last, old, factor = carry
         begins = active & (pulls == 0)
-        at, v = x + old.beside if plan.hard else x, jnp.where(begins, disturbance, old.left)
+        at = x + old.beside if plan.hard else x
+        v = jnp.where(begins, lagrangian.permitted(plan.disturbance), old.left)
         slopes = lagrangian.each(Summand.slopes, lagrangian.ports(at))
         if plan.hard:
             nodes = lagrangian.nodes()

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcse._arrays import take
 from jaxcse._batching import choose
 from jaxcse._compile import ONE_THREAD, is_direct, result_types
-from jaxcse._host import Hosted
+from jaxcse._host import Hosted, in_numpy
 from jaxcse._padding import padded, trim
 from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Inputs, Plan, Readings
@@ -20,7 +20,7 @@ from jaxcse.posing.survey import Cache, Survey, survey
 from jaxcse.programs.call import filled
 from jaxcse.programs.program import Program
 from jaxcse.solving.solve import Solution, Start, solve
-from jaxcse.solving.status import Report, has_converged
+from jaxcse.solving.status import IS_HARD, Report, has_converged
 
 SHARING = 8  # Scenarios. With fewer, solving for their centre costs more than it saves
 REACH = 6.0  # In sigmas: how far two draws of one reading may lie apart
@@ -54,14 +54,15 @@ class Repeat:
             arguments = plan, inputs, start, usual.on(inputs.admittances, cache), cache.factor
             self.plain = SOLVE.compiled.given(*arguments, free=value)
 
-    def __call__(self, readings: Readings) -> tuple[Solution, Any]:
-        plain, usual, value = None, self.cache.usual, np.asarray(readings.value)
-        if usual is not None and self._is_usual(value, readings.sigma):
-            solution, blocks = plain = self.plain(padded(value, self.rows))
-            if not Report.read(solution.report).is_hard:
-                return Solution._make((*solution[:-1], usual.survey.census)), blocks
-        arguments = for_solve(self.plan, Inputs(readings, *self.network), self.start, self.cache)
-        return solve_in_stages(*arguments, plain=plain)
+    def __call__(self, value: np.ndarray, sigma: Any, parameters: Any) -> tuple[Solution, Any]:
+        """Most callers read few of the results, so these may still be on the host."""
+        plain, usual = None, self.cache.usual
+        if usual is not None and self._is_usual(value, sigma):
+            (x, voltage, report, *rest, _), blocks = plain = self.plain(padded(value, self.rows))
+            if not (report := np.asarray(report))[IS_HARD]:
+                return Solution._make((x, voltage, report, *rest, usual.survey.census)), blocks
+        inputs = Inputs(Readings(value, sigma, parameters), *self.network)
+        return solve_in_stages(*for_solve(self.plan, inputs, self.start, self.cache), plain=plain)
 
     def _is_usual(self, value: np.ndarray, sigma: Any) -> bool:
         if sigma is not self.sigma:
@@ -94,7 +95,8 @@ class _Solve(Program):
     def run(self, plan: Plan, *arguments: Any) -> tuple[Solution, Any]:
         (readings, *network), start, cache = arguments
         if is_direct():
-            return Repeat(plan, network, start, cache)(readings)
+            value, *rest = readings
+            return in_numpy(Repeat(plan, network, start, cache)(np.asarray(value), *rest))
         return solve_in_stages(*for_solve(plan, *arguments))
 
     def shortened(self, setup: Setup, results: Solution) -> Solution:
@@ -109,7 +111,12 @@ class _Solve(Program):
         if sum(x is None for x in leaves) > sum(x is None for x in columns):
             return super().bound(tree, leaves)
         repeat = Repeat(plan, network, start, cache)
-        return lambda given: repeat(Readings._make([*filled(columns, given), parameters]))[0]
+
+        def run(given: Sequence[Any]) -> Solution:
+            value, sigma = filled(columns, given)
+            return repeat(np.asarray(value), sigma, parameters)[0]
+
+        return run
 
     def gains_by_chunks(self, plan: Plan, *arguments: Any) -> bool:
         """A chunk surveys each scan, which on a large network is a loss if the survey is kept."""

@@ -7,15 +7,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse._arrays import direction_of, dot, stored, take, unit_phasor
+from jaxcse._batching import choose
 from jaxcse.measurements.functions import ABSOLUTE, PAIRED, Model
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import MeterGroup, Plan, Role
 from jaxcse.posing.problem import UNCONSTRAINED, Problem, Terms, clock_error
+from jaxcse.programs.rules import with_leaves
 from jaxcse.solving.lagrangian import NO_THRESHOLD, Lagrangian
 
 # In the first step a current phasor has this share of its weight's root. It is read by the PMUs'
 # clock, so it contradicts the powers for as long as the voltages are flat.
 FIRST_CURRENT = 1e-2
+
+Changes = dict[
+    int, Array
+]  # The arrays of a problem's terms that one step replaces, by their places
 
 
 def given_start(plan: Plan, problem: Problem, voltage: Array) -> Array:
@@ -32,32 +38,38 @@ def given_start(plan: Plan, problem: Problem, voltage: Array) -> Array:
     return jnp.where(problem.flat != 0, at(plan.bus)[0] * turn, 0)
 
 
-def first_terms(plan: Plan, problem: Problem) -> list[Terms]:
-    """Those of the first step, which goes from a flat start and is taken in polar form. Powers are
-    nearly linear in the angles, so it lands close even where those span a whole turn.
+def opening_terms(lagrangian: Lagrangian, first: Array, early: Array) -> Changes:
+    """Those of a step that may be the `first`, or an `early` one.
 
-    The readings are turned back by the PMUs' clock, and both parts of a phasor get one weight.
-    The matrix then depends on no reading's value, and an estimator can keep the factor.
+    The first step goes from a flat start and is taken in polar form. Powers are nearly linear in
+    the angles, so it lands close even where those span a whole turn. The readings are turned back
+    by the PMUs' clock, and both parts of a phasor get one weight. The matrix then depends on no
+    reading's value, and an estimator can keep the factor.
     """
-    each = zip(plan.groups, problem.terms, strict=True)
-    return [_first_terms(plan, problem, *one) for one in each]
-
-
-def for_step(
-    lagrangian: Lagrangian, opening: list[Terms], first: Array, early: Array
-) -> Lagrangian:
-    """With the terms of one step: the `opening` ones if it is the `first`."""
-    plan, problem = lagrangian.plan, lagrangian.problem
+    plan, problem, changed = lagrangian.plan, lagrangian.problem, []
     if plan.linear:
-        return lagrangian
+        return {}
+    for group, own in zip(plan.groups, problem.terms, strict=True):
+        terms = choose(first, _first_terms(plan, problem, group, own), own)
+        changed += jax.tree.leaves(_warming_up(group, terms, first | early))
+    return {
+        k: changed[k] for k, x in enumerate(jax.tree.leaves(problem.terms)) if changed[k] is not x
+    }
 
-    def pick(rough: Array, own: Array) -> Array:
-        return own if rough is own else stored(jnp.where(first, rough, own))
 
-    chosen = jax.tree.map(pick, opening, list(problem.terms))
-    terms = (_warming_up(*each, first | early) for each in zip(plan.groups, chosen, strict=True))
+def later_terms(lagrangian: Lagrangian, before: Changes, early: Array) -> Changes:
+    """The same arrays, for a step after the first."""
+    each = zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True)
+    arrays = jax.tree.leaves([_warming_up(group, own, early) for group, own in each])
+    return {k: arrays[k] for k in before}
+
+
+def for_step(lagrangian: Lagrangian, changes: Changes, first: Array) -> Lagrangian:
+    """With the terms of one step. The `first` has no robust loss."""
+    plan, problem = lagrangian.plan, lagrangian.problem
+    terms = with_leaves(*jax.tree.flatten(problem.terms)[::-1], changes)
     threshold = jnp.where(first, NO_THRESHOLD, plan.settings.huber_threshold)
-    return Lagrangian(plan, problem._replace(terms=tuple(terms), threshold=threshold))
+    return Lagrangian(plan, problem._replace(terms=terms, threshold=threshold))
 
 
 def for_matrix(lagrangian: Lagrangian, first: Array) -> Lagrangian:
@@ -108,7 +120,7 @@ def _first_terms(plan: Plan, problem: Problem, group: MeterGroup, terms: Terms) 
     weight = jnp.where(is_rectangular, jnp.minimum(first, second), first)
     weight *= jnp.where(group.reads_voltage, 1, FIRST_CURRENT)
     weight = jnp.where(is_phasor, weight * (1 + 1j), terms.weight)
-    return Terms(stored(jnp.where(aims, aim, target)), parameters, weight, *terms[3:])
+    return Terms(jnp.where(aims, aim, target), parameters, weight, *terms[3:])
 
 
 def _warming_up(group: MeterGroup, terms: Terms, early: Any) -> Terms:
@@ -118,7 +130,7 @@ def _warming_up(group: MeterGroup, terms: Terms, early: Any) -> Terms:
     if "radius" in parameters:
         parameters = parameters | {"radius": jnp.where(waits, 0, parameters["radius"])}
     lone, weight = group.has(Model.MAGNITUDE, Model.ANGLE), terms.weight
-    weight = weight if lone is False else stored(jnp.where(waits & lone, 0, weight))
+    weight = weight if lone is False else jnp.where(waits & lone, 0, weight)
     return terms._replace(parameters=parameters, weight=weight)
 
 

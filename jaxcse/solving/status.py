@@ -47,6 +47,9 @@ class Report(NamedTuple):
         return cls(*np.asarray(report).tolist())
 
 
+STATUS, IS_HARD = map(Report._fields.index, ("status", "is_hard"))
+
+
 def has_converged(report: Any) -> Any:
     return Report(*report).status == Status.CONVERGED.value
 
