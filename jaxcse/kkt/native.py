@@ -16,6 +16,8 @@ from jaxcse.errors import InputError, warn
 
 ROUTINES = ("sample", "spread", "reserve", "factor", "solve", "invert", "propagate")
 
+answer: Any = None  # What the custom call "jaxcse_callback" runs. programs/callback.py sets it
+
 
 @cache
 def _load() -> tuple[tuple[str, ...], str]:
@@ -25,9 +27,10 @@ def _load() -> tuple[tuple[str, ...], str]:
         return (), "it was not built, which takes GCC or Clang when jaxcse is installed"
     try:
         library = ctypes.CDLL(spec.origin)
-        for routine in ROUTINES:
+        for routine in (*ROUTINES, "callback"):
             handler = jax.ffi.pycapsule(getattr(library, f"jaxcse_{routine}"))
             jax.ffi.register_ffi_target(f"jaxcse_{routine}", handler, platform="cpu")
+        library.jaxcse_call_back_to(answer)
     except (OSError, AttributeError, RuntimeError) as error:
         return (), f"JAX {jax.__version__} cannot load it ({error})"
     return ("avx2", "portable") if library.jaxcse_has_avx2() else ("portable",), ""

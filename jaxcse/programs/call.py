@@ -31,6 +31,10 @@ class Call:
     def __repr__(self) -> str:
         return self.program.compiled.name
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what belongs to this process."""
+        return vars(self) | {"known": in_numpy(self.known), "setup": type(None), "identity": ()}
+
     def size(self, operands: Sequence[Any]) -> int | None:
         """That of the batch, if it is one."""
         return next((x.shape[0] for x in compress(operands, self.mapped)), None)

@@ -4,10 +4,9 @@ On a CPU it calls the compiled function on the host, even from inside a user's `
 platform it is compiled in place, on the JAX back end, which is never even traced until then.
 """
 
-import atexit
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from itertools import compress
 from typing import Any
 
@@ -15,15 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 
-from jaxcse._compile import in_double, is_on_host, lowering, now
+from jaxcse._compile import is_on_host, lowering
 from jaxcse._host import for_user, has_host, kept_with
 from jaxcse._padding import aligned
 from jaxcse.errors import InputError
+from jaxcse.planning.feeders import TOTAL
+from jaxcse.programs import callback
 from jaxcse.programs.batches import run_batch
 from jaxcse.programs.call import Call, filled
 
@@ -129,32 +129,6 @@ def _compiled_whole(call: Call) -> Callable[..., list[Array]]:
     return make(call) if setup is None else kept_with(setup, lambda _: lru_cache(32)(make))(call)
 
 
-def _by_callback(*operands: Array, call: Call) -> list[Array]:
-    run = call.program.bound(call.tree, call.known) if call.size(operands) is None else None
-
-    def callback(_: Any, results: Any, *buffers: Any) -> None:
-        results, operands = [*map(np.asarray, results)], [*map(np.asarray, buffers)]
-        with now(), in_double():
-            if run is None:
-                return run_batch(call, operands, results, in_jit=True)
-            for whole, found in zip(results, call.chosen(run(operands)), strict=True):
-                whole[...] = found
-
-    _wait_at_exit()
-    return buffer_callback(callback, call.result_types(operands))(*operands)
-
-
-@cache
-def _wait_at_exit() -> None:
-    """A callback that is still queued when Python ends would abort the process. A device runs its
-    programs in order, so wait for one more on each."""
-
-    @atexit.register
-    def wait() -> None:
-        for device in jax.local_devices(backend="cpu"):
-            jnp.negative(jax.device_put(np.int32(0), device)).block_until_ready()
-
-
 def _in_place(*operands: Array, call: Call, on_cpu: bool) -> list[Array]:
     known = [x if x is None else np.asarray(x) for x in call.known]
 
@@ -167,16 +141,30 @@ def _in_place(*operands: Array, call: Call, on_cpu: bool) -> list[Array]:
             plan = plan.in_jax(setup.schedule)
         return call.chosen(call.program.run(plan, *arguments)[0])
 
-    axes = [0 if mapped else None for mapped in call.mapped]
-    return (jax.vmap(one, axes) if any(call.mapped) else one)(*operands)
+    def by_row(rows: Sequence[Array]) -> list[Array]:
+        return one(
+            *filled(
+                [None if own else x for x, own in zip(operands, call.mapped, strict=True)], rows
+            )
+        )
+
+    if not (rows := [*compress(operands, call.mapped)]):
+        return one(*operands)
+    # All the scenarios of a large network at once would outgrow a CPU's memory.
+    is_large = call.tree.unflatten(filled(known, operands))[0].is_large
+    return lax.map(by_row, rows) if on_cpu and is_large else jax.vmap(by_row)(rows)
 
 
 def _for_cpu(context: Any, *operands: Any, call: Call) -> Any:
+    """A callback takes the kernel, and its record could not hold a user's measurement function."""
+    plan = call.tree.unflatten(call.known)[0]
+    may_call = has_host() and plan.solver.path != "jax"
+    may_call &= all(group.custom in (None, TOTAL) for group in plan.groups)
     is_exported = context.module_context.lowering_parameters.for_export  # So it must be whole
     is_inlined = call.program.is_inlined and not any(call.mapped)
-    calls_back = has_host() and not (is_exported or is_inlined)
-    rule = _by_callback if calls_back else partial(_in_place, on_cpu=True)
-    return lowering(rule)(context, *operands, call=call)
+    if may_call and not (is_exported or is_inlined):
+        return callback.lower(context, *operands, call=call)
+    return lowering(partial(_in_place, on_cpu=True))(context, *operands, call=call)
 
 
 primitive = Primitive("jaxcse")

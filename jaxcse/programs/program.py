@@ -4,7 +4,6 @@ JAX would compile a function anew for each size of batch, and within each of a u
 Under a transform a `Program` is one primitive instead, which takes a batch whole.
 """
 
-import copy
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -28,13 +27,17 @@ class Program:
     ) -> None:
         """It `is_symmetric` if it multiplies its last argument by a real symmetric matrix."""
         self.compiled, self.is_symmetric = Hosted(function, options), is_symmetric
-        self.is_inlined = False
+        self.is_inlined, self.name = False, f"{function.__module__}.{function.__name__}"
+        _PROGRAMS[self.name] = self
+
+    def __reduce__(self) -> Any:
+        return _named, (self.name,)
 
     def inlined(self) -> "Program":
         """The same, but a user's `jit` of one scenario compiles it again, among its own operations.
         XLA then shares work between an estimate and its derivative, which saves a fifth."""
-        other = copy.copy(self)
-        other.is_inlined = True
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), is_inlined=True)
         return other
 
     def __call__(self, setup: Setup, plan: Plan, *arguments: Any) -> Any:
@@ -77,6 +80,13 @@ class Program:
     def for_batch(self, varies: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         """The arguments of a batch, with any change to those that all its scenarios share."""
         return arguments
+
+
+_PROGRAMS: dict[str, Program] = {}
+
+
+def _named(name: str) -> Program:
+    return _PROGRAMS[name]
 
 
 def _is_constant(x: Any) -> bool:

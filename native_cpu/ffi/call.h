@@ -8,6 +8,8 @@
 #include "../halves.h"
 #include "xla/ffi/api/c_api.h"
 
+#define EXPORT __attribute__((visibility("default")))
+
 /* Results have the axes of the whole batch in front of their own. An argument has either none of
  * those, or all of them, each with the batch's size or with size 1 if the batch shares it. */
 typedef struct {
@@ -42,6 +44,11 @@ bool call_require(call *c, bool holds, const char *what);
 static inline bool call_has_arguments(const call *c) {
     return !c->error[0] && c->taken[0] < c->frame->args.size;
 }
+
+/* When it registers a handler, XLA calls it once to ask which version of the API it speaks. */
+bool call_answered_version(const XLA_FFI_CallFrame *frame);
+
+XLA_FFI_Error *call_refuse(const XLA_FFI_Api *api, const char *message);
 
 /* Runs `operation` on each item. `result_rank` is that of the first result without its batch. */
 XLA_FFI_Error *call_run(XLA_FFI_CallFrame *frame, void (*operation)(call *), int result_rank);

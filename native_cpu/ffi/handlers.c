@@ -6,8 +6,6 @@
 
 #include "operands.h"
 
-#define EXPORT __attribute__((visibility("default")))
-
 /* No fewer than the groups of a call, each of which has two arguments or more. */
 #define MOST_GROUPS(c) ((c)->frame->args.size / 2 + 1)
 

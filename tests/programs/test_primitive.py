@@ -2,6 +2,7 @@
 
 import gc
 import os
+import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,10 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
+from jax.experimental.serialize_executable import serialize
 
 import jaxcse
 from jaxcse import _host
 from jaxcse.kkt import native
+from jaxcse.programs import callback
 from tests import support
 
 CASE, SCAN = support.network("case14"), support.scan("case14", "scada")
@@ -190,3 +193,44 @@ def test_an_exported_program_is_whole_and_its_platform_chooses_the_back_end(esti
     else:
         assert "custom_call @jaxcse" not in text
     assert "callback" not in text
+
+
+LOADS = """
+import pickle, sys, jax, numpy as np, jaxcse
+from jax.experimental.serialize_executable import deserialize_and_load
+jaxcse.power_flow(jaxcse.load_network("case9"))
+stored, draws = pickle.loads(open(sys.argv[1], "rb").read())
+device = jax.devices()[:1]
+found = [deserialize_and_load(*each, execution_devices=device)(draws) for each in stored]
+np.save(sys.argv[2], np.array(found))
+"""
+
+
+def test_a_compiled_function_can_be_stored_and_run_in_another_process(
+    estimator, expected, tmp_path
+):
+    scan = SCAN.with_function(CASE, lambda u: abs(u[0]), buses=[[1]], value=[1.0], sigma=[1e9])
+    custom = jaxcse.Estimator(CASE, scan)
+
+    def plain(z):
+        return estimator(SCAN.replace(value=z), throw=False).voltage
+
+    def with_a_function(z):
+        return custom(scan.replace(value=jax.numpy.append(z, 1.0)), throw=False).voltage
+
+    functions = jax.vmap(plain), lambda z: jax.lax.map(plain, z), jax.vmap(with_a_function)
+    stored = [serialize(jax.jit(each).lower(DRAWS).compile()) for each in functions]
+    (tmp_path / "stored").write_bytes(pickle.dumps((stored, np.asarray(DRAWS))))
+    command = [sys.executable, "-c", LOADS, tmp_path / "stored", tmp_path / "found.npy"]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    np.testing.assert_allclose(np.load(tmp_path / "found.npy"), [expected] * 3, atol=1e-8)
+
+
+def test_an_error_in_a_callback_reaches_the_caller(estimator, monkeypatch):
+    def fail(*_, **__):
+        raise MemoryError("no room for é" * 100)
+
+    monkeypatch.setattr(callback, "run_batch", fail)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="no room for"):
+        jax.jit(jax.vmap(voltage_of(estimator)))(DRAWS).block_until_ready()
