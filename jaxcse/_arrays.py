@@ -14,9 +14,28 @@ UNKNOWN = complex(np.nan, np.nan)  # A plain NaN would leave the imaginary part 
 LONG = 2048  # Entries. Beyond, a kernel's running time counts for more than its compiling
 
 
+def where(flag: Any, chosen: Any, other: Any) -> Array:
+    """As `jnp.where`, whose own small programs would take a fifth of the time that ours trace."""
+    shape = np.broadcast_shapes(*map(np.shape, (flag, chosen, other)))
+    dtype = jnp.result_type(chosen, other)
+
+    def fitted(x: Any, dtype: Any, shape: tuple[int, ...]) -> Any:
+        if not isinstance(x, Array):
+            x = np.asarray(x, dtype)
+        elif x.dtype != dtype or jax.typeof(x).weak_type:
+            x = lax.convert_element_type(x, dtype)
+        axes = range(len(shape) - x.ndim, len(shape))
+        return x if x.shape == shape else lax.broadcast_in_dim(x, shape, axes)
+
+    flag = fitted(flag, bool, shape if np.ndim(flag) else ())
+    return lax.select(flag, fitted(chosen, dtype, shape), fitted(other, dtype, shape))
+
+
 def take(array: Any, index: Any) -> Array:
     """`array[index]`. An index beyond either end reads the entry at that end."""
-    return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
+    rank, rest = np.ndim(index), np.shape(array)[1:]
+    axes = lax.GatherDimensionNumbers((*range(rank, rank + len(rest)),), (0,), (0,))
+    return lax.gather(array, lax.expand_dims(index, [rank]), axes, (1, *rest), mode="clip")
 
 
 def add_at(array: Array, index: Any, values: Any) -> Array:
@@ -56,8 +75,8 @@ def _in_one_kernel(how: Sequence[str], arrays: list[Array]) -> Sequence[Array]:
 
 
 def total(array: Array) -> Array:
-    """The sum, in one kernel. Alone, even `reduced` would get three."""
-    return reduced(("sum", array), ("max", array))[0]
+    """The sum, in one kernel. Even `reduced` would get three, unless a second result is read."""
+    return jnp.add(*reduced(("sum", array), ("max", array != array)))
 
 
 def stored(tree: Tree) -> Tree:
@@ -87,4 +106,4 @@ def unit_phasor(angle: Array) -> Array:
 def direction_of(z: Array) -> Array:
     """z / |z|, and 1 for 0."""
     squared = dot(z, z)
-    return jnp.where(squared > 0, z * lax.rsqrt(jnp.where(squared > 0, squared, 1)), 1)
+    return where(squared > 0, z * lax.rsqrt(where(squared > 0, squared, 1)), 1)

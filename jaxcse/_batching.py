@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.core import eval_jaxpr
 from jax.custom_batching import custom_vmap
 
+from jaxcse._arrays import where
 from jaxcse._compile import is_on_host
 
 State = TypeVar("State")
@@ -34,7 +35,7 @@ def anyone(flag: Array) -> Array:
 
 
 def choose(flag: Array, chosen: State, other: State) -> State:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: a if a is b else where(flag, a, b), chosen, other)
 
 
 def while_anyone(body: Callable[[Any], Any], state: State) -> State:

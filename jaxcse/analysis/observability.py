@@ -165,7 +165,7 @@ def _power_slopes(ports: Array) -> Array:
 def _flow_rows(setup: Setup, state: np.ndarray, side: Side) -> sparse.csr_array:
     """The rows of P and Q at this end of each branch, by the real state."""
     circuit = setup.circuit
-    values = branch_model(jax.device_get(setup.parameters), circuit.is_coupler, circuit.ohms)
+    values = branch_model(jax.device_get(setup.parameters), circuit.is_coupler, 1 / circuit.ohms)
     (port, column, source), bus = circuit.entries, (circuit.from_bus, circuit.to_bus)[side - 1]
     every = sparse.csr_array((np.concatenate(values)[source], (port, column)))
     ports = every[np.stack([circuit.current_port(side, np.arange(len(bus))), bus], 1).ravel()]

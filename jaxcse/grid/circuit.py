@@ -44,13 +44,14 @@ class Conductors(NamedTuple):
 
 
 @np.errstate(all="ignore")  # An admittance that is not finite fails the estimate, in our own words
-def branch_model(network: Parameters | Conductors, is_coupler: Any, ohms: Any) -> list[Any]:
+def branch_model(network: Parameters | Conductors, is_coupler: Any, siemens: Any) -> list[Any]:
     """MATPOWER's, as the values of a `Circuit`'s entries once they are joined. It takes the
-    arrays of any library. `ratio` is that across the ideal transformer."""
+    arrays of any library. `ratio` is that across the ideal transformer, and
+    `siemens` is 1 / `Circuit.ohms`."""
     if isinstance(network, Conductors):
         return [network.values * ((network.owner < 0) | network.in_service[network.owner])]
     on, impedance = network.in_service, network.r + 1j * network.x
-    conducts, coupled = on & ~is_coupler, (on & is_coupler) / ohms
+    conducts, coupled = on & ~is_coupler, (on & is_coupler) * siemens
     series_from = _admittance(impedance, conducts)
     series_to = _admittance(impedance + network.series_asymmetry, conducts)
     charging_from = 0.5 * on * (network.g + 1j * network.b)
@@ -65,7 +66,7 @@ def branch_model(network: Parameters | Conductors, is_coupler: Any, ohms: Any) -
         -series_to * ratio - coupled,
         series_to + charging_to,
         -ratio,
-        impedance * (1 / ohms),
+        impedance * siemens,
     ]
 
 

@@ -6,22 +6,20 @@ holds every pair of nodes that one meter or one branch touches, so only those bl
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._arrays import add_at, by_part, direction_of, dot, stored, take
+from jaxcse._arrays import add_at, by_part, direction_of, dot, stored, take, where
 from jaxcse._batching import choose
-from jaxcse.grid.circuit import Parameters
 from jaxcse.kkt.blocks import along
 from jaxcse.measurements import functions
 from jaxcse.measurements.functions import Model
 from jaxcse.measurements.wirtinger import slopes
 from jaxcse.planning.meters import Source
-from jaxcse.planning.plan import Plan, Wiring
-from jaxcse.posing import network
+from jaxcse.planning.plan import Plan
 from jaxcse.posing.problem import by_row
 from jaxcse.programs.program import Program
 from jaxcse.programs.rules import differentiable
@@ -52,7 +50,7 @@ class Statistics(NamedTuple):
 def sound_states(lagrangian: Lagrangian, point: Point) -> list[Array]:
     """The optimum, and the state to linearise at. A failed scenario's may hold NaN, so are flat."""
     both, flat = (point.x, point.x + point.to_regular_point), lagrangian.problem.flat
-    return [jnp.where(has_converged(point.report), x, flat) for x in both]
+    return [where(has_converged(point.report), x, flat) for x in both]
 
 
 def _invert(plan: Plan, point: Point) -> tuple[Lagrangian, Array, Ports, Array]:
@@ -72,13 +70,14 @@ def count_dependencies(plan: Plan, point: Point) -> tuple[Array, None]:
     return jnp.round(jnp.nan_to_num(trace)).astype(int), None
 
 
-def _statistics(plan: Plan, wiring: Wiring, parameters: Parameters, point: Point) -> Statistics:
+def _statistics(plan: Plan, admittance: Array, feeder: Any, point: Point) -> Statistics:
+    """`admittance` is as `Setup.ends`, and `feeder` as in `Wiring`."""
     lagrangian, x, gain, inverse = _invert(plan, point)
-    poison = jnp.where(has_converged(point.report), 1.0, jnp.nan)
+    poison = where(has_converged(point.report), 1.0, jnp.nan)
     at_bus, u = plan.solver.diagonal(inverse, plan.state_node), take(x, plan.state_node)
     radial = stored(direction_of(u))
     vm_sigma = _root(along(at_bus, radial))
-    va_sigma = _root(along(at_bus, 1j * radial) / jnp.where(u == 0, 1, dot(u, u)))
+    va_sigma = _root(along(at_bus, 1j * radial) / where(u == 0, 1, dot(u, u)))
     bus_sigmas = vm_sigma * poison, va_sigma * poison
 
     tests, multiplier = [], jnp.zeros_like(u)
@@ -86,24 +85,21 @@ def _statistics(plan: Plan, wiring: Wiring, parameters: Parameters, point: Point
         # At a zero injection, a current along the voltage is P, and one that leads it is -Q.
         is_zero, bus = group.source == Source.ZERO_INJECTION, group.bus[:, 0]
         is_current = is_zero & group.has(Model.RECTANGULAR)
-        axis = stored(jnp.where(is_current, take(radial, bus), 1))
+        axis = stored(where(is_current, take(radial, bus), 1))
         tests.append(test := _test(lagrangian, g, y, gain[g], inverse, axis))
         real, imaginary = test[0]
-        score = lax.complex(real, jnp.where(is_current, -imaginary, imaginary))
-        multiplier = add_at(multiplier, jnp.where(is_zero, bus, -1), score)
+        score = lax.complex(real, where(is_current, -imaginary, imaginary))
+        multiplier = add_at(multiplier, where(is_zero, bus, -1), score)
     score, redundancy, critical = (by_row(plan, [test[k] for test in tests]) for k in range(3))
     by_reading = score * poison, redundancy * poison, critical & (poison == 1)
 
     g = len(plan.groups)  # The ends of the branches: two currents, and then two voltages
-    admittance = network.coefficients(
-        plan, wiring, network.circuit_values(wiring.ports, parameters), g
+    (ends,) = dataclasses.replace(plan.solver, groups=plan.solver.groups[g:]).sample(
+        [admittance], x
     )
-    ends = dataclasses.replace(plan.solver, groups=plan.solver.groups[g:]).sample([admittance], x)[
-        0
-    ]
     flows = [
         by_part(_root, plan.solver.propagate(inverse, g, admittance, jnp.asarray(s))[0]) * poison
-        for s in _flow_slopes(ends, wiring.feeder is not None)
+        for s in _flow_slopes(ends, feeder is not None)
     ]
     return Statistics._make([*bus_sigmas, flows[0], flows[-1], multiplier * poison, *by_reading])
 
@@ -137,7 +133,7 @@ def _test(
         # D (-1 - (1 + D) Z), with D the softness, and the factor D drops out of the ratio.
         constrained, node = _parts(summand.group.scale) > 0, solver.groups[g].direct[:, -1]
         softness = stored(_parts(terms.softness - take(lagrangian.regularisation(), node)))
-        softness = jnp.where(constrained, softness, 0)
+        softness = where(constrained, softness, 0)
         own = along(solver.diagonal(inverse, node), axis * np.array([[1], [1j]]))
         excess = stored(-1 - (1 + softness) * own)
         by_multiplier = (1 + softness) * excess, softness * excess, excess < CRITICAL_CONSTRAINT
@@ -147,8 +143,8 @@ def _test(
 
     used = _parts(terms.weight) != 0
     testable = stored(used & ~critical)
-    score = jnp.where(testable, -force * lax.rsqrt(jnp.where(testable, variance, 1)), 0)
-    return stored((score, jnp.where(testable, redundancy, 0), used & ~testable))
+    score = where(testable, -force * lax.rsqrt(where(testable, variance, 1)), 0)
+    return stored((score, where(testable, redundancy, 0), used & ~testable))
 
 
 def _parts(z: Array) -> Array:
@@ -157,7 +153,7 @@ def _parts(z: Array) -> Array:
 
 def _root(variance: Array) -> Array:
     """A standard deviation. That of a held quantity is 0, and has a derivative."""
-    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    return where(variance > 0, jnp.sqrt(where(variance > 0, variance, 1)), 0)
 
 
 # A change of the matrix changes the inverse through blocks outside the pattern, so there is no

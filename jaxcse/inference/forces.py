@@ -19,13 +19,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import by_part, take
+from jaxcse._arrays import by_part, take, where
 from jaxcse._compile import Compiled
 from jaxcse.inference.linear import Linear, Misfits
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.posing.problem import Problem, pose
 from jaxcse.solving.lagrangian import Lagrangian, Ports
+from jaxcse.solving.start import flat_start
 
 
 class Tangent(NamedTuple):
@@ -47,7 +48,7 @@ class Forces(NamedTuple):
 def linearise(plan: Plan, inputs: Inputs, x: Array, flat: Array) -> tuple[Tangent, Forces]:
     """At x, which need not be an optimum, or at the `flat` start."""
     lagrangian = Lagrangian(plan, problem := pose(plan, inputs), robust=False)
-    x = jnp.where(flat, problem.flat * problem.clock, x)
+    x = where(flat, flat_start(plan, problem), x)
     linear = Linear.at(lagrangian, ports := lagrangian.ports(x))
     multipliers = lagrangian.each(lambda summand, y: summand.split(y)[1], ports)
     force = _settled(linear, Misfits(lagrangian.misfits(ports), multipliers))

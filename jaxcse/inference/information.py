@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import add_at, dot, take, times
+from jaxcse._arrays import add_at, dot, take, times, where
 from jaxcse._padding import NOWHERE
 from jaxcse.grid.circuit import Parameters
 from jaxcse.inference.linear import Linear, Misfits, lagrangian_value
@@ -102,7 +102,7 @@ def weigh_evidence(
 
     def column(j: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         change = [
-            add_at(jnp.zeros_like(like), meter, jnp.where(parameter == j, entry, 0))
+            add_at(jnp.zeros_like(like), meter, where(parameter == j, entry, 0))
             for (meter, parameter, entry), like in zip(b, t, strict=True)
         ]
         left = lax.fori_loop(
@@ -138,7 +138,7 @@ def _differentiate(
 
     def misfits(change: Array) -> Any:
         def moved(array: Array, kind: Adjustable) -> Array:
-            return add_at(array, jnp.where(sparsity.kind == kind, sparsity.position, -1), change)
+            return add_at(array, where(sparsity.kind == kind, sparsity.position, -1), change)
 
         if isinstance(old := trial.network, Parameters):  # A feeder has none of these
             changed = old._replace(
@@ -170,7 +170,7 @@ def _differentiate(
         chosen = sparsity.colour == colour
         each = zip(sparsity.entries, along(chosen.astype(float)), entries, strict=True)
         return [
-            jnp.where(take(chosen, parameter) & (meter != NOWHERE), take(dt, meter), entry)
+            where(take(chosen, parameter) & (meter != NOWHERE), take(dt, meter), entry)
             for (meter, parameter), dt, entry in each
         ]
 

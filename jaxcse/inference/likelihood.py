@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import by_part, dot, take
+from jaxcse._arrays import by_part, dot, take, where
 from jaxcse._compile import Compiled
 from jaxcse._padding import NOWHERE
 from jaxcse.inference.covariance import sound_states
@@ -45,14 +45,14 @@ from jaxcse.solving.status import has_converged
 
 def _log(positive: Array) -> Array:
     """0 stands for a factor that is left out."""
-    return jnp.log(jnp.where(positive == 0, 1, abs(positive)))
+    return jnp.log(where(positive == 0, 1, abs(positive)))
 
 
 def _log_determinant(lagrangian: Lagrangian, factor: Factor) -> Array:
     """log |det K|, without the directions that are held and the multipliers that are idle."""
     a, b, c = lagrangian.solver.diagonal(factor.blocks)  # The inverse of each pivot
     problem, determinant = lagrangian.problem, a * c - b * b
-    inverse = jnp.where((problem.freedom == 2) & (determinant != 0), determinant, a + c)
+    inverse = where((problem.freedom == 2) & (determinant != 0), determinant, a + c)
     idle = by_part(lambda softness: softness * (softness == UNCONSTRAINED), lagrangian.softness)
     return -jnp.sum(_log(inverse) + _log(idle.real) + _log(idle.imag))
 
@@ -62,7 +62,7 @@ def _all_but_determinant(lagrangian: Lagrangian, point: Point, x: Array) -> Arra
     for group, terms in zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True):
         scale = jnp.zeros_like(terms.weight) if group.scale is None else group.scale
         logs = by_part(
-            lambda weight, scale: jnp.where(weight * scale > 0, -_log(scale), _log(weight)),
+            lambda weight, scale: where(weight * scale > 0, -_log(scale), _log(weight)),
             terms.weight,
             scale,
         )
@@ -72,9 +72,7 @@ def _all_but_determinant(lagrangian: Lagrangian, point: Point, x: Array) -> Arra
         if Model.POWER in group.models and group.scale is not None:
             holds_power = (group.source == Source.ZERO_INJECTION) & group.has(Model.POWER)
             u = take(x, take(lagrangian.plan.state_node, group.bus[:, 0]))
-            factor = jnp.where(
-                holds_power & (terms.weight.real * scale.real > 0), dot(u, u), factor
-            )
+            factor = where(holds_power & (terms.weight.real * scale.real > 0), dot(u, u), factor)
         total += jnp.sum(logs.real + logs.imag + _log(factor))
     return total
 
@@ -84,7 +82,7 @@ def _evaluate(plan: Plan, point: Point) -> tuple[Array, Factor]:
     x, regular = sound_states(lagrangian, point)
     factor = Linear.at(lagrangian, lagrangian.ports(regular)).factor
     value = _all_but_determinant(lagrangian, point, x) - _log_determinant(lagrangian, factor) / 2
-    return jnp.where(has_converged(point.report), value, jnp.nan), factor
+    return where(has_converged(point.report), value, jnp.nan), factor
 
 
 def _value(plan: Plan, point: Point) -> tuple[Array, None]:
@@ -103,11 +101,11 @@ def _trace(inverse: Array, group: Elements, pairs: Array, coefficient: Array, sl
     ]
 
     first, second, slot = pairs
-    times = jnp.where(first == second, 1, 2)  # Only the lower triangle is stored
+    times = where(first == second, 1, 2)  # Only the lower triangle is stored
     left, right = ([take(column, term) for column in h] for term in (first, second))
     total = jnp.zeros(len(slot))
     for k, (column, row) in enumerate(np.ndindex(2, 2)):
-        z = jnp.where(slot == NOWHERE, 0, times * take(inverse.ravel(), 4 * slot + k))
+        z = where(slot == NOWHERE, 0, times * take(inverse.ravel(), 4 * slot + k))
         total += z * dot(left[row], right[column])
     return jnp.sum(total)
 
@@ -144,7 +142,7 @@ def _value_and_gradient(plan: Plan, point: Point, pairs: Any) -> tuple[Array, di
 
     # A failed scenario leaves it to the derivative of x to be NaN, unless nothing asks for it.
     sound = has_converged(point.report)
-    return value, {k: jnp.where(sound, g, k == 0) for k, g in gradient.items()}
+    return value, {k: where(sound, g, k == 0) for k, g in gradient.items()}
 
 
 value_and_gradient = differentiable(_value_and_gradient, factors=True)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import dot, take, times
+from jaxcse._arrays import dot, take, times, where
 from jaxcse.kkt.arrays import Factor
 from jaxcse.measurements.functions import PAIRED, magnitude
 from jaxcse.planning.plan import MeterGroup, Readings
@@ -78,5 +78,5 @@ def lagrangian_value(lagrangian: Lagrangian, ports: Ports) -> Array:
 def phasor_length(group: MeterGroup, terms: Terms, readings: Readings) -> Array:
     """What turns a polar phasor's error of angle into its second misfit. 1 for other meters."""
     is_phasor = group.has(*PAIRED) & (terms.weight.imag != 0)
-    size, sigma = (jnp.where(is_phasor, take(a, group.rows[0]), 1) for a in readings[:2])
-    return jnp.where(is_phasor, magnitude(lax.complex(size, sigma)).real, 1)
+    size, sigma = (where(is_phasor, take(a, group.rows[0]), 1) for a in readings[:2])
+    return where(is_phasor, magnitude(lax.complex(size, sigma)).real, 1)

@@ -14,7 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import take
+from jaxcse._arrays import take, where
 from jaxcse.inference.covariance import sound_states
 from jaxcse.inference.linear import Linear, Misfits, phasor_length
 from jaxcse.measurements.layout import is_present
@@ -36,11 +36,11 @@ def _propagate(plan: Plan, point: Point, by_state: Array, by_reading: Array) -> 
     def sensitivities(gradients: tuple[Array, Array]) -> Array:
         y = plan.solver.solve(linear.factor, lagrangian.permitted(gradients[0].conj()))
         indirect = linear.in_sigmas(linear.moved(still, y))
-        direct = jnp.where(sigma > 0, take(gradients[1], rows), 0) * sigma
+        direct = where(sigma > 0, take(gradients[1], rows), 0) * sigma
         return jnp.concatenate([part for z in indirect for part in (z.real, z.imag)]) + direct
 
     each = lax.map(sensitivities, (by_state, by_reading))
-    return each @ each.T * jnp.where(has_converged(point.report), 1.0, jnp.nan)
+    return each @ each.T * where(has_converged(point.report), 1.0, jnp.nan)
 
 
 def _noise(lagrangian: Lagrangian, readings: Readings, rows: Array) -> Array:
@@ -52,8 +52,8 @@ def _noise(lagrangian: Lagrangian, readings: Readings, rows: Array) -> Array:
         weights += terms.weight.real, terms.weight.imag * phasor_length(group, terms, readings)
         shares += share.real, share.imag
     weight, value, own = jnp.concatenate(weights), *(take(a, rows) for a in readings[:2])
-    assumed = jnp.concatenate(shares) / jnp.where(weight > 0, weight, 1)
-    return jnp.where((rows >= 0) & is_present(value, own), jnp.where(weight > 0, assumed, own), 0)
+    assumed = jnp.concatenate(shares) / where(weight > 0, weight, 1)
+    return where((rows >= 0) & is_present(value, own), where(weight > 0, assumed, own), 0)
 
 
 propagate = differentiable(_propagate, factors=True)

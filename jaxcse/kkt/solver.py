@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import stored, take
+from jaxcse._arrays import stored, take, where
 from jaxcse._padding import NOWHERE, doubled, standard_size
 from jaxcse.kkt import native, pure
 from jaxcse.kkt.arrays import Elements, Factor, Nodes, Pattern, pad_group, pad_pattern
@@ -108,7 +108,7 @@ class Solver:
             ):
                 matrix = pure.assemble(own, pairs, a, s, c, matrix)
             fresh = pure.factor(self.pattern, self._schedule, matrix, nodes)
-            return Factor(*(jnp.where(wanted, a, b) for a, b in zip(fresh, into, strict=True)))
+            return Factor(*(where(wanted, a, b) for a, b in zip(fresh, into, strict=True)))
         results = [*((array.shape, array.dtype) for array in into), self._work]
         operands = [*into, _flag(wanted), _flag(self.narrow), self.pattern.indices]
         operands += _stacked(nodes.diagonal), *nodes[1:]
@@ -149,9 +149,9 @@ class Solver:
         inverse pivot in a factor's blocks; or those of only some `nodes`."""
         pivot = self.pattern.pivot
         if self.narrow is not None:
-            pivot = jnp.where(self.narrow, self.pattern.narrow_pivot, pivot)
+            pivot = where(self.narrow, self.pattern.narrow_pivot, pivot)
         pivot = pivot if nodes is None else take(pivot, nodes)
-        own = stored(jnp.where(pivot[:, None] == NOWHERE, 0, take(blocks, pivot)))
+        own = stored(where(pivot[:, None] == NOWHERE, 0, take(blocks, pivot)))
         return [own[:, k] for k in (0, 1, 3)]
 
     @property

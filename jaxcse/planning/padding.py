@@ -128,7 +128,7 @@ def pad_ports(circuit: Circuit) -> Ports:
     size = standard_size(len(port), 10 * circuit.capacity, fine=True)
     entries = padded(port, size, NOWHERE), padded(state, size), padded(source, size)
     bus = padded(bus, standard_size(len(bus), 4 * circuit.capacity))
-    return Ports(*entries, bus, circuit.is_coupler, np.float64(circuit.ohms))
+    return Ports(*entries, bus, circuit.is_coupler, np.float64(1 / circuit.ohms))
 
 
 def pad_wiring(

@@ -200,7 +200,7 @@ class Ports(NamedTuple):
     source: Any
     bus: Any
     is_coupler: Any
-    ohms: Any
+    siemens: Any  # 1 / `Circuit.ohms`
 
 
 class Wiring(NamedTuple):

@@ -50,6 +50,7 @@ class Setup(Structure):
     wiring: Wiring
     parameters: Parameters
     admittances: Admittances
+    ends: Any  # The coefficients of the currents at the ends of the branches
     switching: Switching
     readings: Readings
 
@@ -121,9 +122,9 @@ def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -
     )
     plan = pad_plan(circuit, layout, options, settings, found)
     wiring = pad_wiring(network, circuit, islands, plan, found.coefficients)
-    admittances = _admittances(circuit, parameters, plan, found)
+    admittances, ends = _admittances(circuit, parameters, plan, found)
     switching = _switching(network, islands, circuit.capacity)
-    arrays = network, plan, wiring, parameters, admittances, switching, pad_scan(plan, scan)
+    arrays = network, plan, wiring, parameters, admittances, ends, switching, pad_scan(plan, scan)
     dependent = np.isin(plan.role, (Role.EXACT_READING, Role.OHMS_LAW)).any()
     return Setup(layout, options, circuit, found.symbolic, bool(dependent), *jax.device_put(arrays))
 
@@ -151,13 +152,13 @@ def _pseudo_sigma(layout: Layout, value: np.ndarray, sigma: np.ndarray, options:
 @np.errstate(all="ignore")  # What is not finite makes the network invalid
 def _admittances(
     circuit: Circuit, network: Parameters, plan: Plan, order: Arrangement
-) -> Admittances:
-    values, found = np.concatenate(branch_model(network, circuit.is_coupler, circuit.ohms)), []
-    for g, (source, destination) in enumerate(order.coefficients[:-1]):
+) -> tuple[Admittances, np.ndarray]:
+    values, found = np.concatenate(branch_model(network, circuit.is_coupler, 1 / circuit.ohms)), []
+    for g, (source, destination) in enumerate(order.coefficients):
         shape = len(plan.solver.groups[g].node), order.groups[g].meters.ports.shape[1]
         found.append(np.zeros(shape, complex))
         np.add.at(found[-1].reshape(-1), destination, values[source])
-    return Admittances(tuple(found), np.isfinite(values).all())
+    return Admittances(tuple(found[:-1]), np.isfinite(values).all()), found[-1]
 
 
 def _switching(network: Any, islands: Islands, size: int) -> Switching:

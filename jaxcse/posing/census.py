@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._arrays import add_at, stored, take
+from jaxcse._arrays import add_at, stored, take, where
 from jaxcse.measurements.custom import reads_absolute_angle
 from jaxcse.measurements.functions import ABSOLUTE, PAIRED, Model
 from jaxcse.measurements.layout import is_present
@@ -42,7 +42,7 @@ def take_census(plan: Plan, inputs: Inputs) -> Census:
         present.append(stored(_present(plan, group, readings, switching)))
         reads = (present[-1] != 0) & (group.source == Source.SCAN)
         places = [
-            jnp.where(reads & flag, k * size + at, -1)
+            where(reads & flag, k * size + at, -1)
             for k, (flag, at) in enumerate(_evidence(group, readings, parameters, switching))
             if flag is not False
         ]
@@ -58,12 +58,12 @@ def take_census(plan: Plan, inputs: Inputs) -> Census:
         cancelled = (group.source == Source.ZERO_INJECTION) & settings.automatic_zeros
         cancelled &= take(switching.loaded, group.bus[:, 0]) | take(injects, group.bus[:, 0])
         counts = reduce(and_, map(is_live, group.bus.T)) & ~cancelled
-        used.append(jnp.where(counts, parts, parts & INVALID))
+        used.append(where(counts, parts, parts & INVALID))
 
     live = is_live(plan.bus) & ((plan.branch < 0) | take(switching.in_service, plan.branch))
     by_clock = take(timed, take(switching.reference, plan.bus)) & ~settings.holds_slack
     freedom = 2 - (plan.is_bus & take(switching.anchor, plan.bus) & ~by_clock)
-    freedom = jnp.where(plan.is_multiplier | (plan.is_state & live), freedom, 0)
+    freedom = where(plan.is_multiplier | (plan.is_state & live), freedom, 0)
     return stored(Census(tuple(used), freedom.astype(np.int8), by_clock))
 
 
@@ -79,11 +79,11 @@ def _present(plan: Plan, group: MeterGroup, readings: Readings, switching: Switc
     for rows, scale in zip(group.rows, scales, strict=True):
         value, sigma = take(readings.value, rows), take(readings.sigma, rows)
         present.append((rows >= 0) & is_present(value, sigma))
-        least = jnp.where((scale > 0) | plan.settings.paper_weights, 0, VANISHING_SIGMA)
+        least = where((scale > 0) | plan.settings.paper_weights, 0, VANISHING_SIGMA)
         sound.append(jnp.isfinite(value) & (sigma >= least))
     a, b = (own & (other | (paired ^ True)) for own, other in (present, present[::-1]))
     read = (a & sound[0]) * FIRST | (b & sound[1]) * SECOND
-    parts = jnp.where(group.source > Source.SCAN, FIRST | SECOND, read)
+    parts = where(group.source > Source.SCAN, FIRST | SECOND, read)
     connected = (group.branch < 0) | take(switching.in_service, group.branch)
     return parts * connected | ((a & ~sound[0]) | (b & ~sound[1])) * INVALID
 

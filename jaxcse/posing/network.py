@@ -3,10 +3,11 @@
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import add_at, stored, take, unit_phasor
+from jaxcse._arrays import add_at, stored, take, total, unit_phasor, where
 from jaxcse._compile import Compiled
 from jaxcse._eager import eager
 from jaxcse.grid.circuit import Parameters, branch_model
@@ -15,8 +16,9 @@ from jaxcse.grid.wiring import feeder_start
 from jaxcse.planning.plan import Admittances, Plan, Ports, Switching, Wiring
 
 
+@jax.jit  # So that it is traced only once
 def circuit_values(ports: Ports, network: Parameters) -> Array:
-    return stored(jnp.concatenate(branch_model(network, ports.is_coupler, ports.ohms)))
+    return stored(jnp.concatenate(branch_model(network, ports.is_coupler, ports.siemens)))
 
 
 def coefficients(plan: Plan, wiring: Wiring, values: Array, g: int) -> Array:
@@ -32,9 +34,17 @@ def coefficients(plan: Plan, wiring: Wiring, values: Array, g: int) -> Array:
 def admittances(plan: Plan, wiring: Wiring, network: Parameters) -> Admittances:
     values = circuit_values(wiring.ports, network)
     each = map(partial(coefficients, plan, wiring, values), range(len(plan.groups)))
-    has_taps = wiring.feeder is not None or (network.tap > 0).all()
+    wrong = ~jnp.isfinite(values)
+    if wiring.feeder is None:
+        wrong = wrong.reshape(-1, len(network.tap)) | ~(network.tap > 0)
     found = stored(tuple(each))  # So are their cotangents, which XLA would work out entry by entry
-    return Admittances(found, jnp.isfinite(values).all() & has_taps)
+    return Admittances(found, total(wrong) == 0)
+
+
+@eager
+def branch_ends(plan: Plan, wiring: Wiring, network: Parameters) -> Array:
+    """As `Setup.ends`."""
+    return coefficients(plan, wiring, circuit_values(wiring.ports, network), len(plan.groups))
 
 
 @Compiled
@@ -77,9 +87,9 @@ def _references(wiring: Wiring, in_service: Array) -> Array:
     def join(target: Array) -> Array:
         a, b = take(target, ends)
         worse = jnp.maximum(a, b)
-        target = target.at[worse].min(jnp.where(in_service, jnp.minimum(a, b), worse))
+        target = target.at[worse].min(where(in_service, jnp.minimum(a, b), worse))
         return take(target, take(target, target))
 
     opened = jnp.any(wiring.in_service & ~in_service)
-    first = jnp.where(opened, alone, take(rank, take(wiring.islands.reference, by_rank)))
+    first = where(opened, alone, take(rank, take(wiring.islands.reference, by_rank)))
     return take(by_rank, take(lax.while_loop(split, join, first), rank))

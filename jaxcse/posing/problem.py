@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._arrays import add_at, by_part, direction_of, stored, take, times, unit_phasor
+from jaxcse._arrays import by_part, stored, take, times, unit_phasor, where
 from jaxcse.measurements import functions
 from jaxcse.measurements.functions import ABSOLUTE, PAIRED, Model
 from jaxcse.measurements.layout import PAPER_PMU_WEIGHT
@@ -43,9 +44,8 @@ class Problem(NamedTuple):
 
     # By node.
     freedom: Array  # The census's
+    by_clock: Array
     flat: Array  # The flat start; 0 unless the node is a live bus
-    clock: Array  # The turn of its island that brings `flat` closest to the voltage phasors
-    adrift: Array  # Whether it is a live bus, and only currents tell its island's angle
     softness: Array | None = None  # If it is not that of the terms
 
     threshold: Any = None  # Huber's, if it is not that of the settings
@@ -65,36 +65,13 @@ def pose(
     (readings, admittances, switching), (weights, flat) = inputs, fixed or Fixed()
     used, freedom, by_clock = census or take_census(plan, inputs)
     each = zip_longest(plan.groups, used, custom_parameters(plan, readings), weights)
-    terms = tuple(stored(_terms(*own, readings, plan.settings)) for own in each)
-
-    voltages = [take(switching.flat, g.bus[:, 0]) * g.reads_voltage for g in plan.groups]
-    error = clock_error(plan, terms, switching, voltages)
+    terms = tuple(_terms(*own, readings, plan.settings) for own in each)
     if flat is None:
-        flat = stored(jnp.where(plan.is_bus & (freedom > 0), take(switching.flat, plan.bus), 0))
-    return Problem(
-        admittances.coefficients, terms, switching, freedom, flat,
-        clock=stored(jnp.where(by_clock, direction_of(error), 1)),
-        adrift=stored(by_clock & (error == 0) & (flat != 0)),
-    )  # fmt: skip
+        flat = stored(where(plan.is_bus & (freedom > 0), take(switching.flat, plan.bus), 0))
+    return Problem(admittances.coefficients, terms, switching, freedom, by_clock, flat)
 
 
-def clock_error(
-    plan: Plan, terms: Sequence[Terms], switching: Switching, ports: Sequence[Array]
-) -> Array:
-    """By node, the sum of z conj(h) over its island's phasors, when they have these ports. Its
-    angle is the turn that best fits them all."""
-    error = nothing = jnp.zeros_like(switching.flat)
-    for group, own, port in zip(plan.groups, terms, ports, strict=True):
-        if (absolute := group.has(*ABSOLUTE)) is not False and not group.bordering:
-            z = jnp.where(group.has(Model.ANGLE), 1, own.target)
-            votes = absolute & (group.source == Source.SCAN) & (own.weight != 0)
-            vote = jnp.where(votes, z * (port * own.parameters.get("turn", 1)).conj(), 0)
-            error = add_at(error, take(switching.reference, group.bus[:, 0]), stored(vote))
-    if error is nothing:
-        return jnp.zeros(len(plan.bus), complex)
-    return lax.stop_gradient(take(error, take(switching.reference, plan.bus)))
-
-
+@jax.jit  # So that all the programs of a plan trace it only once
 def _terms(
     group: MeterGroup, used: Array, custom: Any, known: Any, readings: Readings, settings: Settings
 ) -> Terms:
@@ -104,35 +81,35 @@ def _terms(
     def read(column: Array, otherwise: Any) -> tuple[Array, Array]:
         """Masking comes first, so that the NaN of an absent row reaches no derivative."""
         each = zip(on, group.rows, strict=True)
-        parts = (jnp.where(flag & is_read, take(column, rows), otherwise) for flag, rows in each)
+        parts = (where(flag & is_read, take(column, rows), otherwise) for flag, rows in each)
         both = stored(lax.complex(*parts))
         return both.real, both.imag
 
-    own = jnp.where(group.source == Source.ZERO_INJECTION, settings.pseudo_sigma, 0)
+    own = where(group.source == Source.ZERO_INJECTION, settings.pseudo_sigma, 0)
     first, second = read(readings.value, 0)
-    along, across = read(readings.sigma, jnp.where(is_read | (used == 0), 1, own))
+    along, across = read(readings.sigma, where(is_read | (used == 0), 1, own))
 
     parameters = {} if group.custom is None else {"custom": group.by_site(custom)}
     arc: Any = 1.0
     if group.takes("turn"):  # A measured angle is a parameter of the function
-        parameters["turn"] = unit_phasor(-jnp.where(paired, second, jnp.where(is_angle, first, 0)))
+        parameters["turn"] = unit_phasor(-where(paired, second, where(is_angle, first, 0)))
     if paired is not False:
         # An error of the angle moves the phasor sideways, by that angle times its length. The
         # magnitude's own sigma keeps the length from vanishing on an idle line.
         length = functions.magnitude(lax.complex(first, along)).real
-        across *= jnp.where(paired, length, 1)
+        across *= where(paired, length, 1)
     if group.takes("radius"):
         is_large = group.has(Model.POLAR) & (first > SMALL_CURRENT * along)
-        parameters["radius"], arc = jnp.where(is_large, length, 0), jnp.where(is_large, length, 1)
+        parameters["radius"], arc = where(is_large, length, 0), where(is_large, length, 1)
 
     # The paper has equal weights on both parts: of the phasor, or of its magnitude and angle.
-    usual = jnp.where(group.has(*ABSOLUTE), PAPER_PMU_WEIGHT**-0.5, 1.0)
-    sigma = jnp.where(
+    usual = where(group.has(*ABSOLUTE), PAPER_PMU_WEIGHT**-0.5, 1.0)
+    sigma = where(
         settings.paper_weights & is_read, usual + 1j * usual * arc, lax.complex(along, across)
     )
-    target = lax.complex(jnp.where(is_angle, 0, first), jnp.where(paired, 0, second))
+    target = lax.complex(where(is_angle, 0, first), where(paired, 0, second))
     weights = known or _weigh(group, stored(sigma), lax.complex(1.0 * on[0], 1.0 * on[1]))
-    return Terms(target, parameters, *weights)
+    return stored(Terms(target, parameters, *weights))
 
 
 def _weigh(group: MeterGroup, sigma: Array, on: Array) -> tuple[Any, ...]:
@@ -141,10 +118,10 @@ def _weigh(group: MeterGroup, sigma: Array, on: Array) -> tuple[Any, ...]:
         return by_part(jnp.divide, on, sigma), None, None
 
     def soften(on: Array, sigma: Array, scale: Array) -> Array:
-        ratio = sigma / jnp.where(scale > 0, scale, 1)
-        return jnp.where(on * scale > 0, ratio**2, UNCONSTRAINED)
+        ratio = sigma / where(scale > 0, scale, 1)
+        return where(on * scale > 0, ratio**2, UNCONSTRAINED)
 
-    sigma = by_part(lambda s, c: jnp.where((c > 0) & (s <= EXACT_SIGMA), 0, s), sigma, group.scale)
+    sigma = by_part(lambda s, c: where((c > 0) & (s <= EXACT_SIGMA), 0, s), sigma, group.scale)
     weight = by_part(lambda on, s, scale: on * lax.rsqrt(s**2 + scale**2), on, sigma, group.scale)
     return weight, by_part(soften, on, sigma, group.scale), times(sigma, weight)
 
@@ -152,9 +129,7 @@ def _weigh(group: MeterGroup, sigma: Array, on: Array) -> tuple[Any, ...]:
 def by_multiplier(plan: Plan, by_group: Sequence[Any]) -> Array:
     """By node, each multiplier's entry in the array of its meter's group."""
     own = [z for z, group in zip(by_group, plan.groups, strict=True) if group.scale is not None]
-    return jnp.where(
-        plan.is_multiplier, take(jnp.concatenate(own or [np.zeros(1)]), plan.meter), 0j
-    )
+    return where(plan.is_multiplier, take(jnp.concatenate(own or [np.zeros(1)]), plan.meter), 0j)
 
 
 def by_row(plan: Plan, by_group: Sequence[Any]) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcse._arrays import reduced, stored
+from jaxcse._arrays import reduced, stored, total
 from jaxcse.measurements.functions import PAIRED
 from jaxcse.planning.plan import Admittances, Inputs, Plan
 from jaxcse.posing.census import FIRST, INVALID, SECOND, Census, take_census
@@ -69,7 +69,7 @@ def survey(plan: Plan, inputs: Inputs, cache: Cache) -> Survey:
     spare, differs = reduced(
         ("sum", -census.freedom * plan.is_state), ("max", census.freedom != before.freedom)
     )
-    changed, _ = reduced(("max", (sigma != cache.sigma) & (sigma == sigma)), ("sum", sigma))
+    changed = total((sigma != cache.sigma) & (sigma == sigma))
     valid, differs = inputs.admittances.valid, differs + changed
     for used, known in zip(census.used, before.used, strict=True):
         parts = 1.0 * (used & FIRST != 0) + (used & SECOND != 0)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import by_part, dot, stored, times, total
+from jaxcse._arrays import by_part, dot, stored, times, total, where
 from jaxcse._batching import anyone, while_anyone
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Plan
@@ -64,21 +64,19 @@ def adjust(
     plan: Plan, old: Damping, size: Array, share: Array, short: Array, stiffness: Array
 ) -> Damping:
     """For the next step, after one of this `size` that was this `share` of the full one."""
-    radial = jnp.where(size < SETTLED, old.radial * FADING, old.radial)
-    eased = jnp.where(short | (old.uniform < NEGLIGIBLE * stiffness), 0, old.uniform * EASING)
+    radial = where(size < SETTLED, old.radial * FADING, old.radial)
+    eased = where(short | (old.uniform < NEGLIGIBLE * stiffness), 0, old.uniform * EASING)
     cut = CUT[plan.robust]
     return old._replace(
-        radial=jnp.where(radial < LAST_RADIAL, 0, radial),
-        uniform=jnp.where(share < cut, old.uniform + (cut / share - 1) * stiffness, eased),
+        radial=where(radial < LAST_RADIAL, 0, radial),
+        uniform=where(share < cut, old.uniform + (cut / share - 1) * stiffness, eased),
     )
 
 
 def fade_outliers(lagrangian: Lagrangian, ports: Ports, old: Damping) -> Damping:
     def fade(t: Array, limit: Array, before: Array) -> Array:
         faded = jnp.maximum(abs(before) * OUTLIER_FADING, LAST_OUTLIER_SHARE)
-        return jnp.where(
-            abs(t) > limit, jnp.sign(t) * jnp.where(old.on & (t * before > 0), faded, 1), 0
-        )
+        return where(abs(t) > limit, jnp.sign(t) * where(old.on & (t * before > 0), faded, 1), 0)
 
     if old.outliers is None:
         return old
@@ -152,8 +150,8 @@ def search(
     def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         again, share, bends, bend, point = carry
         length = share * permitted
-        move = -jnp.where(plan.is_state, length * step + jnp.where(bends > 0, bend, 0), step)
-        point = stored(jnp.where(again, polar_step(plan, x, move := stored(move)), point))
+        move = -where(plan.is_state, length * step + where(bends > 0, bend, 0), step)
+        point = stored(where(again, polar_step(plan, x, move := stored(move)), point))
         there, moved = lagrangian.ports(point), lagrangian.ports(move)
         compared = lagrangian.each(compare, slopes, ports, there, moved, damping.outliers)
         rises, excess = zip(*compared, strict=True)
@@ -162,7 +160,7 @@ def search(
         bends_on = (bends < BENDS) & (lagrangian.largest(bend) < (length * size / 2) ** 2)
         worse = ~(rise <= UNSEEN_RISE) & (share > SHORTEST_SHARE)
         again &= (bends_on | worse) & damping.on & (size > plan.settings.tolerance)
-        share = jnp.where(again & ~bends_on, share / 2, share)
+        share = where(again & ~bends_on, share / 2, share)
         return again, share, (bends + 1) * bends_on, bend, point
 
     _, share, *_, point = while_anyone(trial, (wanted, share, 0, step, point))

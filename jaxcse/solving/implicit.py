@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxcse._arrays import UNKNOWN, dot, reduced, take
+from jaxcse._arrays import UNKNOWN, dot, reduced, take, where
 from jaxcse._batching import while_anyone
 from jaxcse._compile import Compiled, is_traced
 from jaxcse._eager import eager
@@ -126,7 +126,7 @@ def solve_hessian(plan: Plan, point: Point, right: Array) -> tuple[Array, None]:
         # constraints conflict. The answer is right only if there is neither.
         done = (step <= REFINED**2 * size) & ((factor.failed == 0) | (force <= UNPULLED**2 * pull))
         done &= violation * volts <= UNPULLED**2 * (voltages + wish * volts) + REFINED**4 * size
-        accurate = jnp.where(active, done & has_converged(point.report), accurate)
+        accurate = where(active, done & has_converged(point.report), accurate)
         accurate &= ~active | jnp.isfinite(whole)
         return (
             active & ~done & (count < MOST_REFINEMENTS),
@@ -141,7 +141,7 @@ def solve_hessian(plan: Plan, point: Point, right: Array) -> tuple[Array, None]:
     )
     # A failed scenario gives NaN, unless nothing asks for its derivative: a loss that masks it out
     # still has a gradient by the parameters that all scenarios share.
-    return to_pairs(jnp.where(asked, jnp.where(accurate, v, UNKNOWN), 0)), None
+    return to_pairs(where(asked, where(accurate, v, UNKNOWN), 0)), None
 
 
 SOLVE_HESSIAN = Program(solve_hessian, is_symmetric=True).inlined()

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import dot, reduced
+from jaxcse._arrays import dot, reduced, where
 from jaxcse._batching import anyone, choose, together, while_anyone
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Plan, Role
@@ -59,6 +59,7 @@ class Progress(NamedTuple):
 class Opening(NamedTuple):
     """How an attempt begins."""
 
+    clock: start.Clock
     wanted: Any
     first: Any  # Whether with the first step of start.py
     cold: Any  # Whether from a start that is too rough for currents in polar form
@@ -105,7 +106,7 @@ def iterate(
         state = state._replace(damping=damping.fade_outliers(here, ports, state.damping))
 
         def refactor(factor: Factor) -> Factor:
-            matrix = start.for_matrix(here, state.first)
+            matrix = start.for_matrix(here, opening.clock, state.first)
             return damping.convex_factor(matrix, at, state.damping, fresh, factor)
 
         fresh = state.active & (state.reuses == 0)
@@ -118,7 +119,7 @@ def iterate(
         after = choose(state.first, _after_first(plan, state, after.progress, opening), after)
         after = choose(state.active, after, state)
         if not plan.linear:
-            x, terms = _leave_start(lagrangian, state, after.early, uphill, x, terms)
+            x, terms = _leave_start(lagrangian, opening.clock, state, after.early, uphill, x, terms)
         return after._replace(progress=after.progress._replace(x=x)), factor, terms
 
     state = _State(
@@ -128,9 +129,9 @@ def iterate(
         opening.first,
         early=opening.cold & plan.settings.warms_up,
         reuses=opening.reuse.astype(int),
-        moved=jnp.where(opening.reuse, -jnp.inf, 0),
+        moved=where(opening.reuse, -jnp.inf, 0),
     )
-    terms = start.opening_terms(lagrangian, state.first, state.early)
+    terms = start.opening_terms(lagrangian, opening.clock, state.first, state.early)
     state, factor, _ = while_anyone(one_step, (state, factor, terms))
     return state.progress, factor
 
@@ -142,7 +143,7 @@ def _move(
     """The next point, and the share of the longest permitted step that leads to it. A plain step
     goes straight, and one that is damped, or is REC's, is taken in polar form."""
     plan, share = lagrangian.plan, jnp.ones(())
-    x = jnp.where(state.active, at.x - step.permitted * uphill, at.x)
+    x = where(state.active, at.x - step.permitted * uphill, at.x)
     if not plan.hard:
         return x, share
     wanted = state.active & ~state.first & (state.reuses == 0)
@@ -153,15 +154,16 @@ def _move(
 
 
 def _leave_start(
-    lagrangian: Lagrangian, state: _State, early: Array, uphill: Array, x: Array, terms: Any
-) -> tuple[Array, Any]:
+    lagrangian: Lagrangian, clock: start.Clock, state: _State, early: Array, uphill: Array,
+    x: Array, terms: start.Changes,
+) -> tuple[Array, start.Changes]:  # fmt: skip
     """The first step is taken in polar form. After it, and after the last `early` one, the terms
     change. The clock is read from the scan's own terms, since the angles of currents, which wait in
     the early steps, may be all that tells it."""
     first = state.active & state.first
 
     def leave(x: Array, terms: Any) -> tuple[Array, Any]:
-        x = jnp.where(first, start.after_first_step(lagrangian, -uphill), x)
+        x = where(first, start.after_first_step(lagrangian, clock, -uphill), x)
         return x, start.later_terms(lagrangian, terms, early)
 
     return lax.cond(anyone(first | (state.early & ~early)), leave, lambda *same: same, x, terms)
@@ -171,19 +173,19 @@ def _measure(plan: Plan, state: _State, step: Array, gradient: Array, lost_pivot
     """At a multiplier, the gradient is its constraint's violation. A constraint whose pivot failed
     is ignored by the steps, so the test of all is then as strict as that of exact readings."""
     tolerance, is_exact = plan.settings.tolerance, plan.role == Role.EXACT_READING
-    allowed_in_pu = jnp.where(lost_pivot | is_exact, 100 * tolerance**2, 10 * tolerance) + 1e-12
+    allowed_in_pu = where(lost_pivot | is_exact, 100 * tolerance**2, 10 * tolerance) + 1e-12
     allowed = allowed_in_pu * plan.settings.misfit_per_volt + tolerance * plan.constraint_weight
-    squared, violation = jnp.where(plan.is_bus, dot(step, step), 0), dot(gradient, gradient)
+    squared, violation = where(plan.is_bus, dot(step, step), 0), dot(gradient, gradient)
     largest, total, change, worst, is_violated = reduced(
         ("max", squared),
         ("sum", squared),
-        ("sum", jnp.where(plan.is_state, dot(step, gradient), 0)),
-        ("max", jnp.where(is_exact, violation, 0)),
+        ("sum", where(plan.is_state, dot(step, gradient), 0)),
+        ("max", where(is_exact, violation, 0)),
         ("max", plan.is_multiplier & (violation > allowed**2)),
     )
-    size = jnp.where(jnp.isnan(change), jnp.inf, jnp.sqrt(largest))
+    size = where(jnp.isnan(change), jnp.inf, jnp.sqrt(largest))
     is_limited = plan.settings.safeguarded & (not plan.linear)
-    permitted = jnp.where(is_limited, jnp.minimum(1, LONGEST_STEP / size), 1)
+    permitted = where(is_limited, jnp.minimum(1, LONGEST_STEP / size), 1)
     too_old = (state.reuses > 0) & ~(size < state.progress.last)  # The factor
     stiffness = abs(change) / jnp.maximum(total, 1e-300) if plan.hard else 0.0
     found = (
@@ -217,8 +219,8 @@ def _advance(
 ) -> _State:
     """Decide whether and how to go on."""
     settings, before, reused = plan.settings, state.progress, state.reuses > 0
-    size = jnp.where(state.damping.on, share * step.permitted, 1) * step.size
-    steps = jnp.where(jnp.arange(len(before.steps)) == before.iterations, size, before.steps)
+    size = where(state.damping.on, share * step.permitted, 1) * step.size
+    steps = where(jnp.arange(len(before.steps)) == before.iterations, size, before.steps)
 
     # Exact readings must hold, or else have stopped improving, which shows that they conflict.
     short, fits_exact = _is_short(plan, step, state), step.violation <= EXACT_FIT
@@ -231,11 +233,11 @@ def _advance(
     )
     count = before.iterations + 1
     closes_in = size < jnp.maximum(state.shortest / 2, state.shortest - LONGEST_STEP / 2)
-    stalled = jnp.where(closes_in | state.early | short, 0, state.stalled + 1)
+    stalled = where(closes_in | state.early | short, 0, state.stalled + 1)
     is_lost = (size >= LOST) & ~(closes_in & (size < HOPELESS))
     goes_on = ((stalled < PATIENCE) & ~is_lost) | state.damping.on | ~settings.safeguarded
 
-    moved = jnp.where(reused, state.moved, 0) + size
+    moved = where(reused, state.moved, 0) + size
     reuse = (moved < REUSE_BELOW) & ~step.lost_pivot & ~state.early
     reuse &= settings.safeguarded & ~state.damping.on & is_redundant
     is_lent = (moved == -jnp.inf) & (not plan.linear)  # It was formed where exact readings fitted
@@ -252,7 +254,7 @@ def _advance(
         early=state.early & ((count - began < fewest) | ((size > WARM) & (count - began < most))),
         reuses=reuse * (state.reuses + 1),
         moved=moved,
-        shortest=jnp.where(state.early, jnp.inf, jnp.minimum(state.shortest, size)),
+        shortest=where(state.early, jnp.inf, jnp.minimum(state.shortest, size)),
         stalled=stalled,
         violation=step.violation,
     )
@@ -263,7 +265,7 @@ def _is_short(plan: Plan, step: _Step, state: _State) -> Array:
     even such a step can change the objective, so that must have settled too."""
     tolerance = plan.settings.tolerance
     rate = jnp.minimum(RATE_MARGIN * step.size / state.progress.last, SLOWEST_RATE)
-    rate = jnp.where((state.progress.last > SHOWS_RATE) & (not plan.linear), SLOWEST_RATE, rate)
+    rate = where((state.progress.last > SHOWS_RATE) & (not plan.linear), SLOWEST_RATE, rate)
     bounded = step.size * rate <= tolerance * (1 - rate)
     settled = abs(step.change) <= 0.1 * jnp.maximum(1, tolerance * 1e6) ** 2
     return (step.size <= tolerance) & (

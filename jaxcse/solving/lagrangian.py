@@ -27,7 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._arrays import by_part, dot, reduced, stored, times
+from jaxcse._arrays import by_part, dot, reduced, stored, times, where
 from jaxcse.kkt.arrays import Factor, Nodes
 from jaxcse.kkt.solver import Solver
 from jaxcse.measurements.functions import FUNCTIONS
@@ -86,22 +86,20 @@ class Summand:
             given, h = dict(zip("yu", y, strict=False), **given), None
             for model in group.models:
                 own = FUNCTIONS[model].h(*(given[name] for name in FUNCTIONS[model].takes))
-                h = own if h is None else jnp.where(group.model == model, own, h)
+                h = own if h is None else where(group.model == model, own, h)
         return times(self.terms.weight, h - self.terms.target)
 
     def limit(self) -> Array:
         """Huber's threshold for each part. Only a weighted reading has one."""
         scale = jnp.zeros_like(self.terms.weight) if self.group.scale is None else self.group.scale
         is_reading = self.group.source == Source.SCAN
-        return by_part(
-            lambda s: jnp.where(is_reading & (s == 0), self.threshold, NO_THRESHOLD), scale
-        )
+        return by_part(lambda s: where(is_reading & (s == 0), self.threshold, NO_THRESHOLD), scale)
 
     def pull(self, t: Array) -> Array:
         """The derivative of the loss by t."""
         if self.threshold is None:
             return t
-        return by_part(lambda t, k: jnp.where(abs(t) > k, k * jnp.sign(t), t), t, self.limit())
+        return by_part(lambda t, k: where(abs(t) > k, k * jnp.sign(t), t), t, self.limit())
 
     def loss(self, t: Array) -> Array:
         return dot(self.pull(t), t - self.pull(t) / 2)
@@ -112,7 +110,7 @@ class Summand:
         which `outliers` says how much to use."""
 
         def share(t: Array, k: Array, outliers: Array) -> Array:
-            return jnp.sqrt(jnp.where(abs(t) > k, abs(outliers) * k / jnp.maximum(abs(t), k), 1))
+            return jnp.sqrt(where(abs(t) > k, abs(outliers) * k / jnp.maximum(abs(t), k), 1))
 
         if self.threshold is None:
             return np.complex128(REWEIGHTED)
@@ -217,9 +215,9 @@ class Lagrangian:
 
         def part(softness: Array, violation: Array) -> Array:
             least = jnp.maximum(abs(violation) / LONGEST_MULTIPLIER_STEP, LEAST_SOFTNESS)
-            on_multiplier = jnp.where(may_repeat & (softness < LEAST_SOFTNESS), -least, 0)
+            on_multiplier = where(may_repeat & (softness < LEAST_SOFTNESS), -least, 0)
             on_coupler = COUPLER_DAMPING * plan.settings.base_weight
-            return jnp.where(plan.role == Role.COUPLER_CURRENT, on_coupler, on_multiplier)
+            return where(plan.role == Role.COUPLER_CURRENT, on_coupler, on_multiplier)
 
         return by_part(part, self.softness, jnp.asarray(gradient))
 
@@ -232,9 +230,9 @@ class Lagrangian:
         return Nodes(jnp.stack(diagonal), problem.freedom, problem.flat)
 
     def factor(
-        self, nodes: Nodes, slopes: Ports, curvatures: Ports | None = None, **where: Any
+        self, nodes: Nodes, slopes: Ports, curvatures: Ports | None = None, **options: Any
     ) -> Factor:
-        return self.solver.factor(self.problem.coefficients, nodes, slopes, curvatures, **where)
+        return self.solver.factor(self.problem.coefficients, nodes, slopes, curvatures, **options)
 
     def gain_times(self, slopes: Ports, v: Array, curvatures: Ports | None = None) -> Array:
         """The matrix of `factor` times v, meter by meter, without forming it."""
@@ -256,10 +254,10 @@ class Lagrangian:
     def permitted(self, v: Array) -> Array:
         """The part of v along which the nodes may move."""
         freedom, flat = self.problem.freedom, self.problem.flat
-        return jnp.where(freedom == 2, v, jnp.where(freedom == 1, flat * dot(v, flat), 0))
+        return where(freedom == 2, v, where(freedom == 1, flat * dot(v, flat), 0))
 
     def largest(self, v: Array) -> Array:
         """The square of the largest change of a bus voltage in v, or NaN."""
-        squared = jnp.where(self.plan.is_bus, dot(v, v), 0)
+        squared = where(self.plan.is_bus, dot(v, v), 0)
         largest, total = reduced(("max", squared), ("sum", squared))
         return largest + 0 * total

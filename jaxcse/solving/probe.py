@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import stored
+from jaxcse._arrays import stored, where
 from jaxcse._batching import while_anyone
 from jaxcse.kkt.arrays import Factor
 from jaxcse.solving.lagrangian import Lagrangian, Summand
@@ -50,13 +50,13 @@ def probe(
         active, has_moved, pulls, last, old, factor = carry
         begins = active & (pulls == 0)
         at = x + old.beside if plan.hard else x
-        v = jnp.where(begins, lagrangian.permitted(plan.disturbance), old.left)
+        v = where(begins, lagrangian.permitted(plan.disturbance), old.left)
         slopes = lagrangian.each(Summand.slopes, lagrangian.ports(at))
         if plan.hard:
             nodes = lagrangian.nodes()
             factor = lagrangian.factor(nodes, slopes, into=factor, wanted=begins & is_hessian)
         correction = lagrangian.solver.solve(factor, lagrangian.gain_times(slopes, v))
-        left = jnp.where(active, v - correction, v)
+        left = where(active, v - correction, v)
 
         squared = lagrangian.largest(left)
         returned = squared <= RETURNED**2
@@ -64,14 +64,14 @@ def probe(
         moves = active & ~returned & ~shrinks & is_hessian & ~has_moved & (squared < jnp.inf)
         length = stored(BESIDE * lax.rsqrt(squared) * moves)
         found = Probe(
-            jnp.where(active, returned, old.observable),
-            jnp.where(active, jnp.where(returned & begins, jnp.sqrt(squared), 1), old.rate),
+            where(active, returned, old.observable),
+            where(active, where(returned & begins, jnp.sqrt(squared), 1), old.rate),
             left,
-            jnp.where(length > 0, length * plan.is_state * left, old.beside)
+            where(length > 0, length * plan.is_state * left, old.beside)
             if plan.hard
             else old.beside,
         )
         again = moves | (active & ~returned & shrinks)
-        return again, has_moved | moves, jnp.where(moves, 0, pulls + 1), squared, found, factor
+        return again, has_moved | moves, where(moves, 0, pulls + 1), squared, found, factor
 
     return while_anyone(pull, (wanted, False, 0, 0.0, before, factor))[-2:]

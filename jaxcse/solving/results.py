@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import UNKNOWN, add_at, dot, take, times
+from jaxcse._arrays import UNKNOWN, add_at, dot, take, times, where
 from jaxcse._eager import eager
 from jaxcse.grid.circuit import Parameters
 from jaxcse.measurements import functions
@@ -38,7 +38,7 @@ def _fit(plan: Plan, inputs: Inputs, x: Array, report: Array, census: Census | N
     problem, converged = pose(plan, inputs, census), has_converged(report)
     lagrangian = Lagrangian(plan, problem)
     ports, residuals, exact = (
-        lagrangian.ports(jnp.where(converged, x, problem.flat)),
+        lagrangian.ports(where(converged, x, problem.flat)),
         [],
         jnp.int64(0),
     )
@@ -46,9 +46,9 @@ def _fit(plan: Plan, inputs: Inputs, x: Array, report: Array, census: Census | N
         if (share := summand.terms.share) is not None:
             t = times(share, t + y[-1])  # (h - z) / sigma would magnify rounding, or be 0 / 0
             counts, weight = summand.group.source != Source.OHMS_LAW, summand.terms.weight
-            exact += _count(jnp.where(counts, weight, 0)) - _count(jnp.where(counts, share, 0))
+            exact += _count(where(counts, weight, 0)) - _count(where(counts, share, 0))
         residuals.append(-t)
-    poison = jnp.where(converged, 0.0, jnp.nan)
+    poison = where(converged, 0.0, jnp.nan)
     return Fit(
         take(x, plan.state_node),
         by_row(plan, [(t.real, t.imag) for t in residuals]) + poison,
@@ -97,12 +97,12 @@ def flows(
     """The state is so many `buses` of the `voltage`, and then the couplers' currents in x. `free`
     is a change of x that no reading would notice. Adding NaN last keeps it out of derivatives."""
     is_bus = jnp.arange(len(node)) < buses
-    state = jnp.where(
+    state = where(
         is_bus[:, None], voltage[:, None] * np.array([1, 0]), take(jnp.stack([x, free], 1), node)
     )
     both = take(circuit_values(ports, network), ports.source)[:, None] * take(state, ports.state)
     y, change = add_at(jnp.zeros((len(ports.bus), 2), complex), ports.port, both).T
-    unknown = jnp.where(dot(change, change) * ports.ohms**2 > UNDETERMINED**2, UNKNOWN, 0)
+    unknown = where(dot(change, change) > (UNDETERMINED * ports.siemens) ** 2, UNKNOWN, 0)
     power = functions.power(y, take(voltage, ports.bus))
     return Flows(y, power, y + unknown, power + unknown)
 
@@ -116,7 +116,7 @@ def predict(
     y, power = take(found.port, port), take(found.power, port)
     angle = functions.angle(y, jnp.ones_like(y)).real
     angle += 2 * np.pi * jnp.round(jnp.nan_to_num(value - angle) / (2 * np.pi)) * fitted
-    unknown = jnp.where(fitted, ~used & jnp.isnan(take(found.known_port, port)), jnp.isnan(value))
+    unknown = where(fitted, ~used & jnp.isnan(take(found.known_port, port)), jnp.isnan(value))
     models: dict[Any, Array] = {
         (Kind.P,): power.real,
         (Kind.Q,): power.imag,
@@ -126,5 +126,5 @@ def predict(
     }
     h = y.imag
     for kinds, own in models.items():
-        h = jnp.where((kind == kinds[0]) | (kind == kinds[-1]), own, h)
-    return h + jnp.where(unknown, jnp.nan, 0)
+        h = where((kind == kinds[0]) | (kind == kinds[-1]), own, h)
+    return h + where(unknown, jnp.nan, 0)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._arrays import UNKNOWN, dot, reduced, stored, take, total
+from jaxcse._arrays import UNKNOWN, dot, reduced, stored, take, total, where
 from jaxcse._batching import anyone, choose, highest, together, while_anyone
 from jaxcse.kkt.arrays import Factor
 from jaxcse.kkt.blocks import along
@@ -70,7 +70,7 @@ class Point(NamedTuple):
 
     def safe(self, problem: Problem) -> Array:
         """x. A failed scenario's may hold NaN, which must not reach the others."""
-        return jnp.where(has_converged(self.report), self.x, problem.flat)
+        return where(has_converged(self.report), self.x, problem.flat)
 
 
 class _Attempts(NamedTuple):
@@ -90,6 +90,7 @@ def solve(
     """The optimum, and the blocks of the last factor. `cached` has those of the `Cache`."""
     plan, tally = plan.borrowing(cached), Tally(*survey.tally)
     problem = pose(plan, inputs, survey.census, survey.fixed)
+    clock = start.Clock.of(plan, problem)
     valid, narrow = tally.valid > 0, tally.narrow > 0
     is_redundant = tally.degrees_of_freedom > 0
 
@@ -103,12 +104,12 @@ def solve(
         second = jnp.asarray(old.is_second)
         lagrangian = Lagrangian(plan.narrowed((narrow & ~second)[None]), problem)
         x = old.progress.x
-        x = jnp.where(old.afresh, problem.flat * problem.clock, x) if plan.hard else x
-        first, cold = given.takes_first_step & ~second, jnp.where(second, old.afresh, given.cold)
+        x = where(old.afresh, problem.flat * clock.turn, x) if plan.hard else x
+        first, cold = given.takes_first_step & ~second, where(second, old.afresh, given.cold)
         progress, factor = iterate(
             lagrangian, old.progress._replace(x=x, converged=False), factor,
             damping.begin(plan, problem, second, old.afresh),
-            Opening(old.active, first, cold, borrows & ~second, tally.rate, is_redundant),
+            Opening(clock, old.active, first, cold, borrows & ~second, tally.rate, is_redundant),
         )  # fmt: skip
 
         lost = factor.failed
@@ -116,7 +117,7 @@ def solve(
         unsure &= (tally.observable == 0) | (lost > 0) | second
         found, factor = probe(lagrangian, progress.x, factor, second, unsure, old.probe)
         # After the probe, which overwrites the factor: XLA would otherwise copy it for this.
-        judged = _judge(lagrangian, progress.x, factor, tally, second)
+        judged = _judge(lagrangian, clock, progress.x, factor, tally, second)
 
         # Voltages that ran away hide from the probe, which is no fault of the layout.
         stands = progress.converged & judged.forward & found.observable
@@ -148,7 +149,7 @@ def solve(
         lambda: given.centre,
         lambda: start.given_start(plan, problem, given.voltage),
     ]
-    x = lax.switch(highest(jnp.where(given.takes_first_step, 0, 2 - borrows)), starts)
+    x = lax.switch(highest(where(given.takes_first_step, 0, 2 - borrows)), starts)
     progress = Progress(x, jnp.full(plan.most_steps, jnp.nan), 0, 0, jnp.inf, False)
     wanted = valid & (~plan.settings.polar_steps | plan.hard | plan.linear)
     unprobed = Probe(True, 1.0, *[jnp.zeros_like(x)] * 2)
@@ -166,8 +167,9 @@ class _Judgement(NamedTuple):
 
 
 def _judge(
-    lagrangian: Lagrangian, x: Array, factor: Factor, tally: Tally, needs_loss: Array
-) -> _Judgement:
+    lagrangian: Lagrangian, clock: start.Clock, x: Array, factor: Factor, tally: Tally,
+    needs_loss: Array,
+) -> _Judgement:  # fmt: skip
     plan, problem, (low, high) = lagrangian.plan, lagrangian.problem, PLAUSIBLE_VOLTAGE
 
     def is_outside(squared: Array) -> Array:
@@ -180,7 +182,7 @@ def _judge(
             factor.is_lent, *map(plan.solver.diagonal, (plan.solver.lent, factor.blocks))
         )
         squared, spread = dot(x, x), along(pivots, x)
-        sigmas = jnp.where(
+        sigmas = where(
             is_outside(squared), (jnp.sqrt(squared) - 1) ** 2 * squared / jnp.maximum(spread, 0), 0
         )
         losses = lagrangian.each(Summand.loss, lagrangian.misfits(lagrangian.ports(x)))
@@ -188,10 +190,10 @@ def _judge(
         return together((worst + unknown, sum(map(total, losses))))
 
     highest, outside, backward, adrift = reduced(
-        ("max", jnp.where(plan.is_bus, dot(x, x), 0)),
+        ("max", where(plan.is_bus, dot(x, x), 0)),
         ("max", is_outside(dot(x, x))),
         ("max", (problem.freedom == 1) & ~(dot(x, problem.flat) > 0)),
-        ("max", problem.adrift & (not plan.linear)),
+        ("max", clock.adrift & (not plan.linear)),
     )
     found = _Judgement(backward == 0, (outside == 0) | plan.linear, adrift > 0)
     if not plan.hard:
@@ -217,11 +219,11 @@ def _conclude(
         (found.observable, Status.UNOBSERVABLE),
         (valid, Status.INVALID),
     ):
-        status = jnp.where(holds, status, otherwise.value)
+        status = where(holds, status, otherwise.value)
     counts = progress.iterations, progress.factorizations, last.lost_pivots
     report = stored(
         jnp.array(Report(status, *counts, found.rate, narrow, borrowed, last.is_second), float)
     )
     voltage = take(progress.x, plan.state_node)
-    voltage = jnp.where(report[0] == Status.CONVERGED.value, voltage, UNKNOWN)
+    voltage = where(report[0] == Status.CONVERGED.value, voltage, UNKNOWN)
     return Solution(progress.x, voltage, report, progress.steps, found.left, found.beside)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import take
+from jaxcse._arrays import take, where
 from jaxcse._batching import choose
 from jaxcse._compile import ONE_THREAD, is_direct, result_types
 from jaxcse._host import Hosted, in_numpy
@@ -147,7 +147,7 @@ class _Solve(Program):
 @Hosted
 def _centre(values: Array, sigma: Array) -> Array:
     """The mean of the scans. A value beyond the reach of the first scan's counts as that."""
-    offsets = [jnp.where(abs(z - values[0]) < REACH * sigma, z - values[0], 0) for z in values[1:]]
+    offsets = [where(abs(z - values[0]) < REACH * sigma, z - values[0], 0) for z in values[1:]]
     return values[0] + sum(offsets) / len(values)
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._arrays import by_part, reduced, times
+from jaxcse._arrays import by_part, reduced, times, where
 from jaxcse.kkt.arrays import Factor, Nodes
 from jaxcse.measurements.wirtinger import slopes
 from jaxcse.posing.problem import by_multiplier
@@ -35,12 +35,12 @@ class Parts:
             columns.append((terms.weight, *own))
         weight, scale, share = map(_joined, zip(*columns, strict=True))
         counts = (weight != 0) & (share > 0)
-        return cls(lagrangian, counts, counts & (scale > 0), 1 / jnp.where(counts, share, 1))
+        return cls(lagrangian, counts, counts & (scale > 0), 1 / where(counts, share, 1))
 
     def means(self, *arrays: Array) -> list[Array]:
         """Over the parts that count."""
         summed: list[Any] = [1.0, *arrays]
-        count, *sums = reduced(*(("sum", jnp.where(self.counts, a, 0)) for a in summed))
+        count, *sums = reduced(*(("sum", where(self.counts, a, 0)) for a in summed))
         return [total / jnp.maximum(count, 1) for total in sums]
 
     def misfit(self, ports: Ports) -> Array:
@@ -52,7 +52,7 @@ class Parts:
         def response(summand: Summand, own: Columns, force: Array, y: Columns) -> Columns:
             return jnp.stack(summand.response(own, force, summand.split(y)[1]))
 
-        forces = self._by_group(jnp.where(self.counts, force * self.ratio, t))
+        forces = self._by_group(where(self.counts, force * self.ratio, t))
         return self._but_stiff(
             self.lagrangian.spread(self.lagrangian.each(response, gain, forces, ports))
         )
@@ -64,7 +64,7 @@ class Parts:
                 return []
             return jnp.asarray(slopes(lambda y: summand.carry_back(y, force + multiplier), y))
 
-        forces = self._by_group(jnp.where(self.counts, force * self.ratio, 0))
+        forces = self._by_group(where(self.counts, force * self.ratio, 0))
         return self.lagrangian.each(curvature, ports, forces)
 
     def narrowed(self, flag: Array) -> "Parts":
@@ -75,11 +75,11 @@ class Parts:
         """A stiff part of weight w enters the gain with w / (1 + w), which is capped as in least
         squares. Its multiplier, with a softness of 1 / w, adds the rest."""
         lagrangian, problem = self.lagrangian, self.lagrangian.problem
-        whole = jnp.where(self.counts, weight * self.ratio**2, 1)
-        roots = self._by_group(jnp.sqrt(jnp.where(self.is_stiff, whole / (1 + whole), whole)))
+        whole = where(self.counts, weight * self.ratio**2, 1)
+        roots = self._by_group(jnp.sqrt(where(self.is_stiff, whole / (1 + whole), whole)))
         softness = by_part(
-            lambda new, old: jnp.where(new > 0, new, old),
-            self._by_node(jnp.where(self.is_stiff, 1 / whole, 0)),
+            lambda new, old: where(new > 0, new, old),
+            self._by_node(where(self.is_stiff, 1 / whole, 0)),
             lagrangian.softness,
         )
         softened = dataclasses.replace(lagrangian, problem=problem._replace(softness=softness))
@@ -91,12 +91,12 @@ class Parts:
         lagrangian = self.lagrangian
         dx = self._but_stiff(-lagrangian.solver.solve(factor, gradient))
         dt = _joined(lagrangian.each(Summand.linear_change, gain, lagrangian.ports(dx)))
-        return dx, jnp.where(self.counts, dt * self.ratio, 0)
+        return dx, where(self.counts, dt * self.ratio, 0)
 
     def as_solution(self, x: Array) -> Array:
         """With the multipliers from which an `Estimate` reads the stiff parts' residuals."""
         t = self.misfit(self.lagrangian.ports(x))
-        return x + self._by_node(jnp.where(self.is_stiff, t * self.ratio - t / self.ratio, 0))
+        return x + self._by_node(where(self.is_stiff, t * self.ratio - t / self.ratio, 0))
 
     def _but_stiff(self, by_node: Array) -> Array:
         """The multiplier of a part that counts serves the matrix alone, and stays 0."""

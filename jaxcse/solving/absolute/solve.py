@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcse._arrays import UNKNOWN, dot, reduced, take
+from jaxcse._arrays import UNKNOWN, dot, reduced, take, where
 from jaxcse._batching import choose, while_anyone
 from jaxcse.errors import InputError
 from jaxcse.kkt.arrays import Factor
@@ -24,6 +24,7 @@ from jaxcse.solving.absolute.parts import Parts
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 from jaxcse.solving.probe import Probe, probe
 from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Solution
+from jaxcse.solving.start import flat_start
 from jaxcse.solving.status import Report, Status
 
 STEPS_PER_ITERATION = 4  # It takes about so many steps for each of least squares
@@ -86,9 +87,9 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> tuple[Solut
     wanted = solved | ((before.status == Status.NOT_CONVERGED.value) & (not plan.linear))
     size, (low, high) = abs(squares.x), PLAUSIBLE_VOLTAGE
     is_near = solved & (jnp.all((problem.flat == 0) | ((size > low) & (size < high))) | plan.linear)
-    x = jnp.where(is_near, jnp.where(plan.is_state, squares.x, 0), problem.flat * problem.clock)
+    x = where(is_near, where(plan.is_state, squares.x, 0), flat_start(plan, problem))
 
-    t = jnp.where(parts.counts, parts.misfit(lagrangian.ports(x)), 0)
+    t = where(parts.counts, parts.misfit(lagrangian.ports(x)), 0)
     split = Split.of(t, FIRST_MARGIN * parts.means(abs(t))[0] + LEAST_TYPICAL)
     first = _State(wanted, x, split, jnp.full_like(squares.steps, jnp.nan))
     last, factor = while_anyone(
@@ -99,14 +100,14 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> tuple[Solut
     known = Probe(True, before.rate, squares.free_coupler_current, jnp.zeros_like(x))
     found, _ = probe(lagrangian, last.x, factor, jnp.array(True), last.converged & ~solved, known)
     forward = jnp.all((problem.freedom != 1) | (dot(last.x, problem.flat) > 0))
-    status = jnp.where(found.observable, Status.CONVERGED.value, Status.UNOBSERVABLE.value)
-    status = jnp.where(last.converged & forward, status, Status.NOT_CONVERGED.value)
+    status = where(found.observable, Status.CONVERGED.value, Status.UNOBSERVABLE.value)
+    status = where(last.converged & forward, status, Status.NOT_CONVERGED.value)
     report = before._replace(
         status=status, iterations=last.iterations, factorizations=last.factorizations
     )
     solution = squares._replace(
         x=parts.as_solution(last.x),
-        voltage=jnp.where(status == Status.CONVERGED.value, take(last.x, plan.state_node), UNKNOWN),
+        voltage=where(status == Status.CONVERGED.value, take(last.x, plan.state_node), UNKNOWN),
         report=jnp.array(report, float),
         steps=last.steps,
         free_coupler_current=found.left,
@@ -118,9 +119,9 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
     (old, factor), lagrangian = carry, parts.lagrangian
     plan, settings = lagrangian.plan, lagrangian.plan.settings
     (product,) = parts.means(old.split.product)
-    product = jnp.where(product > 0, product, 1)  # Every reading may be exact
+    product = where(product > 0, product, 1)  # Every reading may be exact
     scale = 2 * FITTING_WEIGHT * product
-    x = jnp.where(plan.is_multiplier, old.x * (scale / old.scale), old.x)
+    x = where(plan.is_multiplier, old.x * (scale / old.scale), old.x)
 
     ports = lagrangian.ports(x)
     t, gain = parts.misfit(ports), lagrangian.each(Summand.slopes, ports)
@@ -137,7 +138,7 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
         """The changes of x, t and the split, and the shares of them that the bounds allow."""
         dx, dt = parts.narrowed(narrow & ~is_late).step(factor, gain, gradient)
         change = split.change(weight * (dt + split.offset(t, aims)), aims)
-        change = Split(*(jnp.where(parts.counts, each, 0) for each in change))
+        change = Split(*(where(parts.counts, each, 0) for each in change))
         worst = reduced(*(("max", each) for each in split.overshoot(change)))
         return dx, dt, change, *(TO_BOUNDARY / jnp.maximum(each, TO_BOUNDARY) for each in worst)
 
@@ -149,9 +150,7 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
         factor = lagrangian.factor(*matrix, curvatures, into=factor, wanted=again & is_late)
         fails = (factor.negative > settings.multipliers) | ((factor.failed > 0) & ~is_late)
         fails &= again & (damping < STIFFENED[1])
-        damping = jnp.where(
-            fails & is_late, jnp.maximum(damping * STIFFENING, STIFFENED[0]), damping
-        )
+        damping = where(fails & is_late, jnp.maximum(damping * STIFFENING, STIFFENED[0]), damping)
         return fails, is_late | fails, damping, count + again, factor
 
     curvatures, predicting = parts.curvatures(ports, scale * split.pull), gradient((0, 0))
@@ -183,12 +182,12 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
     slot = jnp.minimum(count, room) - 1  # The last one keeps the latest step
     new = _State(
         ~converged & (size < jnp.inf) & (count < STEPS_PER_ITERATION * settings.max_iterations),
-        x + jnp.where(plan.is_multiplier, dual, primal) * dx,
+        x + where(plan.is_multiplier, dual, primal) * dx,
         after,
-        jnp.where(jnp.arange(len(old.steps)) == slot, primal * size, old.steps),
+        where(jnp.arange(len(old.steps)) == slot, primal * size, old.steps),
         jnp.maximum(primal * size, 1e-100),
         scale,
-        jnp.where(primal < BLOCKED, jnp.maximum(damping * EASING, STIFFENED[0]), damping / EASING),
+        where(primal < BLOCKED, jnp.maximum(damping * EASING, STIFFENED[0]), damping / EASING),
         count,
         factorizations,
         converged,
