@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from jax.experimental.serialize_executable import serialize
 
 import jaxcse
@@ -206,6 +207,18 @@ np.save(sys.argv[2], np.array(found))
 """
 
 
+@pytest.fixture
+def no_persistent_cache():
+    """JAX cannot store a program again that it took from there, whatever the program."""
+    before = jax.config.jax_enable_compilation_cache
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
+    yield
+    jax.config.update("jax_enable_compilation_cache", before)
+    compilation_cache.reset_cache()
+
+
+@pytest.mark.usefixtures("no_persistent_cache")
 def test_a_compiled_function_can_be_stored_and_run_in_another_process(
     estimator, expected, tmp_path
 ):
