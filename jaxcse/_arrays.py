@@ -1,6 +1,7 @@
 """Small JAX operations, in the forms that XLA compiles best."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +13,10 @@ Tree = TypeVar("Tree")
 
 UNKNOWN = complex(np.nan, np.nan)  # A plain NaN would leave the imaginary part 0
 LONG = 2048  # Entries. Beyond, a kernel's running time counts for more than its compiling
+
+_inline = partial(
+    jax.jit, inline=True
+)  # Each operator is traced as a program, and this is only one
 
 
 def where(flag: Any, chosen: Any, other: Any) -> Array:
@@ -66,7 +71,7 @@ def reduced(*pairs: tuple[str, Any]) -> Sequence[Array]:
 def _in_one_kernel(how: Sequence[str], arrays: list[Array]) -> Sequence[Array]:
     def combine(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
         return [
-            a + b if h == "sum" else lax.select(a > b, a, b)
+            lax.add(a, b) if h == "sum" else lax.select(lax.gt(a, b), a, b)
             for h, a, b in zip(how, first, second, strict=True)
         ]
 
@@ -90,10 +95,12 @@ def by_part(function: Callable[..., Array], *numbers: Any) -> Array:
     return lax.complex(function(*(z.real for z in numbers)), function(*(z.imag for z in numbers)))
 
 
+@_inline
 def times(a: Array, b: Array) -> Array:
     return by_part(jnp.multiply, a, b)
 
 
+@_inline
 def dot(a: Array, b: Array) -> Array:
     """Of each pair of complex numbers, as vectors in the plane."""
     return a.real * b.real + a.imag * b.imag
@@ -103,6 +110,7 @@ def unit_phasor(angle: Array) -> Array:
     return lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
+@_inline
 def direction_of(z: Array) -> Array:
     """z / |z|, and 1 for 0."""
     squared = dot(z, z)

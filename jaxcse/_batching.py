@@ -73,8 +73,8 @@ def _packed(tree: Any) -> tuple[tuple[Array, list[Array]], Callable[[Any], Any]]
     types = [None if jnp.ndim(leaf) else jnp.result_type(leaf) for leaf in leaves]
 
     def unpack(packed: tuple[Array, list[Array]]) -> Any:
-        kinds = enumerate(kind for kind in types if kind is not None)
-        scalars = (lax.index_in_dim(packed[0], k, 0, False).astype(kind) for k, kind in kinds)
+        kinds = (kind for kind in types if kind is not None)
+        scalars = map(lax.convert_element_type, jnp.unstack(packed[0]), kinds)
         arrays = iter(packed[1])
         return structure.unflatten(next(arrays if kind is None else scalars) for kind in types)
 
