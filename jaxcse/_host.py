@@ -22,7 +22,6 @@ from jaxcse._compile import (
     Threads,
     has_mesh,
     is_direct,
-    is_traced,
     meshless,
     now,
 )
@@ -85,11 +84,15 @@ def _run(program: Callable[..., Any], first: Any, last: Any, *free: Any) -> Any:
 
 def in_numpy(tree: Any) -> Any:
     """With NumPy's views in place of the arrays of our device."""
-    return jax.tree.map(lambda x: np.asarray(x) if _is_ours(x) else x, tree)
+    leaves, structure = jax.tree_util.tree_flatten(tree)
+    views = [np.asarray(x) if _is_ours(x) else x for x in leaves]
+    return jax.tree_util.tree_unflatten(structure, views)
 
 
 def _is_ours(array: Any) -> bool:
-    return isinstance(array, Array) and not is_traced(array) and array.sharding == _own()
+    if isinstance(array, np.ndarray | jax.core.Tracer) or not isinstance(array, Array):
+        return False
+    return array.sharding is _own() or array.sharding == _own()
 
 
 def kept_with(owner: Any, make: Callable[[Any], Kept]) -> Kept:
