@@ -81,6 +81,8 @@ def _in_one_kernel(how: Sequence[str], arrays: list[Array]) -> Sequence[Array]:
 
 def total(array: Array) -> Array:
     """The sum, in one kernel. Even `reduced` would get three, unless a second result is read."""
+    if array.size > LONG:
+        return array.sum(dtype=float)
     return jnp.add(*reduced(("sum", array), ("max", array != array)))
 
 
