@@ -70,10 +70,13 @@ def has_mesh() -> bool:
 meshless = partial(jax.sharding.use_abstract_mesh, jax.sharding.AbstractMesh((), ()))
 
 
+def is_guarded() -> bool:
+    return jax.transfer_guard_host_to_device.value not in (None, "allow")
+
+
 def unguarded() -> AbstractContextManager[Any]:
     """Our padded arrays are NumPy's. A user's `jax.transfer_guard` is not meant for those."""
-    guard = jax.transfer_guard_host_to_device
-    return _NOTHING if guard.value is None else guard("allow")
+    return jax.transfer_guard_host_to_device("allow") if is_guarded() else _NOTHING
 
 
 def in_double() -> AbstractContextManager[Any]:
@@ -184,7 +187,8 @@ def uncompiled(function: Callable[..., Any], *arrays: Any) -> jax.Array:
     if is_traced(arrays):
         with jax.numpy_dtype_promotion("standard"):
             return function(*map(jax.numpy.asarray, arrays))
-    return jax.device_put(function(*map(np.asarray, arrays)))
+    with unguarded():
+        return jax.device_put(function(*map(np.asarray, arrays)))
 
 
 def lowering(function: Callable[..., Any], multiple_results: bool = True) -> Callable[..., Any]:

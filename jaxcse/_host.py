@@ -22,8 +22,10 @@ from jaxcse._compile import (
     Threads,
     has_mesh,
     is_direct,
+    is_guarded,
     meshless,
     now,
+    unguarded,
 )
 
 Kept = TypeVar("Kept")
@@ -70,8 +72,8 @@ class Hosted(Compiled):
 
 
 def _run(program: Callable[..., Any], first: Any, last: Any, *free: Any) -> Any:
-    if jax.debug_nans.value or jax.transfer_guard_host_to_device.value:
-        with jax.debug_nans(False), jax.transfer_guard_host_to_device(None):
+    if jax.debug_nans.value or is_guarded():
+        with jax.debug_nans(False), unguarded():
             return _run(program, first, last, *free)
     if not has_mesh():
         with meshless():
@@ -134,8 +136,8 @@ def _only_device() -> Any:
 
 
 def _put(array: np.ndarray, sharding: Any, committed: bool) -> Array:
-    if jax.transfer_guard_host_to_device.value:
-        with jax.transfer_guard_host_to_device(None):
+    if is_guarded():
+        with unguarded():
             return _put(array, sharding, committed)
     kind, devices = _placing(array.shape, array.dtype, sharding)
     return xla_client.batched_device_put(

@@ -3,6 +3,7 @@
 import gc
 import threading
 import weakref
+from contextlib import contextmanager
 
 import equinox as eqx
 import jax
@@ -181,14 +182,24 @@ def test_debugging_modes_and_strict_promotion(transform):
         np.testing.assert_allclose(transform(flow)(CASE.x), expected, rtol=1e-12)
 
 
-def test_a_transfer_guard_lets_our_own_arrays_pass():
+@contextmanager
+def guard_of_the_process(level):
+    jax.config.update("jax_transfer_guard", level)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_transfer_guard", None)
+
+
+@pytest.mark.parametrize("guard", [jax.transfer_guard, guard_of_the_process])
+def test_a_transfer_guard_lets_our_own_arrays_pass(guard):
     estimator, values = support.estimator("case14", "scada"), jnp.stack([SCAN.value] * 2)
     expected = np.asarray(estimator(SCAN).voltage)
 
     def voltage(z):
         return estimator(SCAN.replace(value=z), throw=False).voltage
 
-    with jax.transfer_guard("disallow"):
+    with guard("disallow"):
         found = [estimator(SCAN, network=CASE).voltage, estimator.diagnose(SCAN).estimate.voltage]
         found += [jax.jit(voltage)(SCAN.value), *np.asarray(jax.jit(jax.vmap(voltage))(values))]
     np.testing.assert_allclose(found, [expected] * 5, atol=1e-9)
