@@ -20,7 +20,7 @@ from jaxcse.programs.call import Call, filled
 # is worth compiling for a batch of `MANY`, or under `jit`, where the user has chosen to wait.
 CHUNK = 16
 MANY = 4096
-FEW_NODES = 256  # Up to here, threads that solve one at a time only wait for Python's lock
+FEW_NODES = 256  # Up to here, Python's lock is held for half of each scenario's time
 
 LONG_ROW = 2**14  # Bytes
 
@@ -51,9 +51,9 @@ def run_batch(
     run = call.program.bound(call.tree, shared)
 
     def solve_one(k: int) -> None:
-        found = map(np.asarray, call.chosen(run([x[k, ...] for x in rows])))
+        found = call.chosen(run([x[k, ...] for x in rows]), np.asarray)
         for whole, row in zip(results, found, strict=True):
-            if in_jit or in_chunks or not _is_long_and_zero(row):
+            if in_jit or in_chunks or row.nbytes < LONG_ROW or not _is_zero(row):
                 whole[k] = row
 
     def solve_chunk(first: int) -> None:
@@ -69,7 +69,8 @@ def run_batch(
     places = set() if in_chunks else set(range(size))
     if in_chunks:
         _share(solve_chunk, range(0, size, CHUNK), cores())
-    _share(solve_one, sorted(places), cores() if plan.solver.nodes > FEW_NODES else 1)
+    most = cores() if plan.solver.nodes > FEW_NODES else 2 if len(places) > 2 * CHUNK else 1
+    _share(solve_one, sorted(places), min(most, cores()))
 
 
 @lru_cache(maxsize=32)
@@ -80,10 +81,8 @@ def _chunk(program: Any, tree: Any) -> Callable[..., Any]:
     return Hosted(chunk, ONE_THREAD)
 
 
-def _is_long_and_zero(row: np.ndarray) -> bool:
+def _is_zero(row: np.ndarray) -> bool:
     """Such a row need not be copied, and memory that is never written is free."""
-    if row.nbytes < LONG_ROW:
-        return False
     octets = row.view(np.uint8)
     return not (octets[:64].any() or octets.max())
 
