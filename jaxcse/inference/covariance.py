@@ -9,7 +9,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import add_at, by_part, direction_of, dot, stored, take, where
@@ -91,7 +90,7 @@ def _statistics(plan: Plan, admittance: Array, feeder: Any, point: Point) -> Sta
         score = lax.complex(real, where(is_current, -imaginary, imaginary))
         multiplier = add_at(multiplier, where(is_zero, bus, -1), score)
     score, redundancy, critical = (by_row(plan, [test[k] for test in tests]) for k in range(3))
-    by_reading = score * poison, redundancy * poison, critical & (poison == 1)
+    by_reading = score * poison, redundancy * poison, critical * poison == 1
 
     g = len(plan.groups)  # The ends of the branches: two currents, and then two voltages
     (ends,) = dataclasses.replace(plan.solver, groups=plan.solver.groups[g:]).sample(
@@ -116,39 +115,45 @@ def _flow_slopes(ends: Columns, is_feeder: bool) -> tuple[Columns, ...]:
 
 def _test(
     lagrangian: Lagrangian, g: int, ports: Columns, gain: Columns, inverse: Array, axis: Array
-) -> tuple[Array, Array, Array]:
+) -> Array:
     """A group's normalised residuals, redundancies and critical parts. Each has two rows: along
     `axis`, and across it."""
     summand, solver = lagrangian.summands[g], lagrangian.solver
     (y, multiplier), terms = summand.split(ports), summand.terms
-    force = _parts(stored((summand.misfit(y) + multiplier) * axis.conj()))
+    force = stored((summand.misfit(y) + multiplier) * axis.conj())
+    constraint: tuple[Array, ...] = ()
     if terms.softness is not None:  # The leverage of a weighted part is that without the multiplier
-        gain = [*gain, *[jnp.zeros_like(axis)] * 2]
+        gain, node = [*gain, *[jnp.zeros_like(axis)] * 2], solver.groups[g].direct[:, -1]
+        softness = stored(terms.softness - take(lagrangian.regularisation(), node))
+        block = solver.diagonal(inverse, node)
+        own = stored(lax.complex(along(block, axis), along(block, 1j * axis)))
+        constraint = summand.group.scale, softness, own
     gain = jnp.asarray(gain) * axis.conj()
-    explained, magnitude = solver.propagate(inverse, g, lagrangian.problem.coefficients[g], gain)
-    variance = redundancy = 1 - _parts(explained)
-    critical = variance < CRITICAL + ROUNDING * _parts(magnitude)
-    if terms.softness is not None:
+    explained = solver.propagate(inverse, g, lagrangian.problem.coefficients[g], gain)
+    numbers = terms.weight, force, *explained, *constraint
+    parts = (_test_part(*map(part, numbers)) for part in (jnp.real, jnp.imag))
+    rows = [row for pair in zip(*parts, strict=True) for row in pair]
+    return stored(jnp.stack(rows)).reshape(3, 2, -1)
+
+
+def _test_part(
+    weight: Array, force: Array, explained: Array, magnitude: Array, *constraint: Array
+) -> tuple[Array, Array, Array]:
+    variance = redundancy = 1 - explained
+    critical = variance < CRITICAL + ROUNDING * magnitude
+    if constraint:
         # There 1 - H Z H^T would cancel to nothing. The multiplier's own block of Z gives it as
         # D (-1 - (1 + D) Z), with D the softness, and the factor D drops out of the ratio.
-        constrained, node = _parts(summand.group.scale) > 0, solver.groups[g].direct[:, -1]
-        softness = stored(_parts(terms.softness - take(lagrangian.regularisation(), node)))
-        softness = where(constrained, softness, 0)
-        own = along(solver.diagonal(inverse, node), axis * np.array([[1], [1j]]))
-        excess = stored(-1 - (1 + softness) * own)
+        scale, softness, own = constraint
+        softness = where(scale > 0, softness, 0)
+        excess = -1 - (1 + softness) * own
         by_multiplier = (1 + softness) * excess, softness * excess, excess < CRITICAL_CONSTRAINT
         variance, redundancy, critical = choose(
-            constrained, by_multiplier, (variance, redundancy, critical)
+            scale > 0, by_multiplier, (variance, redundancy, critical)
         )
-
-    used = _parts(terms.weight) != 0
-    testable = stored(used & ~critical)
+    testable = (weight != 0) & ~critical
     score = where(testable, -force * lax.rsqrt(where(testable, variance, 1)), 0)
-    return stored((score, where(testable, redundancy, 0), used & ~testable))
-
-
-def _parts(z: Array) -> Array:
-    return jnp.stack([z.real, z.imag])
+    return score, where(testable, redundancy, 0), 1.0 * ((weight != 0) & critical)
 
 
 def _root(variance: Array) -> Array:

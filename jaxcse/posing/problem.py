@@ -78,15 +78,14 @@ def _terms(
     paired, is_angle = group.has(*PAIRED), group.has(Model.ANGLE)
     on, is_read = [used & part != 0 for part in (FIRST, SECOND)], group.source == Source.SCAN
 
-    def read(column: Array, otherwise: Any) -> tuple[Array, Array]:
+    def read(column: Array, otherwise: Any) -> list[Array]:
         """Masking comes first, so that the NaN of an absent row reaches no derivative."""
         each = zip(on, group.rows, strict=True)
-        parts = (where(flag & is_read, take(column, rows), otherwise) for flag, rows in each)
-        both = stored(lax.complex(*parts))
-        return both.real, both.imag
+        return [where(flag & is_read, take(column, rows), otherwise) for flag, rows in each]
 
     own = where(group.source == Source.ZERO_INJECTION, settings.pseudo_sigma, 0)
-    first, second = read(readings.value, 0)
+    value = stored(lax.complex(*read(readings.value, 0)))
+    first, second = value.real, value.imag
     along, across = read(readings.sigma, where(is_read | (used == 0), 1, own))
 
     parameters = {} if group.custom is None else {"custom": group.by_site(custom)}
@@ -109,7 +108,7 @@ def _terms(
     )
     target = lax.complex(where(is_angle, 0, first), where(paired, 0, second))
     weights = known or _weigh(group, stored(sigma), lax.complex(1.0 * on[0], 1.0 * on[1]))
-    return stored(Terms(target, parameters, *weights))
+    return Terms(target, stored(parameters), *stored(weights))
 
 
 def _weigh(group: MeterGroup, sigma: Array, on: Array) -> tuple[Any, ...]:

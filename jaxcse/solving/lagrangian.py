@@ -65,7 +65,7 @@ class Summand:
     """
 
     group: MeterGroup
-    terms: Terms
+    terms: Terms  # Without the `share`, which a loop would carry for nothing
     threshold: Any  # Huber's, or None: beyond it t^2 / 2 goes on as a straight line
 
     def split(self, ports: Columns) -> tuple[list[Array], Any]:
@@ -180,7 +180,7 @@ class Lagrangian:
             own = self.problem.threshold
             threshold = self.plan.settings.huber_threshold if own is None else own
         return [
-            Summand(group.without_places(), terms, threshold)
+            Summand(group.without_places(), terms._replace(share=None), threshold)
             for group, terms in zip(self.plan.groups, self.problem.terms, strict=True)
         ]
 

@@ -42,10 +42,11 @@ def _fit(plan: Plan, inputs: Inputs, x: Array, report: Array, census: Census | N
         [],
         jnp.int64(0),
     )
-    for summand, y, t in zip(lagrangian.summands, ports, lagrangian.misfits(ports), strict=True):
-        if (share := summand.terms.share) is not None:
+    each = zip(plan.groups, problem.terms, ports, lagrangian.misfits(ports), strict=True)
+    for group, terms, y, t in each:
+        if (share := terms.share) is not None:
             t = times(share, t + y[-1])  # (h - z) / sigma would magnify rounding, or be 0 / 0
-            counts, weight = summand.group.source != Source.OHMS_LAW, summand.terms.weight
+            counts, weight = group.source != Source.OHMS_LAW, terms.weight
             exact += _count(where(counts, weight, 0)) - _count(where(counts, share, 0))
         residuals.append(-t)
     poison = where(converged, 0.0, jnp.nan)
