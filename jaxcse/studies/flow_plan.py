@@ -6,12 +6,13 @@ the others as absent.
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcse._compile import Compiled, is_direct, is_traced, now
 from jaxcse._padding import pad
@@ -105,9 +106,11 @@ def estimate_flow(network: Network, case: Any) -> Estimate:
 
     injections = network.load, network.generation, network.setpoint
     running = np.flatnonzero(topology.generator_in_service)
-    given = plan.buses, plan.rows, running, topology.generator_bus[running], reference
-    schedule = _traced_schedule if is_traced((injections, reference)) else _schedule
-    value, start = schedule(*given, *injections)
+    given = plan.buses, plan.rows, running, topology.generator_bus[running]
+    if is_traced((injections, reference)):
+        value, start = _traced_schedule(*given, reference, *injections)
+    else:  # JAX would compile a program for each size of network
+        value, start = _schedule(*given, *map(np.asarray, injections))
 
     varied = {name: x for name in Parameters._fields if is_traced(x := getattr(network, name))}
     is_solved = np.ptp(topology.case_va) > 0  # Otherwise the case holds no voltages worth having
@@ -159,7 +162,8 @@ def _plan(key: _Key) -> FlowPlan:
         np.argsort(islands.by_rank), islands.has_generator, topology.bus_type, generator,
         topology.case_vm, topology.case_va,
     )  # fmt: skip
-    kind, bus = np.nonzero(_may_hold(buses) if key.switches else _holds(buses, islands.reference))
+    held = _may_hold(buses) if key.switches else _holds_now(buses, islands.reference)
+    kind, bus = np.nonzero(held)
     layout = plain_layout(topology, np.array(list(HELD))[kind], Side.BUS, bus)
     with now(), quietly():
         scan = new_scan(layout, np.ones(len(bus)), np.array(list(HELD.values()))[kind])
@@ -185,23 +189,27 @@ def _feeder_plan(key: _Key) -> tuple[Estimator, Measurements]:
         return OneOffEstimator(case, scan, **OPTIONS), scan
 
 
-def _holds(buses: Buses, reference: Any) -> Any:
-    """For each kind in `HELD` and each bus, whether the bus holds that in these islands. As in
-    MATPOWER, a slack or PV bus whose generators are all off is a PQ bus."""
+def _holds(buses: Buses, reference: Any, lowest_in_island: Callable[[Any], Any]) -> list[Any]:
+    """For each kind in `HELD`, the buses that hold it in these islands. As in MATPOWER, a slack or
+    PV bus whose generators are all off is a PQ bus. `lowest_in_island(chosen)` gives each bus the
+    lowest rank of the chosen ones in its island, or the number of buses if there are none."""
     count, has_generator = len(reference), buses.has_generator
-    xp, bus = _library(reference), np.arange(count)
-
-    def lowest_in_island(chosen: Any) -> Any:
-        ranks = xp.where(chosen, buses.rank, count)
-        return _at(np.minimum, xp.full(count, count), reference, ranks)[reference]
-
     best = lowest_in_island(has_generator)
     is_slack = has_generator & ((buses.bus_type == SLACK) | (buses.rank == best))
     live, holds_voltage = best < count, is_slack | (has_generator & (buses.bus_type != PQ))
 
     # A lone slack that is its island's reference holds its angle as such. Others get a reading.
-    by_reading = is_slack & (lowest_in_island(is_slack & (reference != bus)) < count)
-    return xp.stack([live & ~is_slack, live & ~holds_voltage, holds_voltage, by_reading])
+    by_reading = is_slack & (lowest_in_island(is_slack & (reference != np.arange(count))) < count)
+    return [live & ~is_slack, live & ~holds_voltage, holds_voltage, by_reading]
+
+
+def _holds_now(buses: Buses, reference: np.ndarray) -> np.ndarray:
+    def lowest_in_island(chosen: np.ndarray) -> np.ndarray:
+        lowest = np.full(len(chosen), len(chosen))
+        np.minimum.at(lowest, reference[chosen], buses.rank[chosen])
+        return lowest[reference]
+
+    return np.stack(_holds(buses, reference, lowest_in_island))
 
 
 def _may_hold(buses: Buses) -> np.ndarray:
@@ -213,30 +221,32 @@ def _may_hold(buses: Buses) -> np.ndarray:
 
 
 def _schedule(
-    buses: Buses, rows: Any, running: Any, at_bus: Any, reference: Any, *injections: Any
-) -> tuple[Any, Any]:
+    buses: Buses, rows: Any, running: Any, at_bus: Any, *injections: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The readings' values, and the voltages to start from."""
-    xp = _library(injections)
-    load, generation, setpoint = map(xp.asarray, injections)
-    power, held = _at(np.add, -load, at_bus, generation[running]), setpoint[buses.generator]
-    value = xp.stack([power.real, power.imag, held, buses.case_va])
+    load, generation, setpoint = injections
+    np.add.at(power := -load, at_bus, generation[running])
+    held = setpoint[buses.generator]
+    size = np.where(buses.has_generator & (buses.bus_type != PQ), held, buses.case_vm)
+    value = np.stack([power.real, power.imag, held, buses.case_va])
+    return value[rows], size * np.exp(1j * buses.case_va)
+
+
+@Compiled
+def _traced_schedule(
+    buses: Buses, rows: Any, running: Any, at_bus: Any, reference: Any, *injections: Array
+) -> tuple[Array, Array]:
+    """As `_schedule`. After outages, with these references, a row that is not held is absent."""
+    (load, generation, setpoint), count = injections, len(buses.rank)
+    power, held = (-load).at[at_bus].add(generation[running]), setpoint[buses.generator]
+    size = jnp.where(buses.has_generator & (buses.bus_type != PQ), held, buses.case_vm)
+    value = jnp.stack([power.real, power.imag, held, buses.case_va])
+
+    def lowest_in_island(chosen: Array) -> Array:
+        ranks = jnp.where(chosen, buses.rank, count)
+        return jnp.full(count, count).at[island].min(ranks)[island]
+
     if reference is not None:
-        value = xp.where(_holds(buses, reference[: len(load)]), value, np.nan)
-    size = xp.where(buses.has_generator & (buses.bus_type != PQ), held, buses.case_vm)
-    return value[rows], size * xp.exp(1j * buses.case_va)
-
-
-_traced_schedule = Compiled(_schedule)
-
-
-def _library(arrays: Any) -> Any:
-    """JAX would compile a program for each size of network, so it gets only traced arrays."""
-    return jnp if is_traced(arrays) else np
-
-
-def _at(function: np.ufunc, array: Any, index: Any, values: Any) -> Any:
-    """`np.add.at` or `np.minimum.at`, for either library. A NumPy array is overwritten."""
-    if isinstance(array, jax.Array):
-        return (array.at[index].add if function is np.add else array.at[index].min)(values)
-    function.at(array, index, values)
-    return array
+        island = reference[:count]
+        value = jnp.where(jnp.stack(_holds(buses, island, lowest_in_island)), value, np.nan)
+    return value[rows], size * jnp.exp(1j * buses.case_va)
