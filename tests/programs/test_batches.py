@@ -51,6 +51,24 @@ def test_long_rows_of_a_batch_keep_every_bit(estimator):
     assert np.asarray(found).tobytes() == rows.tobytes()
 
 
+def test_two_threads_give_small_scans_the_bits_of_single_calls(estimator, monkeypatch):
+    scan, asked, share = support.scan("case14", "scada"), [], batches._share
+    monkeypatch.setattr(batches, "cores", lambda: 8)
+    monkeypatch.setattr(batches, "_share", lambda *given: asked.append(given[-1]) or share(*given))
+    noise = np.random.default_rng(0).normal(size=(3 * batches.CHUNK, len(scan)))
+    values = np.asarray(scan.value) + np.asarray(scan.sigma) * noise
+    values[::5, 3], values[7, 2:], values[8, 0] = np.nan, np.nan, np.inf
+
+    def answer(value):
+        found = estimator(scan.replace(value=value), throw=False)
+        return found.voltage, found.status
+
+    voltage, status = jax.vmap(answer)(values)
+    assert asked == [2] and len(set(status.tolist())) == 3
+    for value, *own in zip(values, np.asarray(voltage), np.asarray(status), strict=True):
+        jax.tree.map(np.testing.assert_array_equal, tuple(own), answer(value))
+
+
 def test_the_hard_scans_of_a_chunk_are_solved_again():
     case, scan, optimum = support.small("small-vector-group")  # Plain steps end in a false root
     collapsed = np.array([1.0, 0.5, 0.05, 0.05]) * np.exp(1j * (np.angle(optimum) - [0, 0, 1, 1]))
