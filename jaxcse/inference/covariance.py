@@ -129,8 +129,8 @@ def _test(
         own = stored(lax.complex(along(block, axis), along(block, 1j * axis)))
         constraint = summand.group.scale, softness, own
     gain = jnp.asarray(gain) * axis.conj()
-    explained = solver.propagate(inverse, g, lagrangian.problem.coefficients[g], gain)
-    numbers = terms.weight, force, *explained, *constraint
+    explained, magnitude = solver.propagate(inverse, g, lagrangian.problem.coefficients[g], gain)
+    numbers = terms.weight, force, explained, magnitude, *constraint
     parts = (_test_part(*map(part, numbers)) for part in (jnp.real, jnp.imag))
     rows = [row for pair in zip(*parts, strict=True) for row in pair]
     return stored(jnp.stack(rows)).reshape(3, 2, -1)

@@ -51,8 +51,8 @@ def run_batch(
     run = call.program.bound(call.tree, shared)
 
     def solve_one(k: int) -> None:
-        found = call.chosen(run([x[k, ...] for x in rows]), np.asarray)
-        for whole, row in zip(results, found, strict=True):
+        found = [*map(np.asarray, jax.tree.leaves(run([x[k, ...] for x in rows])))]
+        for whole, row in zip(results, call.chosen(found), strict=True):
             if in_jit or in_chunks or row.nbytes < LONG_ROW or not _is_zero(row):
                 whole[k] = row
 
@@ -69,8 +69,14 @@ def run_batch(
     places = set() if in_chunks else set(range(size))
     if in_chunks:
         _share(solve_chunk, range(0, size, CHUNK), cores())
-    most = cores() if plan.solver.nodes > FEW_NODES else 2 if len(places) > 2 * CHUNK else 1
-    _share(solve_one, sorted(places), min(most, cores()))
+    _share(solve_one, sorted(places), _threads(plan.solver.nodes, len(places)))
+
+
+def _threads(nodes: int, scenarios: int) -> int:
+    """How many should solve them one at a time. A few small ones are not worth starting one."""
+    if nodes > FEW_NODES:
+        return cores()
+    return min(cores(), 2) if scenarios > 2 * CHUNK else 1
 
 
 @lru_cache(maxsize=32)

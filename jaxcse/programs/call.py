@@ -1,7 +1,7 @@
 """One call of a `Program`, as the parameter of its primitive."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import compress
 from typing import TYPE_CHECKING, Any
 
@@ -43,14 +43,14 @@ class Call:
         batch = () if (size := self.size(operands)) is None else (size,)
         return [jax.ShapeDtypeStruct(batch + x.shape, x.dtype) for _, x in self.wanted]
 
-    def chosen(self, results: Any, as_array: Callable[[Any], Any] = in_numpy) -> list[Any]:
+    def chosen(self, results: Any) -> list[Any]:
         """The wanted ones, each no longer than its type."""
         leaves = jax.tree.leaves(results)
-        return [_cut(as_array(leaves[k]), kind.shape) for k, kind in self.wanted]
+        return [_cut(leaves[k], kind.shape) for k, kind in self.wanted]
 
 
 def _cut(array: Any, shape: tuple[int, ...]) -> Any:
-    return array[..., : shape[-1]] if shape and array.shape[-1] > shape[-1] else array
+    return in_numpy(array)[..., : shape[-1]] if shape and array.shape[-1] > shape[-1] else array
 
 
 def filled(leaves: Iterable[Any], given: Iterable[Any]) -> list[Any]:

@@ -50,6 +50,11 @@ class Buses(NamedTuple):
     case_vm: Any
     case_va: Any
 
+    @property
+    def is_regulated(self) -> Any:
+        """Whether a generator holds its voltage, whichever bus is the slack."""
+        return self.has_generator & (self.bus_type != PQ)
+
 
 class FlowPlan(NamedTuple):
     estimator: Estimator
@@ -196,7 +201,7 @@ def _holds(buses: Buses, reference: Any, lowest_in_island: Callable[[Any], Any])
     count, has_generator = len(reference), buses.has_generator
     best = lowest_in_island(has_generator)
     is_slack = has_generator & ((buses.bus_type == SLACK) | (buses.rank == best))
-    live, holds_voltage = best < count, is_slack | (has_generator & (buses.bus_type != PQ))
+    live, holds_voltage = best < count, is_slack | buses.is_regulated
 
     # A lone slack that is its island's reference holds its angle as such. Others get a reading.
     by_reading = is_slack & (lowest_in_island(is_slack & (reference != np.arange(count))) < count)
@@ -212,12 +217,19 @@ def _holds_now(buses: Buses, reference: np.ndarray) -> np.ndarray:
     return np.stack(_holds(buses, reference, lowest_in_island))
 
 
+def _holds_after_outages(buses: Buses, reference: Array) -> Array:
+    def lowest_in_island(chosen: Array) -> Array:
+        none = jnp.full(len(chosen), len(chosen))
+        return none.at[reference].min(jnp.where(chosen, buses.rank, none))[reference]
+
+    return jnp.stack(_holds(buses, reference, lowest_in_island))
+
+
 def _may_hold(buses: Buses) -> np.ndarray:
     """What `_holds` could give after any outages."""
     has_generator, marked = buses.has_generator, buses.bus_type == SLACK
     angle = has_generator if (marked & ~has_generator).any() else marked & (marked.sum() > 1)
-    fixed = has_generator & marked, has_generator & (buses.bus_type != PQ)
-    return np.stack([~fixed[0], ~fixed[1], has_generator, angle])
+    return np.stack([~(has_generator & marked), ~buses.is_regulated, has_generator, angle])
 
 
 def _schedule(
@@ -227,7 +239,7 @@ def _schedule(
     load, generation, setpoint = injections
     np.add.at(power := -load, at_bus, generation[running])
     held = setpoint[buses.generator]
-    size = np.where(buses.has_generator & (buses.bus_type != PQ), held, buses.case_vm)
+    size = np.where(buses.is_regulated, held, buses.case_vm)
     value = np.stack([power.real, power.imag, held, buses.case_va])
     return value[rows], size * np.exp(1j * buses.case_va)
 
@@ -237,16 +249,10 @@ def _traced_schedule(
     buses: Buses, rows: Any, running: Any, at_bus: Any, reference: Any, *injections: Array
 ) -> tuple[Array, Array]:
     """As `_schedule`. After outages, with these references, a row that is not held is absent."""
-    (load, generation, setpoint), count = injections, len(buses.rank)
+    load, generation, setpoint = injections
     power, held = (-load).at[at_bus].add(generation[running]), setpoint[buses.generator]
-    size = jnp.where(buses.has_generator & (buses.bus_type != PQ), held, buses.case_vm)
+    size = jnp.where(buses.is_regulated, held, buses.case_vm)
     value = jnp.stack([power.real, power.imag, held, buses.case_va])
-
-    def lowest_in_island(chosen: Array) -> Array:
-        ranks = jnp.where(chosen, buses.rank, count)
-        return jnp.full(count, count).at[island].min(ranks)[island]
-
     if reference is not None:
-        island = reference[:count]
-        value = jnp.where(jnp.stack(_holds(buses, island, lowest_in_island)), value, np.nan)
+        value = jnp.where(_holds_after_outages(buses, reference[: len(load)]), value, np.nan)
     return value[rows], size * jnp.exp(1j * buses.case_va)
