@@ -26,7 +26,7 @@ from jax import Array
 from jaxcse._arrays import stored, take, where
 from jaxcse._padding import NOWHERE, doubled, standard_size
 from jaxcse.kkt import native, pure
-from jaxcse.kkt.arrays import Elements, Factor, Nodes, Pattern, pad_group, pad_pattern
+from jaxcse.kkt.arrays import Elements, Factor, Linear, Nodes, Pattern, pad_group, pad_pattern
 from jaxcse.kkt.schedule import Schedule
 from jaxcse.kkt.symbolic import Symbolic
 
@@ -60,23 +60,25 @@ class Solver:
         return len(self.pattern.pivot)
 
     def sample(self, coefficients: ByGroup, x: Array) -> list[Array]:
-        """y = A x, from coefficients shaped (terms, dense ports)."""
-        groups = list(zip(self.groups, coefficients, strict=False))
-        if self.path == "jax":
+        """y = A x, for each group that is given coefficients, shaped (terms, dense ports)."""
+        groups = [
+            each for each in zip(self.groups, coefficients, strict=False) if each[1] is not None
+        ]
+        if self.path == "jax" or not groups:
             return [jnp.stack(pure.sample(group, a, x)) for group, a in groups]
         shapes = [(a.shape[1] + group.direct.shape[1], len(group.direct)) for group, a in groups]
         operands = [each for group, a in groups for each in (group.indices, a)]
         return list(native.call("sample", self.path, [(s, complex) for s in shapes], x, *operands))
 
     def spread(self, coefficients: ByGroup, ports: ByGroup) -> Array:
-        """The sum of A^H y."""
+        """The sum of A^H y. On the kernel's paths, a `Linear` may stand for a group's y."""
         groups = list(zip(self.groups, coefficients, ports, strict=False))
         if self.path == "jax":
             x = jnp.zeros(self.nodes, complex)
             for group in groups:
                 x = pure.spread(*group, x)
             return x
-        operands = [each for group, a, y in groups for each in (group.indices, a, _stacked(y))]
+        operands = [each for group, a, y in groups for each in (group.indices, a, *_forces(y))]
         return native.call("spread", self.path, [((self.nodes,), complex)] * 2, *operands)[0]
 
     def reserve(self, *batched: Any) -> Factor:
@@ -166,6 +168,10 @@ class Solver:
 
 def _stacked(columns: Any) -> Any:
     return jnp.asarray(columns) if len(columns) else np.zeros((0, 0), complex)
+
+
+def _forces(y: Any) -> list[Any]:
+    return [_stacked([]), *jax.tree.leaves(y)] if isinstance(y, Linear) else [_stacked(y)]
 
 
 def _flag(flag: Any) -> Array:

@@ -77,6 +77,6 @@ FUNCTIONS = {
     Model.MAGNITUDE: Function(magnitude, ("y",)),
     Model.ANGLE: Function(angle, ("y", "turn")),
 }
-LINEAR = Model.RECTANGULAR, Model.PHASOR
+LINEAR = Model.RECTANGULAR, Model.PHASOR  # Their port times a complex number
 PAIRED = Model.PHASOR, Model.POLAR  # A magnitude and an angle, present or absent together
 ABSOLUTE = Model.RECTANGULAR, *PAIRED, Model.ANGLE  # Those that tell an angle by the PMUs' clock

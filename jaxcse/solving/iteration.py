@@ -101,9 +101,8 @@ def iterate(
     def one_step(carry: tuple[_State, Factor, Any]) -> tuple[_State, Factor, Any]:
         state, factor, terms = carry
         here = start.for_step(lagrangian, terms, state.first)
-        ports = here.ports(state.progress.x)
-        at = Linearisation(state.progress.x, ports, here.gradient(ports))
-        state = state._replace(damping=damping.fade_outliers(here, ports, state.damping))
+        at = Linearisation(state.progress.x, *here.linearise(state.progress.x))
+        state = state._replace(damping=damping.fade_outliers(here, at.ports, state.damping))
 
         def refactor(factor: Factor) -> Factor:
             matrix = start.for_matrix(here, opening.clock, state.first)

@@ -28,7 +28,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import by_part, dot, reduced, stored, times, where
-from jaxcse.kkt.arrays import Factor, Nodes
+from jaxcse.kkt.arrays import Factor, Linear, Nodes
 from jaxcse.kkt.solver import Solver
 from jaxcse.measurements.functions import FUNCTIONS
 from jaxcse.measurements.wirtinger import slopes
@@ -73,21 +73,30 @@ class Summand:
         y = list(ports)
         return (y, 0j) if self.group.scale is None else (y[:-1], y[-1])
 
+    def h(self, y: Columns) -> Any:
+        group, given = self.group, self.terms.parameters
+        if group.custom is not None:
+            is_used = self.terms.weight != 0
+            return group.custom(jnp.stack(y, 1), is_used, given["custom"]).astype(complex)
+        given, h = dict(zip("yu", y, strict=False), **given), None
+        for model in group.models:
+            own = FUNCTIONS[model].h(*(given[name] for name in FUNCTIONS[model].takes))
+            h = own if h is None else where(group.model == model, own, h)
+        return h
+
     @jax.jit
     def misfit(self, y: Columns) -> Array:
         """t."""
-        group, given = self.group, self.terms.parameters
-        h: Any
-        if group.custom is not None:
-            h = group.custom(jnp.stack(y, 1), self.terms.weight != 0, given["custom"]).astype(
-                complex
-            )
-        else:
-            given, h = dict(zip("yu", y, strict=False), **given), None
-            for model in group.models:
-                own = FUNCTIONS[model].h(*(given[name] for name in FUNCTIONS[model].takes))
-                h = own if h is None else where(group.model == model, own, h)
-        return times(self.terms.weight, h - self.terms.target)
+        return times(self.terms.weight, self.h(y) - self.terms.target)
+
+    def as_linear(self, x: Array) -> Linear:
+        """For a linear group, whose h is its derivative times its port."""
+        terms, one = self.terms, jnp.ones_like(self.terms.target)
+        gain = one[:0] if self.h([one]) is one else jax.jvp(self.h, [[one]], [[one]])[1]
+        return Linear(x, terms.target, terms.weight, gain, terms.softness)
+
+    def no_ports(self) -> Columns:
+        return [jnp.zeros_like(self.terms.weight)] * (1 + (self.group.scale is not None))
 
     def limit(self) -> Array:
         """Huber's threshold for each part. Only a weighted reading has one."""
@@ -207,6 +216,19 @@ class Lagrangian:
 
     def gradient(self, ports: Ports) -> Array:
         return self.spread(self.each(Summand.gradient, ports))
+
+    def linearise(self, x: Array) -> tuple[Ports, Array]:
+        """The ports and the gradient. In plain steps a linear group never leaves the kernel. Its
+        slopes are the same everywhere, so its ports are given as 0."""
+        summands, coefficients = self.summands, self.problem.coefficients
+        is_plain = not (self.plan.hard or self.plan.robust or self.solver.path == "jax")
+        stays = [is_plain and summand.group.linear for summand in summands]
+        wanted = [None if flag else a for flag, a in zip(stays, coefficients, strict=False)]
+        sampled, ports, forces = iter(self.solver.sample(wanted, x)), [], []
+        for summand, flag in zip(summands, stays, strict=True):
+            ports.append(y := summand.no_ports() if flag else next(sampled))
+            forces.append(summand.as_linear(x) if flag else summand.gradient(y))
+        return ports, self.spread(forces)
 
     def regularisation(self, gradient: Any = 0j) -> Array:
         """What goes on the diagonal of the matrix alone, for the two parts of each node."""

@@ -24,7 +24,7 @@ static void sample(call *c) {
     kkt_elements groups[MOST_GROUPS(c)];
     int count = 0;
     for (; call_has_arguments(c); count++)
-        groups[count] = take_elements(c, false, x.shape[0]), take_ports(c, true, groups + count);
+        groups[count] = take_elements(c, false, x.shape[0]), take_ports(c, groups + count);
     if (count && !c->error[0]) kkt_sample(c->team, groups, count, x.data);
 }
 
@@ -33,7 +33,7 @@ static void spread(call *c) {
     kkt_elements groups[MOST_GROUPS(c)];
     int count = 0;
     for (; call_has_arguments(c); count++)
-        groups[count] = take_elements(c, false, x.shape[0]), take_ports(c, false, groups + count);
+        groups[count] = take_elements(c, false, x.shape[0]), take_forces(c, x.shape[0], groups + count);
     if (call_require(c, count, "too few operands"))
         kkt_spread(c->team, groups, count, (int32_t)x.shape[0], x.data, work.data);
 }
