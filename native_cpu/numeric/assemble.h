@@ -16,7 +16,7 @@ INLINE element element_of(kkt_group group, ptrdiff_t k, const int32_t *slot, con
     return e;
 }
 
-static const double identity[4] = {1, 0, 0, 1}, nothing[4];
+static const double identity[4] = {1, 0, 0, 1};
 
 /* Copies the element's blocks for so many `ports`, from block `first` of the arrays on. A direct
  * port beyond them gets the block `otherwise`. */

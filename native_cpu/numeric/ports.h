@@ -13,11 +13,40 @@ INLINE pair sample_port(const double *coefficient, const int32_t *node, const do
     return sum;
 }
 
-INLINE void spread_port(const double *coefficient, const int32_t *node, double *x, pair port,
-                        const int dense, const int terms) {
+/* Neighbouring elements share nodes, and each waits for the last one's sum. So an element adds to
+ * a node only once, when its share is ready. */
+INLINE void add_to(double *sum, pair share) { pair_store(sum, pair_add(pair_load(sum), share)); }
+
+static const double nothing[4];
+
+/* Both take element e, whose first term is `first`. */
+INLINE void sample_element(kkt_group group, ptrdiff_t e, ptrdiff_t first, const double *x, const kkt_arrays *y,
+                           const int dense, const int direct, const int terms) {
+    const int32_t *node = group.node + first;
+    for (int p = 0; p < dense; p++)
+        pair_store(entry(y, p, e), sample_port(PAIR(group.coefficient, first * dense + p), node, x, dense, terms));
+    for (int d = 0; d < direct; d++) {
+        const int32_t term = group.own_term[e * direct + d];
+        pair_store(entry(y, dense + d, e), term < 0 ? pair_zero() : pair_load(PAIR(x, node[term])));
+    }
+}
+
+INLINE void spread_element(kkt_group group, ptrdiff_t e, ptrdiff_t first, double *x, const kkt_arrays *y,
+                           const int dense, const int direct, const int terms) {
+    const pair leading = pair_load(entry(y, 0, e));
+    int32_t own_term[KKT_MOST_DIRECT];
+    for (int d = 0; d < direct; d++) own_term[d] = group.own_term[e * direct + d];
     for (ptrdiff_t t = 0; t < terms; t++) {
-        double *at = PAIR(x, node[t]);
-        pair_store(at, pair_add_conjugate_product(pair_load(at), PAIR(coefficient, t * dense), port));
+        const double *coefficient = PAIR(group.coefficient, (first + t) * dense);
+        pair share = pair_zero();
+        for (int d = 0; d < direct; d++) {
+            const double *port[] = {nothing, entry(y, dense + d, e)}; /* A branch would be mispredicted */
+            const pair own = pair_load(port[t == own_term[d]]);
+            share = d ? pair_add(share, own) : own;
+        }
+        for (int p = 0; p < dense; p++)
+            share = pair_add_conjugate_product(share, PAIR(coefficient, p), p ? pair_load(entry(y, p, e)) : leading);
+        add_to(PAIR(x, group.node[first + t]), share);
     }
 }
 
@@ -26,20 +55,9 @@ INLINE void spread_port(const double *coefficient, const int32_t *node, double *
 INLINE ptrdiff_t move_run(kkt_group group, ptrdiff_t e, double *x, const kkt_arrays *y,
                           const int spreads, const int dense, const int direct, const int terms) {
     ptrdiff_t first = group.term_start[e];
-    for (; e < group.elements && group.term_start[e + 1] == first + terms; e++, first += terms) {
-        const int32_t *node = group.node + first;
-        for (int p = 0; p < dense; p++) {
-            const double *coefficient = PAIR(group.coefficient, first * dense + p);
-            if (spreads) spread_port(coefficient, node, x, pair_load(entry(y, p, e)), dense, terms);
-            else pair_store(entry(y, p, e), sample_port(coefficient, node, x, dense, terms));
-        }
-        for (int d = 0; d < direct; d++) {
-            const int32_t term = group.own_term[e * direct + d];
-            double *port = entry(y, dense + d, e), *own = PAIR(x, node[term < 0 ? 0 : term]);
-            if (!spreads) pair_store(port, term < 0 ? pair_zero() : pair_load(own));
-            else if (term >= 0) pair_store(own, pair_add(pair_load(own), pair_load(port)));
-        }
-    }
+    for (; e < group.elements && group.term_start[e + 1] == first + terms; e++, first += terms)
+        if (spreads) spread_element(group, e, first, x, y, dense, direct, terms);
+        else sample_element(group, e, first, x, y, dense, direct, terms);
     return e;
 }
 
@@ -72,13 +90,13 @@ INLINE ptrdiff_t linear_run(kkt_group group, ptrdiff_t e, kkt_linear linear, dou
         if (direct && group.own_term[e] >= 0) {
             const int32_t own = node[group.own_term[e]];
             const pair l = pair_load(PAIR(linear.x, own));
-            const pair violation = pair_sub(force, pair_by_part(pair_load(PAIR(linear.softness, e)), l));
-            pair_store(PAIR(sum, own), pair_add(pair_load(PAIR(sum, own)), violation));
+            add_to(PAIR(sum, own), pair_sub(force, pair_by_part(pair_load(PAIR(linear.softness, e)), l)));
             force = pair_add(force, l);
         }
         force = pair_by_part(weight, force);
         if (linear.gain) force = pair_add_conjugate_product(pair_zero(), PAIR(linear.gain, e), force);
-        spread_port(coefficient, node, sum, force, 1, terms);
+        for (ptrdiff_t t = 0; t < terms; t++)
+            add_to(PAIR(sum, node[t]), pair_add_conjugate_product(pair_zero(), PAIR(coefficient, t), force));
     }
     return e;
 }
