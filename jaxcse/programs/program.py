@@ -40,13 +40,14 @@ class Program:
         vars(other).update(vars(self), is_inlined=True)
         return other
 
-    def __call__(self, setup: Setup, plan: Plan, *arguments: Any) -> Any:
+    def __call__(self, setup: Setup, plan: Plan, *arguments: Any, holds: bool = True) -> Any:
+        """Unless the call `holds` the arguments that are constant, they are operands too."""
         if is_direct():
             return jax.tree.map(for_user, self.shortened(setup, self.run(plan, *arguments)[0]))
         leaves, tree = jax.tree.flatten((plan, *arguments))
         types = self.shortened(setup, result_types(self.outline, tree, leaves))
         types, results = jax.tree.flatten(types)
-        known = (*(on_host(x) if _is_constant(x) else None for x in leaves[:-1]), None)
+        known = (*(on_host(x) if holds and _is_constant(x) else None for x in leaves[:-1]), None)
         operands = [x for x, own in zip(leaves, known, strict=True) if own is None]
         call = Call(
             self, tree, known, (False,) * len(operands), (*enumerate(types),), weakref.ref(setup),

@@ -52,7 +52,8 @@ def _optimum_jvp(setup: Setup, primals: Any, tangents: Any) -> tuple[Solution, S
         dx = lax.custom_linear_solve(
             partial(_hessian_times, plan, point),
             right,
-            lambda _, right: SOLVE_HESSIAN(setup, plan, fixed, right),
+            # JAX 0.12.2 caches this trace, and with it any arrays that the call holds.
+            lambda _, right: SOLVE_HESSIAN(setup, plan, fixed, right, holds=False),
             symmetric=True,
         )
     else:
