@@ -40,6 +40,10 @@ def real(z):
     return np.stack([np.real(z), np.imag(z)], -1).ravel()
 
 
+def real_matrix(a):
+    return np.kron(a.real, np.eye(2)) + np.kron(a.imag, [[0, -1], [1, 0]])
+
+
 def columns(array):
     """From a row for each element to an array for each of its numbers."""
     return list(array.reshape(len(array), -1).T)
@@ -133,7 +137,7 @@ class RandomSystem:
         for e, slope in enumerate(slopes[g]):
             a = self.port_matrix(coefficients, g, e)
             slope = np.vstack([slope, [1, 1j]])[: len(a)].ravel()
-            a = np.kron(a.real, np.eye(2)) + np.kron(a.imag, [[0, -1], [1, 0]])
+            a = real_matrix(a)
             yield a, np.stack([slope.real, slope.imag]) @ a
 
     def linear_gradient(self, coefficients, g, x, target, weight, gain, softness):
@@ -142,7 +146,7 @@ class RandomSystem:
         for e in range(self.symbolic.groups[g].elements):
             a = self.port_matrix(coefficients, g, e)
             a[0] *= gain[e]
-            a = np.kron(a.real, np.eye(2)) + np.kron(a.imag, [[0, -1], [1, 0]])
+            a = real_matrix(a)
             h, own = real(weight[e])[:, None] * a[:2], a[2:] if len(a) > 2 else 0 * a
             t, multiplier = h @ real(x) - real(weight[e]) * real(target[e]), own @ real(x)
             found += h.T @ (t + multiplier) + own.T @ (t - real(softness[e]) * multiplier)

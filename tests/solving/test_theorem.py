@@ -39,6 +39,16 @@ def test_the_slopes_that_the_kernel_gets_hold_the_same_derivatives():
     np.testing.assert_allclose(found, power_derivatives(u, np.arange(14), Y), atol=1e-12)
 
 
+def test_each_linear_function_is_its_port_times_a_complex_number():
+    """The kernel forms the gradient of those from that number alone."""
+    u = support.truth("case14")
+    for model in functions.LINEAR:
+        h, takes = functions.FUNCTIONS[model]
+        parameters = [np.exp(0.3j)] * (len(takes) - 1)
+        assert takes[0] == "y" and "u" not in takes
+        np.testing.assert_allclose(h(u, *parameters), h(np.ones_like(u), *parameters) * u)
+
+
 def test_one_step_is_a_dense_solve_of_theorem_1():
     pmus, (zero,) = [0, 3, 8], support.zero_injections(CASE)
     rows = [(kind, (branch, "from"), 0.02) for branch in range(1, 21) for kind in ("p", "q")]
