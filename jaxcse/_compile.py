@@ -1,9 +1,7 @@
 """Compiling a function that is called both directly and under JAX transforms."""
 
-import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, lru_cache, partial, update_wrapper, wraps
 from typing import Any
 
@@ -11,6 +9,8 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.interpreters import mlir
+
+from jaxcse._threads import Threads
 
 SHORT = 2**15  # Entries. The longest array of a plan for some 500 buses has no more
 
@@ -62,6 +62,10 @@ def now() -> AbstractContextManager[Any]:
     return _NOTHING if is_direct() else jax.core.eval_context()
 
 
+def compiles() -> bool:
+    return not getattr(jax.config, "jax_disable_jit", False)
+
+
 def has_mesh() -> bool:
     return not jax.sharding.get_abstract_mesh().empty
 
@@ -79,33 +83,7 @@ def unguarded() -> AbstractContextManager[Any]:
     return jax.transfer_guard_host_to_device("allow") if is_guarded() else _NOTHING
 
 
-def in_double() -> AbstractContextManager[Any]:
-    """For work on another thread, which a user's `jax.enable_x64` context does not reach."""
-    return _NOTHING if jax.enable_x64.value else jax.enable_x64(True)
-
-
-def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-class Threads(ThreadPoolExecutor):
-    """They work in double precision. Python refuses them work once the main thread has ended, and
-    the caller then does it."""
-
-    def submit(self, job: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
-        def work() -> Any:
-            with in_double():
-                return job(*arguments, **named)
-
-        with suppress(RuntimeError):
-            return super().submit(work)
-        done = Future[Any]()
-        done.set_result(work())
-        return done
-
-
-_COMPILER = Threads(1, "jaxcse-compiler")
+COMPILER = Threads(1, "jaxcse-compiler")
 
 
 class Compiled:
@@ -130,44 +108,38 @@ class Compiled:
         with _NOTHING if has_mesh() else meshless(), unguarded():
             if not is_direct():
                 return self.usual(*arguments)
-            leaves, tree = jax.tree.flatten(arguments)
-            return self.program(leaves)(tree, *leaves)
+            return self.outermost(*self.options_for(jax.tree.leaves(arguments)).items())(*arguments)
 
     def prepare(self, *arguments: Any) -> None:
         """Let another core compile a direct call that is soon to come, while this one traces on.
         Only the types of the arguments matter."""
-        if not has_mesh() and not jax.config.values["jax_disable_jit"]:
+        if not has_mesh() and compiles():
             leaves, tree = jax.tree.flatten(arguments)
             _prepare(self, tree, *(jax.ShapeDtypeStruct(np.shape(x), x.dtype) for x in leaves))
 
-    def program(self, leaves: Iterable[Any], sharding: Any = None) -> Any:
-        """That of a direct call. It takes the arguments' tree, and then their leaves."""
+    def options_for(self, leaves: Iterable[Any], more: Any = None) -> dict[str, Any]:
+        """Those of a direct call."""
         is_short = self.options is None and max(getattr(x, "size", 1) for x in leaves) <= SHORT
-        return self.outermost(is_short, sharding)
+        wanted = QUICKER | (UNOPTIMISED if is_short else self.options or {}) | (more or {})
+        return {name: value for name, value in wanted.items() if _is_option(name, value)}
 
-    def _outermost(self, is_short: bool, sharding: Any) -> Callable[..., Any]:
-        wanted = QUICKER | (UNOPTIMISED if is_short else self.options or {})
-        known = {name: value for name, value in wanted.items() if _is_option(name, value)}
-        place = {"in_shardings": sharding, "out_shardings": sharding} if sharding else {}
-
-        def flat(tree: Any, *leaves: Any) -> Any:
-            return self.usual(*tree.unflatten(leaves))
-
-        flat.__name__ = self.name
-        return jax.jit(flat, static_argnums=0, compiler_options=known, **place)
+    def _outermost(self, *options: Any) -> Any:
+        return jax.jit(wraps(self.usual)(partial(self.usual)), compiler_options=dict(options))
 
 
 @lru_cache(maxsize=512)
 def _prepare(function: Compiled, tree: Any, *types: Any) -> None:
     """Nobody waits for this: the call finds it in JAX's cache, or meets the same error."""
     with now(), meshless():
-        lowered = function.program(types).lower(tree, *types)
+        lowered = function.outermost(*function.options_for(types).items()).lower(
+            *tree.unflatten(types)
+        )
 
     def finish() -> None:
         with meshless():
             lowered.compile()
 
-    _COMPILER.submit(finish)
+    COMPILER.submit(finish)
 
 
 def result_types(function: Callable[..., Any], tree: Any, leaves: Iterable[Any]) -> Any:

@@ -9,7 +9,7 @@ reason they can run while a user's program waits for them, which on JAX's device
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 import jax
@@ -17,23 +17,19 @@ import numpy as np
 from jax import Array
 from jaxlib import xla_client
 
-from jaxcse._compile import (
-    Compiled,
-    Threads,
-    has_mesh,
-    is_direct,
-    is_guarded,
-    meshless,
-    now,
-    unguarded,
-)
+from jaxcse._compile import has_mesh, is_direct, is_guarded, meshless, now, unguarded
+from jaxcse._threads import Threads, in_double
 
 Kept = TypeVar("Kept")
 _kept: dict[int, Any] = {}
 
 
+class Rows(np.ndarray):
+    """Marks an argument of a program that has a row for each scenario. Its results then do too."""
+
+
 @cache
-def _own() -> Any:
+def host_sharding() -> Any:
     """The sharding for our device. None beside an accelerator, or if jaxlib has changed the two
     functions that this takes, which it does not promise to keep. JAX's device then serves."""
     if jax.default_backend() == "cpu":
@@ -45,56 +41,17 @@ def _own() -> Any:
 
 
 def has_host() -> bool:
-    return _own() is not None
+    return host_sharding() is not None
 
 
-class Hosted(Compiled):
-    """A direct call runs on the host, if there is one. It tells of failure by NaN, and a factor's
-    padding holds anything, so `jax_debug_nans` does not look at its results."""
-
-    def __call__(self, *arguments: Any) -> Any:
-        if is_direct():
-            return in_numpy(self.given(*arguments)())
-        return super().__call__(*arguments)
-
-    def program(self, leaves: Any, sharding: Any = None) -> Any:
-        return super().program(leaves, _own())
-
-    def given(self, *arguments: Any, free: Any = None) -> Callable[..., Any]:
-        """The direct call, ready to be made. It takes another array for the leaf that is `free`,
-        and leaves its results on the host."""
-        leaves, tree = jax.tree.flatten(arguments)
-        place = next((k for k, leaf in enumerate(leaves) if leaf is free), len(leaves))
-        program, is_kept = self.program(leaves), free is not None
-        if has_host():
-            leaves = [on_host(x) if is_kept or type(x) is not np.ndarray else x for x in leaves]
-        return partial(_run, program, (tree, *leaves[:place]), leaves[place + 1 :])
-
-
-def _run(program: Callable[..., Any], first: Any, last: Any, *free: Any) -> Any:
-    if jax.debug_nans.value or is_guarded():
-        with jax.debug_nans(False), unguarded():
-            return _run(program, first, last, *free)
-    if not has_mesh():
-        with meshless():
-            return program(*first, *free, *last)
-    if not has_host():
-        return program(*first, *free, *last)
-    with Threads(1) as pool:  # A mesh claims every program of its thread
-        return pool.submit(_run, program, first, last, *free).result()
-
-
-def in_numpy(tree: Any) -> Any:
-    """With NumPy's views in place of the arrays of our device."""
-    leaves, structure = jax.tree_util.tree_flatten(tree)
-    views = [np.asarray(x) if _is_ours(x) else x for x in leaves]
-    return jax.tree_util.tree_unflatten(structure, views)
-
-
-def _is_ours(array: Any) -> bool:
-    if isinstance(array, np.ndarray | jax.core.Tracer) or not isinstance(array, Array):
-        return False
-    return array.sharding is _own() or array.sharding == _own()
+def apart(function: Callable[..., Kept], *arguments: Any) -> Kept:
+    """Make one of the host's programs, apart from any transform or mesh that is at work. A mesh
+    claims every program of its thread."""
+    if has_mesh():
+        with Threads(1) as pool:
+            return pool.submit(apart, function, *arguments).result()
+    with now(), meshless(), in_double():
+        return function(*arguments)
 
 
 def kept_with(owner: Any, make: Callable[[Any], Kept]) -> Kept:
@@ -108,8 +65,8 @@ def kept_with(owner: Any, make: Callable[[Any], Kept]) -> Kept:
 def on_host(array: Any) -> Array:
     """The same memory as an array of our device, which a program takes in a tenth of the time."""
     if not isinstance(array, Array):
-        return _put(np.asarray(array), _own(), committed=True)
-    return array if array.sharding is _own() else kept_with(array, _mirror)
+        return _put(np.asarray(array), host_sharding(), committed=True)
+    return array if array.sharding is host_sharding() else kept_with(array, _mirror)
 
 
 def _mirror(array: Array) -> Array:
@@ -117,9 +74,8 @@ def _mirror(array: Array) -> Array:
 
 
 def for_user(array: Any) -> Array:
-    """An array of our device must not reach the user, since it would draw all that is computed
-    from it there."""
-    if isinstance(array, Array) and not _is_ours(array):
+    """As one of JAX's arrays, on JAX's device."""
+    if isinstance(array, Array):
         return array
     return (device_put if is_direct() else jax.device_put)(np.asarray(array))
 

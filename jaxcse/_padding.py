@@ -11,10 +11,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxcse._compile import is_on_host, lowering
-from jaxcse._host import for_user
+from jaxcse._host import Rows, for_user
 
 NOWHERE = np.iinfo(np.int32).max  # An index past every end. What is written there is dropped
 FINE_ABOVE = 2048  # Padding costs time only in long arrays
+SHORT_COPY = 2**15  # Bytes. Such a copy takes less time than any way around it
 
 
 def standard_size(count: int, least: int = 1, fine: bool = False) -> int:
@@ -31,15 +32,15 @@ def doubled(least: int, count: int) -> int:
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype, make: Any = np.empty) -> np.ndarray:
     """JAX takes over an array without a copy if it starts on a multiple of 64 bytes."""
-    count = math.prod(shape) * dtype.itemsize
+    if (count := math.prod(shape) * dtype.itemsize) <= SHORT_COPY:
+        return make(shape, dtype)
     room = make(count + 64, np.uint8)
     return room[-room.ctypes.data % 64 :][:count].view(dtype).reshape(shape)
 
 
 def padded(array: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
     """Longer along the first axis."""
-    make: Any = aligned if size > 4 * FINE_ABOVE else np.empty
-    result = make((size, *array.shape[1:]), array.dtype)
+    result = aligned((size, *array.shape[1:]), array.dtype)
     result[: len(array)], result[len(array) :] = array, fill
     return result
 
@@ -52,7 +53,9 @@ def pad(array: Any, size: int, fill: Any = 0) -> Any:
     """A user's array, made ready for a program."""
     if isinstance(array, jax.core.Tracer):
         return _window.bind(array, first=0, size=size, fill=fill)
-    return padded(np.asarray(array), size, fill)
+    result, count = aligned((*array.shape[:-1], size), array.dtype), array.shape[-1]
+    result[..., :count], result[..., count:] = array, fill
+    return result.view(Rows) if type(array) is Rows else result
 
 
 def trim(array: Any, count: int, first: int = 0) -> Array:

@@ -12,8 +12,9 @@ from jaxcse.planning.setup import Setup
 from jaxcse.posing.census import Census
 from jaxcse.posing.problem import UNCONSTRAINED
 from jaxcse.posing.survey import Cache, Survey, Tally, Usual
+from jaxcse.programs.hosted import whole
 from jaxcse.solving.solve import Solution, Start
-from jaxcse.solving.stages import prepare, solve_in_stages, surveyed
+from jaxcse.solving.stages import prepare, solve_in_stages, surveyed, without_factor
 from jaxcse.solving.status import Report, Status
 
 RATE_MARGIN = 10.0  # On the contraction that one random disturbance showed
@@ -34,12 +35,15 @@ def make_cache(setup: Setup, start: Start, fill: bool) -> Cache:
     prepare(plan, inputs, start, cache)
     found = surveyed(plan, inputs, cache)
 
-    def run(start: Start, survey: Survey, narrow: bool, **settings: Any) -> tuple[Solution, Any]:
+    def run(
+        start: Start, survey: Survey, narrow: bool, part: Any = without_factor, **settings: Any
+    ) -> Solution:
         tally = np.array(Tally(*np.asarray(survey.tally))._replace(narrow=narrow))
         changed = plan.with_settings(**settings)
-        return solve_in_stages(changed, inputs, start, survey._replace(tally=tally), cache.factor)
+        given = inputs, start, survey._replace(tally=tally), cache.factor
+        return solve_in_stages(changed, *given, part=part)
 
-    if not _is_regular(solution := run(start, found, False)[0]):
+    if not _is_regular(solution := run(start, found, False)):
         return jax.device_put(cache)
 
     # Is it observable without the zero injections? Currents in polar form cannot stand in for
@@ -49,11 +53,11 @@ def make_cache(setup: Setup, start: Start, fill: bool) -> Cache:
         voltage = np.asarray(solution.voltage)[: setup.circuit.n_buses]
         near = start.at(padded(voltage, len(start.voltage)), plan.linear)
         rough = {"safeguarded": False, "tolerance": ROUGH, "max_iterations": 5.0}
-        narrow = _is_regular(run(near, _without_borders(plan, found), True, **rough)[0])
+        narrow = _is_regular(run(near, _without_borders(plan, found), True, **rough))
 
-    first, factor = run(start, found, narrow, max_iterations=1.0)
+    first = run(start, found, narrow, whole, max_iterations=1.0)
     report = Report.read(first.report)
-    blocks = padded(np.asarray(factor)[: setup.symbolic.blocks], plan.solver.capacity)
+    blocks = padded(first.factor[: setup.symbolic.blocks], plan.solver.capacity)
 
     # A polar phasor's weight turns with its angle, and the factor of a linear problem with it.
     turns = any(np.isin(group.model, PAIRED).any() for group in plan.groups)

@@ -266,7 +266,7 @@ def _solve(
     inputs = Inputs(Readings(value, sigma, parameters), *described)
     if trace is None and is_repeat:
         repeat = kept_with(estimator, lambda _: Repeat(plan, described, start, cache))
-        solution = repeat(value, given["sigma"], parameters)[0]
+        solution = repeat(value, given["sigma"], parameters)
     else:
         solution = optimum(setup, plan, inputs, start, cache)
     if setup.options.loss == "absolute":

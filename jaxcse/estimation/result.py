@@ -12,7 +12,7 @@ import scipy.special
 from jax import Array
 
 from jaxcse._compile import is_traced, now, present_trace, uncompiled
-from jaxcse._host import device_put, for_user, in_numpy
+from jaxcse._host import device_put, for_user
 from jaxcse._padding import pad, trim
 from jaxcse.errors import InputError
 from jaxcse.estimation.readout import read_out
@@ -40,14 +40,10 @@ class Solved:
     setup: Setup
     plan: Plan
     unpadded: Inputs
-    found: Solution  # Its arrays may be on the host
+    solution: Solution
     scan: Measurements
     network: Network | None
     trace: Any  # That of the call
-
-    @cached_property
-    def solution(self) -> Solution:
-        return in_numpy(self.found)
 
     @cached_property
     def inputs(self) -> Inputs:
@@ -133,7 +129,9 @@ class Estimate:
         own = vars(new)
         own.update(scan=solved.scan, _network=solved.network, _setup=setup, _solved=solved)
         if solved.trace is None:
-            own["voltage"] = device_put(np.asarray(solved.found.voltage)[: setup.circuit.n_buses])
+            own["voltage"] = device_put(
+                np.asarray(solved.solution.voltage)[: setup.circuit.n_buses]
+            )
         return new
 
     def __getattr__(self, name: str) -> Array:
@@ -141,7 +139,7 @@ class Estimate:
             raise AttributeError(f"'Estimate' object has no attribute {name!r}")
         solved = vars(self)["_solved"]
         if solved.trace != present_trace():  # What another trace works out is its own
-            if is_traced(solved.found):
+            if is_traced(solved.solution):
                 return dataclasses.replace(solved).field(name)
             with now():
                 return vars(self).setdefault(name, solved.field(name))

@@ -54,7 +54,7 @@ def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
         apart = dataclasses.replace(
             solved,
             unpadded=given._replace(readings=given.readings._replace(value=value)),
-            found=solved.solution._replace(x=x, voltage=voltage, free_coupler_current=free),
+            solution=solved.solution._replace(x=x, voltage=voltage, free_coupler_current=free),
             scan=solved.scan.replace(value=value),
             trace=present_trace(),
         )

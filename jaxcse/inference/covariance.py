@@ -60,13 +60,13 @@ def _invert(plan: Plan, point: Point) -> tuple[Lagrangian, Array, Ports, Array]:
 
 
 @Program
-def count_dependencies(plan: Plan, point: Point) -> tuple[Array, None]:
+def count_dependencies(plan: Plan, point: Point) -> Array:
     """The free parts of couplers' currents, less the constraints that repeat others. Only the
     regularisation R holds either, so each adds 1 to the trace of R Z."""
     lagrangian, _, _, inverse = _invert(plan, point)
     (first, _, second), added = plan.solver.diagonal(inverse), lagrangian.regularisation()
     trace = jnp.sum(first * abs(added.real) + second * abs(added.imag))
-    return jnp.round(jnp.nan_to_num(trace)).astype(int), None
+    return jnp.round(jnp.nan_to_num(trace)).astype(int)
 
 
 def _statistics(plan: Plan, admittance: Array, feeder: Any, point: Point) -> Statistics:

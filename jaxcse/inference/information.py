@@ -80,7 +80,7 @@ def weigh_evidence(
     sparsity: Sparsity,
     columns: Array,
     passes: Array,
-) -> tuple[Evidence, None]:
+) -> Evidence:
     """The `point` is the optimum of the `trial`, but has the readings as they came. The matrix
     gets so many `columns`, each from so many `passes` of a solve."""
     lagrangian, ports, entries = _differentiate(plan, wiring, point, trial, sparsity)
@@ -127,7 +127,7 @@ def weigh_evidence(
     held = sum(add_at(jnp.zeros(size), parameter, dot(entry, entry)) for _, parameter, entry in b)
     matrix, rounding = lax.fori_loop(0, columns, column, (jnp.zeros((size, size)), jnp.zeros(size)))
     by_parameter = b_transposed_times(linear.moved(here, step).force)
-    return Evidence(loss, by_parameter, matrix, held, rounding), None
+    return Evidence(loss, by_parameter, matrix, held, rounding)
 
 
 def _differentiate(

@@ -85,8 +85,8 @@ def _evaluate(plan: Plan, point: Point) -> tuple[Array, Factor]:
     return where(has_converged(point.report), value, jnp.nan), factor
 
 
-def _value(plan: Plan, point: Point) -> tuple[Array, None]:
-    return _evaluate(plan, point)[0], None
+def _value(plan: Plan, point: Point) -> Array:
+    return _evaluate(plan, point)[0]
 
 
 def _trace(inverse: Array, group: Elements, pairs: Array, coefficient: Array, slopes: Any) -> Array:

@@ -27,7 +27,7 @@ def _load() -> tuple[tuple[str, ...], str]:
         return (), "it was not built, which takes GCC or Clang when jaxcse is installed"
     try:
         library = ctypes.CDLL(spec.origin)
-        for routine in (*ROUTINES, "callback"):
+        for routine in (*ROUTINES, "callback", "first_scenario", "next_scenario"):
             handler = jax.ffi.pycapsule(getattr(library, f"jaxcse_{routine}"))
             jax.ffi.register_ffi_target(f"jaxcse_{routine}", handler, platform="cpu")
         library.jaxcse_call_back_to(answer)
@@ -41,6 +41,10 @@ def paths() -> tuple[str, ...]:
     if not found:
         raise InputError(f'There is no native kernel, as {obstacle}. Use backend="jax".')
     return found
+
+
+def is_loaded() -> bool:
+    return bool(_load()[0])
 
 
 @cache

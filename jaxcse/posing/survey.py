@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcse._arrays import reduced, stored, total
+from jaxcse._host import Rows
 from jaxcse.measurements.functions import PAIRED
 from jaxcse.planning.plan import Admittances, Inputs, Plan
 from jaxcse.posing.census import FIRST, INVALID, SECOND, Census, take_census
@@ -35,16 +37,6 @@ class Usual(NamedTuple):
     absent: Any  # The rows that have no value
     survey: Survey
 
-    def on(self, admittances: Admittances, cache: "Cache") -> Survey:
-        """The survey, though the network may have other admittances."""
-        tally = Tally(*np.asarray(self.survey.tally).tolist())
-        tally = tally._replace(
-            valid=tally.valid and bool(admittances.valid),
-            has_factor=tally.has_factor and bool(cache.has_factor),
-            observable=tally.observable and bool(cache.observable),
-        )
-        return self.survey._replace(tally=np.array(tally, float))
-
 
 class Cache(NamedTuple):
     """What an estimator keeps from the scan that it analysed. None of it changes an answer."""
@@ -56,7 +48,19 @@ class Cache(NamedTuple):
     observable: Any  # True if that is certain
     narrow: Any  # Whether the readings alone determine the state, so the narrow pattern is safe
     rate: Any  # For a linear problem: the share of the error that a step with `factor` leaves
-    usual: Usual | None = None  # Unless a scan's values can change its census
+    usual: Any = None  # A `Usual`, unless a scan's values can change its census
+
+    def usual_survey(self, admittances: Admittances) -> Survey | None:
+        """That of a usual scan, though the network may have other admittances."""
+        is_one = self.usual is not None and Rows not in map(type, jax.tree.leaves(self))
+        if not (is_one and np.asarray(admittances.valid).all()):
+            return None
+        tally = Tally(*np.asarray(self.usual.survey.tally).tolist())
+        tally = tally._replace(
+            has_factor=tally.has_factor and bool(self.has_factor),
+            observable=tally.observable and bool(self.observable),
+        )
+        return self.usual.survey._replace(tally=np.array(tally, float))
 
     def for_another_network(self, switched: bool) -> "Cache":
         """An outage can change what an injection reading sees, and leave the census as it is."""

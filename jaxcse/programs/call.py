@@ -6,8 +6,7 @@ from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import jax
-
-from jaxcse._host import in_numpy
+import numpy as np
 
 if TYPE_CHECKING:
     from jaxcse.programs.program import Program
@@ -33,7 +32,11 @@ class Call:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what belongs to this process."""
-        return vars(self) | {"known": in_numpy(self.known), "setup": type(None), "identity": ()}
+        return vars(self) | {
+            "known": jax.tree.map(np.asarray, self.known),
+            "setup": type(None),
+            "identity": (),
+        }
 
     def size(self, operands: Sequence[Any]) -> int | None:
         """That of the batch, if it is one."""
@@ -50,7 +53,7 @@ class Call:
 
 
 def _cut(array: Any, shape: tuple[int, ...]) -> Any:
-    return in_numpy(array)[..., : shape[-1]] if shape and array.shape[-1] > shape[-1] else array
+    return array[..., : shape[-1]] if shape and array.shape[-1] > shape[-1] else array
 
 
 def filled(leaves: Iterable[Any], given: Iterable[Any]) -> list[Any]:

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import mlir
 
-from jaxcse._compile import in_double, now
+from jaxcse._compile import now
 from jaxcse._structure import digest
+from jaxcse._threads import in_double
 from jaxcse.kkt import native
 from jaxcse.programs.batches import run_batch
 from jaxcse.programs.call import Call
@@ -40,7 +41,7 @@ class _Answer:
         arrays = [_view(address, *own) for address, own in zip(addresses, self.types, strict=True)]
         operands, results = arrays[: len(self.call.mapped)], arrays[len(self.call.mapped) :]
         if self.run is None:
-            return run_batch(self.call, operands, results, in_jit=True)
+            return run_batch(self.call, operands, results, are_zero=False)
         for whole, found in zip(results, self.call.chosen(self.run(operands)), strict=True):
             whole[...] = found
 

@@ -19,13 +19,14 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 
 from jaxcse._compile import is_on_host, lowering
-from jaxcse._host import for_user, has_host, kept_with
+from jaxcse._host import for_user, kept_with
 from jaxcse._padding import aligned
 from jaxcse.errors import InputError
 from jaxcse.planning.feeders import TOTAL
 from jaxcse.programs import callback
 from jaxcse.programs.batches import run_batch
 from jaxcse.programs.call import Call, filled
+from jaxcse.programs.hosted import can_host
 
 
 def _types(*operands: Any, call: Call) -> list[Any]:
@@ -111,9 +112,9 @@ def _pruned(used: Sequence[bool], *given: Any) -> tuple[list[bool], Any]:
 def _at_once(*operands: Any, call: Call) -> list[Array]:
     if call.size(operands) is None:
         results = call(*operands)
-    elif has_host() and is_on_host(operands):
+    elif can_host() and is_on_host(operands):
         results = [aligned(x.shape, x.dtype, np.zeros) for x in call.result_types(operands)]
-        run_batch(call, operands, results, in_jit=False)
+        run_batch(call, operands, results, are_zero=True)
     else:
         return _compiled_whole(call)(*operands)
     return [*map(for_user, results)]
@@ -139,7 +140,7 @@ def _in_place(*operands: Array, call: Call, on_cpu: bool) -> list[Array]:
             if (setup := call.setup()) is None or setup.options.backend == "native":
                 raise InputError('The native kernel runs on CPUs only. Use backend="jax".')
             plan = plan.in_jax(setup.schedule)
-        return call.chosen(call.program.run(plan, *arguments)[0])
+        return call.chosen(call.program.run(plan, *arguments))
 
     def by_row(rows: Sequence[Array]) -> list[Array]:
         return one(
@@ -158,7 +159,7 @@ def _in_place(*operands: Array, call: Call, on_cpu: bool) -> list[Array]:
 def _for_cpu(context: Any, *operands: Any, call: Call) -> Any:
     """A callback takes the kernel, and its record could not hold a user's measurement function."""
     plan = call.tree.unflatten(call.known)[0]
-    may_call = has_host() and plan.solver.path != "jax"
+    may_call = can_host() and plan.solver.path != "jax"
     may_call &= all(group.custom in (None, TOTAL) for group in plan.groups)
     is_exported = context.module_context.lowering_parameters.for_export  # So it must be whole
     is_inlined = call.program.is_inlined and not any(call.mapped)

@@ -12,15 +12,16 @@ import jax
 from jax import Array
 
 from jaxcse._compile import is_direct, result_types
-from jaxcse._host import Hosted, for_user, has_host, on_host
+from jaxcse._host import for_user, on_host
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.programs.call import Call, filled
+from jaxcse.programs.hosted import Hosted, can_host
 from jaxcse.programs.primitive import primitive
 
 
 class Program:
-    """`function(plan, ...)` gives its results, and then a workspace that only `run` returns."""
+    """Of a `function(plan, ...)`."""
 
     def __init__(
         self, function: Callable[..., Any], options: Any = None, is_symmetric: bool = False
@@ -43,7 +44,7 @@ class Program:
     def __call__(self, setup: Setup, plan: Plan, *arguments: Any, holds: bool = True) -> Any:
         """Unless the call `holds` the arguments that are constant, they are operands too."""
         if is_direct():
-            return jax.tree.map(for_user, self.shortened(setup, self.run(plan, *arguments)[0]))
+            return jax.tree.map(for_user, self.shortened(setup, self.run(plan, *arguments)))
         leaves, tree = jax.tree.flatten((plan, *arguments))
         types = self.shortened(setup, result_types(self.outline, tree, leaves))
         types, results = jax.tree.flatten(types)
@@ -55,7 +56,7 @@ class Program:
         )  # fmt: skip
         return jax.tree.unflatten(results, primitive.bind(*operands, call=call))
 
-    def run(self, plan: Plan, *arguments: Any) -> tuple[Any, Any]:
+    def run(self, plan: Plan, *arguments: Any) -> Any:
         return self.compiled(plan, *arguments)
 
     def shortened(self, setup: Setup, results: Any) -> Any:
@@ -64,21 +65,13 @@ class Program:
 
     def bound(self, tree: Any, leaves: Sequence[Any]) -> Callable[[Sequence[Any]], Any]:
         """The results of a direct call, as a function of the leaves that are None here."""
-        return lambda given: self.run(*tree.unflatten(filled(leaves, given)))[0]
+        return lambda given: self.run(*tree.unflatten(filled(leaves, given)))
 
     def outline(self, plan: Plan, *arguments: Any) -> Any:
-        """The results, by the least that is worth tracing. They stand unless `unfinished`."""
-        return self.run(plan, *arguments)[0]
+        """Results of the same types, by the least that is worth tracing."""
+        return self.run(plan, *arguments)
 
-    def gains_by_chunks(self, plan: Plan, *arguments: Any) -> bool:
-        """Whether a loop over `outline` is quicker than a call for each scenario of a batch."""
-        return not plan.is_large
-
-    def unfinished(self, outlines: Any) -> Sequence[int]:
-        """Which scenarios of a batch must be `run` after all."""
-        return ()
-
-    def for_batch(self, varies: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    def for_batch(self, *arguments: Any) -> tuple[Any, ...]:
         """The arguments of a batch, with any change to those that all its scenarios share."""
         return arguments
 
@@ -93,4 +86,4 @@ def _named(name: str) -> Program:
 def _is_constant(x: Any) -> bool:
     """Whether it can go to the host directly, and not by way of a user's program."""
     is_known = isinstance(x, Array) and not isinstance(x, jax.core.Tracer)
-    return is_known and has_host() and x.sharding.num_devices == 1
+    return is_known and can_host() and x.sharding.num_devices == 1

@@ -1,7 +1,6 @@
 """Derivative rules for programs, whose arguments have many arrays of which few ever vary."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
 from typing import Any
 
 import jax
@@ -49,7 +48,7 @@ def differentiable(function: Callable[..., Any], factors: bool) -> Callable[...,
         changes = known_changes(tangents[1:])
         return partial_jvp(lambda rest: in_jax(plan, *rest), primals[1:], changes)
 
-    return with_rule(Program(wraps(function)(lambda *given: (function(*given), None))), rule)
+    return with_rule(Program(function), rule)
 
 
 def known_changes(tangents: Any) -> dict[int, Array]:

@@ -94,7 +94,7 @@ def _by_node_and_bus(state_node: Array, solution: Array) -> tuple[Array, Array]:
     return dx, take(dx, state_node)
 
 
-def solve_hessian(plan: Plan, point: Point, right: Array) -> tuple[Array, None]:
+def solve_hessian(plan: Plan, point: Point, right: Array) -> Array:
     """K^-1 times a right side. Static pivots on an ill-conditioned, indefinite matrix lose digits,
     and refining regains them."""
     plan = plan if plan.robust else plan.narrowed(Report(*point.report).narrow > 0)
@@ -142,7 +142,7 @@ def solve_hessian(plan: Plan, point: Point, right: Array) -> tuple[Array, None]:
     )
     # A failed scenario gives NaN, unless nothing asks for its derivative: a loss that masks it out
     # still has a gradient by the parameters that all scenarios share.
-    return to_pairs(where(asked, where(accurate, v, UNKNOWN), 0)), None
+    return to_pairs(where(asked, where(accurate, v, UNKNOWN), 0))
 
 
 SOLVE_HESSIAN = Program(solve_hessian, is_symmetric=True).inlined()

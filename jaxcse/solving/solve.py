@@ -50,6 +50,7 @@ class Solution(NamedTuple):
     free_coupler_current: Any  # By node: a change that no reading would notice
     to_regular_point: Array  # From x to where the Jacobian is regular; 0 unless x is on a fold
     census: Any = None
+    factor: Any = None  # The blocks of the last
 
 
 class Point(NamedTuple):
@@ -84,10 +85,8 @@ class _Attempts(NamedTuple):
     lost_pivots: Any = 0
 
 
-def solve(
-    plan: Plan, inputs: Inputs, given: Start, survey: Survey, cached: Array
-) -> tuple[Solution, Array]:
-    """The optimum, and the blocks of the last factor. `cached` has those of the `Cache`."""
+def solve(plan: Plan, inputs: Inputs, given: Start, survey: Survey, cached: Array) -> Solution:
+    """`cached` has the blocks of the `Cache`'s factor."""
     plan, tally = plan.borrowing(cached), Tally(*survey.tally)
     problem = pose(plan, inputs, survey.census, survey.fixed)
     clock = start.Clock.of(plan, problem)
@@ -155,7 +154,8 @@ def solve(
     unprobed = Probe(True, 1.0, *[jnp.zeros_like(x)] * 2)
     first = _Attempts(wanted, progress, unprobed), plan.solver.reserve(x, survey, inputs.readings)
     last, factor = while_anyone(attempt, first) if plan.hard else attempt(first)
-    return _conclude(plan, last, valid, narrow & ~last.is_second, borrows), factor.blocks
+    found = _conclude(plan, last, valid, narrow & ~last.is_second, borrows)
+    return found._replace(factor=factor.blocks)
 
 
 class _Judgement(NamedTuple):

@@ -15,7 +15,6 @@ from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
-from jaxcse.programs.batches import part_of
 from jaxcse.studies.moments import Moments, moments_of
 from jaxcse.studies.simulation import add_noise
 
@@ -65,9 +64,7 @@ def run_chunks(study: Study, size: int, count: int, mesh: Mesh | None) -> Iterat
         # next chunk's noise meanwhile.
         readings = study.readings(numbers(first)) if ahead is None else ahead
         ahead = study.readings(numbers(first + step)) if first + step < count else None
-        with part_of(count):
-            chunk = _on_device(study, readings, wanted)
-        yield [_to_host(chunk)]
+        yield [_to_host(_on_device(study, readings, wanted))]
 
 
 def check_agreement(mesh: Mesh, key: Array, *settings: int) -> None:

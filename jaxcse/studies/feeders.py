@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcse._compile import uncompiled
-from jaxcse._random import seeded_generator
 from jaxcse.errors import InputError
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import SLACK
 from jaxcse.measurements.layout import Kind, Side, Span, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
+from jaxcse.studies.keys import seeded_generator
 
 # The share of the sites with a load that has smart meters, in each ready layout.
 METERED = {"scada": 0.3, "injections": 1.0, "pmu": 1.0}

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcse._random import seeded_generator
 from jaxcse.errors import InputError
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.islands import components
@@ -12,6 +11,7 @@ from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Kind, Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.studies.feeders import place_feeder_meters
+from jaxcse.studies.keys import seeded_generator
 
 # The paper's percentages, of a full scale of 1 pu.
 SCADA_SIGMA = 0.02

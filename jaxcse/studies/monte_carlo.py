@@ -13,7 +13,6 @@ from jax.sharding import Mesh
 
 from jaxcse._compile import is_staging
 from jaxcse._display import summary
-from jaxcse._random import as_key
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, check_type, warn
 from jaxcse.estimation import checks
@@ -24,6 +23,7 @@ from jaxcse.measurements.scan import Measurements
 from jaxcse.reporting.summary import count_statuses
 from jaxcse.solving.status import Status
 from jaxcse.studies.draws import Study, check_agreement, is_moments, run_chunks
+from jaxcse.studies.keys import as_key
 from jaxcse.studies.moments import Moments
 
 CHUNK_ENTRIES = 2**22  # Rows and buses, over all the draws of a default chunk

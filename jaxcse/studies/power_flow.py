@@ -69,7 +69,7 @@ class Flow(NamedTuple):
             solved = vars(state)["_solved"]
             x, voltage = (harmless(self.found, z) for z in solved.solution[:2])
             solution = solved.solution._replace(x=x, voltage=voltage)
-            state = Estimate._of(dataclasses.replace(solved, found=solution))
+            state = Estimate._of(dataclasses.replace(solved, solution=solution))
         return state._setup.circuit, state._flows()
 
     def checked(self, values: Array, throw: bool) -> Array:

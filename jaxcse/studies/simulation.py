@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 
 from jaxcse._compile import Compiled, is_direct, is_traced, now
 from jaxcse._padding import pad, standard_size, trim
-from jaxcse._random import as_key
 from jaxcse._structure import like
 from jaxcse._traced import known
 from jaxcse.errors import InputError, listing
@@ -26,6 +25,7 @@ from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_network, pad_ports
 from jaxcse.solving.results import Flows, flows
 from jaxcse.studies.flow_plan import known_network, powered_buses
+from jaxcse.studies.keys import as_key
 from jaxcse.studies.layouts import place_meters
 from jaxcse.studies.power_flow import solve_flow
 

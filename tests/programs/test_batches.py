@@ -9,8 +9,16 @@ import pytest
 
 import jaxcse
 from jaxcse.planning.plan import Plan
-from jaxcse.programs import batches, program
+from jaxcse.programs import batches, hosted, program
 from tests import support
+
+SCAN = support.scan("case14", "scada")
+
+
+@pytest.fixture(params=["small", "large"])
+def either_size(request, monkeypatch):
+    """Only a small plan's program has a loop over the scenarios."""
+    monkeypatch.setattr(Plan, "is_large", request.param == "large")
 
 
 @pytest.fixture(scope="module")
@@ -18,12 +26,16 @@ def estimator():
     return support.estimator("case14", "scada")
 
 
-@pytest.mark.parametrize("chunk", [None, 1, 4, 100])
-def test_chunks_change_nothing(estimator, monkeypatch, chunk):
-    """Without `jit` there are no chunks. Of the 30 scenarios, the last 4 overlap the 4 before."""
+def as_program(function, estimator):
+    return partial(program.Program(function), estimator._setup, estimator._plan)
 
+
+@pytest.mark.usefixtures("either_size")
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize("chunk", [1, 7, 100])
+def test_chunks_change_nothing(estimator, monkeypatch, transform, chunk):
     def f(plan, a, b, c):
-        return {"sum": a * b + c.sum(), "shared": c}, None
+        return {"sum": a * b + c.sum(), "shared": c}
 
     def nested(f):
         return jax.vmap(jax.vmap(jax.vmap(f, (0, None, None)), (None, 1, None)), (0, None, 0))
@@ -31,31 +43,48 @@ def test_chunks_change_nothing(estimator, monkeypatch, chunk):
     arguments = [
         np.random.default_rng(0).normal(size=shape) for shape in [(2, 3, 7), (7, 5), (2, 4)]
     ]
-    setup = estimator._setup
-    batched = nested(partial(program.Program(f), setup, setup.plan))
-    if chunk:
-        monkeypatch.setattr(batches, "CHUNK", chunk)
-        batched = jax.jit(batched)
-    expected = nested(partial(f, None))(*arguments)[0]
-    with support.count_compilations() as names:
-        jax.tree.map(np.testing.assert_allclose, batched(*arguments), expected)
-    assert ("jit(chunk)" in names) == (chunk in (1, 4))
+    monkeypatch.setattr(batches, "CHUNK", chunk * len(estimator._plan.row_place))
+    found = transform(nested(as_program(f, estimator)))(*arguments)
+    jax.tree.map(np.testing.assert_allclose, found, nested(partial(f, None))(*arguments))
 
 
+@pytest.mark.usefixtures("either_size")
+@pytest.mark.parametrize("size", [0, 1, 3, 50])
+def test_arrays_of_any_type_and_order_pass_through_whole(estimator, size):
+    numbers = np.random.default_rng(0).normal(size=(2 * size, 3, 5)) * 100
+    rows = [
+        numbers[::2].astype(np.int8),
+        numbers[:size, 0, 0] > 0,
+        np.asfortranarray(numbers[size:] * (1 + 2j)),
+        numbers[:size, ::-1].astype(np.float32),
+        numbers[:size, :0],
+        np.broadcast_to(np.arange(7), (size, 7)),
+    ]
+    shared = np.arange(12.0).reshape(3, 4).T
+    same = as_program(lambda plan, shared, *own: (own[::-1], shared), estimator)
+    found, repeated = jax.vmap(partial(same, shared))(*rows)
+    for a, b in zip(found[::-1], rows, strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+    np.testing.assert_array_equal(repeated, np.tile(shared, (size, 1, 1)))
+
+
+@pytest.mark.usefixtures("either_size")
 def test_long_rows_of_a_batch_keep_every_bit(estimator):
     """Those that are all 0 are not copied."""
     rows = np.zeros((4, batches.LONG_ROW))
     rows[1, -1], rows[2, 0], rows[3, 100] = 1e-300, np.nan, -0.0
-    same = program.Program(lambda plan, row: (row, None))
-    found = jax.vmap(partial(same, estimator._setup, estimator._plan))(rows)
-    assert np.asarray(found).tobytes() == rows.tobytes()
+    same = jax.vmap(as_program(lambda plan, row: row, estimator))
+    for chosen in [0, 1, 2, 3], [0], [1], [3]:
+        assert np.asarray(same(rows[chosen])).tobytes() == rows[chosen].tobytes()
 
 
-def test_two_threads_give_small_scans_the_bits_of_single_calls(estimator, monkeypatch):
-    scan, asked, share = support.scan("case14", "scada"), [], batches._share
-    monkeypatch.setattr(batches, "cores", lambda: 8)
-    monkeypatch.setattr(batches, "_share", lambda *given: asked.append(given[-1]) or share(*given))
-    noise = np.random.default_rng(0).normal(size=(3 * batches.CHUNK, len(scan)))
+def test_many_threads_give_small_scans_the_bits_of_single_calls(estimator, monkeypatch):
+    scan, asked, together = SCAN, [], hosted.together
+    monkeypatch.setattr(hosted, "cores", lambda: 8)
+    monkeypatch.setattr(
+        hosted, "together", lambda *given: asked.append(given[1]) or together(*given)
+    )
+    noise = np.random.default_rng(0).normal(size=(48, len(scan)))
     values = np.asarray(scan.value) + np.asarray(scan.sigma) * noise
     values[::5, 3], values[7, 2:], values[8, 0] = np.nan, np.nan, np.inf
 
@@ -64,7 +93,7 @@ def test_two_threads_give_small_scans_the_bits_of_single_calls(estimator, monkey
         return found.voltage, found.status
 
     voltage, status = jax.vmap(answer)(values)
-    assert asked == [2] and len(set(status.tolist())) == 3
+    assert max(asked) == 8 and len(set(status.tolist())) == 3
     for value, *own in zip(values, np.asarray(voltage), np.asarray(status), strict=True):
         jax.tree.map(np.testing.assert_array_equal, tuple(own), answer(value))
 
@@ -72,8 +101,8 @@ def test_two_threads_give_small_scans_the_bits_of_single_calls(estimator, monkey
 def test_the_hard_scans_of_a_chunk_are_solved_again():
     case, scan, optimum = support.small("small-vector-group")  # Plain steps end in a false root
     collapsed = np.array([1.0, 0.5, 0.05, 0.05]) * np.exp(1j * (np.angle(optimum) - [0, 0, 1, 1]))
-    starts = np.tile(optimum, (batches.CHUNK + 3, 1))
-    starts[[2, -4, -1]] = collapsed  # In the first chunk, in both, and in the last
+    starts = np.tile(optimum, (19, 1))
+    starts[[2, -4, -1]] = collapsed
     estimator = jaxcse.Estimator(case, scan)
     found = jax.jit(jax.vmap(lambda start: estimator(scan, start=start)))(starts)
     np.testing.assert_allclose(found.voltage, np.tile(optimum, (len(starts), 1)), atol=1e-6)
@@ -81,58 +110,48 @@ def test_the_hard_scans_of_a_chunk_are_solved_again():
     assert found.iterations[2] > found.iterations[0]
 
 
-def test_batches_of_any_size_share_one_chunk(estimator):
-    scan = support.scan("case14", "scada")
-    draws = np.random.default_rng(0).normal(scan.value, scan.sigma, (40, len(scan)))
-    batched = jax.vmap(lambda z: estimator(scan.replace(value=z), throw=False).voltage)
-    expected = np.asarray(batched(draws))
-    jax.jit(batched)(draws[:17]).block_until_ready()
+def test_no_batch_compiles_anything_but_the_users_own_program(estimator):
+    draws = np.random.default_rng(0).normal(SCAN.value, SCAN.sigma, (5000, len(SCAN)))
+    batched = jax.vmap(lambda z: estimator(SCAN.replace(value=z), throw=False).voltage)
+    expected = [estimator(SCAN.replace(value=z)).voltage for z in draws[::499]]
     with support.count_compilations() as names:
-        np.testing.assert_allclose(jax.jit(batched)(draws), expected, atol=1e-12)
+        for function in batched, jax.jit(batched):
+            np.testing.assert_array_equal(np.asarray(function(draws))[::499], expected)
     assert names == ["jit(<lambda>)"]
 
 
-def test_a_long_study_goes_by_chunks_and_gives_the_same_draws(estimator, monkeypatch):
-    scan, used, chunk = support.scan("case14", "scada"), [], batches._chunk
-    monkeypatch.setattr(batches, "MANY", 100)
-    monkeypatch.setattr(batches, "_chunk", lambda *key: used.append(key) or chunk(*key))
-    study = partial(jaxcse.monte_carlo, estimator, scan, 0, chunk_size=32, keep_draws=True)
-    short = study(99).draws
-    assert not used
-    np.testing.assert_allclose(study(100).draws[:99], short, atol=1e-12)
-    assert len(used) == 8
+@pytest.mark.parametrize("invalid", [False, True])
+def test_a_batch_of_networks_gives_the_answers_of_single_calls(estimator, invalid):
+    """They take the estimator's survey, unless one of them is invalid."""
+    case = support.network("case14")
+    reactances = np.asarray(case.x) * np.linspace(0.99, 1.01, 9)[:, None]
+    reactances[4, 0] *= np.nan if invalid else 1
+
+    def answer(x):
+        found = estimator(SCAN, network=case.replace(x=x), throw=False)
+        return found.status, found.iterations, found.voltage
+
+    found, expected = jax.vmap(answer)(reactances), [*zip(*map(answer, reactances), strict=True)]
+    assert found[0].tolist() == [0] * 4 + [jaxcse.Status.INVALID * invalid] + [0] * 4
+    for a, b in zip(found, expected, strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-12)
 
 
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
-def test_an_error_in_one_thread_stops_the_others(error):
-    done, failed = [], threading.Event()
+def test_an_error_in_one_thread_stops_the_others(estimator, monkeypatch, error):
+    done, failed, failing = [], threading.Event(), program.Program(lambda plan, k: k)
 
-    def job(place):
-        if place == 1:
+    def run(given):
+        if given[0] == 1:
             failed.set()
             raise error
         failed.wait()
-        done.append(place)
+        done.append(given)
+        return given[0]
 
-    with pytest.raises(error):
-        batches._share(job, range(10**7), 2)
-    assert len(done) < 10**7 - 1
-
-
-def test_a_large_network_goes_by_chunks_only_if_its_survey_is_not_kept(estimator, monkeypatch):
-    case, scan = support.network("case14"), support.scan("case14", "scada")
-    used, chunk = [], batches._chunk
     monkeypatch.setattr(Plan, "is_large", True)
-    monkeypatch.setattr(batches, "cores", lambda: 1)
-    monkeypatch.setattr(batches, "_chunk", lambda *key: used.append(key) or chunk(*key))
-
-    def voltage(z=scan.value, network=None):
-        return estimator(scan.replace(value=z), network=network, throw=False).voltage
-
-    outages = jax.vmap(lambda on: voltage(network=case.replace(in_service=on)))
-    on = ~np.eye(case.n_branches, dtype=bool)
-    jax.jit(jax.vmap(voltage))(np.tile(scan.value, (20, 1))).block_until_ready()
-    expected = np.asarray(outages(on))
-    assert not used
-    np.testing.assert_allclose(jax.jit(outages)(on), expected, atol=1e-10)
-    assert used
+    monkeypatch.setattr(batches, "cores", lambda: 2)
+    monkeypatch.setattr(failing, "bound", lambda *_: run)
+    with pytest.raises(error):
+        jax.vmap(partial(failing, estimator._setup, estimator._plan))(np.arange(10**6))
+    assert len(done) < 10**6 - 1

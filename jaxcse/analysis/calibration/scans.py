@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcse._compile import Threads, cores
 from jaxcse._padding import padded
+from jaxcse._threads import Threads, cores
 from jaxcse.analysis.calibration.pattern import find_sparsity
 from jaxcse.analysis.calibration.unknowns import Unknowns
 from jaxcse.errors import InputError, JaxcseError, check_type

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from jaxcse._compile import Threads
+from jaxcse._threads import Threads
 from jaxcse.estimation.result import Estimate
 from jaxcse.inference.forces import linearise, respond
 from jaxcse.measurements.layout import Side

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from jaxcse._compile import Threads
+from jaxcse._threads import Threads
 from jaxcse.analysis.identification import causes
 from jaxcse.analysis.identification.causes import Cause
 from jaxcse.analysis.identification.linear import Linearisation, Noise

@@ -78,7 +78,7 @@ class _State(NamedTuple):
     is_late: Any = False
 
 
-def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> tuple[Solution, None]:
+def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> Solution:
     """`squares` is the solution of least squares, less its `voltage`. Gross errors may have kept
     that from converging, or have driven it to implausible voltages, and the start is then flat."""
     problem, before = pose(plan, inputs, squares.census), Report(*squares.report)
@@ -112,7 +112,7 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> tuple[Solut
         steps=last.steps,
         free_coupler_current=found.left,
     )
-    return choose(wanted, solution, squares._replace(voltage=solution.voltage)), None
+    return choose(wanted, solution, squares._replace(voltage=solution.voltage))
 
 
 def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
