@@ -16,7 +16,6 @@ from jaxcse._structure import concrete
 from jaxcse.analysis.completion import complete
 from jaxcse.errors import listing
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
-from jaxcse.grid.circuit import branch_model
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Identifier, Network
@@ -165,9 +164,9 @@ def _power_slopes(ports: Array) -> Array:
 def _flow_rows(setup: Setup, state: np.ndarray, side: Side) -> sparse.csr_array:
     """The rows of P and Q at this end of each branch, by the real state."""
     circuit = setup.circuit
-    values = branch_model(jax.device_get(setup.parameters), circuit.is_coupler, 1 / circuit.ohms)
+    values = circuit.values(jax.device_get(setup.parameters))
     (port, column, source), bus = circuit.entries, (circuit.from_bus, circuit.to_bus)[side - 1]
-    every = sparse.csr_array((np.concatenate(values)[source], (port, column)))
+    every = sparse.csr_array((values[source], (port, column)))
     ports = every[np.stack([circuit.current_port(side, np.arange(len(bus))), bus], 1).ravel()]
     found = _power_slopes(padded((ports @ state).reshape(-1, 2), circuit.capacity))
     return meter_rows(np.asarray(found)[:, : len(bus)], ports)

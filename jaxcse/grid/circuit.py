@@ -42,22 +42,24 @@ class Conductors(NamedTuple):
     in_service: Any
     shift: None = None
 
+    def switched(self) -> Any:
+        """The values of the entries."""
+        return self.values * ((self.owner < 0) | self.in_service[self.owner])
+
 
 @np.errstate(all="ignore")  # An admittance that is not finite fails the estimate, in our own words
-def branch_model(network: Parameters | Conductors, is_coupler: Any, siemens: Any) -> list[Any]:
-    """MATPOWER's, as the values of a `Circuit`'s entries once they are joined. It takes the
-    arrays of any library. `ratio` is that across the ideal transformer, and
-    `siemens` is 1 / `Circuit.ohms`."""
-    if isinstance(network, Conductors):
-        return [network.values * ((network.owner < 0) | network.in_service[network.owner])]
+def branch_model(network: Parameters, phasor: Any, is_coupler: Any, siemens: Any) -> list[Any]:
+    """MATPOWER's, as the values of a `Circuit`'s entries once they are joined. `phasor` is
+    exp(j shift), `siemens` is 1 / `Circuit.ohms`, and `ratio` is that across the ideal transformer.
+    It is arithmetic alone, so planning and posing share it."""
     on, impedance = network.in_service, network.r + 1j * network.x
     conducts, coupled = on & ~is_coupler, (on & is_coupler) * siemens
     series_from = _admittance(impedance, conducts)
     series_to = _admittance(impedance + network.series_asymmetry, conducts)
     charging_from = 0.5 * on * (network.g + 1j * network.b)
     charging_to = charging_from + 0.5 * on * network.shunt_asymmetry
-    library, turns = network.shift.__array_namespace__(), 1 / network.tap
-    ratio = turns * library.cos(network.shift) - 1j * (turns * library.sin(network.shift))
+    turns = 1 / network.tap
+    ratio = turns * phasor.conj()
     return [
         np.ones(len(on), complex),
         network.shunt,
@@ -120,6 +122,12 @@ class Circuit(Structure):
         """A network's numbers, which may be traced, as `branch_model` takes them."""
         fills = FILL._asdict().items()
         return Parameters(*(pad(getattr(network, name), self.capacity, x) for name, x in fills))
+
+    @np.errstate(all="ignore")
+    def values(self, network: Any) -> np.ndarray:
+        """Those of the entries, from NumPy's `parameters`."""
+        phasor = np.exp(1j * network.shift)
+        return np.concatenate(branch_model(network, phasor, self.is_coupler, 1 / self.ohms))
 
     @cached_property
     def law_ports(self) -> np.ndarray:

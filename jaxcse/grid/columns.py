@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcse._padding import pad
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, listing
 
@@ -94,10 +95,10 @@ def read_columns(
     for name, column in given.items():
         element, _, default = COLUMNS[name]
         array = _numbers(name, column, ids[element])
-        if element == "generator" and len(added):
-            xp = array.__array_namespace__()
-            fill = array if array.ndim == 0 and name == "setpoint" else default
-            array = xp.append(xp.broadcast_to(array, len(generators)), xp.full(len(added), fill))
+        if element == "generator" and len(added) and (array.ndim or name != "setpoint"):
+            array = pad(
+                array * np.ones(len(generators), bool), len(generators) + len(added), default
+            )
         if isinstance(array, jax.core.Tracer):
             traced[name], array = array, np.ones(())
         columns[name] = array

@@ -112,6 +112,10 @@ class FeederCircuit(Circuit):
         by_conductor = in_service[self.topology.conductor_branch]
         return Conductors(values, owner, pad(by_conductor, self.capacity, False))
 
+    @np.errstate(all="ignore")
+    def values(self, network: Conductors) -> np.ndarray:
+        return network.switched()
+
     @cached_property
     def _matrix(self) -> sparse.csr_array:
         owner, place, number, weight = self._mixing

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcse.grid.circuit import Circuit, Parameters, branch_model
+from jaxcse.grid.circuit import Circuit, Parameters
 from jaxcse.measurements.functions import ABSOLUTE, PAIRED
 from jaxcse.measurements.layout import ABSENT_SIGMA, PAPER_PMU_WEIGHT, Side
 from jaxcse.planning.meters import Meters, Source
@@ -50,7 +50,7 @@ def port_sizes(circuit: Circuit, network: Parameters) -> tuple[np.ndarray, np.nd
     whose own admittance nearly cancels, as between a line and its series capacitor."""
     port, state, source = circuit.entries
     closed = network._replace(in_service=np.ones_like(network.in_service))
-    values = np.concatenate(branch_model(closed, circuit.is_coupler, 1 / circuit.ohms))[source]
+    values = circuit.values(closed)[source]
     size = np.sqrt(np.bincount(port, abs(values) ** 2))
 
     injection = circuit.current_port(Side.BUS, np.arange(circuit.n_buses))

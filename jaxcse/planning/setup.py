@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcse._padding import padded
 from jaxcse._structure import Structure, digest
-from jaxcse.grid.circuit import Circuit, Parameters, branch_model
+from jaxcse.grid.circuit import Circuit, Parameters
 from jaxcse.grid.islands import Islands
 from jaxcse.grid.network import SLACK, Network
 from jaxcse.grid.wiring import flat_start, wire
@@ -153,7 +153,7 @@ def _pseudo_sigma(layout: Layout, value: np.ndarray, sigma: np.ndarray, options:
 def _admittances(
     circuit: Circuit, network: Parameters, plan: Plan, order: Arrangement
 ) -> tuple[Admittances, np.ndarray]:
-    values, found = np.concatenate(branch_model(network, circuit.is_coupler, 1 / circuit.ohms)), []
+    values, found = circuit.values(network), []
     for g, (source, destination) in enumerate(order.coefficients):
         shape = len(plan.solver.groups[g].node), order.groups[g].meters.ports.shape[1]
         found.append(np.zeros(shape, complex))

@@ -10,15 +10,18 @@ from jax import Array, lax
 from jaxcse._arrays import add_at, stored, take, total, unit_phasor, where
 from jaxcse._compile import Compiled
 from jaxcse._eager import eager
-from jaxcse.grid.circuit import Parameters, branch_model
+from jaxcse.grid.circuit import Conductors, Parameters, branch_model
 from jaxcse.grid.islands import Islands
 from jaxcse.grid.wiring import feeder_start
 from jaxcse.planning.plan import Admittances, Plan, Ports, Switching, Wiring
 
 
 @jax.jit  # So that it is traced only once
-def circuit_values(ports: Ports, network: Parameters) -> Array:
-    return stored(jnp.concatenate(branch_model(network, ports.is_coupler, ports.siemens)))
+def circuit_values(ports: Ports, network: Parameters | Conductors) -> Array:
+    if isinstance(network, Conductors):
+        return stored(network.switched())
+    values = branch_model(network, unit_phasor(network.shift), ports.is_coupler, ports.siemens)
+    return stored(jnp.concatenate(values))
 
 
 def coefficients(plan: Plan, wiring: Wiring, values: Array, g: int) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcse._arrays import UNKNOWN
+from jaxcse._padding import pad
 from jaxcse.grid.feeder import FeederTopology
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.parsing.pairing import pair_up
@@ -12,15 +13,16 @@ from jaxcse.measurements.parsing.pairing import pair_up
 POSITIVE_SEQUENCE = np.exp(2j * np.pi * np.arange(3) / 3)
 
 
+@np.errstate(invalid="ignore")
 def unbalance(topology: FeederTopology, voltage: Any) -> Any:
     """A site whose phases are in the order a, c, b has its sequences the other way round."""
-    xp, phases = voltage.__array_namespace__(), topology.phases[topology.site]
+    phases = topology.phases[topology.site]
     start = topology.start[phases]
     is_forward = abs(start @ POSITIVE_SEQUENCE) >= abs(start @ POSITIVE_SEQUENCE.conj())
     turn = np.where(is_forward[:, None], POSITIVE_SEQUENCE, POSITIVE_SEQUENCE.conj())
     positive, negative = (abs((voltage[..., phases] * t).sum(-1)) for t in (turn, turn.conj()))
     is_known = (phases >= 0).all(axis=1) & (positive > 0)
-    return xp.where(is_known, negative / xp.where(is_known, positive, 1), np.nan)
+    return negative / (positive + ~is_known) + 0 / is_known  # The last term is NaN or nothing
 
 
 def line_voltage(topology: FeederTopology, voltage: np.ndarray) -> np.ndarray:
@@ -31,8 +33,8 @@ def line_voltage(topology: FeederTopology, voltage: np.ndarray) -> np.ndarray:
 
 def side_total(topology: FeederTopology, side: Side, by_conductor: Any) -> Any:
     conductors = np.split(topology.sides, 2)[side == Side.TO]
-    xp = by_conductor.__array_namespace__()
-    return xp.where(conductors < 0, 0, by_conductor[..., conductors]).sum(-1)
+    with_zero = pad(by_conductor, by_conductor.shape[-1] + 1)  # For the conductors numbered -1
+    return with_zero[..., conductors].sum(-1)
 
 
 def conductor_pairs(topology: FeederTopology) -> np.ndarray:

@@ -181,7 +181,7 @@ def current_slopes(
     own, (u_from, u_to) = _rows_of(network, branches), _end_voltages(linear, network, branches)
 
     def currents(given: Parameters) -> np.ndarray:
-        ff, ft, tf, tt = branch_model(given, np.False_, 1.0)[2:6]
+        ff, ft, tf, tt = branch_model(given, np.exp(1j * given.shift), np.False_, 1.0)[2:6]
         return np.stack([ff * u_from + ft * u_to, tf * u_from + tt * u_to], 1)
 
     changed = [
