@@ -19,8 +19,9 @@ QUICKER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 1
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 # The loop's kernels are so short that handing one to another thread takes longer than running it.
+# XLA would do that with whatever it lifted out of a loop, too.
 ONE_THREAD = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 

@@ -9,7 +9,7 @@ table of their addresses. A large plan's arrays are too long to copy, so its pro
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, lru_cache, partial
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -73,7 +73,7 @@ class Hosted(Compiled):
 class _Plain:
     """The program for arguments of these types."""
 
-    options: ClassVar[dict[str, Any]] = {}  # For XLA, beside the function's
+    options: Any = None  # For XLA, beside the function's
 
     def __init__(self, function: Hosted, tree: Any, types: Sequence[Any]) -> None:
         self.function, self.tree = function, tree
@@ -119,10 +119,7 @@ class _Plain:
 class _Looped(_Plain):
     """The table is that of native_cpu/ffi/scenarios.c. A scenario's results are one record."""
 
-    # Whatever XLA lifted out of the loop would be more kernels, and would go to other threads.
-    options: ClassVar[dict[str, Any]] = ONE_THREAD | {
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion"
-    }
+    options = ONE_THREAD
 
     def outermost(self) -> tuple[Any, Sequence[Any]]:
         self.laid_out = cache(self._lay_out)
