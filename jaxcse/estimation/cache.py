@@ -87,4 +87,4 @@ def _without_borders(plan: Plan, survey: Survey) -> Survey:
 
 def _is_regular(solution: Solution) -> bool:
     report, on_fold = Report.read(solution.report), np.asarray(solution.to_regular_point)
-    return report.status == Status.CONVERGED and not (report.lost_pivots or on_fold.any())
+    return report.status == Status.CONVERGED and not (report.failed_pivots or on_fold.any())

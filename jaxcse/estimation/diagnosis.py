@@ -10,7 +10,6 @@ from jaxcse._compile import uncompiled
 from jaxcse._padding import trim
 from jaxcse.estimation.result import Estimate, Solved
 from jaxcse.inference.covariance import statistics
-from jaxcse.planning.padding import pad_network
 from jaxcse.posing.network import branch_ends
 from jaxcse.reporting.summary import as_html
 from jaxcse.reporting.tables import to_frames
@@ -84,7 +83,7 @@ class Diagnosis:
 def diagnose(solved: Solved, level: float) -> Diagnosis:
     setup, ends = solved.setup, solved.setup.ends
     if solved.network is not None:
-        ends = branch_ends(solved.plan, setup.wiring, pad_network(setup.circuit, solved.network))
+        ends = branch_ends(solved.plan, setup.wiring, setup.circuit.parameters(solved.network))
     found = statistics(setup, solved.plan, ends, setup.wiring.feeder, solved.point)
     buses, branches, rows = setup.network.n_buses, setup.network.n_branches, len(solved.scan)
     counts = buses, buses, branches, branches, buses, rows, rows, rows

@@ -22,7 +22,7 @@ from jaxcse.estimation.result import Estimate, Solved
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
-from jaxcse.planning.padding import pad_inputs, pad_network
+from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Admittances, Inputs, Plan, Readings, Switching
 from jaxcse.planning.setup import Setup, make_setup
 from jaxcse.posing import network as traced
@@ -294,7 +294,7 @@ def _held(column: ArrayLike) -> np.ndarray:
 
 
 def _describe(setup: Setup, plan: Plan, network: Network) -> tuple[Admittances, Switching]:
-    parameters, switching = pad_network(setup.circuit, network), setup.switching
+    parameters, switching = setup.circuit.parameters(network), setup.switching
     given, analysed = (
         (each.in_service, getattr(each, "shift", 0), each.load) for each in (network, setup.network)
     )

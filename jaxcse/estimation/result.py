@@ -21,7 +21,7 @@ from jaxcse.grid.network import Network
 from jaxcse.inference.covariance import count_dependencies
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
-from jaxcse.planning.padding import pad_inputs, pad_network
+from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.reporting import phases, summary
@@ -237,7 +237,7 @@ class Estimate:
     def _flows(self) -> Flows:
         setup, (x, free) = self._setup, self._solution
         network = (
-            setup.parameters if self._network is None else pad_network(setup.circuit, self._network)
+            setup.parameters if self._network is None else setup.circuit.parameters(self._network)
         )
         voltage, buses = pad(self.voltage, len(x)), np.int32(setup.circuit.n_buses)
         return flows(setup.wiring.ports, network, voltage, buses, setup.plan.state_node, x, free)

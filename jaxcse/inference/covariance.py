@@ -55,8 +55,8 @@ def sound_states(lagrangian: Lagrangian, point: Point) -> list[Array]:
 def _invert(plan: Plan, point: Point) -> tuple[Lagrangian, Array, Ports, Array]:
     lagrangian = Lagrangian(plan, point.problem(plan), robust=False)
     x, regular = sound_states(lagrangian, point)
-    gain = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
-    return lagrangian, x, gain, plan.solver.invert(lagrangian.factor(lagrangian.nodes(), gain))
+    slopes = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
+    return lagrangian, x, slopes, plan.solver.invert(lagrangian.factor(lagrangian.nodes(), slopes))
 
 
 @Program
@@ -71,7 +71,7 @@ def count_dependencies(plan: Plan, point: Point) -> Array:
 
 def _statistics(plan: Plan, admittance: Array, feeder: Any, point: Point) -> Statistics:
     """`admittance` is as `Setup.ends`, and `feeder` as in `Wiring`."""
-    lagrangian, x, gain, inverse = _invert(plan, point)
+    lagrangian, x, slopes, inverse = _invert(plan, point)
     poison = where(has_converged(point.report), 1.0, jnp.nan)
     at_bus, u = plan.solver.diagonal(inverse, plan.state_node), take(x, plan.state_node)
     radial = stored(direction_of(u))
@@ -85,7 +85,7 @@ def _statistics(plan: Plan, admittance: Array, feeder: Any, point: Point) -> Sta
         is_zero, bus = group.source == Source.ZERO_INJECTION, group.bus[:, 0]
         is_current = is_zero & group.has(Model.RECTANGULAR)
         axis = stored(where(is_current, take(radial, bus), 1))
-        tests.append(test := _test(lagrangian, g, y, gain[g], inverse, axis))
+        tests.append(test := _test(lagrangian, g, y, slopes[g], inverse, axis))
         real, imaginary = test[0]
         score = lax.complex(real, where(is_current, -imaginary, imaginary))
         multiplier = add_at(multiplier, where(is_zero, bus, -1), score)
@@ -114,7 +114,7 @@ def _flow_slopes(ends: Columns, is_feeder: bool) -> tuple[Columns, ...]:
 
 
 def _test(
-    lagrangian: Lagrangian, g: int, ports: Columns, gain: Columns, inverse: Array, axis: Array
+    lagrangian: Lagrangian, g: int, ports: Columns, slopes: Columns, inverse: Array, axis: Array
 ) -> Array:
     """A group's normalised residuals, redundancies and critical parts. Each has two rows: along
     `axis`, and across it."""
@@ -123,13 +123,13 @@ def _test(
     force = stored((summand.misfit(y) + multiplier) * axis.conj())
     constraint: tuple[Array, ...] = ()
     if terms.softness is not None:  # The leverage of a weighted part is that without the multiplier
-        gain, node = [*gain, *[jnp.zeros_like(axis)] * 2], solver.groups[g].direct[:, -1]
+        slopes, node = [*slopes, *[jnp.zeros_like(axis)] * 2], solver.groups[g].direct[:, -1]
         softness = stored(terms.softness - take(lagrangian.regularisation(), node))
         block = solver.diagonal(inverse, node)
         own = stored(lax.complex(along(block, axis), along(block, 1j * axis)))
         constraint = summand.group.scale, softness, own
-    gain = jnp.asarray(gain) * axis.conj()
-    explained, magnitude = solver.propagate(inverse, g, lagrangian.problem.coefficients[g], gain)
+    slopes = jnp.asarray(slopes) * axis.conj()
+    explained, magnitude = solver.propagate(inverse, g, lagrangian.problem.coefficients[g], slopes)
     numbers = terms.weight, force, explained, magnitude, *constraint
     parts = (_test_part(*map(part, numbers)) for part in (jnp.real, jnp.imag))
     rows = [row for pair in zip(*parts, strict=True) for row in pair]

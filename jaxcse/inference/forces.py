@@ -9,22 +9,20 @@ where S e is the change of the forces. S is also their covariance when nothing i
 f . e / sqrt(e . S e) is standard normal: the normalised residual if e is one reading, and the
 normalised Lagrange multiplier if e is the derivative by a parameter that the model holds fixed.
 
-A vector here is real, and has the first parts of a group's meters, then their second parts, group
-after group. `Plan.row_place` says where a scan's rows are in it.
+A vector here is real, and is `joined`. `Plan.row_place` says where a scan's rows are in it.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcse._arrays import by_part, take, where
 from jaxcse._compile import Compiled
 from jaxcse.inference.linear import Linear, Misfits
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Inputs, Plan
-from jaxcse.posing.problem import Problem, pose
+from jaxcse.posing.problem import Problem, joined, pose, separated
 from jaxcse.solving.lagrangian import Lagrangian, Ports
 from jaxcse.solving.start import flat_start
 
@@ -52,28 +50,19 @@ def linearise(plan: Plan, inputs: Inputs, x: Array, flat: Array) -> tuple[Tangen
     linear = Linear.at(lagrangian, ports := lagrangian.ports(x))
     multipliers = lagrangian.each(lambda summand, y: summand.split(y)[1], ports)
     force = _settled(linear, Misfits(lagrangian.misfits(ports), multipliers))
-    weight = _joined([terms.weight for terms in problem.terms])
+    weight = joined([terms.weight for terms in problem.terms])
     spread = [by_part(jnp.sign, t.weight) if t.share is None else t.share for t in problem.terms]
-    found = Forces(force, weight, _joined(spread), take(x, plan.state_node))
+    found = Forces(force, weight, joined(spread), take(x, plan.state_node))
     return Tangent(problem, linear.slopes, linear.factor), found
 
 
 @Compiled
 def respond(plan: Plan, tangent: Tangent, offset: Array) -> Array:
     """S e."""
-    by_group, first = [], 0
-    for group in plan.groups:
-        count = len(group.model)
-        by_group.append(lax.complex(*offset[first : first + 2 * count].reshape(2, count)))
-        first += 2 * count
     linear = Linear(Lagrangian(plan, tangent.problem, robust=False), *tangent[1:])
-    return _settled(linear, Misfits.of(by_group))
+    return _settled(linear, Misfits.of(separated(plan, offset)))
 
 
 def _settled(linear: Linear, misfits: Misfits) -> Array:
     """The forces after one Gauss-Newton step."""
-    return _joined(linear.moved(misfits, linear.step(linear.gradient(misfits))).force)
-
-
-def _joined(by_group: Sequence[Array]) -> Array:
-    return jnp.concatenate([part for z in by_group for part in (z.real, z.imag)])
+    return joined(linear.moved(misfits, linear.step(linear.gradient(misfits))).force)

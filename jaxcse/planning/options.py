@@ -35,10 +35,6 @@ class Options:
     initial: str
     steps: str
 
-    @property
-    def robust(self) -> bool:
-        return self.loss != "squared"
-
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             if not isinstance(chosen := getattr(self, name), str) or chosen not in choices:

@@ -6,9 +6,8 @@ import jax
 import numpy as np
 
 from jaxcse._padding import NOWHERE, pad, padded, standard_size
-from jaxcse.grid.circuit import Circuit, Parameters
+from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.islands import Islands
-from jaxcse.grid.network import Network
 from jaxcse.kkt import native
 from jaxcse.kkt.schedule import make_schedule
 from jaxcse.kkt.solver import make_solver
@@ -39,10 +38,6 @@ def pad_scan(plan: Plan, scan: Measurements | Readings) -> Readings:
 
 def pad_inputs(plan: Plan, inputs: Inputs) -> Inputs:
     return inputs._replace(readings=pad_scan(plan, inputs.readings))
-
-
-def pad_network(circuit: Circuit, network: Network) -> Parameters:
-    return circuit.parameters(network)
 
 
 def pad_plan(

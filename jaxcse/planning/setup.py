@@ -22,7 +22,7 @@ from jaxcse.planning import constraints, feeders, meters
 from jaxcse.planning.groups import Arrangement, arrange, form_groups, group_of
 from jaxcse.planning.meters import Meters
 from jaxcse.planning.options import Options
-from jaxcse.planning.padding import pad_network, pad_plan, pad_scan, pad_wiring
+from jaxcse.planning.padding import pad_plan, pad_scan, pad_wiring
 from jaxcse.planning.plan import (
     Admittances,
     Inputs,
@@ -79,7 +79,7 @@ def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -
     """Analyse a network and a scan of NumPy arrays. `zero_injection` is None for "auto"."""
     layout, value, sigma = scan.layout, scan.value, scan.sigma
     topology, (circuit, islands) = network.topology, wire(network)
-    parameters = pad_network(circuit, network)
+    parameters = circuit.parameters(network)
 
     zeros = _idle_buses(network) if zero_injection is None else zero_injection
     zeros = feeders.independent_zeros(circuit, zeros)

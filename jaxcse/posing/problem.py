@@ -131,6 +131,17 @@ def by_multiplier(plan: Plan, by_group: Sequence[Any]) -> Array:
     return where(plan.is_multiplier, take(jnp.concatenate(own or [np.zeros(1)]), plan.meter), 0j)
 
 
+def joined(by_group: Sequence[Array]) -> Array:
+    """As one real array: a group's first parts and then its second parts, group after group."""
+    return jnp.concatenate([part for z in by_group for part in (z.real, z.imag)])
+
+
+def separated(plan: Plan, parts: Array) -> list[Array]:
+    """The inverse of `joined`."""
+    pieces = jnp.split(parts, np.cumsum(np.repeat([len(g.model) for g in plan.groups], 2))[:-1])
+    return list(map(lax.complex, pieces[::2], pieces[1::2]))
+
+
 def by_row(plan: Plan, by_group: Sequence[Any]) -> Array:
     """A pair of arrays for each group's two parts, as one in the order of the scan's rows."""
     return take(jnp.concatenate([jnp.asarray(pair).ravel() for pair in by_group]), plan.row_place)

@@ -8,7 +8,7 @@ on that objective, which can only make a false alarm rarer:
 - With weights w other than 1 / sigma^2, the minimum is at most max(w sigma^2) times the objective.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
@@ -16,27 +16,13 @@ from scipy.special import chdtrc, ndtr
 from jaxcse.measurements.layout import ANGLE_KINDS, PAPER_PMU_WEIGHT, Kind
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
+from jaxcse.reporting.tables import Estimate
 
 # We promise one false alarm in a million. The rest of that is left for the model's curvature.
 ALARM_LEVEL = 2e-7
 NOISE_REACH = 6.0  # In sigmas: noise goes further twice in a billion readings
 
 _PMU_KINDS = (*ANGLE_KINDS, Kind.V_RE, Kind.V_IM, Kind.I_RE, Kind.I_IM)
-
-
-class Fitted(Protocol):
-    """What the test needs of one converged `Estimate`."""
-
-    @property
-    def scan(self) -> Measurements: ...
-    @property
-    def residual(self) -> Any: ...
-    @property
-    def used(self) -> Any: ...
-    @property
-    def objective(self) -> Any: ...
-    @property
-    def degrees_of_freedom(self) -> Any: ...
 
 
 class Misfit(NamedTuple):
@@ -49,7 +35,7 @@ class Misfit(NamedTuple):
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def misfit(estimate: Fitted, options: Options) -> Misfit:
+def misfit(estimate: Estimate, options: Options) -> Misfit:
     size, used = abs(np.asarray(estimate.residual)), np.asarray(estimate.used)
     of_zero_injections = np.fmax(float(estimate.objective) - np.sum(size**2), 0)
     size = size / _phasor_allowance(estimate.scan, options)
@@ -64,7 +50,7 @@ def misfit(estimate: Fitted, options: Options) -> Misfit:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def noise_scale(estimate: Fitted, options: Options) -> float:
+def noise_scale(estimate: Estimate, options: Options) -> float:
     """The largest standard deviation that noise gives a weighted reading: sqrt(max(w sigma^2))."""
     if options.weights == "sigma":
         return 1.0

@@ -36,7 +36,7 @@ SETTLED = 0.3  # After a step this short that damping fades
 # A step that is cut to less than this share brings damping. Huber's kinks cut many a good step.
 CUT = {False: 0.5, True: 0.03}
 EASING = 0.2  # Of the damping, after a step that went well
-NEGLIGIBLE = 0.1  # Damping below this share of the problem's own stiffness is dropped
+NEGLIGIBLE = 0.1  # Damping below this share of the step's Rayleigh quotient is dropped
 OUTLIER_FADING = 0.25
 LAST_OUTLIER_SHARE = 1e-4
 BENDS = 6  # Corrections of a step. Off the valley's floor, the next Hessian would mislead
@@ -61,15 +61,15 @@ def begin(plan: Plan, problem: Problem, on: Array, afresh: Array) -> Damping:
 
 
 def adjust(
-    plan: Plan, old: Damping, size: Array, share: Array, short: Array, stiffness: Array
+    plan: Plan, old: Damping, norm: Array, backtracking: Array, is_small: Array, quotient: Array
 ) -> Damping:
-    """For the next step, after one of this `size` that was this `share` of the full one."""
-    radial = where(size < SETTLED, old.radial * FADING, old.radial)
-    eased = where(short | (old.uniform < NEGLIGIBLE * stiffness), 0, old.uniform * EASING)
+    """For the next step, after one of this `norm` and of this Rayleigh `quotient`."""
+    radial = where(norm < SETTLED, old.radial * FADING, old.radial)
+    eased = where(is_small | (old.uniform < NEGLIGIBLE * quotient), 0, old.uniform * EASING)
     cut = CUT[plan.robust]
     return old._replace(
         radial=where(radial < LAST_RADIAL, 0, radial),
-        uniform=where(share < cut, old.uniform + (cut / share - 1) * stiffness, eased),
+        uniform=where(backtracking < cut, old.uniform + (cut / backtracking - 1) * quotient, eased),
     )
 
 
@@ -94,14 +94,6 @@ class Linearisation(NamedTuple):
     gradient: Array
 
 
-class Trial(NamedTuple):
-    """A step that the matrix gave."""
-
-    step: Array  # Negated
-    size: Array
-    permitted: Array  # The share of it that may be taken
-
-
 def convex_factor(
     lagrangian: Lagrangian, at: Linearisation, damping: Damping, wanted: Array, factor: Factor
 ) -> Factor:
@@ -124,17 +116,17 @@ def convex_factor(
     return lagrangian.factor(nodes, slopes, into=factor, wanted=wanted)
 
 
-def search(
-    lagrangian: Lagrangian, at: Linearisation, damping: Damping, factor: Factor, full: Trial,
-    wanted: Array, point: Array, share: Array,
+def line_search(
+    lagrangian: Lagrangian, at: Linearisation, damping: Damping, factor: Factor,
+    negated_step: Array, norm: Array, max_length: Array, wanted: Array, point: Array, share: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
-    """A better `point`, by a step in polar form, and its `share` of the longest step.
+    """A better `point`, by a step in polar form, and its `share` of the `max_length`.
 
     A damped step must lower L. The multipliers take their whole step: the change of the voltages
     then minimises a convex model of L, so a short one must go down. Each trial is first *bent*,
     by the change that best cancels what it did to t beyond first order, and then halved if L rises.
     """
-    plan, (x, ports, _), (step, size, permitted) = lagrangian.plan, at, full
+    plan, (x, ports, _) = lagrangian.plan, at
     slopes = lagrangian.each(Summand.slopes, ports, damping.outliers)
 
     def compare(
@@ -149,19 +141,20 @@ def search(
 
     def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         again, share, bends, bend, point = carry
-        length = share * permitted
-        move = -where(plan.is_state, length * step + where(bends > 0, bend, 0), step)
+        length = share * max_length
+        bent = length * negated_step + where(bends > 0, bend, 0)
+        move = -where(plan.is_state, bent, negated_step)
         point = stored(where(again, polar_step(plan, x, move := stored(move)), point))
         there, moved = lagrangian.ports(point), lagrangian.ports(move)
         compared = lagrangian.each(compare, slopes, ports, there, moved, damping.outliers)
         rises, excess = zip(*compared, strict=True)
         rise = sum(map(total, rises))
         bend = plan.solver.solve(factor, lagrangian.spread(excess))
-        bends_on = (bends < BENDS) & (lagrangian.largest(bend) < (length * size / 2) ** 2)
+        bends_on = (bends < BENDS) & (lagrangian.largest(bend) < (length * norm / 2) ** 2)
         worse = ~(rise <= UNSEEN_RISE) & (share > SHORTEST_SHARE)
-        again &= (bends_on | worse) & damping.on & (size > plan.settings.tolerance)
+        again &= (bends_on | worse) & damping.on & (norm > plan.settings.tolerance)
         share = where(again & ~bends_on, share / 2, share)
         return again, share, (bends + 1) * bends_on, bend, point
 
-    _, share, *_, point = while_anyone(trial, (wanted, share, 0, step, point))
+    _, share, *_, point = while_anyone(trial, (wanted, share, 0, negated_step, point))
     return point, share

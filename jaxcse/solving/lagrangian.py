@@ -151,10 +151,11 @@ class Summand:
         return stored(jnp.asarray(slopes(lambda y: times(root, self.misfit(y)), y)))
 
     @jax.jit
-    def curvature(self, ports: Columns) -> Columns:
-        """What the Hessian of L has beyond the squares of the slopes: dL/dt d2t/dy2."""
+    def curvature(self, ports: Columns, pull: Any = None) -> Columns:
+        """What the Hessian of L has beyond the squares of the slopes: dL/dt d2t/dy2. Another loss
+        may give its own `pull`."""
         y, multiplier = self.split(ports)
-        force = self.pull(self.misfit(y)) + multiplier
+        force = (self.pull(self.misfit(y)) if pull is None else pull) + multiplier
         found = [] if self.group.linear else slopes(lambda y: self.carry_back(y, force), y)
         return jnp.asarray(found)
 

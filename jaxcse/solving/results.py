@@ -55,7 +55,7 @@ def _fit(plan: Plan, inputs: Inputs, x: Array, report: Array, census: Census | N
         by_row(plan, [(t.real, t.imag) for t in residuals]) + poison,
         sum(dot(t, t).sum() for t in residuals) + poison,
         by_row(plan, [(t.weight.real != 0, t.weight.imag != 0) for t in problem.terms]),
-        degrees_of_freedom(plan, problem) - Report(*report).lost_pivots.astype(int),
+        degrees_of_freedom(plan, problem) - Report(*report).failed_pivots.astype(int),
         exact,
         jnp.sum(problem.freedom == 1),
     )

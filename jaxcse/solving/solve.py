@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import UNKNOWN, dot, reduced, stored, take, total, where
-from jaxcse._batching import anyone, choose, highest, together, while_anyone
+from jaxcse._batching import anyone, choose, fused, highest, while_anyone
 from jaxcse.kkt.arrays import Factor
 from jaxcse.kkt.blocks import along
 from jaxcse.planning.plan import Inputs, Plan
@@ -32,14 +32,14 @@ NEAR = {False: 0.01, True: 0.3}
 
 class Start(NamedTuple):
     voltage: Any  # 0 for a flat start
-    cold: Any  # Whether it is flat
+    is_flat: Any
     takes_first_step: Any
     centre: Any  # By node: a batch's optimum to start from instead,
     is_shared: Any  # if so. The cache's factor was then formed there
 
     def at(self, voltage: Any, takes_first_step: bool) -> "Start":
         flag = np.bool_(takes_first_step)
-        return self._replace(voltage=voltage, cold=np.False_, takes_first_step=flag)
+        return self._replace(voltage=voltage, is_flat=np.False_, takes_first_step=flag)
 
 
 class Solution(NamedTuple):
@@ -82,7 +82,7 @@ class _Attempts(NamedTuple):
     afresh: Any = False  # Whether the second starts flat again
     stands: Any = False  # Whether the first is an answer, though not a plausible one
     loss: Any = 0.0  # Its loss, if so
-    lost_pivots: Any = 0
+    failed_pivots: Any = 0
 
 
 def solve(plan: Plan, inputs: Inputs, given: Start, survey: Survey, cached: Array) -> Solution:
@@ -91,7 +91,7 @@ def solve(plan: Plan, inputs: Inputs, given: Start, survey: Survey, cached: Arra
     problem = pose(plan, inputs, survey.census, survey.fixed)
     clock = start.Clock.of(plan, problem)
     valid, narrow = tally.valid > 0, tally.narrow > 0
-    is_redundant = tally.degrees_of_freedom > 0
+    has_redundancy = tally.degrees_of_freedom > 0
 
     # The JAX back end has no narrow pattern, and cannot use a factor that the kernel made in that.
     borrows = (tally.has_factor > 0) & (given.takes_first_step | given.is_shared)
@@ -104,16 +104,16 @@ def solve(plan: Plan, inputs: Inputs, given: Start, survey: Survey, cached: Arra
         lagrangian = Lagrangian(plan.narrowed((narrow & ~second)[None]), problem)
         x = old.progress.x
         x = where(old.afresh, problem.flat * clock.turn, x) if plan.hard else x
-        first, cold = given.takes_first_step & ~second, where(second, old.afresh, given.cold)
+        first, flat = given.takes_first_step & ~second, where(second, old.afresh, given.is_flat)
         progress, factor = iterate(
             lagrangian, old.progress._replace(x=x, converged=False), factor,
             damping.begin(plan, problem, second, old.afresh),
-            Opening(clock, old.active, first, cold, borrows & ~second, tally.rate, is_redundant),
+            Opening(clock, old.active, first, flat, borrows & ~second, tally.rate, has_redundancy),
         )  # fmt: skip
 
-        lost = factor.failed
+        failed = factor.failed
         unsure = old.active & (progress.converged | second | plan.linear)
-        unsure &= (tally.observable == 0) | (lost > 0) | second
+        unsure &= (tally.observable == 0) | (failed > 0) | second
         found, factor = probe(lagrangian, progress.x, factor, second, unsure, old.probe)
         # After the probe, which overwrites the factor: XLA would otherwise copy it for this.
         judged = _judge(lagrangian, clock, progress.x, factor, tally, second)
@@ -128,18 +128,18 @@ def solve(plan: Plan, inputs: Inputs, given: Start, survey: Survey, cached: Arra
         stays = ~old.active | (old.stands & ~(is_good & (2 * (loss - old.loss) <= CLEARLY_WORSE)))
         again = old.active & ~second & ~is_good & plan.settings.safeguarded & (not plan.linear)
         again &= progress.iterations < plan.settings.max_iterations
-        is_near = judged.forward & judged.plausible & (progress.last < NEAR[plan.robust])
+        is_near = judged.forward & judged.plausible & (progress.last_norm < NEAR[plan.robust])
         if plan.hard:
             kept = progress._replace(
                 x=old.progress.x, converged=old.progress.converged, feasible=old.progress.feasible
             )
-            progress, found, lost = choose(
-                stored(stays), (kept, old.probe, old.lost_pivots), (progress, found, lost)
+            progress, found, failed = choose(
+                stored(stays), (kept, old.probe, old.failed_pivots), (progress, found, failed)
             )
         elif not plan.linear:
             again |= valid & (judged.adrift | plan.settings.polar_steps)
         new = _Attempts(
-            again, progress, found, again | second, again & ~is_near, stands, loss, lost
+            again, progress, found, again | second, again & ~is_near, stands, loss, failed
         )
         return new, factor
 
@@ -187,7 +187,7 @@ def _judge(
         )
         losses = lagrangian.each(Summand.loss, lagrangian.misfits(lagrangian.ports(x)))
         worst, unknown = reduced(("max", sigmas), ("sum", 0 * squared + jnp.minimum(sigmas, 0)))
-        return together((worst + unknown, sum(map(total, losses))))
+        return fused((worst + unknown, sum(map(total, losses))))
 
     highest, outside, backward, adrift = reduced(
         ("max", where(plan.is_bus, dot(x, x), 0)),
@@ -220,10 +220,10 @@ def _conclude(
         (valid, Status.INVALID),
     ):
         status = where(holds, status, otherwise.value)
-    counts = progress.iterations, progress.factorizations, last.lost_pivots
+    counts = progress.iterations, progress.factorizations, last.failed_pivots
     report = stored(
         jnp.array(Report(status, *counts, found.rate, narrow, borrowed, last.is_second), float)
     )
     voltage = take(progress.x, plan.state_node)
     voltage = where(report[0] == Status.CONVERGED.value, voltage, UNKNOWN)
-    return Solution(progress.x, voltage, report, progress.steps, found.left, found.beside)
+    return Solution(progress.x, voltage, report, progress.step_norms, found.left, found.beside)

@@ -20,9 +20,7 @@ from jaxcse.solving.lagrangian import NO_THRESHOLD, Lagrangian
 # clock, so it contradicts the powers for as long as the voltages are flat.
 FIRST_CURRENT = 1e-2
 
-Changes = dict[
-    int, Array
-]  # The arrays of a problem's terms that one step replaces, by their places
+Overrides = dict[int, Array]  # The arrays of a problem's terms that a step replaces, by place
 
 
 class Clock(NamedTuple):
@@ -74,8 +72,10 @@ def given_start(plan: Plan, problem: Problem, voltage: Array) -> Array:
     return where(problem.flat != 0, at(plan.bus)[0] * turn, 0)
 
 
-def opening_terms(lagrangian: Lagrangian, clock: Clock, first: Array, early: Array) -> Changes:
-    """Those of a step that may be the `first`, or an `early` one.
+def opening_terms(
+    lagrangian: Lagrangian, clock: Clock, first: Array, warming_up: Array
+) -> Overrides:
+    """Those of a step that may be the `first`, or one of the warm-up.
 
     The first step goes from a flat start and is taken in polar form. Powers are nearly linear in
     the angles, so it lands close even where those span a whole turn. The readings are turned back
@@ -87,23 +87,23 @@ def opening_terms(lagrangian: Lagrangian, clock: Clock, first: Array, early: Arr
         return {}
     for group, own in zip(plan.groups, problem.terms, strict=True):
         terms = choose(first, _first_terms(plan, problem, clock, group, own), own)
-        changed += jax.tree.leaves(_warming_up(group, terms, first | early))
+        changed += jax.tree.leaves(_for_warm_up(group, terms, first | warming_up))
     return {
         k: changed[k] for k, x in enumerate(jax.tree.leaves(problem.terms)) if changed[k] is not x
     }
 
 
-def later_terms(lagrangian: Lagrangian, before: Changes, early: Array) -> Changes:
+def later_terms(lagrangian: Lagrangian, before: Overrides, warming_up: Array) -> Overrides:
     """The same arrays, for a step after the first."""
     each = zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True)
-    arrays = jax.tree.leaves([_warming_up(group, own, early) for group, own in each])
+    arrays = jax.tree.leaves([_for_warm_up(group, own, warming_up) for group, own in each])
     return {k: arrays[k] for k in before}
 
 
-def for_step(lagrangian: Lagrangian, changes: Changes, first: Array) -> Lagrangian:
+def for_step(lagrangian: Lagrangian, overrides: Overrides, first: Array) -> Lagrangian:
     """With the terms of one step. The `first` has no robust loss."""
     plan, problem = lagrangian.plan, lagrangian.problem
-    terms = with_leaves(*jax.tree.flatten(problem.terms)[::-1], changes)
+    terms = with_leaves(*jax.tree.flatten(problem.terms)[::-1], overrides)
     threshold = where(first, NO_THRESHOLD, plan.settings.huber_threshold)
     return Lagrangian(plan, problem._replace(terms=terms, threshold=threshold))
 
@@ -157,10 +157,10 @@ def _first_terms(
     return Terms(where(aims, aim, target), parameters, weight, *terms[3:])
 
 
-def _warming_up(group: MeterGroup, terms: Terms, early: Any) -> Terms:
+def _for_warm_up(group: MeterGroup, terms: Terms, warming_up: Any) -> Terms:
     """Magnitudes and angles of currents have no useful derivative until the currents are roughly
-    right. While it is `early`, lone ones are left out, and polar phasors are rectangular."""
-    waits, parameters = early & ~group.reads_voltage, terms.parameters
+    right. During the warm-up, lone ones are left out, and polar phasors are rectangular."""
+    waits, parameters = warming_up & ~group.reads_voltage, terms.parameters
     if "radius" in parameters:
         parameters = parameters | {"radius": where(waits, 0, parameters["radius"])}
     lone, weight = group.has(Model.MAGNITUDE, Model.ANGLE), terms.weight

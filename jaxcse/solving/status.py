@@ -35,7 +35,7 @@ class Report(NamedTuple):
     status: Any
     iterations: Any
     factorizations: Any
-    lost_pivots: Any
+    failed_pivots: Any
     rate: Any  # `Probe.rate`
     narrow: Any  # Whether the narrow pattern is safe for this scan
     borrowed: Any  # Whether it began with the cached factor

@@ -22,7 +22,7 @@ from jaxcse.grid.conductors import feeder_circuit
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
-from jaxcse.planning.padding import pad_network, pad_ports
+from jaxcse.planning.padding import pad_ports
 from jaxcse.solving.results import Flows, flows
 from jaxcse.studies.flow_plan import known_network, powered_buses
 from jaxcse.studies.keys import as_key
@@ -123,4 +123,4 @@ def _at_voltages(network: Network, voltage: ArrayLike) -> tuple[Circuit, Flows]:
     state = pad(_as_state(network, voltage), circuit.capacity)
     none = np.zeros(circuit.capacity, complex)
     given = state, np.int32(network.n_buses), np.zeros(len(none), np.int32), none, none
-    return circuit, flows(pad_ports(circuit), pad_network(circuit, network), *given)
+    return circuit, flows(pad_ports(circuit), circuit.parameters(network), *given)

@@ -16,7 +16,7 @@ from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.inference.information import Evidence, Trial, corrected, weigh_evidence
 from jaxcse.measurements.scan import Measurements
-from jaxcse.planning.padding import pad_network, pad_scan
+from jaxcse.planning.padding import pad_scan
 from jaxcse.planning.setup import Setup
 from jaxcse.solving.solve import Point
 
@@ -89,7 +89,7 @@ class Scans:
         setup, count = self.estimator._setup, len(values)
         network, gain, bias = self.unknowns.apply(values)
         rows = len(setup.plan.row_place)
-        parameters = setup.parameters if network is None else pad_network(setup.circuit, network)
+        parameters = setup.parameters if network is None else setup.circuit.parameters(network)
         trial = Trial(parameters, padded(gain, rows, 1), padded(bias, rows))
         work = self.sparsity, np.int32(count if passes else 0), np.int32(passes)
 

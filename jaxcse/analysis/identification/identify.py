@@ -94,7 +94,7 @@ def begin(estimator: Estimator | PartialEstimator, scan: Measurements, level: fl
         scan = scan if estimator.observability.observable else estimator._padded(scan)
         estimator = estimator._estimator
     options = estimator._setup.options
-    if options.robust or options.weights != "sigma":
+    if options.loss != "squared" or options.weights != "sigma":
         plain: dict[str, Any] = {"loss": "squared", "weights": "sigma", "pseudo_weight": None}
         estimator(scan, throw=False)  # It checks the scan against what was analysed
         estimator = rebuilt(OneOffEstimator, estimator, estimator.network, scan, **plain)

@@ -5,17 +5,14 @@ multiplier but is not exact, must be multiplied by its `ratio` to give that.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcse._arrays import by_part, reduced, times, where
 from jaxcse.kkt.arrays import Factor, Nodes
-from jaxcse.measurements.wirtinger import slopes
-from jaxcse.posing.problem import by_multiplier
+from jaxcse.posing.problem import by_multiplier, joined, separated
 from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
 
 
@@ -33,7 +30,7 @@ class Parts:
             zero = jnp.zeros_like(terms.weight)
             own = (zero, zero + (1 + 1j)) if group.scale is None else (group.scale, terms.share)
             columns.append((terms.weight, *own))
-        weight, scale, share = map(_joined, zip(*columns, strict=True))
+        weight, scale, share = map(joined, zip(*columns, strict=True))
         counts = (weight != 0) & (share > 0)
         return cls(lagrangian, counts, counts & (scale > 0), 1 / where(counts, share, 1))
 
@@ -44,9 +41,9 @@ class Parts:
         return [total / jnp.maximum(count, 1) for total in sums]
 
     def misfit(self, ports: Ports) -> Array:
-        return _joined(self.lagrangian.misfits(ports)) * self.ratio
+        return joined(self.lagrangian.misfits(ports)) * self.ratio
 
-    def gradient(self, ports: Ports, gain: Ports, t: Array, force: Array) -> Array:
+    def gradient(self, ports: Ports, slopes: Ports, t: Array, force: Array) -> Array:
         """Of L, if the loss has the slope `force` by each t that counts."""
 
         def response(summand: Summand, own: Columns, force: Array, y: Columns) -> Columns:
@@ -54,24 +51,18 @@ class Parts:
 
         forces = self._by_group(where(self.counts, force * self.ratio, t))
         return self._but_stiff(
-            self.lagrangian.spread(self.lagrangian.each(response, gain, forces, ports))
+            self.lagrangian.spread(self.lagrangian.each(response, slopes, forces, ports))
         )
 
     def curvatures(self, ports: Ports, force: Array) -> Ports:
-        def curvature(summand: Summand, ports: Columns, force: Array) -> Columns:
-            y, multiplier = summand.split(ports)
-            if summand.group.linear:
-                return []
-            return jnp.asarray(slopes(lambda y: summand.carry_back(y, force + multiplier), y))
-
         forces = self._by_group(where(self.counts, force * self.ratio, 0))
-        return self.lagrangian.each(curvature, ports, forces)
+        return self.lagrangian.each(Summand.curvature, ports, forces)
 
     def narrowed(self, flag: Array) -> "Parts":
         narrow = dataclasses.replace(self.lagrangian, plan=self.lagrangian.plan.narrowed(flag))
         return dataclasses.replace(self, lagrangian=narrow)
 
-    def matrix(self, gain: Ports, weight: Array, gradient: Array) -> tuple[Nodes, Ports]:
+    def matrix(self, slopes: Ports, weight: Array, gradient: Array) -> tuple[Nodes, Ports]:
         """A stiff part of weight w enters the gain with w / (1 + w), which is capped as in least
         squares. Its multiplier, with a softness of 1 / w, adds the rest."""
         lagrangian, problem = self.lagrangian, self.lagrangian.problem
@@ -83,14 +74,14 @@ class Parts:
             lagrangian.softness,
         )
         softened = dataclasses.replace(lagrangian, problem=problem._replace(softness=softness))
-        weighted = [times(root[None], own) for root, own in zip(roots, gain, strict=True)]
+        weighted = [times(root[None], own) for root, own in zip(roots, slopes, strict=True)]
         return softened.nodes(gradient), weighted
 
-    def step(self, factor: Factor, gain: Ports, gradient: Array) -> tuple[Array, Array]:
+    def step(self, factor: Factor, slopes: Ports, gradient: Array) -> tuple[Array, Array]:
         """The change of x, and that of t to first order."""
         lagrangian = self.lagrangian
         dx = self._but_stiff(-lagrangian.solver.solve(factor, gradient))
-        dt = _joined(lagrangian.each(Summand.linear_change, gain, lagrangian.ports(dx)))
+        dt = joined(lagrangian.each(Summand.linear_change, slopes, lagrangian.ports(dx)))
         return dx, where(self.counts, dt * self.ratio, 0)
 
     def as_solution(self, x: Array) -> Array:
@@ -103,14 +94,8 @@ class Parts:
         return times(1 + 1j - self._by_node(self.counts.astype(float)), by_node)
 
     def _by_group(self, parts: Array) -> list[Array]:
-        sizes = np.repeat([len(terms.weight) for terms in self.lagrangian.problem.terms], 2)
-        pieces = jnp.split(parts, np.cumsum(sizes)[:-1])
-        return list(map(lax.complex, pieces[::2], pieces[1::2]))
+        return separated(self.lagrangian.plan, parts)
 
     def _by_node(self, parts: Array) -> Array:
         """For each multiplier, the two parts of its meter."""
         return by_multiplier(self.lagrangian.plan, self._by_group(parts))
-
-
-def _joined(by_group: Sequence[Array]) -> Array:
-    return jnp.concatenate([part for z in by_group for part in (z.real, z.imag)])

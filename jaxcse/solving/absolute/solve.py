@@ -21,6 +21,7 @@ from jaxcse.programs.program import Program
 from jaxcse.programs.rules import with_rule
 from jaxcse.solving.absolute.interior import Aims, Split
 from jaxcse.solving.absolute.parts import Parts
+from jaxcse.solving.iteration import feasibility_tolerance
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 from jaxcse.solving.probe import Probe, probe
 from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Solution
@@ -29,7 +30,7 @@ from jaxcse.solving.status import Report, Status
 
 STEPS_PER_ITERATION = 4  # It takes about so many steps for each of least squares
 TO_BOUNDARY = 0.995  # The share of the way to the nearest bound that a step may go
-LONGEST_STEP = 0.5  # Per unit
+TRUST_RADIUS = 0.5  # Per unit
 FIRST_MARGIN = 0.3  # Of the mean |t|: how far from their bounds p and n start
 
 # Lengths of t are in units of the typical |t|, which is taken to be at least this.
@@ -124,7 +125,7 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
     x = where(plan.is_multiplier, old.x * (scale / old.scale), old.x)
 
     ports = lagrangian.ports(x)
-    t, gain = parts.misfit(ports), lagrangian.each(Summand.slopes, ports)
+    t, slopes = parts.misfit(ports), lagrangian.each(Summand.slopes, ports)
     root, mean, error = parts.means(jnp.sqrt(abs(t)), abs(t), abs(t - old.split.p + old.split.n))
     typical = jnp.maximum(root**2, LEAST_TYPICAL)  # A few gross errors hardly raise it
     allowed = jnp.maximum(settings.tolerance, FINEST_TOLERANCE) * mean.clip(typical, 2 * typical)
@@ -132,11 +133,12 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
     weight = 1 / (split.compliance + LEAST_COMPLIANCE * typical)
 
     def gradient(aims: Aims) -> Array:
-        return parts.gradient(ports, gain, t, scale * (split.pull + weight * split.offset(t, aims)))
+        force = scale * (split.pull + weight * split.offset(t, aims))
+        return parts.gradient(ports, slopes, t, force)
 
     def direction(gradient: Array, aims: Aims) -> tuple[Any, ...]:
         """The changes of x, t and the split, and the shares of them that the bounds allow."""
-        dx, dt = parts.narrowed(narrow & ~is_late).step(factor, gain, gradient)
+        dx, dt = parts.narrowed(narrow & ~is_late).step(factor, slopes, gradient)
         change = split.change(weight * (dt + split.offset(t, aims)), aims)
         change = Split(*(where(parts.counts, each, 0) for each in change))
         worst = reduced(*(("max", each) for each in split.overshoot(change)))
@@ -144,7 +146,7 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
 
     def factor_if_convex(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         again, is_late, damping, count, factor = carry
-        matrix = parts.matrix(gain, scale * (weight + damping / typical), predicting)
+        matrix = parts.matrix(slopes, scale * (weight + damping / typical), predicting)
         rough = parts.narrowed(narrow).lagrangian
         factor = rough.factor(*matrix, into=factor, wanted=again & ~is_late)
         factor = lagrangian.factor(*matrix, curvatures, into=factor, wanted=again & is_late)
@@ -169,7 +171,7 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
     aims = aim + second * guess.p, aim - second * guess.n
     dx, dt, change, *shares = direction(gradient(aims), aims)
     size = jnp.sqrt(lagrangian.largest(dx))
-    primal, dual = (jnp.minimum(share, LONGEST_STEP / size) for share in shares)
+    primal, dual = (jnp.minimum(share, TRUST_RADIUS / size) for share in shares)
 
     # What the objective may yet fall by after the step: the duality gap; the pull that damping left
     # unbalanced, over the length of a typical residual; and the error of the linearisation.
@@ -177,7 +179,8 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
     gap, moved = parts.means(abs(reached) - reached * after.pull, abs(dt))
     converged = gap + damping * moved + error * (primal * size / old.length) ** 2 <= allowed
     converged &= (jnp.minimum(primal, dual) > NEARLY_FULL) & (size**2 <= SHORT * settings.tolerance)
-    converged &= _is_feasible(plan, predicting)
+    is_violated = dot(predicting, predicting) > feasibility_tolerance(plan, is_strict=True) ** 2
+    converged &= ~jnp.any(plan.is_multiplier & is_violated)  # There the gradient is a violation
     count, room = old.iterations + 1, jnp.minimum(len(old.steps), settings.max_iterations)
     slot = jnp.minimum(count, room) - 1  # The last one keeps the latest step
     new = _State(
@@ -194,16 +197,6 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
         is_late,
     )
     return choose(old.active, new, old), factor
-
-
-def _is_feasible(plan: Plan, gradient: Array) -> Array:
-    """At a multiplier, the gradient is its constraint's violation."""
-    tolerance = plan.settings.tolerance
-    allowed = (
-        tolerance * plan.constraint_weight
-        + (100 * tolerance**2 + 1e-12) * plan.settings.misfit_per_volt
-    )
-    return ~jnp.any(plan.is_multiplier & (dot(gradient, gradient) > allowed**2))
 
 
 def _refuse_derivative(*_: Any) -> Any:
