@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jax.interpreters import mlir
 
-from jaxcse._threads import Threads
+from jaxcse._threads import Threads, in_double
 
 SHORT = 2**15  # Entries. The longest array of a plan for some 500 buses has no more
 
@@ -88,7 +88,7 @@ COMPILER = Threads(1, "jaxcse-compiler")
 
 
 class Compiled:
-    """`jax.jit`, under JAX's usual rules of promotion whatever the user has set.
+    """`jax.jit`, in double precision and by JAX's usual promotion, whatever the user has set.
 
     Optimising the machine code is a third of a compilation, and saves next to nothing on short
     arrays. So it is left out for those, unless XLA's `options` are given or a transform is at work.
@@ -106,7 +106,7 @@ class Compiled:
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
-        with _NOTHING if has_mesh() else meshless(), unguarded():
+        with _NOTHING if has_mesh() else meshless(), unguarded(), in_double():
             if not is_direct():
                 return self.usual(*arguments)
             return self.outermost(*self.options_for(jax.tree.leaves(arguments)).items())(*arguments)
@@ -157,10 +157,10 @@ def _result_types(function: Callable[..., Any], tree: Any, *types: Any) -> Any:
 def uncompiled(function: Callable[..., Any], *arrays: Any) -> jax.Array:
     """For light work on users' arrays, which come in any size. JAX would compile each operation for
     each size, so known arrays are handed over as NumPy's."""
-    if is_traced(arrays):
-        with jax.numpy_dtype_promotion("standard"):
-            return function(*map(jax.numpy.asarray, arrays))
     with unguarded():
+        if is_traced(arrays):
+            with jax.numpy_dtype_promotion("standard"):
+                return function(*map(jax.numpy.asarray, arrays))
         return jax.device_put(function(*map(np.asarray, arrays)))
 
 

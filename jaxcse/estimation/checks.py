@@ -18,7 +18,16 @@ from jaxcse.planning.constraints import VANISHING_SIGMA
 from jaxcse.planning.setup import Setup
 
 
+def _check_precision() -> None:
+    if not jax.enable_x64.value:
+        raise InputError(
+            "An estimate needs double precision, but jax_enable_x64 has been switched off. Switch "
+            "it on again, or work inside `with jax.enable_x64(True):`."
+        )
+
+
 def check_types(network: object, scan: object) -> None:
+    _check_precision()
     check_type("network", network, Network)
     check_type("scan", scan, Measurements)
 
@@ -37,6 +46,7 @@ def _check_flat(*arrays: Any) -> None:
 
 
 def check_call(setup: Setup, network: Network | None, scan: Measurements) -> None:
+    _check_precision()
     check_type("scan", scan, Measurements)
     given = fields_of(scan)
     _check_flat(given["value"], given["sigma"])

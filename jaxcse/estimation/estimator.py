@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcse._compile import is_traced, now, present_trace
+from jaxcse._compile import compiles, is_traced, now, present_trace
 from jaxcse._host import kept_with
 from jaxcse._padding import pad
 from jaxcse._structure import concrete, fields_of, like
@@ -264,7 +264,7 @@ def _solve(
         value, sigma = _held(value), _held(sigma)
     parameters = given["parameters"] and jax.tree.map(_with_type, given["parameters"])
     inputs = Inputs(Readings(value, sigma, parameters), *described)
-    if trace is None and is_repeat:
+    if trace is None and is_repeat and compiles():
         repeat = kept_with(estimator, lambda _: Repeat(plan, described, start, cache))
         solution = repeat(value, given["sigma"], parameters)
     else:

@@ -32,8 +32,10 @@ from jaxcse.planning.plan import (
 
 
 def pad_scan(plan: Plan, scan: Measurements | Readings) -> Readings:
-    rows = len(plan.row_place)
-    return Readings(pad(scan.value, rows), pad(scan.sigma, rows), scan.parameters)
+    """`eqx.tree_at` and `jax.tree.map` can put arrays of another type into a scan."""
+    columns = (x if x.dtype == float else x.astype(float) for x in (scan.value, scan.sigma))
+    value, sigma = (pad(x, plan.row_place.shape[-1]) for x in columns)
+    return Readings(value, sigma, scan.parameters)
 
 
 def pad_inputs(plan: Plan, inputs: Inputs) -> Inputs:

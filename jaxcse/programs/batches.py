@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcse._compile import compiles
 from jaxcse._host import Rows
 from jaxcse._threads import cores, together
 from jaxcse.programs.call import Call, filled
@@ -40,17 +41,17 @@ def run_batch(
         finally:
             deque(rest, 0)  # So that an error or an interrupt stops the other threads too
 
-    if plan.is_large:
+    if plan.is_large or not compiles():
         rest = iter(range(size))
-        return together(work, min(cores(), size))
-    step = max(CHUNK // len(plan.row_place), cores())
+        return together(work, min(cores(), size) if compiles() else 1)
+    step = max(CHUNK // plan.row_place.shape[-1], cores())
     for chunk in (slice(first, first + step) for first in range(0, size, step)):
         solve(chunk, [x[chunk].view(Rows) for x in rows])
 
 
 def _is_long_and_zero(part: np.ndarray) -> bool:
     """Such rows need not be copied, and memory that is never written is free."""
-    if not part.ndim or part.nbytes < LONG_ROW:
+    if part.nbytes < LONG_ROW or not part.flags.c_contiguous:
         return False
     octets = part.view(np.uint8)
     return not (octets[..., :64].any() or octets.max())

@@ -26,7 +26,7 @@ from jaxcse._compile import (
     unguarded,
 )
 from jaxcse._host import Rows, apart, has_host, host_sharding, on_host
-from jaxcse._threads import cores, together
+from jaxcse._threads import cores, in_double, together
 from jaxcse.kkt import native
 from jaxcse.planning.plan import Plan
 
@@ -94,9 +94,9 @@ class _Plain:
         return apart(self.lowered.compile)
 
     def call(self, *arguments: Any) -> Any:
-        if not (jax.debug_nans.value or is_guarded()):
+        if jax.enable_x64.value and not (jax.debug_nans.value or is_guarded()):
             return self.compiled(*arguments)
-        with jax.debug_nans(False), unguarded():
+        with jax.debug_nans(False), unguarded(), in_double():
             return self.compiled(*arguments)
 
     def flat(self, *leaves: Array) -> list[Array]:

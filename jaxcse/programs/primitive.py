@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import PartitionSpec
 
-from jaxcse._compile import is_on_host, lowering
+from jaxcse._compile import compiles, is_on_host, lowering
 from jaxcse._host import for_user, kept_with
 from jaxcse._padding import aligned
 from jaxcse.errors import InputError
@@ -112,7 +112,7 @@ def _pruned(used: Sequence[bool], *given: Any) -> tuple[list[bool], Any]:
 def _at_once(*operands: Any, call: Call) -> list[Array]:
     if call.size(operands) is None:
         results = call(*operands)
-    elif can_host() and is_on_host(operands):
+    elif (can_host() and is_on_host(operands)) or not compiles():
         results = [aligned(x.shape, x.dtype, np.zeros) for x in call.result_types(operands)]
         run_batch(call, operands, results, are_zero=True)
     else:

@@ -148,8 +148,8 @@ def iterate(
 
 
 def feasibility_tolerance(plan: Plan, is_strict: Any) -> Array:
-    """By node: the violation that a multiplier's constraint may keep. That is of second order in the
-    last step if it is strict, and otherwise of first order."""
+    """By node: the violation that a multiplier's constraint may keep. That is of second order in
+    the last step if it is strict, and otherwise of first order."""
     tolerance = plan.settings.tolerance
     in_pu = where(is_strict, 100 * tolerance**2, 10 * tolerance) + 10 * ROUNDING
     return in_pu * plan.settings.misfit_per_volt + tolerance * plan.constraint_weight

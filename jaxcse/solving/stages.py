@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcse._compile import ONE_THREAD, compiles, is_direct, result_types
+from jaxcse._compile import ONE_THREAD, is_direct, result_types
 from jaxcse._host import Rows
 from jaxcse._padding import pad, trim
 from jaxcse.planning.padding import pad_inputs
@@ -60,7 +60,7 @@ class Repeat:
 
     def __call__(self, value: np.ndarray, sigma: Any, parameters: Any) -> Solution:
         plain = None
-        if self.survey is not None and compiles() and self._is_usual(value, sigma):
+        if self.survey is not None and self._is_usual(value, sigma):
             plain = self.plain(pad(value.astype(float, copy=False), len(self.cache.sigma)))
             if not np.count_nonzero(plain.report[..., IS_HARD]):
                 return plain._replace(census=self.census)

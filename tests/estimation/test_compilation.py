@@ -202,7 +202,9 @@ def test_a_transfer_guard_lets_our_own_arrays_pass(guard):
     with guard("disallow"):
         found = [estimator(SCAN, network=CASE).voltage, estimator.diagnose(SCAN).estimate.voltage]
         found += [jax.jit(voltage)(SCAN.value), *np.asarray(jax.jit(jax.vmap(voltage))(values))]
+        status = jax.vmap(lambda z: estimator(SCAN.replace(value=z), throw=False).status)(values)
     np.testing.assert_allclose(found, [expected] * 5, atol=1e-9)
+    assert status.tolist() == [0, 0]
 
 
 def test_a_field_that_is_first_read_in_another_trace_does_not_leak():

@@ -3,6 +3,7 @@
 import threading
 from functools import partial
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -135,6 +136,29 @@ def test_a_batch_of_networks_gives_the_answers_of_single_calls(estimator, invali
     assert found[0].tolist() == [0] * 4 + [jaxcse.Status.INVALID * invalid] + [0] * 4
     for a, b in zip(found, expected, strict=True):
         np.testing.assert_allclose(a, b, atol=1e-12)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_batch_of_estimators(estimator, transform):
+    """Every array of the plan then has a row for each scenario."""
+    three = jax.tree.map(lambda x: np.stack([x] * 3), estimator)
+    found = transform(jax.vmap(lambda own: own(SCAN).voltage))(three)
+    np.testing.assert_allclose(found, [estimator(SCAN).voltage] * 3, atol=1e-12)
+
+
+@pytest.mark.usefixtures("either_size")
+def test_readings_of_another_type_are_converted_and_not_copied_as_they_lie(estimator):
+    rounded = np.asarray(SCAN.value, np.float32)
+    expected = estimator(SCAN.replace(value=rounded.astype(float))).voltage
+
+    def voltage(z):
+        return estimator(eqx.tree_at(lambda scan: scan.value, SCAN, z)).voltage
+
+    found = [voltage(rounded), *jax.vmap(voltage)(np.stack([rounded] * 2))]
+    np.testing.assert_array_equal(found, [expected] * 3)
+    single = jax.tree.map(lambda x: x.astype(np.float32), SCAN)
+    found = jaxcse.Estimator(estimator.network, single).diagnose(single).estimate
+    np.testing.assert_allclose(found.voltage, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])

@@ -72,6 +72,7 @@ def test_in_a_loop_a_branch_and_with_jit_disabled(estimator, expected):
     np.testing.assert_array_equal([branches(True), branches(False)], expected[1:3])
     with jax.disable_jit():
         np.testing.assert_allclose(jax.jit(one)(DRAWS[3]), expected[3], atol=1e-10)
+        np.testing.assert_allclose(jax.vmap(one)(DRAWS[:2]), expected[:2], atol=1e-10)
 
 
 def test_a_compiled_function_outlives_its_estimator(expected):
@@ -115,6 +116,21 @@ def test_double_precision_by_a_context_reaches_every_thread(estimator, expected)
     finally:
         jax.config.update("jax_enable_x64", True)
     np.testing.assert_allclose(found, np.tile(expected, (11, 1)), atol=1e-12)
+
+
+def test_single_precision_is_refused(estimator):
+    calls = [estimator, estimator.diagnose, lambda scan: jaxcse.estimate(CASE, scan)]
+    for call in [*calls, lambda _: jaxcse.power_flow(CASE)]:
+        with jax.enable_x64(False), pytest.raises(jaxcse.InputError, match="double precision"):
+            call(SCAN)
+
+
+@pytest.mark.parametrize("name", ["flow_from", "residual", "objective", "fitted"])
+def test_a_field_is_worked_out_in_double_precision_wherever_it_is_read(estimator, name):
+    found, expected = estimator(SCAN), getattr(estimator(SCAN), name)
+    with jax.enable_x64(False):
+        found = getattr(found, name)
+    np.testing.assert_array_equal(found, expected, strict=True)
 
 
 AFTER_THE_MAIN_THREAD = """
