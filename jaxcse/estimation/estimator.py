@@ -26,12 +26,13 @@ from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Admittances, Inputs, Plan, Readings, Switching
 from jaxcse.planning.setup import Setup, make_setup
 from jaxcse.posing import network as traced
+from jaxcse.posing.census import Census
 from jaxcse.posing.survey import Cache
 from jaxcse.solving.absolute.solve import absolute_optimum
 from jaxcse.solving.implicit import optimum
 from jaxcse.solving.results import Fit, fit
 from jaxcse.solving.solve import Start
-from jaxcse.solving.stages import Repeat
+from jaxcse.solving.stages import Repeat, prepare
 from jaxcse.solving.status import STATUS, Report
 
 
@@ -244,6 +245,13 @@ class OneOffEstimator(Estimator):
         super().__init__(network, scan, **options)
 
 
+def compile_with_residuals(estimator: Estimator) -> None:
+    """For a call whose residuals will be read: compile those while another core does the loop."""
+    setup, cache = estimator._setup, estimator._cache
+    prepare(setup.plan, setup.inputs, estimator._start, cache)
+    _census(setup, cache.census)
+
+
 def _solve(
     estimator: Estimator, scan: Measurements, network: Network | None, start: Any, throw: bool
 ) -> Solved:
@@ -320,8 +328,8 @@ def _given_start(setup: Setup, cold: Start, start: Any) -> Start:
     return cold.at(pad(voltage, setup.circuit.capacity), is_needless)
 
 
-def _census(setup: Setup) -> Fit:
+def _census(setup: Setup, known: Census | None = None) -> Fit:
     """What takes part in the analysed scan."""
     with now():
         x, report = np.zeros(len(setup.plan.role), complex), np.zeros(len(Report._fields))
-        return jax.device_get(fit(setup, setup.plan, setup.inputs, x, report))
+        return jax.device_get(fit(setup, setup.plan, setup.inputs, x, report, known))

@@ -31,11 +31,13 @@ from jaxcse.planning.plan import (
 )
 
 
+def pad_rows(plan: Plan, column: Any) -> Any:
+    """`eqx.tree_at` and `jax.tree.map` can put an array of another type into a scan."""
+    return pad(column if column.dtype == float else column.astype(float), plan.row_place.shape[-1])
+
+
 def pad_scan(plan: Plan, scan: Measurements | Readings) -> Readings:
-    """`eqx.tree_at` and `jax.tree.map` can put arrays of another type into a scan."""
-    columns = (x if x.dtype == float else x.astype(float) for x in (scan.value, scan.sigma))
-    value, sigma = (pad(x, plan.row_place.shape[-1]) for x in columns)
-    return Readings(value, sigma, scan.parameters)
+    return Readings(pad_rows(plan, scan.value), pad_rows(plan, scan.sigma), scan.parameters)
 
 
 def pad_inputs(plan: Plan, inputs: Inputs) -> Inputs:

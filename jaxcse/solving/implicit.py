@@ -21,9 +21,9 @@ from jaxcse._arrays import UNKNOWN, dot, reduced, take, where
 from jaxcse._batching import while_anyone
 from jaxcse._compile import Compiled, is_traced
 from jaxcse._eager import eager
-from jaxcse._padding import pad, trim
+from jaxcse._padding import trim
 from jaxcse.kkt.blocks import to_complex, to_pairs
-from jaxcse.planning.padding import pad_inputs
+from jaxcse.planning.padding import pad_inputs, pad_rows
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.programs.program import Program
@@ -43,7 +43,7 @@ def _optimum_jvp(setup: Setup, primals: Any, tangents: Any) -> tuple[Solution, S
     change = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), solution)
     point, changes = Point.of(pad_inputs(plan, inputs), solution), known_changes(tangents[1])
     # The first two leaves of the inputs are the values and the sigmas, which are not yet padded.
-    rows = {k: pad(changes[k], len(plan.row_place)) for k in (0, 1) if k in changes}
+    rows = {k: pad_rows(plan, changes[k]) for k in (0, 1) if k in changes}
     if not is_traced(point):
         SOLVE_HESSIAN.compiled.prepare(plan, point, np.empty((len(plan.role), 2)))
     right = _gradient_change(plan, point, changes | rows)

@@ -159,6 +159,8 @@ def test_readings_of_another_type_are_converted_and_not_copied_as_they_lie(estim
     single = jax.tree.map(lambda x: x.astype(np.float32), SCAN)
     found = jaxcse.Estimator(estimator.network, single).diagnose(single).estimate
     np.testing.assert_allclose(found.voltage, expected, atol=1e-7)
+    slopes = [jax.grad(lambda z: voltage(z)[3].real)(z) for z in (rounded, rounded.astype(float))]
+    np.testing.assert_allclose(*slopes, rtol=1e-6, atol=1e-12)
 
 
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcse.analysis.alarm.causes import Search, voltage_excess, worst_rows
 from jaxcse.errors import ConvergenceError, listing, warn
+from jaxcse.estimation.estimator import Estimator, compile_with_residuals
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
@@ -33,6 +34,8 @@ def estimate_and_warn(
     error gains the likely cause. `varies_network` says whether the estimator takes `network=`."""
     if options.loss == "absolute":  # The alarm and its search rest on sums of squares
         return estimator(scan, throw=throw, **call)
+    if isinstance(estimator, Estimator):
+        compile_with_residuals(estimator)
     solve = partial(estimator, throw=False, **call)
     search = Search(solve, estimator.network, scan, options, varies_network)
     try:
