@@ -4,6 +4,7 @@ import copy
 import gc
 import logging
 import re
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -30,8 +31,11 @@ NETS = (
 def newcomer(case: str = "case118", studied: str = "case30", layouts: int = 15) -> Iterator[Row]:
     readme, later = _uncached(_first_steps, case)
     steps = "; ".join(f"{step} {taken:.2f} s" for step, taken in readme.items())
-    first = readme["simulate"] + readme["estimate"]  # The former compiles the loop for both
-    yield Row(f"Waiting: a scan of `{case}`, simulated and estimated", "", first, unit="s")
+    with tempfile.TemporaryDirectory() as folder:
+        network, path = jaxcse.load_network(case), Path(folder, "scan.csv")
+        jaxcse.write_measurements(path, jaxcse.simulate(network, 0), network)
+        first = _uncached(_first_estimate, case, path)
+    yield Row(f"Waiting: the first estimate of `{case}`, from a file", "", first, unit="s")
     yield Row("Waiting: the README's example", steps, sum(readme.values()), unit="s")
     for step, taken in later.items():
         yield Row(f"Waiting: {step}", "", taken, unit="s")
@@ -66,6 +70,13 @@ def _timed(times: dict[str, float], step: str, job: Callable[[], Any]) -> Any:
     result = jax.block_until_ready(job())
     times[step] = time.perf_counter() - start
     return result
+
+
+def _first_estimate(case: str, path: Path) -> float:
+    """In the README's example, `simulate` has already compiled the loop. Here nothing has."""
+    network = jaxcse.load_network(case)
+    scan = jaxcse.read_measurements(path, network)
+    return seconds(lambda: jaxcse.Estimator(network, scan)(scan).voltage)
 
 
 def _first_steps(case: str) -> tuple[dict[str, float], dict[str, float]]:
