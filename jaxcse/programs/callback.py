@@ -41,7 +41,7 @@ class _Answer:
         arrays = [_view(address, *own) for address, own in zip(addresses, self.types, strict=True)]
         operands, results = arrays[: len(self.call.mapped)], arrays[len(self.call.mapped) :]
         if self.run is None:
-            return run_batch(self.call, operands, results, are_zero=False)
+            return run_batch(self.call, operands, results, in_jit=True)
         for whole, found in zip(results, self.call.chosen(self.run(operands)), strict=True):
             whole[...] = found
 

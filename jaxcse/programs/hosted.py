@@ -3,7 +3,8 @@
 A small scenario takes less time than a call of XLA, and a program with a batch among its shapes
 would be compiled for each size. So a small plan's program is a loop over scenarios. Between its
 turns the kernel copies the results to Python's arrays, and the next arguments from there, by a
-table of their addresses. A large plan's arrays are too long to copy, so its program is a plain one.
+table of their addresses. A large plan's arrays are too long to copy for one scenario, so it has a
+plain program, and the loop only if it is given `Rows`.
 """
 
 import math
@@ -45,7 +46,7 @@ def whole(results: Any) -> Any:
 
 class Hosted(Compiled):
     """A direct call gives NumPy's arrays. It tells of failure by NaN, and a factor's padding holds
-    anything, so `jax_debug_nans` does not look at them. With a small plan it takes `Rows` too."""
+    anything, so `jax_debug_nans` does not look at them. Any argument may be `Rows`."""
 
     def __call__(self, *arguments: Any, part: Part = whole) -> Any:
         """Gives only the results that `part` picks."""
@@ -61,13 +62,14 @@ class Hosted(Compiled):
         `free`, which must have its type and lie in order."""
         leaves, tree = jax.tree.flatten((plan, *rest))
         place = next((k for k, leaf in enumerate(leaves) if leaf is free), None)
-        program = _program(plan.is_large, self, tree, *map(_type_of, leaves))
-        return program.bound(leaves, place, part)
+        types, loops = [*map(_type_of, leaves)], not plan.is_large or Rows in map(type, leaves)
+        run = cache(lambda loops: _program(loops, self, tree, *types).bound(leaves, place, part))
+        return lambda free=None: run(loops or type(free) is Rows)(free)
 
     def prepare(self, *arguments: Any) -> None:
         if can_host():
             leaves, tree = jax.tree.flatten(arguments)
-            _program(arguments[0].is_large, self, tree, *map(_type_of, leaves)).prepare()
+            _program(not arguments[0].is_large, self, tree, *map(_type_of, leaves)).prepare()
 
 
 class _Plain:
@@ -107,10 +109,10 @@ class _Plain:
 
     def bound(self, leaves: list[Any], place: int | None, part: Part) -> Callable[..., Any]:
         leaves, (picked, tree) = [*map(on_host, leaves)], self.picked(part)
-        before, after = (leaves, []) if place is None else (leaves[:place], leaves[place + 1 :])
 
-        def run(*free: Any) -> Any:
-            found = self.call(*before, *free, *after)
+        def run(free: Any) -> Any:
+            given = leaves if place is None else [*leaves[:place], free, *leaves[place + 1 :]]
+            found = self.call(*given)
             return tree.unflatten([np.asarray(found[k]) for k in picked])
 
         return run
@@ -157,7 +159,7 @@ class _Looped(_Plain):
         kind = None if place is None else _type_of(leaves[place])
         (shape,) = {x.shape[:1] for x in leaves if type(x) is Rows} or {()}
 
-        def run(free: Any = None) -> Any:
+        def run(free: Any) -> Any:
             table, batch = known.copy(), free.shape[:1] if type(free) is Rows else shape
             if place is not None:
                 assert _type_of(free) == kind and free.flags.c_contiguous
@@ -181,8 +183,8 @@ class _Looped(_Plain):
 
 
 @lru_cache(maxsize=512)
-def _program(is_large: bool, function: Hosted, tree: Any, *types: Any) -> _Plain:
-    return apart(_Plain if is_large else _Looped, function, tree, types)
+def _program(loops: bool, function: Hosted, tree: Any, *types: Any) -> _Plain:
+    return apart(_Looped if loops else _Plain, function, tree, types)
 
 
 def _type_of(array: Any) -> tuple[tuple[int, ...], np.dtype]:

@@ -114,7 +114,7 @@ def _at_once(*operands: Any, call: Call) -> list[Array]:
         results = call(*operands)
     elif (can_host() and is_on_host(operands)) or not compiles():
         results = [aligned(x.shape, x.dtype, np.zeros) for x in call.result_types(operands)]
-        run_batch(call, operands, results, are_zero=True)
+        run_batch(call, operands, results, in_jit=False)
     else:
         return _compiled_whole(call)(*operands)
     return [*map(for_user, results)]

@@ -18,7 +18,7 @@ SCAN = support.scan("case14", "scada")
 
 @pytest.fixture(params=["small", "large"])
 def either_size(request, monkeypatch):
-    """Only a small plan's program has a loop over the scenarios."""
+    """A large plan loops over the scenarios only in a long batch under `jit`."""
     monkeypatch.setattr(Plan, "is_large", request.param == "large")
 
 
@@ -33,7 +33,7 @@ def as_program(function, estimator):
 
 @pytest.mark.usefixtures("either_size")
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
-@pytest.mark.parametrize("chunk", [1, 7, 100])
+@pytest.mark.parametrize("chunk", [1, 17, 100])
 def test_chunks_change_nothing(estimator, monkeypatch, transform, chunk):
     def f(plan, a, b, c):
         return {"sum": a * b + c.sum(), "shared": c}
