@@ -121,6 +121,26 @@ def test_no_batch_compiles_anything_but_the_users_own_program(estimator):
     assert names == ["jit(<lambda>)"]
 
 
+@pytest.mark.parametrize("outages", [False, True])
+def test_a_large_network_loops_under_jit_and_gives_the_same_answers(outages, monkeypatch):
+    case, scan = support.network("case1354pegase"), support.scan("case1354pegase", "scada")
+    estimator, count = support.estimator("case1354pegase", "scada"), batches.WORTH_A_LOOP
+    given = np.random.default_rng(0).normal(scan.value, scan.sigma, (count, len(scan)))
+    given = ~np.eye(count, case.n_branches, dtype=bool) if outages else given
+
+    def answer(own):
+        if outages:
+            return estimator(scan, network=case.replace(in_service=own), throw=False).voltage
+        return estimator(scan.replace(value=own)).voltage
+
+    looped, together = [], hosted.together
+    monkeypatch.setattr(hosted, "together", lambda *job: looped.append(job) or together(*job))
+    expected = np.asarray(jax.vmap(answer)(given))
+    assert not looped and np.isfinite(expected).any()
+    np.testing.assert_allclose(jax.jit(jax.vmap(answer))(given), expected, atol=1e-9)
+    assert looped
+
+
 @pytest.mark.parametrize("invalid", [False, True])
 def test_a_batch_of_networks_gives_the_answers_of_single_calls(estimator, invalid):
     """They take the estimator's survey, unless one of them is invalid."""
