@@ -163,7 +163,7 @@ def _rule(
     weight = np.array([move[bus == k].sum() for k in local])
     rest = voltage[local] - weight * np.vdot(weight, voltage[local]) / np.vdot(weight, weight)
     if np.linalg.norm(rest) < NEAR_GROUND * level[bus[0]]:  # The site has no other voltage
-        local, weight = np.append(local, source), np.append(weight, 0)
+        local, weight = np.append(local, [source]), np.append(weight, 0)
     case = voltage[local]
     weight = weight - case * np.vdot(case, weight) / np.vdot(case, case)
     return local, weight.conj() / np.linalg.norm(weight)

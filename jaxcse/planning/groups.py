@@ -116,7 +116,7 @@ def _place(
         direct.append(np.where(meters.model[:, None] == Model.POWER, meters.bus, -1))
     if group.constrained:
         direct.append(multiplier[:, None])
-    own = np.append(node, -1)[np.hstack(direct)[order]]
+    own = np.append(node, [-1])[np.hstack(direct)[order]]
     return group._replace(meters=meters[order]), places, (placed, own)
 
 

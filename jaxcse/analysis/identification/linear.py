@@ -31,7 +31,7 @@ class Places:
         self.zero_injections = np.full((circuit.n_buses, 2), -1)
         self.couplers = np.full((len(circuit.from_bus), 2), -1)
 
-        of_row = np.append(layout.port(circuit), -1)
+        of_row = np.append(layout.port(circuit), [-1])
         customs, self.parts = iter(custom_meters(layout, circuit)), 0
         self.ports: list[np.ndarray] = []  # By group: (ports, meters), with -1 for none
         others = []

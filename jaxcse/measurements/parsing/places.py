@@ -118,7 +118,7 @@ def _end(
 
 def _of_branch(values: np.ndarray, branch: np.ndarray) -> np.ndarray:
     """`values[branch]`, blank for the rows with no branch."""
-    return np.append(values, BLANK)[np.maximum(branch, BLANK)]
+    return np.append(values, [BLANK])[np.maximum(branch, BLANK)]
 
 
 def _circuit(text: str) -> int:
