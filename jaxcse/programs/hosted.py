@@ -1,6 +1,6 @@
 """A function of a plan, run on the host from NumPy to NumPy.
 
-A small scenario takes less time than a call of XLA, and a program with a batch among its shapes
+A call of XLA can take as long as a small scenario, and a program with a batch among its shapes
 would be compiled for each size. So a small plan's program is a loop over scenarios. Between its
 turns the kernel copies the results to Python's arrays, and the next arguments from there, by a
 table of their addresses. A large plan's arrays are too long to copy for one scenario, so it has a
