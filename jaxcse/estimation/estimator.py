@@ -248,8 +248,8 @@ class OneOffEstimator(Estimator):
 def compile_with_residuals(estimator: Estimator) -> None:
     """For a call whose residuals will be read: compile those while another core does the loop."""
     setup, cache = estimator._setup, estimator._cache
-    prepare(setup.plan, setup.inputs, estimator._start, cache)
-    _census(setup, cache.census)
+    if prepare(setup.plan, setup.inputs, estimator._start, cache):
+        _census(setup, cache.census)
 
 
 def _solve(

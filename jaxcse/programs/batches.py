@@ -1,5 +1,5 @@
 """A batch on the host. A small plan's program takes a chunk of scenarios at a time, and shares them
-among the cores. A large plan's takes one, so each core calls it for scenario after scenario."""
+among the cores. A large plan's mostly takes one, so each core calls it again and again."""
 
 from collections import deque
 from collections.abc import Sequence

@@ -66,10 +66,14 @@ class Hosted(Compiled):
         run = cache(lambda loops: _program(loops, self, tree, *types).bound(leaves, place, part))
         return lambda free=None: run(loops or type(free) is Rows)(free)
 
-    def prepare(self, *arguments: Any) -> None:
-        if can_host():
-            leaves, tree = jax.tree.flatten(arguments)
-            _program(not arguments[0].is_large, self, tree, *map(_type_of, leaves)).prepare()
+    def prepare(self, *arguments: Any) -> Any:
+        """Also tells whether the call will be the program's first."""
+        if not can_host():
+            return False
+        leaves, tree = jax.tree.flatten(arguments)
+        program = _program(not arguments[0].is_large, self, tree, *map(_type_of, leaves))
+        program.prepare()
+        return "compiled" not in vars(program)
 
 
 class _Plain:

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxcse._compile import ONE_THREAD, is_direct, result_types
 from jaxcse._host import Rows
-from jaxcse._padding import pad, trim
-from jaxcse.planning.padding import pad_inputs
+from jaxcse._padding import trim
+from jaxcse.planning.padding import pad_inputs, pad_rows
 from jaxcse.planning.plan import Inputs, Plan, Readings
 from jaxcse.planning.setup import Setup
 from jaxcse.posing.survey import Cache, Survey, survey
@@ -32,12 +32,12 @@ def surveyed(plan: Plan, inputs: Inputs, cache: Cache) -> Survey:
     return _SURVEY(plan, inputs, cache._replace(factor=None, usual=None))
 
 
-def prepare(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> None:
-    """Begin to compile the programs of a plain estimate."""
+def prepare(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> bool:
+    """Begin to compile the programs of a plain estimate. False if the loop has run before."""
     given = plan, inputs, cache._replace(factor=None, usual=None)
     _SURVEY.prepare(*given)
     found = result_types(_SURVEY, *jax.tree.flatten(given)[::-1])
-    SOLVE.compiled.prepare(plan, inputs, start, found, cache.factor)
+    return SOLVE.compiled.prepare(plan, inputs, start, found, cache.factor)
 
 
 class Repeat:
@@ -61,7 +61,7 @@ class Repeat:
     def __call__(self, value: np.ndarray, sigma: Any, parameters: Any) -> Solution:
         plain = None
         if self.survey is not None and self._is_usual(value, sigma):
-            plain = self.plain(pad(value.astype(float, copy=False), len(self.cache.sigma)))
+            plain = self.plain(pad_rows(self.plan, value))
             if not np.count_nonzero(plain.report[..., IS_HARD]):
                 return plain._replace(census=self.census)
         inputs = Inputs(Readings(value, sigma, parameters), *self.network)
