@@ -9,7 +9,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def power(i: Array, u: Array) -> Array:
@@ -36,7 +36,8 @@ def phasor(y: Array, turn: Array) -> Array:
 def magnitude(y: Array) -> Array:
     """|y|, whose derivative at 0 is taken as 0."""
     squared = y.real**2 + y.imag**2
-    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared))) + 0j
+    size = jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+    return lax.complex(size, 0.0)  # JAX 0.10 does not vectorise the gradient of `size + 0j`
 
 
 def angle(y: Array, turn: Array) -> Array:
