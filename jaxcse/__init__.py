@@ -29,7 +29,7 @@ from jaxcse.io.networks import load_network, write_network
 from jaxcse.io.scans import read_measurements, read_series, write_measurements
 from jaxcse.measurements.scan import Measurements
 from jaxcse.measurements.wirtinger import wirtinger
-from jaxcse.solving.status import Status
+from jaxcse.solving.solution import Status
 from jaxcse.studies.accuracy import sigma_x_squared, xi_z
 from jaxcse.studies.monte_carlo import MonteCarlo, monte_carlo
 from jaxcse.studies.placement.pmus import Placement, place_pmus

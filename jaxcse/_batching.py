@@ -60,7 +60,7 @@ def while_anyone(body: Callable[[Any], Any], state: State) -> State:
     return unpack(lax.while_loop(goes_on, advance, (first, constants))[0])
 
 
-def fused(scalars: State) -> State:
+def stored_together(scalars: State) -> State:
     """The same scalars, all worked out by one kernel."""
     packed, unpack = _packed(scalars)
     return unpack(lax.optimization_barrier(packed))

@@ -19,10 +19,12 @@ QUICKER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 1
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 # The loop's kernels are so short that handing one to another thread takes longer than running it.
-# XLA would do that with whatever it lifted out of a loop, too.
-ONE_THREAD = {
+# XLA would do that with whatever it lifted out of a loop, too. It would also leave half of an
+# AVX-512 register unused.
+LOOP_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_prefer_vector_width": 512,
 }
 
 _NOTHING = nullcontext()

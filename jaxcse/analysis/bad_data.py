@@ -29,7 +29,7 @@ from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Identifier
 from jaxcse.measurements.scan import Measurements
 from jaxcse.reporting.summary import facts
-from jaxcse.solving.status import Status
+from jaxcse.solving.solution import Status
 
 TIE = 1e-3  # The model's curvature can make the r^2 of equal explanations differ by this share
 SHARED = 0.25  # A suspect whose r^2 changes by this share of the removed one's is tied up with it

@@ -19,7 +19,7 @@ from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.scan import Measurements
-from jaxcse.solving.status import Status
+from jaxcse.solving.solution import Status
 
 CHUNK_READINGS = 500_000  # In the scans that are estimated together,
 CHUNK_SCANS = 256  # and the most of those

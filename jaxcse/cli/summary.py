@@ -11,8 +11,8 @@ from jaxcse.errors import listing
 from jaxcse.estimation.failure import ILL_CONDITIONED
 from jaxcse.estimation.result import PLAUSIBLE_LEVEL
 from jaxcse.grid.network import Network
-from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE
-from jaxcse.solving.status import Status
+from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
+from jaxcse.solving.solution import Status
 
 Facts = dict[str, Any]
 

@@ -31,9 +31,9 @@ from jaxcse.posing.survey import Cache
 from jaxcse.solving.absolute.solve import absolute_optimum
 from jaxcse.solving.implicit import optimum
 from jaxcse.solving.results import Fit, fit
-from jaxcse.solving.solve import Start
+from jaxcse.solving.solution import STATUS, Report
 from jaxcse.solving.stages import Repeat, prepare
-from jaxcse.solving.status import STATUS, Report
+from jaxcse.solving.start import Start
 
 
 class Estimator(eqx.Module):
@@ -249,7 +249,7 @@ def compile_with_residuals(estimator: Estimator) -> None:
     """For a call whose residuals will be read: compile those while another core does the loop."""
     setup, cache = estimator._setup, estimator._cache
     if prepare(setup.plan, setup.inputs, estimator._start, cache):
-        _census(setup, cache.census)
+        _census(setup, cache.survey.census)
 
 
 def _solve(

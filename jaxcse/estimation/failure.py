@@ -15,8 +15,7 @@ from jaxcse.inference.nullspace import blind_buses
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.plan import Inputs
 from jaxcse.planning.setup import Setup
-from jaxcse.solving.solve import Solution
-from jaxcse.solving.status import Report, Status
+from jaxcse.solving.solution import Report, Solution, Status
 
 ILL_CONDITIONED = (
     "Every bus is observable, but some so weakly that rounding hides them. If sigmas or impedances "
@@ -48,7 +47,7 @@ def explain(
     if status == Status.UNOBSERVABLE:
         return ConvergenceError(ILL_CONDITIONED)
     count = int(report.iterations)
-    size = np.asarray(solution.steps)[min(count, setup.options.max_iterations) - 1]
+    size = np.asarray(solution.step_norms)[min(count, setup.options.max_iterations) - 1]
     return ConvergenceError(
         f"{status.advice} Step {count}, the last, changed a voltage by {size:.2g} pu."
     )

@@ -26,9 +26,9 @@ from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.reporting import phases, summary
 from jaxcse.reporting.tables import to_frames
+from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 from jaxcse.solving.results import Fit, Flows, fit, flows
-from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Point, Solution
-from jaxcse.solving.status import Report, Status
+from jaxcse.solving.solution import Point, Report, Solution, Status
 
 PLAUSIBLE_LEVEL = 1e-3  # Of the chi-square test
 
@@ -69,7 +69,7 @@ class Solved:
                     solution.report,
                 )
             case "steps":
-                return trim(solution.steps, self.setup.options.max_iterations)
+                return trim(solution.step_norms, self.setup.options.max_iterations)
             case "objective" if self.setup.options.loss == "absolute":
                 return uncompiled(lambda residual: abs(residual).sum(), self.field("residual"))
             case "_solution":

@@ -23,8 +23,7 @@ from jaxcse.posing.problem import by_row
 from jaxcse.programs.program import Program
 from jaxcse.programs.rules import differentiable
 from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
-from jaxcse.solving.solve import Point
-from jaxcse.solving.status import has_converged
+from jaxcse.solving.solution import Point, has_converged
 
 # A reading is critical if its residual has less than this share of its own variance, and a
 # constrained one if its multiplier has less than this share of what the capped weight would give.

@@ -24,7 +24,7 @@ from jaxcse.planning.plan import Plan, Wiring
 from jaxcse.posing import network
 from jaxcse.programs.program import Program
 from jaxcse.solving.lagrangian import Lagrangian, Ports
-from jaxcse.solving.solve import Point
+from jaxcse.solving.solution import Point
 
 
 class Adjustable(IntEnum):

@@ -39,8 +39,7 @@ from jaxcse.posing.problem import UNCONSTRAINED
 from jaxcse.programs.program import Program
 from jaxcse.programs.rules import differentiable, known_changes, with_leaves, with_rule
 from jaxcse.solving.lagrangian import Lagrangian, Summand
-from jaxcse.solving.solve import Point
-from jaxcse.solving.status import has_converged
+from jaxcse.solving.solution import Point, has_converged
 
 
 def _log(positive: Array) -> Array:

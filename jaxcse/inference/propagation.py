@@ -21,8 +21,7 @@ from jaxcse.measurements.layout import is_present
 from jaxcse.planning.plan import Plan, Readings
 from jaxcse.programs.rules import differentiable
 from jaxcse.solving.lagrangian import Lagrangian
-from jaxcse.solving.solve import Point
-from jaxcse.solving.status import has_converged
+from jaxcse.solving.solution import Point, has_converged
 
 
 def _propagate(plan: Plan, point: Point, by_state: Array, by_reading: Array) -> Array:

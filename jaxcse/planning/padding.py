@@ -74,7 +74,7 @@ def pad_plan(
     return Plan(
         solver, tables, settings, row_place, padded(found.node, nodes),
         **_by_node(circuit, found, nodes, [count for count, _ in sizes]),
-        most_steps=standard_size(options.max_iterations, 128),
+        history_length=standard_size(options.max_iterations, 128),
         robust=options.loss == "huber",
     )  # fmt: skip
 

@@ -61,7 +61,7 @@ class Settings:
     pseudo_sigma = _Entry()  # Of a zero injection; 0 unless the method is CNE
     base_weight = _Entry()
     multipliers = _Entry()  # How many real ones there are
-    misfit_per_volt = _Entry()  # The t of a constraint that is 1 pu of voltage off
+    misfit_per_pu = _Entry()  # The t of a constraint that is 1 pu of voltage off
     safeguarded = _Entry(bool)  # Steps are limited, damped if need be, and reuse factors
     polar_steps = _Entry(bool)
     warms_up = _Entry(bool)  # Currents that are read in polar form wait for a rough estimate
@@ -133,18 +133,18 @@ class Plan:
     meter: Any  # A multiplier's, counted through the groups that have multipliers
     disturbance: Any  # Random, of size 1, for each state
 
-    most_steps: int = dataclasses.field(metadata=STATIC)  # The room for their sizes
+    history_length: int = dataclasses.field(metadata=STATIC)  # The room for the steps' norms
     robust: bool = dataclasses.field(metadata=STATIC)  # Whether the loss is Huber's
-    hard: bool = dataclasses.field(default=False, metadata=STATIC)  # Whether steps may be damped
+    can_damp: bool = dataclasses.field(default=False, metadata=STATIC)
 
-    def hardened(self) -> "Plan":
+    def with_damping(self) -> "Plan":
         """With all that a hard scan needs, which takes as long again to compile."""
-        return dataclasses.replace(self, hard=not self.linear)
+        return dataclasses.replace(self, can_damp=not self.linear)
 
     def narrowed(self, flag: Any) -> "Plan":
         return dataclasses.replace(self, solver=self.solver.narrowed(flag))
 
-    def borrowing(self, blocks: Any) -> "Plan":
+    def with_lent_factor(self, blocks: Any) -> "Plan":
         return dataclasses.replace(self, solver=dataclasses.replace(self.solver, lent=blocks))
 
     def with_settings(self, **numbers: Any) -> "Plan":

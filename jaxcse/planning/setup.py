@@ -115,7 +115,7 @@ def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -
         pseudo_sigma=_pseudo_sigma(layout, value, sigma, options),
         base_weight=base,
         multipliers=2 * (found.symbolic.nodes - circuit.n_states),
-        misfit_per_volt=1 / constraints.unit_scale(base),
+        misfit_per_pu=1 / constraints.unit_scale(base),
         safeguarded=options.steps == "auto",
         polar_steps=options.method == "rec",
         warms_up=(waits | feeders.starts_at_zero(circuit, built_in)).any(),

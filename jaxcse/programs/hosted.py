@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxcse._compile import (
     COMPILER,
-    ONE_THREAD,
+    LOOP_OPTIONS,
     Compiled,
     compiles,
     is_direct,
@@ -125,7 +125,7 @@ class _Plain:
 class _Looped(_Plain):
     """The table is that of native_cpu/ffi/scenarios.c. A scenario's results are one record."""
 
-    options = ONE_THREAD
+    options = LOOP_OPTIONS
 
     def outermost(self) -> tuple[Any, Sequence[Any]]:
         self.laid_out = cache(self._lay_out)

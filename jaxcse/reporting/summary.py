@@ -8,7 +8,7 @@ from jaxcse._compile import is_traced
 from jaxcse._display import summary
 from jaxcse.reporting.consistency import misfit
 from jaxcse.reporting.tables import Diagnosis, Estimate
-from jaxcse.solving.status import Status
+from jaxcse.solving.solution import Status
 
 WORST = 3  # Readings that a summary names
 

@@ -55,13 +55,13 @@ class Damping(NamedTuple):
         return (self.radial > 0) | (self.uniform > 0)
 
 
-def begin(plan: Plan, problem: Problem, on: Array, afresh: Array) -> Damping:
+def begin(plan: Plan, problem: Problem, on: Array, restarts: Array) -> Damping:
     outliers = [jnp.zeros_like(terms.weight) for terms in problem.terms] if plan.robust else None
-    return Damping(on, (on & afresh) * FIRST_RADIAL, 0.0, outliers)
+    return Damping(on, (on & restarts) * FIRST_RADIAL, 0.0, outliers)
 
 
 def adjust(
-    plan: Plan, old: Damping, norm: Array, backtracking: Array, is_small: Array, quotient: Array
+    plan: Plan, old: Damping, norm: Array, share: Array, is_small: Array, quotient: Array
 ) -> Damping:
     """For the next step, after one of this `norm` and of this Rayleigh `quotient`."""
     radial = where(norm < SETTLED, old.radial * FADING, old.radial)
@@ -69,7 +69,7 @@ def adjust(
     cut = CUT[plan.robust]
     return old._replace(
         radial=where(radial < LAST_RADIAL, 0, radial),
-        uniform=where(backtracking < cut, old.uniform + (cut / backtracking - 1) * quotient, eased),
+        uniform=where(share < cut, old.uniform + (cut / share - 1) * quotient, eased),
     )
 
 
@@ -100,7 +100,7 @@ def convex_factor(
     """The Hessian's, if the step is damped and only multipliers have negative pivots. Otherwise
     the gain's."""
     plan, slopes = lagrangian.plan, lagrangian.each(Summand.slopes, at.ports, damping.outliers)
-    if not plan.hard:
+    if not plan.can_damp:
         return lagrangian.factor(lagrangian.nodes(at.gradient), slopes, into=factor, wanted=wanted)
 
     radial, curved = damping.radial * plan.settings.base_weight * at.x, wanted & damping.on

@@ -29,9 +29,8 @@ from jaxcse.planning.setup import Setup
 from jaxcse.programs.program import Program
 from jaxcse.programs.rules import known_changes, partial_jvp, with_rule
 from jaxcse.solving.lagrangian import Lagrangian, Summand
-from jaxcse.solving.solve import Point, Solution
+from jaxcse.solving.solution import Point, Report, Solution, has_converged
 from jaxcse.solving.stages import SOLVE
-from jaxcse.solving.status import Report, has_converged
 
 REFINED = 1e-7  # Relative. The next correction would be about its square
 UNPULLED = 1e-4  # Relative: what may be left of the right side where no correction reaches
@@ -67,7 +66,7 @@ optimum, _inlined = with_rule(SOLVE, _optimum_jvp), with_rule(SOLVE.inlined(), _
 
 def _linearise(plan: Plan, point: Point) -> tuple[Lagrangian, Any]:
     lagrangian = Lagrangian(plan, problem := point.problem(plan))
-    return lagrangian, lagrangian.ports(point.safe(problem))
+    return lagrangian, lagrangian.ports(point.x_or_flat(problem))
 
 
 @eager
@@ -120,7 +119,7 @@ def solve_hessian(plan: Plan, point: Point, right: Array) -> Array:
         step, voltages, force, pull, multipliers, violation, wish, asked, whole = reduced(
             *(("max", dot(z, z)) for z in sizes), ("max", right != 0), ("sum", correction.real)
         )
-        volts = plan.settings.misfit_per_volt**-2
+        volts = plan.settings.misfit_per_pu**-2
         size = jnp.maximum(voltages, multipliers * volts)
 
         # An unknown whose pivot failed is never corrected, and nor is a change that makes repeated

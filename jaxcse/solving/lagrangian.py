@@ -222,7 +222,7 @@ class Lagrangian:
         """The ports and the gradient. In plain steps a linear group never leaves the kernel. Its
         slopes are the same everywhere, so its ports are given as 0."""
         summands, coefficients = self.summands, self.problem.coefficients
-        is_plain = not (self.plan.hard or self.plan.robust or self.solver.path == "jax")
+        is_plain = not (self.plan.can_damp or self.plan.robust or self.solver.path == "jax")
         stays = [is_plain and summand.group.linear for summand in summands]
         wanted = [None if flag else a for flag, a in zip(stays, coefficients, strict=False)]
         sampled, ports, forces = iter(self.solver.sample(wanted, x)), [], []

@@ -30,8 +30,8 @@ BESIDE = 0.1  # Per unit: the step that leaves a fold
 class Probe(NamedTuple):
     observable: Any
     rate: Any  # What one step left of the disturbance, if that was enough; otherwise 1
-    left: Array  # What stayed of it: a change of the couplers' currents that no reading notices
-    beside: Array  # From the estimate to a point where H is regular; 0 unless it is on a fold
+    free_coupler_current: Array  # What stayed of it, which no reading notices
+    to_regular_point: Array  # From the estimate to where H is regular; 0 unless it is on a fold
 
 
 def probe(
@@ -49,10 +49,11 @@ def probe(
     def pull(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         active, has_moved, pulls, last, old, factor = carry
         begins = active & (pulls == 0)
-        at = x + old.beside if plan.hard else x
-        v = where(begins, lagrangian.permitted(plan.disturbance), old.left)
+        beside = old.to_regular_point
+        at = x + beside if plan.can_damp else x
+        v = where(begins, lagrangian.permitted(plan.disturbance), old.free_coupler_current)
         slopes = lagrangian.each(Summand.slopes, lagrangian.ports(at))
-        if plan.hard:
+        if plan.can_damp:
             nodes = lagrangian.nodes()
             factor = lagrangian.factor(nodes, slopes, into=factor, wanted=begins & is_hessian)
         correction = lagrangian.solver.solve(factor, lagrangian.gain_times(slopes, v))
@@ -62,14 +63,14 @@ def probe(
         returned = squared <= RETURNED**2
         shrinks = (begins | (squared < last / 2)) & (pulls < MOST_PULLS)
         moves = active & ~returned & ~shrinks & is_hessian & ~has_moved & (squared < jnp.inf)
-        length = stored(BESIDE * lax.rsqrt(squared) * moves)
+        if plan.can_damp:
+            length = stored(BESIDE * lax.rsqrt(squared) * moves)
+            beside = where(length > 0, length * plan.is_state * left, beside)
         found = Probe(
             where(active, returned, old.observable),
             where(active, where(returned & begins, jnp.sqrt(squared), 1), old.rate),
             left,
-            where(length > 0, length * plan.is_state * left, old.beside)
-            if plan.hard
-            else old.beside,
+            beside,
         )
         again = moves | (active & ~returned & shrinks)
         return again, has_moved | moves, where(moves, 0, pulls + 1), squared, found, factor

@@ -19,7 +19,7 @@ from jaxcse.posing.network import circuit_values
 from jaxcse.posing.problem import Problem, by_row, pose
 from jaxcse.programs.rules import differentiable
 from jaxcse.solving.lagrangian import Lagrangian
-from jaxcse.solving.status import Report, has_converged
+from jaxcse.solving.solution import Report, has_converged
 
 UNDETERMINED = 1e-3  # Of a disturbance of size 1: a coupler's current that keeps so much is free
 

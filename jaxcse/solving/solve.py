@@ -1,28 +1,30 @@
-"""From a scan to its optimum and a verdict. Nothing here is differentiated; implicit.py is."""
+"""From a scan to its optimum and a verdict. Nothing here is differentiated; implicit.py is.
+
+The first attempt takes plain steps. If they give no plausible answer the scan is *hard*, and a
+second attempt takes damped ones. A plan that cannot damp only reports that the scan is hard, and
+stages.py then calls again with one that can.
+"""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcse._arrays import UNKNOWN, dot, reduced, stored, take, total, where
-from jaxcse._batching import anyone, choose, fused, highest, while_anyone
+from jaxcse._arrays import UNKNOWN, stored, take, where
+from jaxcse._batching import choose, while_anyone
 from jaxcse.kkt.arrays import Factor
-from jaxcse.kkt.blocks import along
 from jaxcse.planning.plan import Inputs, Plan
-from jaxcse.posing.census import Census
-from jaxcse.posing.problem import Problem, pose
+from jaxcse.posing.problem import pose
 from jaxcse.posing.survey import Survey, Tally
-from jaxcse.solving import damping, start
-from jaxcse.solving.iteration import Opening, Progress, iterate
-from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving import damping
+from jaxcse.solving.convergence import Opening, Progress, has_steps_left
+from jaxcse.solving.iteration import iterate
+from jaxcse.solving.lagrangian import Lagrangian
+from jaxcse.solving.plausibility import Judgement, judge
 from jaxcse.solving.probe import Probe, probe
-from jaxcse.solving.status import Report, Status, has_converged
+from jaxcse.solving.solution import Report, Solution, Status
+from jaxcse.solving.start import Clock, Start, starting_point
 
-PLAUSIBLE_VOLTAGE = 0.6, 1.5  # Per unit. An optimum beyond these is likely a false root
-EXPLAINED = 5.0  # Unless the voltage is within so many of its own sigmas of 1 pu
-RAN_AWAY = 2.0  # Per unit. Noise can make a weak layout fit better and better as voltages rise
 CLEARLY_WORSE = 25.0  # A rise of the objective that noise does not explain
 
 # If the last plain step was shorter than this, the damped ones go on from there. Reweighting, for
@@ -30,200 +32,132 @@ CLEARLY_WORSE = 25.0  # A rise of the objective that noise does not explain
 NEAR = {False: 0.01, True: 0.3}
 
 
-class Start(NamedTuple):
-    voltage: Any  # 0 for a flat start
-    is_flat: Any
-    takes_first_step: Any
-    centre: Any  # By node: a batch's optimum to start from instead,
-    is_shared: Any  # if so. The cache's factor was then formed there
-
-    def at(self, voltage: Any, takes_first_step: bool) -> "Start":
-        flag = np.bool_(takes_first_step)
-        return self._replace(voltage=voltage, is_flat=np.False_, takes_first_step=flag)
-
-
-class Solution(NamedTuple):
-    x: Array  # Where the iteration stopped, for every node
-    voltage: Any  # NaN unless it converged
-    report: Array  # A `Report`, as one array
-    steps: Array
-    free_coupler_current: Any  # By node: a change that no reading would notice
-    to_regular_point: Array  # From x to where the Jacobian is regular; 0 unless x is on a fold
-    census: Any = None
-    factor: Any = None  # The blocks of the last
-
-
-class Point(NamedTuple):
-    """Where the problem is linearised."""
-
-    inputs: Inputs
-    x: Array
-    to_regular_point: Array
-    report: Array
-    census: Census | None = None
-
-    @classmethod
-    def of(cls, inputs: Inputs, found: Solution) -> "Point":
-        return cls(inputs, found.x, found.to_regular_point, found.report, found.census)
-
-    def problem(self, plan: Plan) -> Problem:
-        return pose(plan, self.inputs, self.census)
-
-    def safe(self, problem: Problem) -> Array:
-        """x. A failed scenario's may hold NaN, which must not reach the others."""
-        return where(has_converged(self.report), self.x, problem.flat)
+class _Outcome(NamedTuple):
+    progress: Progress  # It has `converged` only if it is an answer, plausible or not
+    probed: Probe
+    failed_pivots: Any = 0
+    objective: Any = 0.0  # That of the `Judgement`
 
 
 class _Attempts(NamedTuple):
-    active: Any
-    progress: Progress
-    probe: Probe
-    is_second: Any = False
-    afresh: Any = False  # Whether the second starts flat again
-    stands: Any = False  # Whether the first is an answer, though not a plausible one
-    loss: Any = 0.0  # Its loss, if so
-    failed_pivots: Any = 0
+    active: Any  # Whether one is still to come. It comes first, as the condition of `while_anyone`
+    best: _Outcome
+    is_hard: Any = False  # Whether the damped attempt is to come, or has been made
+    restarts: Any = False  # Whether that starts flat again
 
 
-def solve(plan: Plan, inputs: Inputs, given: Start, survey: Survey, cached: Array) -> Solution:
-    """`cached` has the blocks of the `Cache`'s factor."""
-    plan, tally = plan.borrowing(cached), Tally(*survey.tally)
+def solve(plan: Plan, inputs: Inputs, start: Start, survey: Survey, lent: Array) -> Solution:
+    """`lent` has the blocks of the `Cache`'s factor."""
+    plan, tally = plan.with_lent_factor(lent), Tally(*survey.tally)
     problem = pose(plan, inputs, survey.census, survey.fixed)
-    clock = start.Clock.of(plan, problem)
-    valid, narrow = tally.valid > 0, tally.narrow > 0
-    has_redundancy = tally.degrees_of_freedom > 0
+    clock = Clock.of(plan, problem)
+    is_valid, is_narrow = tally.valid > 0, tally.narrow > 0
 
     # The JAX back end has no narrow pattern, and cannot use a factor that the kernel made in that.
-    borrows = (tally.has_factor > 0) & (given.takes_first_step | given.is_shared)
-    borrows &= ~narrow | (plan.solver.path != "jax")
+    is_lent = (tally.has_factor > 0) & (start.takes_first_step | start.is_shared)
+    is_lent &= ~is_narrow | (plan.solver.path != "jax")
 
     def attempt(carry: tuple[_Attempts, Factor]) -> tuple[_Attempts, Factor]:
-        """Plain steps, and if they give no plausible answer, damped ones."""
-        old, factor = carry
-        second = jnp.asarray(old.is_second)
-        lagrangian = Lagrangian(plan.narrowed((narrow & ~second)[None]), problem)
-        x = old.progress.x
-        x = where(old.afresh, problem.flat * clock.turn, x) if plan.hard else x
-        first, flat = given.takes_first_step & ~second, where(second, old.afresh, given.is_flat)
-        progress, factor = iterate(
-            lagrangian, old.progress._replace(x=x, converged=False), factor,
-            damping.begin(plan, problem, second, old.afresh),
-            Opening(clock, old.active, first, flat, borrows & ~second, tally.rate, has_redundancy),
-        )  # fmt: skip
-
-        failed = factor.failed
-        unsure = old.active & (progress.converged | second | plan.linear)
-        unsure &= (tally.observable == 0) | (failed > 0) | second
-        found, factor = probe(lagrangian, progress.x, factor, second, unsure, old.probe)
-        # After the probe, which overwrites the factor: XLA would otherwise copy it for this.
-        judged = _judge(lagrangian, clock, progress.x, factor, tally, second)
-
-        # Voltages that ran away hide from the probe, which is no fault of the layout.
-        stands = progress.converged & judged.forward & found.observable
-        progress = progress._replace(converged=stands)
-        found = found._replace(observable=found.observable | (second & judged.ran_away))
-
-        # An implausible optimum stays unless the second is plausible and fits about as well.
-        is_good, loss = stands & judged.plausible, judged.loss
-        stays = ~old.active | (old.stands & ~(is_good & (2 * (loss - old.loss) <= CLEARLY_WORSE)))
-        again = old.active & ~second & ~is_good & plan.settings.safeguarded & (not plan.linear)
-        again &= progress.iterations < plan.settings.max_iterations
-        is_near = judged.forward & judged.plausible & (progress.last_norm < NEAR[plan.robust])
-        if plan.hard:
-            kept = progress._replace(
-                x=old.progress.x, converged=old.progress.converged, feasible=old.progress.feasible
-            )
-            progress, found, failed = choose(
-                stored(stays), (kept, old.probe, old.failed_pivots), (progress, found, failed)
-            )
-        elif not plan.linear:
-            again |= valid & (judged.adrift | plan.settings.polar_steps)
-        new = _Attempts(
-            again, progress, found, again | second, again & ~is_near, stands, loss, failed
+        before, factor = carry
+        is_damped, progress = jnp.asarray(before.is_hard), before.best.progress
+        lagrangian = Lagrangian(plan.narrowed((is_narrow & ~is_damped)[None]), problem)
+        if plan.can_damp:
+            flat_start = problem.flat * clock.turn
+            progress = progress._replace(x=where(before.restarts, flat_start, progress.x))
+        opening = Opening(
+            active=before.active,
+            takes_first_step=start.takes_first_step & ~is_damped,
+            is_flat=where(is_damped, before.restarts, start.is_flat),
+            is_lent=is_lent & ~is_damped,
+            rate=tally.rate,
+            has_redundancy=tally.degrees_of_freedom > 0,
+            earlier_steps=progress.iterations,
         )
-        return new, factor
+        initial_damping = damping.begin(plan, problem, is_damped, before.restarts)
+        progress, factor = iterate(lagrangian, clock, opening, initial_damping, progress, factor)
+        outcome, judged, factor = _examine(lagrangian, clock, tally, before, progress, factor)
+        return _decide(plan, before, outcome, judged, is_valid), factor
 
-    starts = [  # The last serves any scenario that has no first step
-        lambda: problem.flat * (not plan.linear),
-        lambda: given.centre,
-        lambda: start.given_start(plan, problem, given.voltage),
-    ]
-    x = lax.switch(highest(where(given.takes_first_step, 0, 2 - borrows)), starts)
-    progress = Progress(x, jnp.full(plan.most_steps, jnp.nan), 0, 0, jnp.inf, False)
-    wanted = valid & (~plan.settings.polar_steps | plan.hard | plan.linear)
+    x = starting_point(plan, problem, start, is_lent)
+    progress = Progress(x, step_norms=jnp.full(plan.history_length, jnp.nan))
     unprobed = Probe(True, 1.0, *[jnp.zeros_like(x)] * 2)
-    first = _Attempts(wanted, progress, unprobed), plan.solver.reserve(x, survey, inputs.readings)
-    last, factor = while_anyone(attempt, first) if plan.hard else attempt(first)
-    found = _conclude(plan, last, valid, narrow & ~last.is_second, borrows)
-    return found._replace(factor=factor.blocks)
+    can_step = ~plan.settings.polar_steps | plan.can_damp | plan.linear
+    attempts = _Attempts(active=is_valid & can_step, best=_Outcome(progress, unprobed))
+    carry = attempts, plan.solver.reserve(x, survey, inputs.readings)
+    attempts, factor = while_anyone(attempt, carry) if plan.can_damp else attempt(carry)
+    solution = _conclude(plan, attempts, is_valid, is_narrow & ~attempts.is_hard, is_lent)
+    return solution._replace(factor=factor.blocks)
 
 
-class _Judgement(NamedTuple):
-    forward: Any  # A held reference moves on a line through 0, and must stay on its own half
-    plausible: Any  # The voltages must be, unless noise explains them, as it can on a feeble branch
-    adrift: Any
-    ran_away: Any = False
-    loss: Any = 0.0  # If x may be a false root, or if it is asked for
+def _examine(
+    lagrangian: Lagrangian, clock: Clock, tally: Tally, before: _Attempts, progress: Progress,
+    factor: Factor,
+) -> tuple[_Outcome, Judgement, Factor]:  # fmt: skip
+    """Whether the loop's last x is observable, and plausible."""
+    x, is_damped, failed_pivots = progress.x, jnp.asarray(before.is_hard), factor.failed
+    needs_probe = before.active & (progress.converged | is_damped | lagrangian.plan.linear)
+    needs_probe &= (tally.known_observable == 0) | (failed_pivots > 0) | is_damped
+    probed, factor = probe(lagrangian, x, factor, is_damped, needs_probe, before.best.probed)
+
+    # After the probe, which overwrites the factor: XLA would otherwise copy it for this.
+    judged = judge(lagrangian, clock, x, factor, tally.degrees_of_freedom, is_damped)
+    progress = progress._replace(converged=progress.converged & judged.forward & probed.observable)
+
+    # Voltages that ran away hide from the probe, which is no fault of the layout.
+    probed = probed._replace(observable=probed.observable | (is_damped & judged.ran_away))
+    return _Outcome(progress, probed, failed_pivots, judged.objective), judged, factor
 
 
-def _judge(
-    lagrangian: Lagrangian, clock: start.Clock, x: Array, factor: Factor, tally: Tally,
-    needs_loss: Array,
-) -> _Judgement:  # fmt: skip
-    plan, problem, (low, high) = lagrangian.plan, lagrangian.problem, PLAUSIBLE_VOLTAGE
+def _decide(
+    plan: Plan, before: _Attempts, outcome: _Outcome, judged: Judgement, is_valid: Array
+) -> _Attempts:
+    """Which outcome to keep, and whether to try again."""
+    progress, settings = outcome.progress, plan.settings
+    is_good = progress.converged & judged.plausible
+    again = before.active & ~jnp.asarray(before.is_hard) & ~is_good & (not plan.linear)
+    again &= settings.safeguarded & has_steps_left(plan, progress)
+    if plan.can_damp:
+        outcome = _better(before, outcome, is_good)
+    elif not plan.linear:
+        again |= is_valid & (judged.adrift | settings.polar_steps)
+    is_near = judged.forward & judged.plausible & (progress.last_norm < NEAR[plan.robust])
+    return _Attempts(again, outcome, is_hard=again | before.is_hard, restarts=again & ~is_near)
 
-    def is_outside(squared: Array) -> Array:
-        usual = dot(problem.flat, problem.flat)
-        return (usual > 0) & ~((squared > low**2 * usual) & (squared < high**2 * usual))
 
-    def weigh() -> tuple[Array, Any]:
-        # A pivot's inverse is the variance with the later nodes held, so it is never too large.
-        pivots = choose(
-            factor.is_lent, *map(plan.solver.diagonal, (plan.solver.lent, factor.blocks))
-        )
-        squared, spread = dot(x, x), along(pivots, x)
-        sigmas = where(
-            is_outside(squared), (jnp.sqrt(squared) - 1) ** 2 * squared / jnp.maximum(spread, 0), 0
-        )
-        losses = lagrangian.each(Summand.loss, lagrangian.misfits(lagrangian.ports(x)))
-        worst, unknown = reduced(("max", sigmas), ("sum", 0 * squared + jnp.minimum(sigmas, 0)))
-        return fused((worst + unknown, sum(map(total, losses))))
-
-    highest, outside, backward, adrift = reduced(
-        ("max", where(plan.is_bus, dot(x, x), 0)),
-        ("max", is_outside(dot(x, x))),
-        ("max", (problem.freedom == 1) & ~(dot(x, problem.flat) > 0)),
-        ("max", clock.adrift & (not plan.linear)),
+def _better(before: _Attempts, new: _Outcome, is_good: Array) -> _Outcome:
+    """An implausible answer stays, unless the new one is plausible and fits about as well. The
+    steps of both attempts count."""
+    old = before.best
+    wins = is_good & (new.objective - old.objective <= CLEARLY_WORSE)
+    keeps_old = ~before.active | (old.progress.converged & ~wins)
+    counted = new.progress._replace(
+        x=old.progress.x,
+        converged=old.progress.converged,
+        constraints_hold=old.progress.constraints_hold,
     )
-    found = _Judgement(backward == 0, (outside == 0) | plan.linear, adrift > 0)
-    if not plan.hard:
-        return found
-    worst, loss = lax.cond(anyone((outside > 0) | needs_loss), weigh, lambda: (outside, outside))
-    # Sigmas may be nominal, as in a power flow, so believe only the noise that the fit shows.
-    spare = tally.degrees_of_freedom
-    is_explained = worst * spare < EXPLAINED**2 * jnp.minimum(2 * loss, spare)
-    return found._replace(
-        plausible=found.plausible | (is_explained & (spare > 0)),
-        ran_away=highest > RAN_AWAY**2,
-        loss=loss,
-    )
+    return choose(stored(keeps_old), old._replace(progress=counted), new)
 
 
 def _conclude(
-    plan: Plan, last: _Attempts, valid: Array, narrow: Array, borrowed: Array
+    plan: Plan, attempts: _Attempts, is_valid: Array, is_narrow: Array, is_lent: Array
 ) -> Solution:
-    progress, found, status = last.progress, last.probe, jnp.array(Status.CONVERGED.value)
+    (progress, probed, failed_pivots, _), status = attempts.best, jnp.array(Status.CONVERGED.value)
     for holds, otherwise in (  # Each overrides those before it
-        (progress.feasible, Status.CONFLICT),
+        (progress.constraints_hold, Status.CONFLICT),
         (progress.converged, Status.NOT_CONVERGED),
-        (found.observable, Status.UNOBSERVABLE),
-        (valid, Status.INVALID),
+        (probed.observable, Status.UNOBSERVABLE),
+        (is_valid, Status.INVALID),
     ):
         status = where(holds, status, otherwise.value)
-    counts = progress.iterations, progress.factorizations, last.failed_pivots
-    report = stored(
-        jnp.array(Report(status, *counts, found.rate, narrow, borrowed, last.is_second), float)
-    )
+    counts = progress.iterations, progress.factorizations, failed_pivots
+    flags = is_narrow, is_lent, attempts.is_hard
+    report = stored(jnp.array(Report(status, *counts, probed.rate, *flags), float))
     voltage = take(progress.x, plan.state_node)
-    voltage = where(report[0] == Status.CONVERGED.value, voltage, UNKNOWN)
-    return Solution(progress.x, voltage, report, progress.step_norms, found.left, found.beside)
+    return Solution(
+        x=progress.x,
+        voltage=where(report[0] == Status.CONVERGED.value, voltage, UNKNOWN),
+        report=report,
+        step_norms=progress.step_norms,
+        free_coupler_current=probed.free_coupler_current,
+        to_regular_point=probed.to_regular_point,
+    )

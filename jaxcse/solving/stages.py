@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcse._compile import ONE_THREAD, is_direct, result_types
+from jaxcse._compile import LOOP_OPTIONS, is_direct, result_types
 from jaxcse._host import Rows
 from jaxcse._padding import trim
 from jaxcse.planning.padding import pad_inputs, pad_rows
@@ -19,8 +19,9 @@ from jaxcse.posing.survey import Cache, Survey, survey
 from jaxcse.programs.call import filled
 from jaxcse.programs.hosted import Hosted, can_host, whole
 from jaxcse.programs.program import Program
-from jaxcse.solving.solve import Solution, Start, solve
-from jaxcse.solving.status import IS_HARD, Report, Status
+from jaxcse.solving.solution import IS_HARD, Report, Solution, Status
+from jaxcse.solving.solve import solve
+from jaxcse.solving.start import Start
 
 SHARING = 8  # Scenarios. With fewer, solving for their centre costs more than it saves
 REACH = 6.0  # In sigmas: how far two draws of one reading may lie apart
@@ -29,13 +30,16 @@ _SURVEY = Hosted(survey)
 
 
 def surveyed(plan: Plan, inputs: Inputs, cache: Cache) -> Survey:
-    return _SURVEY(plan, inputs, cache._replace(factor=None, usual=None))
+    return _SURVEY(*_for_survey(plan, inputs, cache))
+
+
+def _for_survey(plan: Plan, inputs: Inputs, cache: Cache) -> tuple[Any, ...]:
+    return plan, inputs, cache.sigma, cache.survey.census, cache.survey.tally
 
 
 def prepare(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> bool:
     """Begin to compile the programs of a plain estimate. False if the loop has run before."""
-    given = plan, inputs, cache._replace(factor=None, usual=None)
-    _SURVEY.prepare(*given)
+    _SURVEY.prepare(*(given := _for_survey(plan, inputs, cache)))
     found = result_types(_SURVEY, *jax.tree.flatten(given)[::-1])
     return SOLVE.compiled.prepare(plan, inputs, start, found, cache.factor)
 
@@ -48,19 +52,17 @@ class Repeat:
         """`network` has the `Inputs` after the readings."""
         self.plan, self.network, self.start, self.cache = plan, network, start, cache
         self.sigma: Array | None = None  # The last that was found usual
-        self.survey = cache.usual_survey(network[0]) if can_host() else None
-        if self.survey is not None:
-            self.absent = np.asarray(cache.usual.absent)
-            self.census = jax.tree.map(np.asarray, self.survey.census)
-            inputs = Inputs(
-                Readings(value := np.empty(len(cache.sigma)), cache.sigma, ()), *network
-            )
-            arguments = plan, inputs, start, self.survey, cache.factor
+        self.plain = None
+        is_one = cache.absent is not None and Rows not in map(type, jax.tree.leaves(cache))
+        if can_host() and is_one and np.asarray(network[0].valid).all():
+            self.absent, self.census = jax.tree.map(np.asarray, (cache.absent, cache.survey.census))
+            readings = Readings(value := np.empty(len(cache.sigma)), cache.sigma, ())
+            arguments = plan, Inputs(readings, *network), start, cache.survey, cache.factor
             self.plain = SOLVE.compiled.given(*arguments, free=value, part=without_factor)
 
     def __call__(self, value: np.ndarray, sigma: Any, parameters: Any) -> Solution:
         plain = None
-        if self.survey is not None and self._is_usual(value, sigma):
+        if self.plain is not None and self._is_usual(value, sigma):
             plain = self.plain(pad_rows(self.plan, value))
             if not np.count_nonzero(plain.report[..., IS_HARD]):
                 return plain._replace(census=self.census)
@@ -91,7 +93,7 @@ def solve_in_stages(
     plan: Plan, *arguments: Any, plain: Any = None, part: Any = without_factor
 ) -> Solution:
     """`solve`. What `plain` steps find stands, unless the scan is hard or a trace hides that."""
-    run, damped = partial(SOLVE.compiled, part=part), (plan.hardened(), *arguments)
+    run, damped = partial(SOLVE.compiled, part=part), (plan.with_damping(), *arguments)
     found = plain or (run(plan, *arguments) if is_direct() else None)
     if found is None or (hard := np.asarray(found.report[..., IS_HARD] > 0)).all():
         found = run(*damped)
@@ -145,7 +147,7 @@ class _Solve(Program):
         mean = _centre(np.asarray(value[:SHARING]), np.asarray(sigma))
         given = for_solve(plan, inputs._replace(readings=Readings(mean, sigma, own)), start, cache)
         report = Report.read((centre := solve_in_stages(*given, part=whole)).report)
-        if report.status != Status.CONVERGED or report.is_hard or not report.borrowed:
+        if report.status != Status.CONVERGED or report.is_hard or not report.was_lent:
             return arguments
         voltage = np.resize(centre.voltage, len(start.voltage))
         start = Start(voltage, np.False_, np.False_, centre.x, np.True_)
@@ -159,4 +161,4 @@ def _centre(values: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     return values[0] + np.where(abs(offsets) < REACH * sigma, offsets, 0).mean(axis=0)
 
 
-SOLVE = _Solve(solve, ONE_THREAD)
+SOLVE = _Solve(solve, LOOP_OPTIONS)

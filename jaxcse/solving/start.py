@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import add_at, direction_of, dot, stored, take, unit_phasor, where
-from jaxcse._batching import choose
+from jaxcse._batching import choose, highest
 from jaxcse.measurements.functions import ABSOLUTE, PAIRED, Model
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import MeterGroup, Plan, Role
@@ -21,6 +22,18 @@ from jaxcse.solving.lagrangian import NO_THRESHOLD, Lagrangian
 FIRST_CURRENT = 1e-2
 
 Overrides = dict[int, Array]  # The arrays of a problem's terms that a step replaces, by place
+
+
+class Start(NamedTuple):
+    voltage: Any  # 0 for a flat start
+    is_flat: Any
+    takes_first_step: Any
+    centre: Any  # By node: a batch's optimum to start from instead,
+    is_shared: Any  # if so. The cache's factor was then formed there
+
+    def at(self, voltage: Any, takes_first_step: bool) -> "Start":
+        flag = np.bool_(takes_first_step)
+        return self._replace(voltage=voltage, is_flat=np.False_, takes_first_step=flag)
 
 
 class Clock(NamedTuple):
@@ -58,7 +71,18 @@ def flat_start(plan: Plan, problem: Problem) -> Array:
     return problem.flat * Clock.of(plan, problem).turn
 
 
-def given_start(plan: Plan, problem: Problem, voltage: Array) -> Array:
+def starting_point(plan: Plan, problem: Problem, start: Start, is_lent: Array) -> Array:
+    """The centre serves only together with its factor. A batch takes the last of these three that
+    any of its scenarios needs, since the last serves them all."""
+    points = [
+        lambda: problem.flat * (not plan.linear),
+        lambda: start.centre,
+        lambda: _given_start(plan, problem, start.voltage),
+    ]
+    return lax.switch(highest(where(start.takes_first_step, 0, where(is_lent, 1, 2))), points)
+
+
+def _given_start(plan: Plan, problem: Problem, voltage: Array) -> Array:
     """The user's voltages, turned so that each held reference has its angle. A bus that has no
     usable voltage there, having been dead, say, starts flat."""
 
@@ -108,14 +132,14 @@ def for_step(lagrangian: Lagrangian, overrides: Overrides, first: Array) -> Lagr
     return Lagrangian(plan, problem._replace(terms=terms, threshold=threshold))
 
 
-def for_matrix(lagrangian: Lagrangian, clock: Clock, first: Array) -> Lagrangian:
-    """The `first` step has no exact readings. If currents alone tell an island's angle, it holds
-    the reference, and the island is turned afterwards."""
+def relaxed(lagrangian: Lagrangian, clock: Clock, first: Array) -> Lagrangian:
+    """For the matrix. That of the `first` step has no exact readings. If currents alone tell an
+    island's angle, it holds the reference, and the island is turned afterwards."""
     plan, problem = lagrangian.plan, lagrangian.problem
     if plan.linear:
         return lagrangian
     freedom, is_loose = problem.freedom, first & (plan.role == Role.EXACT_READING)
-    if plan.hard:
+    if plan.can_damp:
         freedom -= first & clock.adrift & take(problem.switching.anchor, plan.bus)
     softness = where(is_loose, UNCONSTRAINED * (1 + 1j), lagrangian.softness)
     return Lagrangian(plan, problem._replace(freedom=freedom, softness=softness))
@@ -124,7 +148,7 @@ def for_matrix(lagrangian: Lagrangian, clock: Clock, first: Array) -> Lagrangian
 def after_first_step(lagrangian: Lagrangian, clock: Clock, step: Array) -> Array:
     plan, problem = lagrangian.plan, lagrangian.problem
     x = stored(where(plan.is_state, polar_step(plan, problem.flat, step) * clock.turn, 0))
-    if not plan.hard:
+    if not plan.can_damp:
         return x
     currents = [y[0] for y in lagrangian.ports(x)]
     error = _clock_error(plan, problem, currents)

@@ -21,7 +21,7 @@ from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.reporting.summary import count_statuses
-from jaxcse.solving.status import Status
+from jaxcse.solving.solution import Status
 from jaxcse.studies.draws import Study, check_agreement, is_moments, run_chunks
 from jaxcse.studies.keys import as_key
 from jaxcse.studies.moments import Moments

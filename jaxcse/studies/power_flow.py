@@ -19,7 +19,7 @@ from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Kind
 from jaxcse.solving.results import Flows
-from jaxcse.solving.status import Status
+from jaxcse.solving.solution import Status
 from jaxcse.studies.failed import harmless, unknown_unless
 from jaxcse.studies.flow_plan import estimate_flow, known_network
 

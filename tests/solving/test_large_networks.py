@@ -12,7 +12,7 @@ import jaxcse
 from jaxcse.kkt import ordering
 from jaxcse.planning import groups
 from jaxcse.solving import stages
-from jaxcse.solving.status import Report
+from jaxcse.solving.solution import Report
 from tests import support
 
 CASE, SCAN = support.network("case118"), support.scan("case118", "A")

@@ -14,7 +14,7 @@ from jaxcse.measurements.layout import POWER_KINDS
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.reporting.consistency import misfit, noise_scale
-from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE
+from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 
 FIT_LEVEL = 1e-3  # Readings fit if a clean scan fits worse at least so often
 MARGIN = 2 * np.log(20)  # Two causes whose objectives differ by less have odds within 20 to 1

@@ -18,7 +18,7 @@ from jaxcse.inference.information import Evidence, Trial, corrected, weigh_evide
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_scan
 from jaxcse.planning.setup import Setup
-from jaxcse.solving.solve import Point
+from jaxcse.solving.solution import Point
 
 
 def one_by_one(setup: Setup, scans: Any) -> tuple[list[Measurements], bool]:

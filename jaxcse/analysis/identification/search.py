@@ -24,7 +24,7 @@ from jaxcse.analysis.identification.screen import (
 )
 from jaxcse.analysis.identification.trials import Trial, Trials, rows_of
 from jaxcse.measurements.layout import Kind, Side
-from jaxcse.solving.status import Status
+from jaxcse.solving.solution import Status
 
 MARGIN = 2 * np.log(20)  # Two explanations whose scores differ by less have odds within 20 to 1
 PER_NUMBER = 2.0

@@ -16,8 +16,8 @@ from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
-from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE
-from jaxcse.solving.status import Status
+from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
+from jaxcse.solving.solution import Status
 
 # For each cause, in the order in which they were found: the logarithms of its fitted factors.
 Corrections = Mapping[Cause, np.ndarray]

@@ -21,12 +21,12 @@ from jaxcse.programs.program import Program
 from jaxcse.programs.rules import with_rule
 from jaxcse.solving.absolute.interior import Aims, Split
 from jaxcse.solving.absolute.parts import Parts
-from jaxcse.solving.iteration import feasibility_tolerance
+from jaxcse.solving.convergence import feasibility_tolerance
 from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 from jaxcse.solving.probe import Probe, probe
-from jaxcse.solving.solve import PLAUSIBLE_VOLTAGE, Solution
+from jaxcse.solving.solution import Report, Solution, Status
 from jaxcse.solving.start import flat_start
-from jaxcse.solving.status import Report, Status
 
 STEPS_PER_ITERATION = 4  # It takes about so many steps for each of least squares
 TO_BOUNDARY = 0.995  # The share of the way to the nearest bound that a step may go
@@ -83,7 +83,7 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> Solution:
     """`squares` is the solution of least squares, less its `voltage`. Gross errors may have kept
     that from converging, or have driven it to implausible voltages, and the start is then flat."""
     problem, before = pose(plan, inputs, squares.census), Report(*squares.report)
-    parts = Parts.of(lagrangian := Lagrangian(plan.hardened(), problem))
+    parts = Parts.of(lagrangian := Lagrangian(plan.with_damping(), problem))
     solved = before.status == Status.CONVERGED.value
     wanted = solved | ((before.status == Status.NOT_CONVERGED.value) & (not plan.linear))
     size, (low, high) = abs(squares.x), PLAUSIBLE_VOLTAGE
@@ -92,7 +92,7 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> Solution:
 
     t = where(parts.counts, parts.misfit(lagrangian.ports(x)), 0)
     split = Split.of(t, FIRST_MARGIN * parts.means(abs(t))[0] + LEAST_TYPICAL)
-    first = _State(wanted, x, split, jnp.full_like(squares.steps, jnp.nan))
+    first = _State(wanted, x, split, jnp.full_like(squares.step_norms, jnp.nan))
     last, factor = while_anyone(
         partial(_step, parts, before.narrow > 0), (first, plan.solver.reserve(x, wanted))
     )
@@ -110,8 +110,8 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> Solution:
         x=parts.as_solution(last.x),
         voltage=where(status == Status.CONVERGED.value, take(last.x, plan.state_node), UNKNOWN),
         report=jnp.array(report, float),
-        steps=last.steps,
-        free_coupler_current=found.left,
+        step_norms=last.steps,
+        free_coupler_current=found.free_coupler_current,
     )
     return choose(wanted, solution, squares._replace(voltage=solution.voltage))
 

@@ -1,9 +1,15 @@
-"""How an estimate ended."""
+"""What solving gives: a point, and how the search for it ended."""
 
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
+
+from jaxcse._arrays import where
+from jaxcse.planning.plan import Inputs, Plan
+from jaxcse.posing.census import Census
+from jaxcse.posing.problem import Problem, pose
 
 
 class Status(IntEnum):
@@ -38,8 +44,8 @@ class Report(NamedTuple):
     failed_pivots: Any
     rate: Any  # `Probe.rate`
     narrow: Any  # Whether the narrow pattern is safe for this scan
-    borrowed: Any  # Whether it began with the cached factor
-    is_hard: Any  # Whether it needs a `hard` plan
+    was_lent: Any  # Whether it began with a lent factor
+    is_hard: Any  # Whether it needs a plan that `can_damp`
 
     @classmethod
     def read(cls, report: Any) -> "Report":
@@ -52,6 +58,38 @@ STATUS, IS_HARD = map(Report._fields.index, ("status", "is_hard"))
 
 def has_converged(report: Any) -> Any:
     return Report(*report).status == Status.CONVERGED.value
+
+
+class Solution(NamedTuple):
+    x: Array  # Where the iteration stopped, for every node
+    voltage: Any  # NaN unless it converged
+    report: Array  # A `Report`, as one array
+    step_norms: Array
+    free_coupler_current: Any  # By node: a change that no reading would notice
+    to_regular_point: Array  # From x to where the Jacobian is regular; 0 unless x is on a fold
+    census: Any = None
+    factor: Any = None  # The blocks of the last
+
+
+class Point(NamedTuple):
+    """Where the problem is linearised."""
+
+    inputs: Inputs
+    x: Array
+    to_regular_point: Array
+    report: Array
+    census: Census | None = None
+
+    @classmethod
+    def of(cls, inputs: Inputs, found: Solution) -> "Point":
+        return cls(inputs, found.x, found.to_regular_point, found.report, found.census)
+
+    def problem(self, plan: Plan) -> Problem:
+        return pose(plan, self.inputs, self.census)
+
+    def x_or_flat(self, problem: Problem) -> Array:
+        """A failed scenario's x may hold NaN, which must not reach the others."""
+        return where(has_converged(self.report), self.x, problem.flat)
 
 
 _ADVICE = {
