@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
@@ -35,10 +35,16 @@ class Threads(ThreadPoolExecutor):
         return done
 
 
+_HELPERS = Threads(os.cpu_count(), "jaxcse")  # Starting a thread takes as long as a few scenarios
+
+
 def together(work: Callable[[], None], threads: int) -> None:
-    """Do it on this thread, and on enough others to make so many."""
-    with Threads(max(threads, 1)) as pool:
-        helpers = [pool.submit(work) for _ in range(threads - 1)]
+    """Share work that ends when none is left among this thread and others, up to so many in all.
+    Nobody waits for a helper that is still busy with another caller's."""
+    helpers = [_HELPERS.submit(work) for _ in range(threads - 1)]
+    try:
         work()
-    for helper in helpers:
+    finally:
+        wait(begun := [helper for helper in helpers if not helper.cancel()])
+    for helper in begun:
         helper.result()

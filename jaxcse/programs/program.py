@@ -48,6 +48,7 @@ class Program:
         leaves, tree = jax.tree.flatten((plan, *arguments))
         types = self.shortened(setup, result_types(self.outline, tree, leaves))
         types, results = jax.tree.flatten(types)
+        holds &= can_host()
         known = (*(on_host(x) if holds and _is_constant(x) else None for x in leaves[:-1]), None)
         operands = [x for x, own in zip(leaves, known, strict=True) if own is None]
         call = Call(
@@ -86,4 +87,4 @@ def _named(name: str) -> Program:
 def _is_constant(x: Any) -> bool:
     """Whether it can go to the host directly, and not by way of a user's program."""
     is_known = isinstance(x, Array) and not isinstance(x, jax.core.Tracer)
-    return is_known and can_host() and x.sharding.num_devices == 1
+    return is_known and x.sharding.num_devices == 1

@@ -65,12 +65,12 @@ BLOCKED = 0.05  # if the step was cut to less than this share.
 FITTING_WEIGHT = 100.0
 
 
-class _State(NamedTuple):
+class _Loop(NamedTuple):
     active: Any
     x: Array
     split: Split
-    steps: Array
-    length: Any = jnp.inf  # Of the last step
+    step_norms: Array
+    last_norm: Any = jnp.inf
     scale: Any = 1.0  # Of the loss, and so of the multipliers in x
     damping: Any = 0.0
     iterations: Any = 0
@@ -92,7 +92,7 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> Solution:
 
     t = where(parts.counts, parts.misfit(lagrangian.ports(x)), 0)
     split = Split.of(t, FIRST_MARGIN * parts.means(abs(t))[0] + LEAST_TYPICAL)
-    first = _State(wanted, x, split, jnp.full_like(squares.step_norms, jnp.nan))
+    first = _Loop(wanted, x, split, jnp.full_like(squares.step_norms, jnp.nan))
     last, factor = while_anyone(
         partial(_step, parts, before.narrow > 0), (first, plan.solver.reserve(x, wanted))
     )
@@ -110,13 +110,13 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> Solution:
         x=parts.as_solution(last.x),
         voltage=where(status == Status.CONVERGED.value, take(last.x, plan.state_node), UNKNOWN),
         report=jnp.array(report, float),
-        step_norms=last.steps,
+        step_norms=last.step_norms,
         free_coupler_current=found.free_coupler_current,
     )
     return choose(wanted, solution, squares._replace(voltage=solution.voltage))
 
 
-def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_State, Factor]:
+def _step(parts: Parts, narrow: Array, carry: tuple[_Loop, Factor]) -> tuple[_Loop, Factor]:
     (old, factor), lagrangian = carry, parts.lagrangian
     plan, settings = lagrangian.plan, lagrangian.plan.settings
     (product,) = parts.means(old.split.product)
@@ -177,17 +177,17 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_State, Factor]) -> tuple[_S
     # unbalanced, over the length of a typical residual; and the error of the linearisation.
     after, reached = split.moved(change, primal, dual), t + primal * dt
     gap, moved = parts.means(abs(reached) - reached * after.pull, abs(dt))
-    converged = gap + damping * moved + error * (primal * size / old.length) ** 2 <= allowed
+    converged = gap + damping * moved + error * (primal * size / old.last_norm) ** 2 <= allowed
     converged &= (jnp.minimum(primal, dual) > NEARLY_FULL) & (size**2 <= SHORT * settings.tolerance)
     is_violated = dot(predicting, predicting) > feasibility_tolerance(plan, is_strict=True) ** 2
     converged &= ~jnp.any(plan.is_multiplier & is_violated)  # There the gradient is a violation
-    count, room = old.iterations + 1, jnp.minimum(len(old.steps), settings.max_iterations)
+    count, room = old.iterations + 1, jnp.minimum(len(old.step_norms), settings.max_iterations)
     slot = jnp.minimum(count, room) - 1  # The last one keeps the latest step
-    new = _State(
+    new = _Loop(
         ~converged & (size < jnp.inf) & (count < STEPS_PER_ITERATION * settings.max_iterations),
         x + where(plan.is_multiplier, dual, primal) * dx,
         after,
-        where(jnp.arange(len(old.steps)) == slot, primal * size, old.steps),
+        where(jnp.arange(len(old.step_norms)) == slot, primal * size, old.step_norms),
         jnp.maximum(primal * size, 1e-100),
         scale,
         where(primal < BLOCKED, jnp.maximum(damping * EASING, STIFFENED[0]), damping / EASING),
