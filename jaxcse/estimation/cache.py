@@ -10,7 +10,7 @@ from jaxcse.measurements.functions import PAIRED
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.posing.census import Census
-from jaxcse.posing.problem import UNCONSTRAINED, Fixed
+from jaxcse.posing.problem import UNCONSTRAINED, Weighting
 from jaxcse.posing.survey import Cache, Survey, Tally
 from jaxcse.programs.hosted import whole
 from jaxcse.solving.solution import Report, Solution, Status
@@ -28,7 +28,7 @@ def make_cache(setup: Setup, start: Start, fill: bool) -> Cache:
     used = tuple(np.zeros(len(group.model), np.int8) for group in plan.groups)
     nobody = Census(used, np.zeros(len(plan.role), np.int8), np.zeros(len(plan.role), bool))
     value, sigma, _ = inputs.readings
-    nothing = Survey(nobody, Fixed(), np.array(Tally(valid=False, degrees_of_freedom=0)))
+    nothing = Survey(nobody, Weighting(), np.array(Tally(valid=False, degrees_of_freedom=0)))
     cache = Cache(sigma, nothing, np.zeros((plan.solver.capacity, 4)))
     if not fill or setup.layout.custom or setup.options.steps == "full":
         return jax.device_put(cache)
@@ -43,7 +43,7 @@ def make_cache(setup: Setup, start: Start, fill: bool) -> Cache:
         return jax.device_put(cache)
 
     # Is it observable without the zero injections? Currents in polar form cannot stand in for
-    # those, since the first steps leave them out.
+    # those, since the warm-up leaves lone ones out.
     narrow = plan.solver.pattern.narrow_pivot is not None and not setup.settings.warms_up
     if narrow:
         voltage = np.asarray(solution.voltage)[: setup.circuit.n_buses]
@@ -73,13 +73,13 @@ def make_cache(setup: Setup, start: Start, fill: bool) -> Cache:
 
 
 def _without_borders(plan: Plan, survey: Survey) -> Survey:
-    weights = list(survey.fixed.weights)
+    weights = list(survey.weighting.weights)
     for g, group in enumerate(plan.groups):
         if group.bordering:
             nothing = np.zeros(len(group.model), complex)
             weights[g] = nothing, nothing + UNCONSTRAINED * (1 + 1j), nothing
-    fixed = survey.fixed._replace(weights=tuple(weights))
-    return survey._replace(fixed=fixed).with_tally(narrow=True)
+    weighting = survey.weighting._replace(weights=tuple(weights))
+    return survey._replace(weighting=weighting).with_tally(narrow=True)
 
 
 def _is_regular(solution: Solution) -> bool:

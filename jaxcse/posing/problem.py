@@ -51,7 +51,7 @@ class Problem(NamedTuple):
     threshold: Any = None  # Huber's, if it is not that of the settings
 
 
-class Fixed(NamedTuple):
+class Weighting(NamedTuple):
     """The parts of a problem that follow from its census and its sigmas."""
 
     weights: Sequence[Any] = ()  # By group, as in `Terms`; None if they depend on a phasor's length
@@ -59,10 +59,10 @@ class Fixed(NamedTuple):
 
 
 def pose(
-    plan: Plan, inputs: Inputs, census: Census | None = None, fixed: Fixed | None = None
+    plan: Plan, inputs: Inputs, census: Census | None = None, weighting: Weighting | None = None
 ) -> Problem:
-    """The census, and what is `fixed` by it, may be known from a `Survey`."""
-    (readings, admittances, switching), (weights, flat) = inputs, fixed or Fixed()
+    """The census, and its `weighting`, may be known from a `Survey`."""
+    (readings, admittances, switching), (weights, flat) = inputs, weighting or Weighting()
     used, freedom, by_clock = census or take_census(plan, inputs)
     each = zip_longest(plan.groups, used, custom_parameters(plan, readings), weights)
     terms = tuple(_terms(*own, readings, plan.settings) for own in each)

@@ -11,7 +11,7 @@ from jaxcse._compile import uncompiled
 from jaxcse.measurements.functions import PAIRED
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.posing.census import FIRST, INVALID, SECOND, Census, take_census
-from jaxcse.posing.problem import Fixed, pose
+from jaxcse.posing.problem import Weighting, pose
 
 
 class Tally(NamedTuple):
@@ -24,12 +24,13 @@ class Tally(NamedTuple):
     has_factor: Any = False
     known_observable: Any = False
     narrow: Any = False  # Whether the readings alone determine the state, so that pattern is safe
-    rate: Any = 1.0  # Of a linear problem: a bound on the share of the error that `factor` leaves
+
+    rate: Any = 1.0  # For a linear problem: what a step with that factor may leave of the error
 
 
 class Survey(NamedTuple):
     census: Census
-    fixed: Fixed
+    weighting: Weighting
     tally: Any
 
     def with_tally(self, **numbers: Any) -> "Survey":
@@ -74,4 +75,4 @@ def survey(plan: Plan, inputs: Inputs, cached_sigma: Array, before: Census, tall
     problem = pose(plan, inputs, census)
     each = zip(plan.groups, problem.terms, strict=True)
     weights = (terms[2:] if group.has(*PAIRED) is False else None for group, terms in each)
-    return Survey(census, Fixed(tuple(weights), problem.flat), stored(tally))
+    return Survey(census, Weighting(tuple(weights), problem.flat), stored(tally))

@@ -61,7 +61,7 @@ class Loop(NamedTuple):
     is_lent: Any  # Whether the old factor is a lent one
     distance: Any = 0.0  # The sum of the norms since the factor was formed
     least_norm: Any = jnp.inf  # Since the warm-up
-    stalled: Any = 0  # The steps since that was halved
+    stalled: Any = 0  # The steps since one closed in: see `_count_stalls`
     exact_violation: Any = jnp.inf  # That of the last `Assessment`
 
 
@@ -73,7 +73,7 @@ class Assessment(NamedTuple):
     decrease: Array  # Of the Lagrangian, to first order
     rayleigh_quotient: Any  # Of the matrix, along the step
     exact_violation: Array  # The largest misfit of an exact reading, before the step
-    constraints_hold: Array  # Whether all of them did, to the tolerance
+    constraints_hold: Array  # Whether every one did, zero injections too, to the tolerance
     failed_pivot: Array
 
     @property
@@ -197,15 +197,15 @@ def _is_within_tolerance(plan: Plan, assessed: Assessment, last_norm: Array) -> 
 
 
 def _may_stop(plan: Plan, loop: Loop, assessed: Assessment) -> Array:
-    """After a small step. The constraints must hold, unless the exact readings have stopped
-    improving, which shows that they conflict."""
+    """After a small step. The constraints must hold, unless the step before was small too and no
+    exact reading is improving. They then conflict, and the status will say so."""
     conflict = loop.progress.last_norm <= plan.settings.tolerance
     conflict &= assessed.exact_violation >= loop.exact_violation / 2
     is_feasible = assessed.exact_readings_hold & assessed.constraints_hold
     return (is_feasible | conflict) & ~loop.warming_up & ~loop.damping.shortens_steps
 
 
-PATIENCE = 3  # Plain steps that may fail to halve the least norm yet
+PATIENCE = 3  # Plain steps that may fail to close in
 
 # Plain steps of this norm are wasted unless they close in. They do where noise puts a bus behind a
 # feeble branch far away: each then gains the trust radius.
@@ -214,7 +214,8 @@ DIVERGED_NORM = 10.0  # From here on they are wasted even so
 
 
 def _count_stalls(plan: Plan, loop: Loop, norm: Array, is_small: Array) -> tuple[Array, Array]:
-    """The new `Loop.stalled`, and whether to give up. Only safeguarded plain steps do so early."""
+    """The new `Loop.stalled`, and whether to give up. Only safeguarded plain steps do so early. A
+    step *closes in* if it undercuts the least norm yet by half, or by half the trust radius."""
     closes_in = norm < jnp.maximum(loop.least_norm / 2, loop.least_norm - TRUST_RADIUS / 2)
     stalled = where(closes_in | loop.warming_up | is_small, 0, loop.stalled + 1)
     diverges = (norm >= DIVERGING_NORM) & ~(closes_in & (norm < DIVERGED_NORM))

@@ -1,5 +1,5 @@
 """What the loop does for a scan on which plain Gauss-Newton steps fail. A plain step is the case
-with no damping, no curvature and a length of 1.
+with no damping, no curvature and no line search.
 
 - Far from the optimum, weakly measured magnitudes run away, or collapse into a low-voltage root.
   So after a fresh start the magnitudes are damped, less and less.

@@ -3,8 +3,8 @@
 The right side is always formed afresh, so the fixed point is the optimum whatever the matrix is.
 That lets a step reuse the last factor once the steps are small, and repairs rounding errors.
 
-convergence.py decides when to stop and when to factor. A hard scan runs the same loop *damped*: see
-damping.py.
+convergence.py decides when to stop and when to factor. Where plain steps fail, the same loop runs
+again *damped*: see damping.py.
 """
 
 from functools import partial
@@ -36,7 +36,8 @@ def iterate(
         loop = loop._replace(damping=damping.fade_outliers(overridden, at.ports, loop.damping))
 
         def refactor(factor: Factor) -> Factor:
-            relaxed = start.relaxed(overridden, clock, loop.is_first_step)
+            """The gain's; or if the step is damped, the Hessian's where that is convex."""
+            relaxed = start.relax_exact_readings(overridden, clock, loop.is_first_step)
             return damping.convex_factor(relaxed, at, loop.damping, needs_factor, factor)
 
         needs_factor = loop.active & (loop.factor_age == 0)
@@ -69,7 +70,7 @@ def _take_step(
     assessed: Assessment,
 ) -> tuple[Array, Array]:  # fmt: skip
     """The next x, and the share of `max_length` to which the line search backtracked. A plain step
-    goes straight. One that is damped, or has the method "rec", is taken in polar form."""
+    goes straight. A damped one is taken in polar form, as is one of "rec" with a new factor."""
     plan, share = lagrangian.plan, jnp.ones(())
     x = where(loop.active, at.x - assessed.max_length * negated_step, at.x)
     if not plan.can_damp:

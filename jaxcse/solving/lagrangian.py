@@ -4,8 +4,9 @@ With t = weight (h(u) - z) for each part of each meter, and a multiplier l for e
 
     L = sum(t^2 / 2) + sum(l t - softness l^2 / 2).
 
-The unknown x holds the voltages and the multipliers. The gradient of L by the voltages is
-J^H l - beta, and by the multipliers it is s, so a Gauss-Newton step solves
+The unknown x holds the voltages and the multipliers. Let H be the Jacobian of t, and J its rows for
+the constrained parts. The gain is G = H^H H, and beta = -H^H t. The gradient of L by the voltages
+is J^H l - beta, and by the multipliers it is s = t - softness l, so a Gauss-Newton step solves
 
     [ G   J^H      ] [ du ]     [ beta - J^H l ]
     [ J  -softness ] [ dl ]  =  [     -s       ]

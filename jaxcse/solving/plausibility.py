@@ -18,7 +18,7 @@ RAN_AWAY = 2.0  # Per unit. Noise can make a weak layout fit better and better a
 
 
 class Judgement(NamedTuple):
-    forward: Any  # A held reference moves on a line through 0, and must stay on its own half
+    flipped: Any  # Whether a held reference, which moves on a line through 0, has crossed over
     plausible: Any  # The voltages must be, unless noise explains them, as it can on a feeble branch
     adrift: Any  # Whether any island is: see `Clock`
     ran_away: Any = False
@@ -48,13 +48,13 @@ def judge(
         losses = lagrangian.each(Summand.loss, lagrangian.misfits(lagrangian.ports(x)))
         return stored_together((worst + nan_guard, 2 * sum(map(total, losses))))
 
-    largest_square, outside, backward, adrift = reduced(
+    largest_square, outside, flipped, adrift = reduced(
         ("max", where(plan.is_bus, dot(x, x), 0)),
         ("max", is_outside()),
         ("max", (problem.freedom == 1) & ~(dot(x, problem.flat) > 0)),
         ("max", clock.adrift & (not plan.linear)),
     )
-    judged = Judgement(backward == 0, (outside == 0) | plan.linear, adrift > 0)
+    judged = Judgement(flipped > 0, (outside == 0) | plan.linear, adrift > 0)
     if not plan.can_damp:
         return judged
     is_needed = anyone((outside > 0) | needs_objective)

@@ -45,7 +45,7 @@ class Report(NamedTuple):
     rate: Any  # `Probe.rate`
     narrow: Any  # Whether the narrow pattern is safe for this scan
     was_lent: Any  # Whether it began with a lent factor
-    is_hard: Any  # Whether it needs a plan that `can_damp`
+    is_hard: Any  # Whether it needs a plan that `can_damp`; from such a plan, whether it did damp
 
     @classmethod
     def read(cls, report: Any) -> "Report":

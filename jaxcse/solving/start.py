@@ -29,7 +29,7 @@ class Start(NamedTuple):
     is_flat: Any
     takes_first_step: Any
     centre: Any  # By node: a batch's optimum to start from instead,
-    is_shared: Any  # if so. The cache's factor was then formed there
+    from_centre: Any  # if so. The cache's factor was then formed there
 
     def at(self, voltage: Any, takes_first_step: bool) -> "Start":
         flag = np.bool_(takes_first_step)
@@ -132,7 +132,7 @@ def for_step(lagrangian: Lagrangian, overrides: Overrides, first: Array) -> Lagr
     return Lagrangian(plan, problem._replace(terms=terms, threshold=threshold))
 
 
-def relaxed(lagrangian: Lagrangian, clock: Clock, first: Array) -> Lagrangian:
+def relax_exact_readings(lagrangian: Lagrangian, clock: Clock, first: Array) -> Lagrangian:
     """For the matrix. That of the `first` step has no exact readings. If currents alone tell an
     island's angle, it holds the reference, and the island is turned afterwards."""
     plan, problem = lagrangian.plan, lagrangian.problem
