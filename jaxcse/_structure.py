@@ -93,15 +93,3 @@ def replaced(module: Module, arrays: Mapping[str, Any], names: tuple[str, ...]) 
             raise InputError(f"Cannot replace {name!r}: choose from {', '.join(names)}.")
         object.__setattr__(result, name, like(name, new, getattr(module, name)))
     return result
-
-
-def concrete(array: Any, purpose: str) -> np.ndarray:
-    """The numbers in `array`, for work that is done once in NumPy and cannot be traced."""
-    try:
-        traced = isinstance(array, jax.core.Tracer)
-        return np.asarray(jax.lax.stop_gradient(array) if traced else array)
-    except jax.errors.TracerArrayConversionError:
-        raise InputError(
-            f"{purpose} needs concrete numbers, so it cannot run under jit or vmap. Build an "
-            "Estimator outside the transform, and call it inside."
-        ) from None

@@ -31,6 +31,16 @@ def known(tracer: jax.Array) -> np.ndarray | None:
         return None
 
 
+def concrete(array: Any, purpose: str) -> np.ndarray:
+    """The numbers in `array`, for work that is done once in NumPy and cannot be traced."""
+    numbers = known(array) if isinstance(array, jax.core.Tracer) else np.asarray(array)
+    if numbers is None:
+        raise InputError(
+            f"{purpose} needs concrete numbers, so it cannot run under jit or vmap. {BUILD_OUTSIDE}"
+        )
+    return numbers
+
+
 def _tracers(arguments: dict[str, Any]) -> Iterator[tuple[str, jax.Array]]:
     """Each with its name: "network.x", or "bus[2]"."""
     for name, argument in arguments.items():

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcse._compile import now
 from jaxcse._display import summary
 from jaxcse._padding import padded
-from jaxcse._structure import concrete
+from jaxcse._traced import concrete
 from jaxcse.analysis.completion import complete
 from jaxcse.errors import listing
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator

@@ -14,8 +14,7 @@ from jax import Array
 
 from jaxcse._arrays import UNKNOWN
 from jaxcse._compile import is_direct
-from jaxcse._structure import concrete
-from jaxcse._traced import refuse_traced
+from jaxcse._traced import concrete, refuse_traced
 from jaxcse.analysis.alarm.warning import estimate_and_warn
 from jaxcse.analysis.observability import Suggestion, survey
 from jaxcse.errors import InputError, UnobservableError, quietly

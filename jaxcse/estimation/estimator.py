@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from jaxcse._compile import compiles, is_traced, now, present_trace
 from jaxcse._host import kept_with
 from jaxcse._padding import pad
-from jaxcse._structure import concrete, fields_of, like
-from jaxcse._traced import BUILD_OUTSIDE, refuse_traced, refuse_unknown
+from jaxcse._structure import fields_of, like
+from jaxcse._traced import BUILD_OUTSIDE, concrete, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.estimation import checks, failure, statistics
 from jaxcse.estimation.cache import make_cache

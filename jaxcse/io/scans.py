@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcse._structure import concrete
+from jaxcse._traced import concrete
 from jaxcse.errors import InputError, warn
 from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Network, Topology

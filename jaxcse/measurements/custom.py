@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcse._compile import now
-from jaxcse._structure import concrete
-from jaxcse._traced import refuse_traced, refuse_unknown
+from jaxcse._traced import concrete, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Identifier, Topology

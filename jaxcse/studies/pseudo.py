@@ -5,8 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from jaxcse._structure import concrete
-from jaxcse._traced import refuse_traced, refuse_unknown
+from jaxcse._traced import concrete, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.estimation.checks import check_types
 from jaxcse.grid.islands import components

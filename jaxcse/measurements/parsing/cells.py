@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcse._structure import concrete
+from jaxcse._traced import concrete
 from jaxcse.errors import InputError
 from jaxcse.measurements.parsing.faults import Faults, quoted
 
