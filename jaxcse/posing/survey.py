@@ -52,7 +52,7 @@ class Cache(NamedTuple):
     def for_another_network(self, switched: bool) -> "Cache":
         """An outage can change what an injection reading sees, and leave the census as it is."""
         kept = np.array(Tally(valid=1, degrees_of_freedom=1, narrow=not switched))
-        survey = self.survey._replace(tally=uncompiled(lambda all: all * kept, self.survey.tally))
+        survey = self.survey._replace(tally=uncompiled(lambda own: own * kept, self.survey.tally))
         return self._replace(survey=survey, absent=None if switched else self.absent)
 
 

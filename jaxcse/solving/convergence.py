@@ -57,7 +57,7 @@ class Loop(NamedTuple):
     damping: Damping
     is_first_step: Any
     warming_up: Any  # Whether currents in polar form are still waiting
-    factor_age: Any  # 0 if the step forms a new factor; else how many in a row have not
+    keeps_factor: Any  # Whether the step takes the old factor, and forms none
     is_lent: Any  # Whether the old factor is a lent one
     distance: Any = 0.0  # The sum of the norms since the factor was formed
     least_norm: Any = jnp.inf  # Since the warm-up
@@ -107,7 +107,7 @@ def assess(
     )
     norm = where(jnp.isnan(decrease), jnp.inf, jnp.sqrt(largest))
     is_limited = plan.settings.safeguarded & (not plan.linear)
-    factor_is_stale = (loop.factor_age > 0) & ~(norm < loop.progress.last_norm)
+    factor_is_stale = loop.keeps_factor & ~(norm < loop.progress.last_norm)
     max_length = where(is_limited, jnp.minimum(1, TRUST_RADIUS / norm), 1) * ~factor_is_stale
     quotient = abs(decrease) / jnp.maximum(total, 1e-300) if plan.can_damp else 0.0
     feasibility = jnp.sqrt(worst), is_violated == 0
@@ -118,21 +118,20 @@ def assess(
 
 def advance(plan: Plan, opening: Opening, loop: Loop, assessed: Assessment, share: Array) -> Loop:
     """The loop after a step that took this `share` of its `max_length`; all but the new x."""
-    before, is_old = loop.progress, loop.factor_age > 0
+    before = loop.progress
     norm = where(loop.damping.on, share * assessed.max_length, 1) * assessed.norm
     is_small = _is_within_tolerance(plan, assessed, before.last_norm)
     is_latest = jnp.arange(len(before.step_norms)) == before.iterations
     progress = before._replace(
         step_norms=where(is_latest, norm, before.step_norms),
         iterations=before.iterations + 1,
-        factorizations=before.factorizations + ~is_old,
+        factorizations=before.factorizations + ~loop.keeps_factor,
         last_norm=norm,
         converged=is_small & _may_stop(plan, loop, assessed),
         constraints_hold=assessed.constraints_hold,
     )
     stalled, gives_up = _count_stalls(plan, loop, norm, is_small)
-    distance = where(is_old, loop.distance, 0) + norm
-    keeps_factor = _keeps_factor(plan, opening, loop, assessed, norm, distance)
+    distance = where(loop.keeps_factor, loop.distance, 0) + norm
     (fewest, most), taken = WARM_UP_STEPS, progress.iterations - opening.earlier_steps
     after = Loop(
         active=~progress.converged & ~gives_up & has_steps_left(plan, progress),
@@ -142,8 +141,8 @@ def advance(plan: Plan, opening: Opening, loop: Loop, assessed: Assessment, shar
         ),
         is_first_step=False,
         warming_up=loop.warming_up & ((taken < fewest) | ((norm > WARM_UP_NORM) & (taken < most))),
-        factor_age=keeps_factor * (loop.factor_age + 1),
-        is_lent=is_old & loop.is_lent,
+        keeps_factor=_keeps_factor(plan, opening, loop, assessed, norm, distance),
+        is_lent=loop.keeps_factor & loop.is_lent,
         distance=distance,
         least_norm=where(loop.warming_up, jnp.inf, jnp.minimum(loop.least_norm, norm)),
         stalled=stalled,
@@ -165,7 +164,7 @@ def _after_first_step(plan: Plan, opening: Opening, loop: Loop, progress: Progre
         active=~is_done & has_steps_left(plan, progress),
         progress=progress._replace(last_norm=jnp.inf, converged=is_done, constraints_hold=True),
         is_first_step=False,
-        factor_age=int(plan.linear),
+        keeps_factor=plan.linear,
         is_lent=False,
     )
 
@@ -230,11 +229,11 @@ CONTRACTION = 0.2  # and each step with it is at most this share of the one befo
 def _keeps_factor(
     plan: Plan, opening: Opening, loop: Loop, assessed: Assessment, norm: Array, distance: Array
 ) -> Array:
-    is_old = loop.factor_age > 0
-    contracts = ~is_old | (norm <= CONTRACTION * loop.progress.last_norm)
+    """Whether the step after this one does."""
+    contracts = ~loop.keeps_factor | (norm <= CONTRACTION * loop.progress.last_norm)
     if plan.linear:
         return contracts & assessed.exact_readings_hold
     is_near = (distance < REUSE_BELOW) & assessed.exact_readings_hold
-    is_near |= is_old & loop.is_lent  # It was formed at an optimum like this one
+    is_near |= loop.keeps_factor & loop.is_lent  # It was formed at an optimum like this one
     is_plain = plan.settings.safeguarded & ~loop.damping.on & ~loop.warming_up
     return contracts & is_near & is_plain & ~assessed.failed_pivot & opening.has_redundancy

@@ -40,7 +40,7 @@ def iterate(
             relaxed = start.relax_exact_readings(overridden, clock, loop.is_first_step)
             return damping.convex_factor(relaxed, at, loop.damping, needs_factor, factor)
 
-        needs_factor = loop.active & (loop.factor_age == 0)
+        needs_factor = loop.active & ~loop.keeps_factor
         factor = lax.cond(anyone(needs_factor), refactor, lambda kept: kept, factor)
         negated_step = plan.solver.solve(factor, at.gradient)
 
@@ -57,7 +57,7 @@ def iterate(
         damping=initial_damping,
         is_first_step=opening.takes_first_step,
         warming_up=opening.is_flat & plan.settings.warms_up,
-        factor_age=opening.is_lent.astype(int),
+        keeps_factor=opening.is_lent,
         is_lent=opening.is_lent,
     )
     overrides = start.opening_terms(lagrangian, clock, loop.is_first_step, loop.warming_up)
@@ -75,7 +75,7 @@ def _take_step(
     x = where(loop.active, at.x - assessed.max_length * negated_step, at.x)
     if not plan.can_damp:
         return x, share
-    searches = loop.active & ~loop.is_first_step & (loop.factor_age == 0)
+    searches = loop.active & ~loop.is_first_step & ~loop.keeps_factor
     searches &= loop.damping.on | plan.settings.polar_steps
     search = partial(
         damping.line_search, lagrangian, at, loop.damping, factor, negated_step, assessed.norm,
