@@ -19,8 +19,10 @@ from scipy.special import ndtri
 from jaxcse._compile import is_staging
 from jaxcse._display import summary
 from jaxcse._traced import refuse_traced
-from jaxcse.analysis.identification.search import MARGIN
-from jaxcse.analysis.identification.warning import points_at_a_branch, warn_of_wrong_model
+from jaxcse.analysis.hypotheses.kinds import rows_of
+from jaxcse.analysis.hypotheses.residuals import lacks_only
+from jaxcse.analysis.hypotheses.trials import MARGIN
+from jaxcse.analysis.identification.removals import points_at_a_branch, warn_of_wrong_model
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import InputError, check_type, listing
 from jaxcse.estimation.diagnosis import Diagnosis
@@ -32,14 +34,17 @@ from jaxcse.reporting.summary import facts
 from jaxcse.solving.solution import Status
 
 TIE = 1e-3  # The model's curvature can make the r^2 of equal explanations differ by this share
-SHARED = 0.25  # A suspect whose r^2 changes by this share of the removed one's is tied up with it
-ECHO = 0.05  # A zero injection whose own r^2 changes by this share is in the same trouble
+
+# Two suspects are linked if removing one changes the other's r^2 by this share of the removed r^2.
+LINKED = 0.25
+# A zero injection shares a reading's error if removing the reading changes its r^2 by this share.
+SHARES_ERROR = 0.05
 
 
 class Suspects(NamedTuple):
     """Explanations of one error that fit about equally well."""
 
-    rows: tuple[int, ...]  # Positions in the scan. The one that was removed is the first
+    rows: tuple[int, ...]  # The rows are positions in the scan, with the removed row first
     zero_injections: tuple[Identifier, ...] = ()
 
 
@@ -48,10 +53,10 @@ class Cleaning:
     """What `remove_bad_data` finds. Rows are positions in the scan, counted from 0.
 
     Attributes:
-        diagnosis: Of the scan without the removed rows.
-        removed: In the order of removal. Their values are NaN in `measurements`.
-        ambiguous: Groups of suspects that the readings cannot tell apart. If the wrong one was
-            removed, the estimate there is wrong, and no test can show it.
+        diagnosis: The diagnosis of the scan without the removed rows.
+        removed: The rows in the order of their removal. Their values are NaN in `measurements`.
+        ambiguous: Groups of suspects that the readings cannot tell apart. If a good reading was
+            removed in place of the bad one, the estimate there is wrong, and no test can show it.
         zero_injections: Buses that seem to inject after all, likeliest first. They are still held
             at zero, and the readings that they put under suspicion are still in the scan.
         kept: Suspect rows that had to stay: exact ones, those without which the estimate fails,
@@ -68,7 +73,7 @@ class Cleaning:
 
     @property
     def estimate(self) -> Estimate:
-        """Of the scan without the removed rows."""
+        """The estimate of the scan without the removed rows."""
         return self.diagnosis.estimate
 
     @property
@@ -77,6 +82,7 @@ class Cleaning:
         return self.estimate.scan
 
     def _findings(self) -> list[tuple[str, str]]:
+        """The lines of the report, each as a heading and the suspects that it names."""
         layout, topology = self.measurements.layout, self.estimate.network.topology
 
         def named(rows: tuple[int, ...], buses: tuple[Identifier, ...] = ()) -> str:
@@ -147,7 +153,7 @@ def remove_bad_data(
             search.examine(row)
     found = search.report()
     if found.removed and (
-        search.entangled or points_at_a_branch(first, found.removed, found.threshold)
+        search.suggests_common_cause or points_at_a_branch(first, found.removed, found.threshold)
     ):
         warn_of_wrong_model(estimator, first.estimate, found.removed, level)
     return found
@@ -159,67 +165,83 @@ def default_threshold(diagnosis: Diagnosis, level: float) -> float:
 
 
 def _limit(level: float, count: int) -> float:
+    """The size that any of so many standard normal numbers exceeds with this chance at most."""
     return float(-ndtri(level / 2 / max(count, 1)))
 
 
 class _Search:
-    """A *suspect* is a row's position, or the number of rows plus a zero injection's bus. A polar
-    phasor is one suspect, under its first row."""
+    """The state of the removals so far.
+
+    A *suspect* is a row's position, or the number of rows plus the position of a zero injection's
+    bus. A polar phasor is one suspect, which goes by its first row.
+
+    Attributes:
+        diagnosis: The diagnosis of the scan without the removed rows.
+        count: The number of rows.
+        scores: (rows + buses,). The squared normalised residual, r^2, of each suspect.
+        removed: The suspects that were removed, in order.
+        kept: The suspects that must stay.
+        diverged: The suspects without which the estimate diverges. A later removal may cure that.
+        explained: The suspects that a likelier suspect explains, though that suspect stays.
+        rivals: For each removed suspect, the suspects that could have been removed in its place.
+        moves: (rows + buses,). How many removals changed each suspect's r^2 while it was large.
+    """
 
     def __init__(
         self, estimator: Estimator | PartialEstimator, diagnosis: Diagnosis, threshold: float
     ) -> None:
         self.estimator, self.diagnosis, self.threshold = estimator, diagnosis, threshold
-        self.partner = diagnosis.estimate.scan.layout.partner
-        self.count, self.scores = len(self.partner), _scores(diagnosis)
+        self.count, self.scores = len(diagnosis.estimate.scan), _scores(diagnosis)
         self.removed: list[int] = []
         self.kept: set[int] = set()
-        self.diverged: set[int] = set()  # Kept for now: a later removal may cure that
-        self.explained: set[int] = set()  # By a likelier suspect that stays
+        self.diverged: set[int] = set()
+        self.explained: set[int] = set()
         self.rivals: dict[int, list[int]] = {}
-        self.tied = np.zeros(len(self.scores), int)  # How many removals have moved each suspect
+        self.moves = np.zeros(len(self.scores), int)
 
     @property
-    def entangled(self) -> bool:
-        """Whether the removals left more than noise in the suspects that they moved, or one of them
-        followed from several others. Bad readings that have no common cause seldom do either."""
-        left = self.scores[self.tied > 0]
+    def suggests_common_cause(self) -> bool:
+        """Whether the removals left more than noise in the suspects that they moved, or removed a
+        reading that several removals had moved. Independent bad readings seldom do either."""
+        left = self.scores[self.moves > 0]
         limit = _limit(self.diagnosis.level, len(left))
-        return bool(np.any(left > limit**2) or np.any(self.tied[self.removed] > 2))
+        return bool(np.any(left > limit**2) or np.any(self.moves[self.removed] > 2))
 
     def next_suspect(self) -> int | None:
+        """The row with the largest r^2 that may still be removed, if it exceeds the threshold."""
         scores = self.scores[: self.count].copy()
         scores[[k for k in self.kept | self.diverged | self.explained if k < self.count]] = 0
         return int(scores.argmax()) if scores.max() > self.threshold**2 else None
 
     def examine(self, row: int) -> None:
-        """Try the scan without this reading, and go on from there if nothing is against it."""
+        """Remove this reading, unless it must stay or a likelier suspect explains it."""
         trial = self._without(row)
         if trial is None:
             return
         scores, own = self.scores, self.scores[row]
         change = abs(_by_part(self.diagnosis) - _by_part(trial)).max(axis=1)
-        linked = change > SHARED * own
+        linked = change > LINKED * own
 
         # Meters fail more often than models do, so a suspect that stays takes the blame from this
-        # one only if it is clearly likelier.
+        # reading only if that suspect is clearly likelier.
         stays = np.arange(len(scores)) >= self.count
         stays[list(self.kept | self.diverged)] = True
         causes = np.flatnonzero(stays & linked & (scores > own + _margin(own)))
         if len(causes):
             cause = int(causes[scores[causes].argmax()])
-            echoes = (change > ECHO * scores) & (scores < scores[cause] - _margin(scores[cause]))
-            self.explained.update([row, *(self.count + np.flatnonzero(echoes[self.count :]))])
+            is_less_likely = scores < scores[cause] - _margin(scores[cause])
+            shares = is_less_likely & (change > SHARES_ERROR * scores)
+            self.explained.update([row, *(self.count + np.flatnonzero(shares[self.count :]))])
             return
 
-        # A rival is about as likely, and its removal would clear this one.
+        # A rival is about as likely as this reading, and its removal would clear this reading.
         clears = linked & (own - change < max(self.threshold**2, _margin(own)))
         rivals = np.flatnonzero(clears & (scores > own - _margin(own)))
         self.rivals[row] = [int(k) for k in rivals[np.argsort(-scores[rivals])] if k != row]
         self.removed.append(row)
         self.diverged.clear()
         self.diagnosis, self.scores = trial, _scores(trial)
-        self.tied += (scores > self.threshold**2) & (change > SHARED * scores)
+        self.moves += (scores > self.threshold**2) & (change > LINKED * scores)
 
     def report(self) -> Cleaning:
         ranked = [int(k) for k in np.argsort(-self.scores) if self.scores[k] > self.threshold**2]
@@ -232,30 +254,31 @@ class _Search:
 
     def _without(self, row: int) -> Diagnosis | None:
         """The diagnosis without this reading, or None if the reading must stay."""
-        rows, scan = list(self._named([row]).rows), self.diagnosis.estimate.scan
+        before = self.diagnosis.estimate
+        scan, rows = before.scan, rows_of(before.scan, row)
         if (np.asarray(self.diagnosis.critical) | (np.asarray(scan.sigma) == 0))[rows].any():
             self.kept.add(row)
             return None
-        value, used = np.array(scan.value), np.array(self.diagnosis.estimate.used)
-        value[rows], used[rows] = np.nan, False
+        value = np.array(scan.value)
+        value[rows] = np.nan
         scan = scan.replace(value=value)
         trial = self.estimator.diagnose(scan, level=self.diagnosis.level, throw=False)
         status = int(trial.estimate.status)
-        # Other rows fall idle if this was the reading that showed their island to be live.
-        if status == Status.CONVERGED and np.array_equal(trial.estimate.used, used):
+        if status == Status.CONVERGED and lacks_only(trial.estimate, rows, before):
             return trial
         (self.diverged if status == Status.NOT_CONVERGED else self.kept).add(row)
         return None
 
     def _named(self, suspects: list[int]) -> Suspects:
-        rows = [int(r) for k in suspects if k < self.count for r in (k, self.partner[k]) if r >= 0]
-        bus_ids = self.estimator.network.bus_ids
+        """Some suspects as the user knows them: rows, and the identifiers of buses."""
+        scan, bus_ids = self.diagnosis.estimate.scan, self.estimator.network.bus_ids
+        rows = [row for k in suspects if k < self.count for row in rows_of(scan, k)]
         buses = [bus_ids[k - self.count] for k in suspects if k >= self.count]
         return Suspects(tuple(rows), tuple(buses))
 
 
 def _by_part(diagnosis: Diagnosis) -> np.ndarray:
-    """The squared normalised residuals of each suspect's two parts; 0 for a part that it lacks."""
+    """The r^2 of each suspect's two parts, and 0 for a part that it lacks: (rows + buses, 2)."""
     residual = np.asarray(diagnosis.normalized_residual)
     multiplier = np.asarray(diagnosis.normalized_multiplier)
     partner, row = diagnosis.estimate.scan.layout.partner, np.arange(len(residual))
@@ -269,6 +292,7 @@ def _scores(diagnosis: Diagnosis) -> np.ndarray:
 
 
 def _margin(score: float) -> float:
+    """The difference from a score within which another suspect is about as likely."""
     return max(MARGIN, TIE * score)
 
 

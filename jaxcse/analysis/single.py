@@ -5,7 +5,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jaxcse._compile import is_direct
-from jaxcse.analysis.alarm.warning import estimate_and_warn
+from jaxcse.analysis.alarm import estimate_and_warn
 from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
@@ -20,7 +20,7 @@ def estimate(
     throw: bool = True,
     **options: Any,
 ) -> Estimate:
-    """Estimate one scan. The options are those of `Estimator`, which is the way to estimate many.
+    """Estimate one scan. The options are those of `Estimator`, which suits many scans.
 
     Outside a JAX transform it warns if the readings cannot all be true, with the likely cause.
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxcse._traced import refuse_traced
-from jaxcse.analysis.alarm.warning import estimate_and_warn
+from jaxcse.analysis.alarm import estimate_and_warn
 from jaxcse.analysis.bad_data import remove_bad_data
 from jaxcse.errors import ConvergenceError, InputError, listing, quietly, warn
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcse._traced import refuse_traced
-from jaxcse.analysis.identification.causes import READING, STATUS, ZERO_INJECTION
+from jaxcse.analysis.hypotheses.kinds import READING, STATUS, ZERO_INJECTION
 from jaxcse.analysis.identification.report import Identification, Suspect
 from jaxcse.errors import InputError, check_type
 from jaxcse.estimation.result import Estimate

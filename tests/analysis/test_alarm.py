@@ -105,6 +105,7 @@ NO_PATTERN = {
     "small sigmas": (CASE, SCAN.replace(sigma=SCAN.sigma / 4)),
     "another factor": (CASE, scaled(POWER & AT_BUS, 1.5)),
     "signs and an error": (CASE, scaled(POWER & AT_BUS | (np.arange(len(ROWS)) == 0), -1)),
+    "beyond any tap changer": (CASE.replace(tap=CASE.tap.at[7].multiply(0.7)), SCAN),
     "an impedance": (CASE.replace(x=CASE.x.at[3].multiply(2)), SCAN),
 }
 
@@ -123,6 +124,16 @@ def two_buses(folder, r, x):
         f"mpc.branch = [1 2 {r} {x} 0 0 0 0 0 0 1 -360 360];\n"
     )
     return jaxcse.load_network(path)
+
+
+def test_the_tap_of_an_ideal_transformer_is_found(tmp_path):
+    case = two_buses(tmp_path, 0, 0).replace(tap=np.array([1.1]))
+    scan = jaxcse.Measurements.from_arrays(
+        case, kind=["vm"] * 4 + ["p", "q"], bus=[1, 1, 2, 2, 2, 2], sigma=0.002,
+        value=[1.05, 1.05, 1, 1, -2, -1],
+    )  # fmt: skip
+    named = cause(complaint(jaxcse.estimate, case, scan))
+    assert named == "the tap ratio of branch 1 is 1.050, not 1.100."
 
 
 def test_errors_are_not_explained_by_shrinking_a_light_load(tmp_path):

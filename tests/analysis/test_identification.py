@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from matplotlib.figure import Figure
 
 import jaxcse
 from benchmarks.accuracy.identification import KINDS, Error, Experiment, names, outcome
 from jaxcse import plot
-from jaxcse.analysis.identification import causes, screen
-from jaxcse.analysis.identification.identify import begin
+from jaxcse.analysis.hypotheses import kinds
+from jaxcse.analysis.hypotheses.trials import Trials
+from jaxcse.analysis.identification import directions, screen
+from jaxcse.analysis.identification.identify import begin_search
 from jaxcse.errors import quietly
 from jaxcse.measurements.layout import Kind, Side
 from tests import support
@@ -86,8 +89,8 @@ def test_the_screen_is_the_dense_normalised_lagrange_multiplier():
     """On every kind of reading. The dense model is separate, and is differenced."""
     scan = support.every_kind()
     case = changed(support.network("case14"), "tap", 7, 1.0001)
-    search = begin(jaxcse.Estimator(case, scan), scan, 0.01)
-    linear, estimate = search.first.linear, search.first.estimate
+    search = begin_search(jaxcse.Estimator(case, scan), scan, 0.01)
+    linear, estimate = search.trials.linearisation(search.as_given), search.as_given.estimate
     u, zero = np.asarray(estimate.voltage), support.zero_injections(case)
 
     def misfits(network, voltage):
@@ -96,33 +99,50 @@ def test_the_screen_is_the_dense_normalised_lagrange_multiplier():
 
     basis = np.linalg.qr(support.dense_jacobian(lambda v: misfits(case, v), u))[0]
     residual, checked = misfits(case, u), 0
-    for family in causes.families(linear, estimate, len(scan)):
-        for k, branch in enumerate(family.positions * (family.kind == "tap")):
+    for family in directions.families(linear, estimate, len(scan)):
+        for k, branch in enumerate(family.positions * (family.hypothesis(0).kind == "tap")):
             if branch:
                 tap = changed(case, "tap", branch, case.tap[branch] * (1 + 1e-6))
-                slope = (misfits(tap, u) - residual) * 1e6 * 0.1 * causes.GENEROUS
+                slope = (misfits(tap, u) - residual) * 1e6 * 0.1 * directions.PRIOR_WIDENING
                 slope -= basis @ (basis.T @ slope)
                 dense = (slope @ residual) ** 2 / (slope @ slope + 1)
                 close(screen.exact_drop(linear, family.member(k)), dense, rtol=1e-3, atol=1e-3)
                 checked += 1
     assert checked == 5
 
-    readings = causes.families(linear, estimate, len(scan))[0]
+    readings = directions.families(linear, estimate, len(scan))[0]
     drops = [screen.exact_drop(linear, readings.member(k)) for k in range(len(readings.positions))]
     normalised = np.asarray(search.trials.estimator.diagnose(scan).normalized_residual)
     close(drops, normalised[readings.positions] ** 2, rtol=1e-3, atol=1e-3)
 
 
 def test_the_quick_bound_on_a_branch_loses_no_lead():
-    first = begin(*staged(Error("tap", 9, 1.03)), 0.01).first
-    linear, noise, rows = first.linear, first.linear.noise(screen.DRAWS), len(first.residuals)
-    strained = screen.strained_branches(linear, noise, 15)
+    search = begin_search(*staged(Error("tap", 9, 1.03)), 0.01)
+    linear, estimate = search.trials.linearisation(search.as_given), search.as_given.estimate
+    noise, rows = linear.noise(screen.DRAWS), len(estimate.scan)
+    suspect = screen.suspect_branches(linear, noise, 15)
     every, some = (
-        screen.rough_leads(linear, noise, causes.families(linear, first.estimate, rows, which), 15)
-        for which in (True, strained)
+        screen.rough_leads(linear, noise, directions.families(linear, estimate, rows, which), 15)
+        for which in (True, suspect)
     )
-    assert 0 < strained.sum() < len(strained) and len(every) > 3
-    assert [lead.cause for lead in some] == [lead.cause for lead in every]
+    assert 0 < suspect.sum() < len(suspect) and len(every) > 3
+    assert [lead.hypothesis for lead in some] == [lead.hypothesis for lead in every]
+
+
+def test_both_kinds_of_derivative_fit_the_tap_that_a_scalar_search_finds():
+    estimator, scan = staged(Error("tap", 9, 1.1))
+    model, search = estimator.network, begin_search(estimator, scan, 0.01)
+
+    def chi_square(log):
+        network = changed(model, "tap", 9, 0.932 * np.exp(log))
+        return float(estimator(scan, network=network).objective) + (log / 0.1) ** 2
+
+    best = scipy.optimize.minimize_scalar(chi_square, bounds=(0, 0.2))
+    differenced = Trials(estimator, model, scan, search.trials.options, lambda _: 2.0)
+    for trials in search.trials, differenced:
+        candidate = trials.test(kinds.wrong_parameter(model, kinds.TAP, 9), search.as_given)
+        close(candidate.trial.corrections[candidate.hypothesis], best.x, atol=1e-3)
+        close(candidate.score, best.fun + 2, atol=0.06)
 
 
 def test_three_errors_come_largest_first_and_are_fitted_together():
@@ -142,8 +162,8 @@ def test_three_errors_come_largest_first_and_are_fitted_together():
 def test_two_errors_of_one_size_are_not_rivals():
     scan = experiment().exact
     scan = changed(scan, "value", [9, 11], np.asarray(scan.value)[[9, 11]] + 0.05)
-    finding = begin(experiment().estimator, scan, 0.01).next_finding()
-    assert finding.leader.cause.position in (9, 11) and not finding.rivals
+    finding = begin_search(experiment().estimator, scan, 0.01).next_finding()
+    assert finding.leader.hypothesis.position in (9, 11) and not finding.rivals
 
 
 def two_circuits(r, x):

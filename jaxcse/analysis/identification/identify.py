@@ -2,22 +2,24 @@
 
 import numbers
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from jaxcse._compile import is_direct
 from jaxcse._traced import refuse_traced
-from jaxcse.analysis.alarm import causes as alarm
-from jaxcse.analysis.identification import causes
-from jaxcse.analysis.identification.causes import Cause
-from jaxcse.analysis.identification.report import Identification, Suspect, describe
+from jaxcse.analysis.hypotheses import kinds
+from jaxcse.analysis.hypotheses.conventions import try_conventions
+from jaxcse.analysis.hypotheses.kinds import Hypothesis
+from jaxcse.analysis.hypotheses.residuals import LEAST_SIGMA
+from jaxcse.analysis.hypotheses.trials import Trial, Trials, ranked
+from jaxcse.analysis.identification.linear_trials import LinearTrials, rebuilt
+from jaxcse.analysis.identification.report import Identification, Suspect, Value, describe
 from jaxcse.analysis.identification.search import Search
-from jaxcse.analysis.identification.trials import Trial, Trials, rebuilt, rows_of
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import InputError, check_type, warn
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.grid.feeder import refuse_feeder
+from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.layout import ANGLE_KINDS
 from jaxcse.measurements.scan import Measurements
 
@@ -54,117 +56,140 @@ def identify_errors(
     given = {"scan": scan, "level": level, "max_suspects": max_suspects}
     refuse_traced("identify_errors", "It decides on the host, outside any transform.", **given)
     _check(estimator, scan, level, max_suspects)
-    search = begin(estimator, scan, level)
+    search = begin_search(estimator, scan, level)
     complete = search.run(int(max_suspects))
-    before = float(search.first.estimate.objective)
-    if len(search.trial.corrections) > 1:
-        _warn_of_slips(search)
-    if not search.trial.converged or not search.trial.corrections:
+    before, trials, trial = float(search.as_given.estimate.objective), search.trials, search.trial
+    if len(trial.corrections) > 1:
+        _warn_of_convention(search)
+    if not trial.converged or not trial.corrections:
         diagnose = partial(estimator.diagnose, scan, level=level, throw=False)
         estimate = estimator(scan, throw=throw)
         return Identification((), estimator.network, scan, estimate, before, complete, diagnose)
 
-    suspects, trial = _suspects(search), search.trial
-    network, corrected = search.trials.corrected(trial.corrections)
-    corrected = scan.replace(value=np.asarray(corrected.value)[: len(scan)])
-    if injections := [each for each in suspects if each.kind == causes.ZERO_INJECTION]:
+    suspects = _suspects(search)
+    network, padded = kinds.corrected(trials.network, trials.scan, trial.corrections)
+    corrected = scan.replace(value=np.asarray(padded.value)[: len(scan)])
+    if injections := [each for each in suspects if each.kind == kinds.ZERO_INJECTION]:
         load = np.array(network.load)
         for each in injections:
             load[network.topology.bus_position[each.element]] = -each.value
         network = network.replace(load=load)
 
-    call: dict[str, Any] = {"start": trial.estimate}
-    released = search.trials.released(trial.corrections)
+    # The final estimate has the loss and the weights of the user's estimator.
+    released = trials.released(trial.corrections)
     if isinstance(estimator, PartialEstimator):
         estimator = rebuilt(PartialEstimator, estimator._estimator, network, corrected, released)
-        call = {}
-    elif released:
-        estimator = rebuilt(OneOffEstimator, estimator, network, corrected, released)
-    elif network is not search.trials.network:
-        call["network"] = network
-    diagnose = partial(estimator.diagnose, corrected, level=level, throw=False, **call)
-    estimate = estimator(corrected, throw=throw, **call)
+        diagnose = partial(estimator.diagnose, corrected, level=level, throw=False)
+        estimate = estimator(corrected, throw=throw)
+    else:
+        if released:
+            estimator = rebuilt(OneOffEstimator, estimator, network, corrected, released)
+        changed = None if released or network is trials.network else network
+        start = trial.estimate
+        diagnose = partial(
+            estimator.diagnose, corrected, network=changed, start=start, level=level, throw=False
+        )
+        estimate = estimator(corrected, network=changed, start=start, throw=throw)
     return Identification(suspects, network, corrected, estimate, before, complete, diagnose)
 
 
-def begin(estimator: Estimator | PartialEstimator, scan: Measurements, level: float) -> Search:
-    """A search on the whole network, by least squares. It has estimated the scan as given."""
+def begin_search(
+    estimator: Estimator | PartialEstimator, scan: Measurements, level: float
+) -> Search:
+    """A search of the whole network by least squares, which has estimated the scan as given."""
     rows = len(scan)
     if isinstance(estimator, PartialEstimator):
         scan = scan if estimator.observability.observable else estimator._padded(scan)
         estimator = estimator._estimator
     options = estimator._setup.options
     if options.loss != "squared" or options.weights != "sigma":
-        plain: dict[str, Any] = {"loss": "squared", "weights": "sigma", "pseudo_weight": None}
-        estimator(scan, throw=False)  # It checks the scan against what was analysed
-        estimator = rebuilt(OneOffEstimator, estimator, estimator.network, scan, **plain)
-    return Search(Trials(estimator, scan), rows, level)
+        estimator(scan, throw=False)  # This call checks the scan against the analysed layout
+        estimator = rebuilt(
+            OneOffEstimator, estimator, estimator.network, scan,
+            loss="squared", weights="sigma", pseudo_weight=None,
+        )  # fmt: skip
+    return Search(LinearTrials(estimator, scan), rows, level)
 
 
 @np.errstate(all="ignore")
-def _warn_of_slips(search: Search) -> None:
-    """One wrong sign or unit on many readings passes for several errors of other kinds."""
-    trials, first = search.trials, search.first
-    solve, options = partial(trials.estimator, throw=False), trials.estimator._setup.options
-    simpler = alarm.Search(solve, trials.network, trials.scan, options, varies_network=False)
-    if slips := list(simpler.slips(first.estimate if first.converged else None)):
-        warn(
-            f"One slip may stand behind all these suspects: the readings fit if {min(slips).words}."
-        )
+def _warn_of_convention(search: Search) -> None:
+    """Warn if one wrong sign or unit explains the scan. It passes for several other errors."""
+    as_given = search.as_given if search.as_given.converged else None
+    if candidates := ranked(try_conventions(search.trials, as_given)):
+        words = candidates[0].hypothesis.words
+        warn(f"One slip may stand behind all these suspects: the readings fit if {words}.")
 
 
 def _suspects(search: Search) -> tuple[Suspect, ...]:
-    """The values are those of the whole set of corrections. The objectives are those on the way."""
+    """The accepted hypotheses and their rivals. A suspect's value is fitted with all the errors
+    corrected, but its objective is found with only itself and the earlier suspects corrected."""
     trials, final, suspects = search.trials, search.trial, []
-    earlier: dict[Cause, np.ndarray] = {}
+    earlier: dict[Hypothesis, np.ndarray] = {}
 
-    def suspect(cause: Cause, trial: Trial, rivals: tuple[Suspect, ...] = ()) -> Suspect:
-        so_far = earlier | {cause: trial.corrections[cause]}
+    def suspect(hypothesis: Hypothesis, trial: Trial, rivals: tuple[Suspect, ...] = ()) -> Suspect:
+        so_far = earlier | {hypothesis: trial.corrections[hypothesis]}
         then = trial if so_far.keys() == trial.corrections.keys() else trials.estimate(so_far)
-        return name_suspect(trials, cause, trial, float(then.estimate.objective), rivals)
+        return name_suspect(trials, hypothesis, trial, float(then.estimate.objective), rivals)
 
-    for cause, logs in final.corrections.items():
-        rivals = [each for each in search.rivals[cause] if each.cause not in final.corrections]
-        suspects.append(suspect(cause, final, tuple(suspect(*each[:2]) for each in rivals)))
-        earlier[cause] = logs
+    for hypothesis, logs in final.corrections.items():
+        rivals = tuple(
+            suspect(rival.hypothesis, rival.trial)
+            for rival in search.rivals[hypothesis]
+            if rival.hypothesis not in final.corrections
+        )
+        suspects.append(suspect(hypothesis, final, rivals))
+        earlier[hypothesis] = logs
     return tuple(suspects)
 
 
 def name_suspect(
-    trials: Trials, cause: Cause, trial: Trial, objective: float, rivals: tuple[Suspect, ...] = ()
+    trials: Trials,
+    hypothesis: Hypothesis,
+    trial: Trial,
+    objective: float,
+    rivals: tuple[Suspect, ...] = (),
 ) -> Suspect:
-    """A cause in the user's terms, with the value that it has in a trial."""
-    (kind, k), network, scan, estimate = cause, trials.network, trials.scan, trial.estimate
-    element: Any
-    given: Any
-    value: Any
-    if kind == causes.READING:
-        rows = rows_of(scan, k)
-        read, fitted = np.asarray(scan.value)[rows], np.asarray(estimate.fitted)[rows]
-        fitted = fitted if trial.converged else 0 * read  # It is on a branch that stays open
-        is_angle = np.isin(scan.layout.kind[rows], ANGLE_KINDS)
-        fitted = fitted + is_angle * 2 * np.pi * np.round((read - fitted) / (2 * np.pi))
-        # Of a polar phasor, name the part that is further off.
-        sigma = np.maximum(np.asarray(scan.sigma)[rows], causes.LEAST_SIGMA)
-        worst = int(np.argmax(abs(read - fitted) / sigma))
-        element = k = rows[worst]
-        given, value = float(read[worst]), float(fitted[worst])
-    elif kind == causes.ZERO_INJECTION:
+    """A hypothesis in the user's terms, with the value that a trial gives it."""
+    kind, k = hypothesis.kind, hypothesis.position
+    network, estimate = trials.network, trial.estimate
+    element: Identifier
+    given: Value
+    value: Value
+    if kind == kinds.READING:
+        k, given, value = _worst_part(trials.scan, k, trial)
+        element = k
+    elif kind == kinds.ZERO_INJECTION:
         element, given, value = network.bus_ids[k], 0j, complex(np.asarray(estimate.injection)[k])
     else:
         element = network.branch_ids[k]
-        given, value = (_branch_value(kind, each, k) for each in (network, estimate.network))
-    words = describe(kind, k, given, value, network, scan)
+        given, value = (_branch_value(hypothesis, each) for each in (network, estimate.network))
+    words = describe(kind, k, given, value, network, trials.scan)
     return Suspect(kind, element, value, given, objective, rivals, words)
 
 
-def _branch_value(kind: str, network: Any, k: int) -> Any:
-    names = causes.FITTED[kind][0] if kind in causes.FITTED else ("in_service",)
-    values = [np.asarray(getattr(network, name))[k].item() for name in names]
-    return complex(*values) if kind == causes.IMPEDANCE else values[0]
+def _worst_part(scan: Measurements, row: int, trial: Trial) -> tuple[int, float, float]:
+    """The row of a wrong reading, what it reads, and what it should read. Of the two rows of a
+    polar phasor, the result is the row that is more sigmas off."""
+    rows = kinds.rows_of(scan, row)
+    read = np.asarray(scan.value)[rows]
+    # Without an estimate, the reading is on a branch that stays open, and should be 0.
+    fitted = np.asarray(trial.estimate.fitted)[rows] if trial.converged else 0 * read
+    is_angle = np.isin(scan.layout.kind[rows], ANGLE_KINDS)
+    fitted = fitted + is_angle * 2 * np.pi * np.round((read - fitted) / (2 * np.pi))
+    sigma = np.maximum(np.asarray(scan.sigma)[rows], LEAST_SIGMA)
+    worst = int(np.argmax(abs(read - fitted) / sigma))
+    return rows[worst], float(read[worst]), float(fitted[worst])
 
 
-def _check(estimator: Any, scan: object, level: object, max_suspects: object) -> None:
+def _branch_value(hypothesis: Hypothesis, network: Network) -> Value:
+    """What a network holds where a hypothesis edits it: a status, a tap, or r + jx."""
+    values = [np.asarray(getattr(network, array))[at].item() for array, at, _ in hypothesis.edits]
+    return complex(*values) if hypothesis.kind == kinds.IMPEDANCE else values[0]
+
+
+def _check(
+    estimator: Estimator | PartialEstimator, scan: object, level: object, max_suspects: object
+) -> None:
     check_type("estimator", estimator, Estimator, PartialEstimator)
     check_type("scan", scan, Measurements)
     refuse_feeder(estimator.network, "identify_errors", "remove_bad_data finds its wrong readings.")

@@ -1,13 +1,14 @@
 """What `identify_errors` returns, and how it reads in words and as a table."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxcse._display import summary
-from jaxcse.analysis.identification.causes import IMPEDANCE, READING, STATUS, TAP, ZERO_INJECTION
+from jaxcse.analysis.hypotheses.kinds import IMPEDANCE, READING, STATUS, TAP, ZERO_INJECTION
 from jaxcse.errors import JaxcseError
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.result import Estimate
@@ -15,7 +16,12 @@ from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.layout import Kind, Side
 from jaxcse.measurements.scan import Measurements
 
-NAMED_RIVALS = 5  # In the printed report
+if TYPE_CHECKING:
+    import pandas
+
+NAMED_RIVALS = 5  # The printed report names at most so many rivals of a suspect
+
+Value = bool | float | complex  # A status; a reading or a tap; an impedance or an injection
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -25,19 +31,20 @@ class Suspect:
     Attributes:
         kind: "reading", "status", "tap", "impedance" or "zero_injection".
         element: A reading's position from 0, or the identifier of a branch or a bus.
-        value: As corrected. By kind: what the row should read, whether the branch is closed, its
-            ratio, its r + jx, or the bus's P + jQ, generation less load.
+        value: The corrected value. By kind, it is what the row should read, whether the branch is
+            closed, its ratio, its r + jx, or the bus's P + jQ, generation less load.
         given: What the scan or the network said instead.
-        objective: With this suspect and those before it corrected. NaN if that has no estimate.
+        objective: The objective with this suspect and the earlier suspects corrected. It is NaN if
+            those corrections give no estimate.
         rivals: Suspects that explain the same error as well, with odds within 20 to 1, the
-            likeliest first. Each one's `objective` is with it in this one's place.
+            likeliest first. A rival's `objective` has the rival corrected in this suspect's place.
         description: The finding, as a sentence.
     """
 
     kind: str
     element: Identifier
-    value: Any
-    given: Any
+    value: Value
+    given: Value
     objective: float
     rivals: tuple["Suspect", ...]
     description: str
@@ -59,11 +66,11 @@ class Identification:
 
     Attributes:
         suspects: The errors that were accepted, the likeliest first.
-        network: With their states, taps and impedances corrected, and a load at each bus that
-            injects after all.
-        measurements: With NaN for the values of the suspect readings.
-        estimate: Of those two.
-        initial_objective: Before any correction. NaN if the scan as given has no estimate.
+        network: The network with the suspects' states, taps and impedances corrected, and a load
+            at each bus that injects after all.
+        measurements: The scan with NaN for the values of the suspect readings.
+        estimate: The estimate of that network and that scan.
+        initial_objective: The objective before any correction, or NaN if there was no estimate.
         complete: False if more errors were in sight when `max_suspects` was reached.
     """
 
@@ -73,7 +80,7 @@ class Identification:
     estimate: Estimate
     initial_objective: float
     complete: bool
-    _diagnose: Any
+    _diagnose: Callable[[], Diagnosis]
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
@@ -89,17 +96,18 @@ class Identification:
         ]
         return {name: np.array([row[name] for row in rows], kind) for name, kind in COLUMNS.items()}
 
-    def to_frame(self) -> Any:
-        """`table`, as a pandas data frame. It needs the extra `frames`."""
+    def to_frame(self) -> "pandas.DataFrame":
+        """The `table` as a pandas data frame. It needs the extra `frames`."""
         try:
             import pandas
         except ImportError:
             raise JaxcseError("A data frame needs pandas: install the `frames` extra.") from None
         return pandas.DataFrame(self.table())
 
-    def _cells(self, suspect: Suspect) -> dict[str, Any]:
+    def _cells(self, suspect: Suspect) -> dict[str, object]:
+        """One row of the `table`, by the names of its columns."""
         kind, element, layout = suspect.kind, suspect.element, self.measurements.layout
-        cells: dict[str, Any] = {"row": None, "name": "", "bus": None, "branch": None}
+        cells: dict[str, object] = {"row": None, "name": "", "bus": None, "branch": None}
         if kind == READING:
             k, topology = int(element), self.network.topology
             cells |= {"row": int(layout.line[k]), "name": layout.name[k]}
@@ -136,7 +144,7 @@ class Identification:
         estimate = self.estimate
         if not estimate.converged:
             return "There is no estimate, and no correction that was tried brings one about."
-        # The search itself, and so each figure before this one, is by least squares.
+        # Only the final estimate has the user's loss. The earlier objectives are of least squares.
         name = "absolute loss" if estimate._setup.options.loss == "absolute" else "objective"
         fit = (
             f"The {name} is {_figure(float(estimate.objective))} for "
@@ -145,7 +153,8 @@ class Identification:
         if not self.complete:
             return f"More seems wrong, but the search stopped at max_suspects. {fit}."
         found = "No further error stands out." if self.suspects else "No error stands out."
-        live = np.nan_to_num(np.asarray(estimate.voltage))  # A blind bus is no sign of an error
+        # An unobservable bus is no sign of an error, so it counts as de-energised here.
+        live = np.nan_to_num(np.asarray(estimate.voltage))
         if not dataclasses.replace(estimate, voltage=live).plausible:
             return f"{found} {fit}, and the estimate is not plausible: check sigmas and units."
         return f"{found} {fit}."
@@ -168,6 +177,7 @@ def _named(rivals: tuple[Suspect, ...]) -> str:
     return " ".join([*map(str, rivals[:NAMED_RIVALS]), *more])
 
 
+# The columns of `Identification.table`, with their types.
 COLUMNS = {
     "suspect": int, "accepted": bool, "kind": object, "row": object, "name": object, "bus": object,
     "branch": object, "unit": object, "given": float, "given_imag": float, "value": float,
@@ -175,7 +185,9 @@ COLUMNS = {
 }  # fmt: skip
 
 
-def describe(kind: str, k: int, given: Any, value: Any, network: Network, scan: Any) -> str:
+def describe(
+    kind: str, k: int, given: Value, value: Value, network: Network, scan: Measurements
+) -> str:
     """A finding about the row, branch or bus at position k, as a sentence."""
     if kind == READING:
         layout = scan.layout
@@ -200,19 +212,21 @@ def describe(kind: str, k: int, given: Any, value: Any, network: Network, scan: 
 
 
 def _instead(rival: Suspect) -> str:
+    """The sentence that says what accepting a rival would give."""
     if np.isnan(rival.objective):
         return " There would be no estimate."
     return f" The objective would be {_figure(rival.objective)}."
 
 
 def _progress(before: float, suspect: Suspect) -> str:
+    """The sentence that says what correcting a suspect does to the objective."""
     if np.isnan(after := suspect.objective):
         return "That alone gives no estimate."
     if np.isnan(before):
         return f"There is then an estimate, with an objective of {_figure(after)}."
     if after < before:
         return f"The objective falls from {_figure(before)} to {_figure(after)}."
-    is_closing = suspect.kind == STATUS and suspect.value
+    is_closing = suspect.kind == STATUS and bool(suspect.value)
     cause = "The model left out the readings that show it. " * is_closing
     return f"{cause}The objective is {_figure(after)}."
 

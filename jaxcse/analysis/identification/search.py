@@ -1,77 +1,66 @@
-"""Choosing the causes: accept the likeliest, look again, and review each in the light of the rest.
+"""Choosing the errors: accept the likeliest hypothesis, look again, and then review each choice.
 
-All causes are judged on one scale, Akaike's: the misfit that is left, plus 2 for each number that
-was chosen to fit. A difference on that scale is twice the logarithm of the odds.
+One *round* adds one hypothesis to a `base` trial. The screen proposes leads, the engine tries the
+leads, and the best trial wins if noise seldom gives so large a drop of the chi-square.
 """
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 from scipy.special import chdtri
 
 from jaxcse._threads import Threads
-from jaxcse.analysis.identification import causes
-from jaxcse.analysis.identification.causes import Cause
+from jaxcse.analysis.hypotheses import kinds
+from jaxcse.analysis.hypotheses.kinds import Hypothesis
+from jaxcse.analysis.hypotheses.residuals import ignored_residuals
+from jaxcse.analysis.hypotheses.trials import MARGIN, Candidate, Finding, Trial, ranked, rivals_of
+from jaxcse.analysis.identification import directions, screen
 from jaxcse.analysis.identification.linear import Linearisation, Noise
-from jaxcse.analysis.identification.screen import (
-    DRAWS,
-    ROUGH_SHARE,
-    Lead,
-    Queue,
-    exact_drop,
-    rough_leads,
-    strained_branches,
-)
-from jaxcse.analysis.identification.trials import Trial, Trials, rows_of
+from jaxcse.analysis.identification.linear_trials import PER_UNKNOWN, LinearTrials
+from jaxcse.analysis.identification.screen import ROUGH_SHARE, Lead
 from jaxcse.measurements.layout import Kind, Side
 from jaxcse.solving.solution import Status
 
-MARGIN = 2 * np.log(20)  # Two explanations whose scores differ by less have odds within 20 to 1
-PER_NUMBER = 2.0
-REACH = MARGIN + 2 * PER_NUMBER  # By how much a rival's misfit can exceed the leader's
+REACH = MARGIN + 2 * PER_UNKNOWN  # A rival's chi-square can exceed the leader's by this much
 
 # A lone voltmeter behind a transformer cannot be told from its tap. Taps move, and a failed meter
 # is seldom off by just a few steps' worth, so the tap goes first. The two are rivals all the same.
-VOLTMETER = 3.0
+VOLTMETER_PENALTY = 3.0
 
-# The share by which the screen may underrate a cause, beside the leader. It is the larger while the
-# leader leaves a misfit, since the linearisation may then be poor.
-CURVATURE = {True: 0.05, False: 0.4}
-MOST_TRIALS = 100  # In one round
-MOST_FAILURES = 8  # In one round. A trial that diverges takes all its iterations
-MOST_GUESSES = 5  # Causes that are accepted on the screen's word, while there is no estimate
-MOST_REVIEWS = 3
-NO_CURRENT = 18.0  # The drop that noise gives an open branch with four meters once in 100 times
+# The screen may underrate a drop, beside the leader's, by one of these shares. The second applies
+# while the leader still leaves a bad fit, since the linearisation may then be poor.
+UNDERRATED, UNDERRATED_IN_BAD_FIT = 0.05, 0.4
 
-
-class Candidate(NamedTuple):
-    cause: Cause
-    trial: Trial
-    score: float
-    predicted: float = np.inf  # The screen's drop, exact and rough
-    rough: float = np.inf
-
-
-class Finding(NamedTuple):
-    leader: Candidate
-    rivals: list[Candidate]
+MOST_TRIALS = 100  # One round makes at most so many trials from one linearisation
+MOST_FAILURES = 8  # It stops after so many have failed, since each may take all its iterations
+MOST_GUESSES = 5  # While there is no estimate, the screen alone may choose so many hypotheses
+MOST_REVIEWS = 3  # The accepted hypotheses are chosen again at most so many times
+NO_CURRENT_DROP = 18.0  # Noise gives the closing of a branch with four meters this drop once in 100
 
 
 class Search:
-    """`trial` has the accepted causes, and `rivals` holds those of each. Only the scan's first
-    `rows` can be suspects."""
+    """The search for all the errors of one scan.
 
-    def __init__(self, trials: Trials, rows: int, level: float) -> None:
+    Attributes:
+        rows: How many of the scan's rows are real readings. Pseudo-readings may follow them.
+        level: The highest chance that a scan with nothing wrong gets a finding.
+        as_given: The trial with no correction.
+        trial: The trial with all the accepted hypotheses corrected.
+        rivals: The rivals of each accepted hypothesis.
+    """
+
+    def __init__(self, trials: LinearTrials, rows: int, level: float) -> None:
         self.trials, self.rows, self.level = trials, rows, level
-        self.first = self.trial = trials.estimate({})
-        self.rivals: dict[Cause, list[Candidate]] = {}
+        self.as_given = self.trial = trials.estimate({})
+        self.rivals: dict[Hypothesis, list[Candidate]] = {}
         self._noise: Noise | None = None
-        # Each branch has up to three causes, and each bus one. Bonferroni's bound shares the level.
+        # Bonferroni's bound shares the level among all hypotheses: one for each row, up to three
+        # for each branch, and one for each bus.
         network = trials.network
-        self.chance = level / (rows + 3 * network.n_branches + network.n_buses)
+        self._level_of_each = level / (rows + 3 * network.n_branches + network.n_buses)
 
     def run(self, most: int) -> bool:
-        """Accept up to so many causes, and tell whether that was enough."""
+        """Accept at most so many hypotheses, and return whether no further error is in sight."""
         for review in range(MOST_REVIEWS):
             before = len(self.trial.corrections)
             while (finding := self.next_finding()) and len(self.trial.corrections) < most:
@@ -83,168 +72,183 @@ class Search:
         return finding is None
 
     def next_finding(self) -> Finding | None:
+        """The likeliest error beyond those that were accepted, if any is significant."""
         return self._round(self.trial, [])
 
     def accept(self, finding: Finding) -> None:
-        self.trial, self.rivals[finding.leader.cause] = finding.leader.trial, finding.rivals
+        self.trial, self.rivals[finding.leader.hypothesis] = finding.leader.trial, finding.rivals
 
     def _review(self) -> bool:
-        """Each cause was chosen while later ones still distorted the estimate. Choose it again with
-        those corrected, and tell whether anything changed."""
-        changed, accepted = False, list(self.trial.corrections)
-        for cause in accepted:
-            if cause == accepted[-1] and not changed:
+        """Choose each accepted hypothesis again with the others corrected, and return whether any
+        changed. Each was first chosen while the later errors still distorted the estimate."""
+        trials, changed, accepted = self.trials, False, list(self.trial.corrections)
+        for old in accepted:
+            if old == accepted[-1] and not changed:
                 break
-            base = self.trials.fit(self.trials.without(self.trial, cause))
-            finding = self._round(base, [self._candidate(cause, self.trial)])
+            others = {each: logs for each, logs in self.trial.corrections.items() if each != old}
+            base = trials.fit(trials.estimate(others))
+            finding = self._round(base, [trials.scored(old, self.trial)])
             if finding is None:
                 self.trial, changed = base, True
                 continue
-            new, trial = finding.leader.cause, finding.leader.trial
-            order = [new if other == cause else other for other in self.trial.corrections]
-            self.trial = trial.in_order(order)
-            self.rivals[new], changed = finding.rivals, changed or new != cause
+            new, trial, _ = finding.leader
+            order = [new if each == old else each for each in self.trial.corrections]
+            in_order = {each: trial.corrections[each] for each in order}
+            self.trial = dataclasses.replace(trial, corrections=in_order)
+            self.rivals[new], changed = finding.rivals, changed or new != old
         return changed
 
     def _round(self, base: Trial, tried: list[Candidate]) -> Finding | None:
-        """The likeliest cause to add to a trial, if any is significant. Some were `tried`."""
+        """The likeliest hypothesis to add to a trial, if any is significant. `tried` holds the
+        candidates that are known already, and gains those of this round."""
         if base.status == Status.INVALID:
             return None
-        points = [base.linear]
-        if base.converged and not base.is_sane:
-            points.append(Linearisation(base.places, base.estimate, flat=True))
+        points = [self.trials.linearisation(base)]
+        if base.converged and not base.has_plausible_state:
+            points.append(Linearisation(points[0].places, base.estimate, flat=True))
+        leads: dict[Hypothesis, Lead] = {}
         for linear in points:
-            self._confirm(base, linear, tried)
+            self._try_leads(base, linear, tried, leads)
 
         if leader := self._leader(base, tried):
-            if not base.is_sane:  # Perhaps only its iteration went astray, and not its model
+            if not base.has_plausible_state:
+                # The base's model may be right, and only its iteration may have gone astray.
                 again = self.trials.estimate(base.corrections, leader.trial)
-                if again.is_sane and again.misfit < base.misfit:
-                    return self._round(again, [self._candidate(*leader[:2])])
-            rivals = [each for each in tried if _is_rival(base, leader, each)]
-            rivals += self._sole_witness(base, leader.cause)
-            return Finding(leader, sorted(rivals, key=lambda each: each.score))
-        # With several gross errors, no one correction may bring an estimate about.
-        guesses = [each for each in tried if each.cause.kind not in causes.FITTED]
+                if again.has_plausible_state and again.chi_square < base.chi_square:
+                    return self._round(again, [leader])
+            rivals = [each for each in rivals_of(leader, tried) if _same_error(base, leader, each)]
+            return Finding(leader, ranked(rivals + self._only_witness(base, leader.hypothesis)))
+        # With several gross errors, it may be that no single correction brings an estimate about.
+        guesses = [each for each in tried if not each.hypothesis.is_fitted]
         may_guess = base.status != Status.UNOBSERVABLE and not base.converged
         if guesses and may_guess and len(base.corrections) < MOST_GUESSES:
-            return Finding(max(guesses, key=lambda each: each.predicted), [])
+            return Finding(max(guesses, key=lambda each: _predicted(leads, each)[0]), [])
         return None
 
-    def _sole_witness(self, base: Trial, closing: Cause) -> list[Candidate]:
-        """An unobservable scan has no misfit to weigh a bad meter by. If one reading alone shows a
-        flow in the branch, then it may as well be wrong, and the scan stay unobservable."""
+    def _only_witness(self, base: Trial, closing: Hypothesis) -> list[Candidate]:
+        """The rival to closing a branch of an unobservable scan, if one reading alone shows a flow
+        in the branch. Such a scan has no chi-square to judge by, so that reading may be wrong."""
         if base.status != Status.UNOBSERVABLE:
             return []
-        scan, shows = self.trials.scan, abs(causes.idle_residuals(base.estimate)) > causes.NOISE
-        is_there = (scan.layout.side != Side.BUS) & (scan.layout.index == closing.position)
-        if len(rows := np.flatnonzero(shows & is_there).tolist()) != 1:
+        scan, residuals = self.trials.scan, ignored_residuals(base.estimate)
+        on_branch = (scan.layout.side != Side.BUS) & (scan.layout.index == closing.position)
+        rows = np.flatnonzero(on_branch & (abs(residuals) > directions.NO_FLOW_SIGMAS)).tolist()
+        if len(rows) != 1:
             return []
-        cause = Cause(causes.READING, min(rows_of(scan, rows[0])))
-        return [self._candidate(cause, self.trials.adding(base, cause))]
+        first_row = min(kinds.rows_of(scan, rows[0]))
+        return [self.trials.test(kinds.wrong_reading(scan, first_row), base)]
 
-    def _confirm(self, base: Trial, linear: Linearisation, tried: list[Candidate]) -> None:
-        """Estimate with each cause that the screen puts within reach of the leader, best first."""
-        threshold, known = self._threshold(1), {*base.corrections, *(each.cause for each in tried)}
-        queue, first = Queue(linear, self._leads(base, linear), known), len(tried)
+    def _try_leads(
+        self,
+        base: Trial,
+        linear: Linearisation,
+        tried: list[Candidate],
+        leads: dict[Hypothesis, Lead],
+    ) -> None:
+        """Try each hypothesis that the screen puts within reach of the leader, the best first.
+        The candidates are added to `tried`, and the screen's predictions of them to `leads`."""
+        known = {*base.corrections, *(each.hypothesis for each in tried)}
+        queue, first = screen.Queue(linear, self._screened(base, linear), known), len(tried)
+        threshold = self._threshold(1)
         leader: Candidate | None = None
 
-        def attempt(entry: tuple[float, Lead]) -> Candidate:
-            drop, lead = entry
-            enough = leader.trial.misfit if leader else base.misfit - threshold
-            trial = self.trials.adding(base, lead.cause, enough + REACH)
-            return self._candidate(lead.cause, trial)._replace(predicted=drop, rough=lead.rough)
+        def test(lead: Lead) -> Candidate:
+            to_beat = leader.trial.chi_square if leader else base.chi_square - threshold
+            return self.trials.test(lead.hypothesis, base, hopeless=to_beat + REACH)
 
         while len(tried) < first + MOST_TRIALS:
             if sum(not each.trial.converged for each in tried[first:]) >= MOST_FAILURES:
                 return
             earlier, leader = leader, self._leader(base, tried)
             for each in tried:
-                if each is not leader:
-                    each.trial.forget()
+                if each is not leader and each.trial.estimate is not base.estimate:
+                    self.trials.forget(each.trial)
             if leader is None:
-                batch = queue.best(threshold)
+                batch = queue.take_best(threshold)
             else:
-                if leader is not earlier and _is_idle(leader):
-                    queue.bars[causes.IMPEDANCE] = leader.predicted + REACH
-                drop = min(base.misfit - leader.trial.misfit, queue.highest)
-                share = 1 - CURVATURE[self._fits(leader.trial)]
-                bar = share * min(drop, leader.predicted) - REACH
-                batch = queue.above(bar, ROUGH_SHARE * (min(drop, leader.rough) - REACH))
+                exact, rough = _predicted(leads, leader)
+                # A fitted impedance could only creep towards an open branch, in many steps.
+                if leader is not earlier and self._opens_a_branch_with_no_flow(leader):
+                    queue.least_by_kind[kinds.IMPEDANCE] = exact + REACH
+                drop = min(base.chi_square - leader.trial.chi_square, queue.highest)
+                share = 1 - (UNDERRATED if self._passes(leader.trial) else UNDERRATED_IN_BAD_FIT)
+                least = share * min(drop, exact) - REACH
+                batch = queue.take_above(least, ROUGH_SHARE * (min(drop, rough) - REACH))
             if not batch:
                 return
+            leads.update((lead.hypothesis, lead) for lead in batch)
             with Threads(len(batch)) as pool:
-                tried += pool.map(attempt, batch)
+                tried += pool.map(test, batch)
 
-    def _leads(self, base: Trial, linear: Linearisation) -> list[Lead]:
+    def _screened(self, base: Trial, linear: Linearisation) -> list[Lead]:
+        """The hypotheses whose rough drops may be significant, the largest first."""
         noise, least = self._noise_for(base, linear), ROUGH_SHARE * (self._threshold(1) - REACH)
-        strained = strained_branches(linear, noise, least)
-        families = causes.families(linear, base.estimate, self.rows, strained)
-        leads = rough_leads(linear, noise, families, least)
+        is_suspect = screen.suspect_branches(linear, noise, least)
+        families = directions.families(linear, base.estimate, self.rows, is_suspect)
+        leads = screen.rough_leads(linear, noise, families, least)
         if base.status != Status.UNOBSERVABLE:
             return leads
-        # Only a further branch can cure that. Cutting off the blind buses would just hide it.
-        opened = np.flatnonzero(~np.asarray(base.estimate.network.in_service)).tolist()
-        closings = {Cause(causes.STATUS, k) for k in opened}
-        return [lead for lead in leads if lead.cause in closings]
+        # Only closing a branch makes a scan observable. Cutting off the unobservable buses would
+        # just hide them.
+        return [lead for lead in leads if _is_of_open_branch(lead.hypothesis, base)]
 
     def _noise_for(self, base: Trial, linear: Linearisation) -> Noise:
-        """A correction hardly changes the forces' variances, except right beside it. So once the
-        readings fit, the last look for a further error makes do with the earlier ones."""
-        if self._noise and self._noise.places is linear.places and self._fits(base):
+        """The screen's rough variances. A correction hardly changes them, except right beside it,
+        so the last look for a further error reuses the earlier variances once the readings fit."""
+        if self._noise and self._noise.places is linear.places and self._passes(base):
             return self._noise
-        noise = linear.noise(DRAWS)
-        self._noise = noise if base.is_sane else None
+        noise = linear.noise(screen.DRAWS)
+        self._noise = noise if base.has_plausible_state else None
         return noise
 
-    def _fits(self, trial: Trial) -> bool:
-        return trial.is_sane and float(trial.estimate.p_value) > self.level
-
-    def _candidate(self, cause: Cause, trial: Trial) -> Candidate:
-        return Candidate(cause, trial, trial.misfit + PER_NUMBER * self._numbers(cause))
-
-    def _preference(self, candidate: Candidate) -> float:
-        kind, k = candidate.cause
-        is_voltmeter = kind == causes.READING and self.trials.scan.layout.kind[k] == Kind.VM
-        return candidate.score + VOLTMETER * is_voltmeter
+    def _passes(self, trial: Trial) -> bool:
+        """Whether a trial has plausible voltages, and passes the chi-square test at our level."""
+        return trial.has_plausible_state and float(trial.estimate.p_value) > self.level
 
     def _leader(self, base: Trial, tried: list[Candidate]) -> Candidate | None:
-        significant = [
-            each
-            for each in tried
-            if base.misfit - each.trial.misfit > self._threshold(self._numbers(each.cause))
-        ]
-        return min(significant, key=self._preference, default=None)
+        """The likeliest of the candidates that lower the chi-square significantly."""
 
-    def _threshold(self, numbers: int) -> float:
-        """The drop that noise gives a cause too seldom. A switch has no number to fit, so it gains
-        no more than a cause that has one."""
-        return float(chdtri(max(numbers, 1), self.chance))
+        def is_significant(candidate: Candidate) -> bool:
+            drop = base.chi_square - candidate.trial.chi_square
+            return drop > self._threshold(candidate.hypothesis.unknowns)
 
-    def _numbers(self, cause: Cause) -> int:
-        """How many are chosen to fit."""
-        kind, k = cause
-        if kind in causes.FITTED:
-            arrays = (getattr(self.trials.network, name) for name in causes.FITTED[kind][0])
-            return sum(np.asarray(array)[k] != 0 for array in arrays)
-        if kind == causes.READING:
-            return len(rows_of(self.trials.scan, k))
-        return 2 * (kind == causes.ZERO_INJECTION)
+        def preference(candidate: Candidate) -> float:
+            hypothesis, reads = candidate.hypothesis, self.trials.scan.layout.kind
+            is_reading = hypothesis.kind == kinds.READING
+            is_voltmeter = is_reading and reads[hypothesis.position] == Kind.VM
+            return candidate.score + VOLTMETER_PENALTY * is_voltmeter
 
+        return min(filter(is_significant, tried), key=preference, default=None)
 
-def _is_idle(leader: Candidate) -> bool:
-    """Whether it opens a branch through which the readings then want no current at all. A fitted
-    impedance could only creep towards the same, in many steps."""
-    (kind, k), trial = leader.cause, leader.trial
-    if kind != causes.STATUS or np.asarray(trial.estimate.network.in_service)[k]:
-        return False
-    return exact_drop(trial.linear, causes.closing(trial.linear, trial.estimate, k)) < NO_CURRENT
+    def _threshold(self, unknowns: int) -> float:
+        """The least significant drop for a hypothesis with so many unknowns. A switch has no
+        unknown, so noise gives it no larger a drop than it gives a hypothesis with one."""
+        return float(chdtri(max(unknowns, 1), self._level_of_each))
+
+    def _opens_a_branch_with_no_flow(self, candidate: Candidate) -> bool:
+        """Whether a candidate opens a branch, and the readings then want no current through it."""
+        hypothesis, trial, _ = candidate
+        if not _is_of_open_branch(hypothesis, trial):
+            return False
+        linear = self.trials.linearisation(trial)
+        closing = directions.closing(linear, trial.estimate, hypothesis.position)
+        return screen.exact_drop(linear, closing) < NO_CURRENT_DROP
 
 
-def _is_rival(base: Trial, leader: Candidate, other: Candidate) -> bool:
-    """Whether it is about as likely, and explains the same error. Another error of the same size
-    would leave residuals that differ from the leader's by twice the drop."""
-    if other is leader or not other.score < leader.score + MARGIN:
-        return False
-    apart = np.sum((other.trial.residuals - leader.trial.residuals) ** 2)
-    return bool(apart < base.misfit - leader.trial.misfit)
+def _is_of_open_branch(hypothesis: Hypothesis, trial: Trial) -> bool:
+    """Whether a hypothesis concerns the status of a branch that is open in a trial."""
+    in_service = np.asarray(trial.estimate.network.in_service)
+    return hypothesis.kind == kinds.STATUS and not in_service[hypothesis.position]
+
+
+def _predicted(leads: dict[Hypothesis, Lead], candidate: Candidate) -> tuple[float, float]:
+    """A candidate's exact and rough drops. They are infinite if this round did not screen it."""
+    lead = leads.get(candidate.hypothesis)
+    return (lead.exact, lead.rough) if lead else (np.inf, np.inf)
+
+
+def _same_error(base: Trial, leader: Candidate, other: Candidate) -> bool:
+    """Whether two candidates explain the same error. If they explained two errors of one size,
+    the squared distance between their residuals would be twice the leader's drop."""
+    distance = np.sum((other.trial.residuals - leader.trial.residuals) ** 2)
+    return bool(distance < base.chi_square - leader.trial.chi_square)
