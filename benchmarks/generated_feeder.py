@@ -8,7 +8,7 @@ import numpy as np
 from power_grid_model import PowerGridModel, initialize_array
 
 import jaxcse
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.kinds import Kind
 
 KV, HERTZ = 12.47, 50
 TOTAL_KW = 5000

@@ -14,7 +14,8 @@ from gridstate.working import Working
 
 import jaxcse
 from jaxcse.grid.network import SLACK
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side
 
 KV, MVA = 10.0, 100.0
 ZERO_SIGMA = 1e-4  # Per unit

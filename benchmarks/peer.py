@@ -11,7 +11,8 @@ from power_grid_model import PowerGridModel, initialize_array
 
 import jaxcse
 from jaxcse.grid.network import SLACK
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side
 
 VOLTS = 1e5
 METHODS = ("iterative_linear", "newton_raphson")

@@ -79,11 +79,6 @@ def like(name: str, new: Any, old: jax.Array | jax.ShapeDtypeStruct) -> jax.Arra
     return array
 
 
-def fields_of(module: Any) -> dict[str, Any]:
-    """`vars`. Equinox takes microseconds to give any attribute, which a small estimate feels."""
-    return object.__getattribute__(module, "__dict__")
-
-
 def replaced(module: Module, arrays: Mapping[str, Any], names: tuple[str, ...]) -> Module:
     """A copy of `module` with some of the array fields in `names` replaced."""
     result = object.__new__(type(module))  # Equinox would keep a `copy.copy` alive for ever

@@ -1,4 +1,4 @@
-"""Refusing a traced argument by its name, where a function could not follow it."""
+"""Telling traced arrays from known ones, and refusing by name those that cannot be followed."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +11,11 @@ from jaxcse.errors import InputError, listing
 BUILD_OUTSIDE = "Build an Estimator outside the transform, and call it inside."
 
 
+def is_traced(tree: object) -> bool:
+    """Whether any array of a tree is a tracer."""
+    return any(issubclass(kind, jax.core.Tracer) for kind in {*map(type, jax.tree.leaves(tree))})
+
+
 def refuse_traced(purpose: str, advice: str = "", /, **arguments: Any) -> None:
     """For arguments whose derivative would be lost, as well as their numbers."""
     if names := [name for name, _ in _tracers(arguments)]:
@@ -21,6 +26,12 @@ def refuse_unknown(purpose: str, advice: str = "", /, **arguments: Any) -> None:
     """For arguments that are only looked at, which `grad` allows and `jit` and `vmap` do not."""
     if names := [name for name, tracer in _tracers(arguments) if known(tracer) is None]:
         _refuse(purpose, "jit or vmap", names, advice)
+
+
+def refuse_jit(message: str) -> None:
+    """For work that loops in Python. Under `jit`, even a new array is traced."""
+    if is_traced(jax.device_put(np.zeros(0))):
+        raise InputError(message)
 
 
 def known(tracer: jax.Array) -> np.ndarray | None:

@@ -10,7 +10,7 @@ execute_process(
   OUTPUT_VARIABLE JAXLIB_DIR OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 
 add_library(_kernel MODULE avx2.c portable.c halves.c
-  ffi/call.c ffi/callback.c ffi/operands.c ffi/handlers.c ffi/scenarios.c ffi/threads.c)
+  ffi/call.c ffi/operands.c ffi/handlers.c ffi/threads.c)
 set_target_properties(_kernel PROPERTIES
   PREFIX "" SUFFIX ".so" C_STANDARD 11 C_VISIBILITY_PRESET hidden)
 target_include_directories(_kernel SYSTEM PRIVATE "${JAXLIB_DIR}/include")

@@ -54,9 +54,6 @@ static kkt_elements half_of(kkt_elements all, int64_t half) {
     kkt_arrays *numbers[] = {&all.ports, &all.slope, &all.curvature};
     for (int k = 0; k < 3; k++)
         if (numbers[k]->count) numbers[k]->data = PAIR(numbers[k]->data, all.second);
-    const double **linear[] = {&all.linear.target, &all.linear.weight, &all.linear.gain, &all.linear.softness};
-    for (int k = 0; k < 4; k++)
-        if (*linear[k]) *linear[k] = PAIR(*linear[k], all.second);
     return all;
 }
 
@@ -80,8 +77,7 @@ static void spread_half(void *argument, int64_t half) {
     clear(x, half ? second : 0, half ? top : second), clear(x, top, end);
     for (int g = 0; g < j->count; g++) {
         const kkt_elements own = half_of(j->groups[g], half);
-        if (own.ports.count) j->kernel->spread(&own.group, &own.ports, x);
-        else j->kernel->spread_linear(&own.group, &own.linear, x);
+        j->kernel->spread(&own.group, &own.ports, x);
     }
     if (half) copy(j->result, x, second, top);
 }

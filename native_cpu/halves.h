@@ -32,7 +32,6 @@ typedef struct {
     kkt_group group;
     int32_t second, second_slot; /* where the second half's start */
     kkt_arrays ports, slope, curvature;
-    kkt_linear linear; /* what `kkt_spread` takes if there are no ports */
 } kkt_elements;
 
 /* The blocks that a factor or an inverse needs, with the shadow. */

@@ -48,15 +48,6 @@ typedef struct {
     double *data;
 } kkt_arrays;
 
-/* Elements whose misfit is linear in their one dense port: t = weight (gain y - target), where the
- * weight acts on each part by itself. A direct port is a multiplier l. */
-typedef struct {
-    const double *x;               /* [nodes][2] */
-    const double *target, *weight; /* [elements][2] */
-    const double *gain;            /* the same, or NULL for 1 */
-    const double *softness;        /* the same, if there are multipliers */
-} kkt_linear;
-
 /* What each node may do, besides the matrix. */
 typedef struct {
     kkt_arrays diagonal;     /* the two columns of a block that is added to each node's */
@@ -80,9 +71,6 @@ typedef struct {
 
     /* x += A^H y. */
     void (*spread)(const kkt_group *group, const kkt_arrays *y, double *x);
-
-    /* sum += the gradient of t^2 / 2 + l t - softness l^2 / 2: `sample` and `spread` in one pass. */
-    void (*spread_linear)(const kkt_group *group, const kkt_linear *linear, double *sum);
 
     /* blocks += (S A)^T (S A) + A^T C A for each element. work is [nodes][4].
      * The slopes S are [ports][2] arrays: the columns of each port's block. The last port may have

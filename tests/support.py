@@ -11,7 +11,7 @@ import scipy.linalg
 
 import jaxcse
 from jaxcse.grid.network import SLACK
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.kinds import Kind
 
 DATA = Path(__file__).parent / "data"
 

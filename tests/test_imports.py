@@ -6,7 +6,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jaxcse"
-CORE = "grid", "measurements", "kkt", "planning", "programs", "posing", "solving", "inference"
+CORE = "grid", "measurements", "kkt", "planning", "problem", "solving", "inference"
 LAYERS = [*CORE, "reporting", "estimation", "analysis", "studies", "io"]
 FRONT_ENDS = "cli", "plot", "pandapower"
 MOST_FILES = 12

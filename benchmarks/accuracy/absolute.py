@@ -8,7 +8,7 @@ import jaxcse
 from benchmarks.markdown import table
 from benchmarks.speed.optimum import Referee
 from benchmarks.speed.timing import scan_of
-from jaxcse.measurements.layout import POWER_KINDS
+from jaxcse.measurements.kinds import POWER_KINDS
 
 CASES = "case14", "case30", "case57", "case118", "case300"
 LAYOUTS = "scada", "mixed"

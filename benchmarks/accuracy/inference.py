@@ -11,7 +11,8 @@ import scipy.optimize
 import jaxcse
 from benchmarks.markdown import table
 from jaxcse.grid.islands import components
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side
 from tests.inference import dense
 
 TAP_STEP = 0.00625

@@ -11,7 +11,7 @@ from jax import Array
 import jaxcse
 from jaxcse import Estimate, Estimator, Measurements, Network
 from jaxcse.grid.network import SLACK
-from jaxcse.measurements.layout import POWER_KINDS, Kind
+from jaxcse.measurements.kinds import POWER_KINDS, Kind
 
 from .published import Counts
 

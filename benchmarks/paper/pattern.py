@@ -6,7 +6,7 @@ import scipy.sparse as sparse
 
 from jaxcse import Measurements, Network
 from jaxcse.grid.network import SLACK
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.kinds import Kind
 
 from .instances import zero_injections
 

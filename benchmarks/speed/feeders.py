@@ -10,7 +10,7 @@ from benchmarks.generated_feeder import Design, FeederPeer
 from benchmarks.speed.against_peer import fastest, peer_jobs
 from benchmarks.speed.studies import LARGE, _peak_gigabytes
 from benchmarks.speed.timing import Row, apart, in_turns, ms, scan_of
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.kinds import Kind
 
 AGREEMENT = 1e-6  # Per unit
 LARGE_SITES = 2834  # Of three nodes each

@@ -21,7 +21,7 @@ from jaxcse.kkt import blocks, pure
 from jaxcse.kkt.arrays import Nodes
 from jaxcse.kkt.symbolic import Symbolic
 from jaxcse.planning.plan import Inputs, Plan
-from jaxcse.posing.problem import pose
+from jaxcse.problem.terms import build_problem
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 
 HERE = Path(__file__).parent
@@ -76,7 +76,7 @@ def _kkt_matrix(case: str) -> tuple[Symbolic, Nodes, np.ndarray]:
 
     @jax.jit
     def assemble(plan: Plan, pairs: Any, inputs: Inputs, x: jax.Array) -> tuple[Nodes, jax.Array]:
-        lagrangian = Lagrangian(plan, problem := pose(plan, inputs))
+        lagrangian = Lagrangian(plan, problem := build_problem(plan, inputs))
         slopes = lagrangian.each(Summand.slopes, lagrangian.ports(x))
         matrix = jnp.zeros((symbolic.blocks, 2, 2))
         for group in zip(plan.solver.groups, pairs, problem.coefficients, slopes, strict=False):

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 import jaxcse
 from jaxcse.grid.network import SLACK
-from jaxcse.measurements.layout import POWER_KINDS, VOLTAGE_KINDS, Kind
+from jaxcse.measurements.kinds import POWER_KINDS, VOLTAGE_KINDS, Kind
 
 TOLERANCE = 1e-6
 

@@ -11,9 +11,7 @@ import jax
 
 import jaxcse
 from benchmarks.speed.timing import scan_of, seconds
-from jaxcse._compile import LOOP_OPTIONS
-from jaxcse.solving.solve import solve
-from jaxcse.solving.stages import for_solve
+from jaxcse.solving.solve import attempt_plain
 
 CALLS = 50
 STAGES = {
@@ -30,8 +28,8 @@ def stages(case: str = "case9241pegase") -> dict[str, float]:
     network, analysed, scan = scan_of(case, "scada")
     estimator = jaxcse.Estimator(network, analysed)
     solved, cache = estimator(scan)._solved, estimator._cache
-    arguments = for_solve(solved.plan, solved.unpadded, estimator._start, cache)
-    program = jax.jit(solve, compiler_options=LOOP_OPTIONS).lower(*arguments).compile()
+    arguments = solved.plan, solved.inputs, estimator._start, cache
+    program = jax.jit(attempt_plain).lower(*arguments).compile()
     text = program.as_text()
     operations = dict.fromkeys(re.findall(r"%(\S+) = .* (?:fusion|copy|custom-call)\(", text), XLA)
     for name, routine in re.findall(r'%(\S+) = .*custom_call_target="jaxcse_(\w+)"', text):

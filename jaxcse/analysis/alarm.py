@@ -16,7 +16,7 @@ from jaxcse.analysis.hypotheses.kinds import Hypothesis
 from jaxcse.analysis.hypotheses.residuals import lacks_only, voltage_excess
 from jaxcse.analysis.hypotheses.trials import MARGIN, Candidate, Trial, Trials, ranked, rivals_of
 from jaxcse.errors import ConvergenceError, listing, warn
-from jaxcse.estimation.estimator import Estimator, compile_with_residuals
+from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
@@ -54,8 +54,6 @@ def estimate_and_warn(
     trials = Trials(estimator, estimator.network, scan, options, _penalty, start)
     if options.loss == "absolute":  # The alarm and its trials rest on sums of squares
         return trials.estimate({}, throw=throw).estimate
-    if isinstance(estimator, Estimator):
-        compile_with_residuals(estimator)
     try:
         as_given = trials.estimate({}, throw=throw)
     except ConvergenceError as error:

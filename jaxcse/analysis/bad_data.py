@@ -16,9 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxcse._compile import is_staging
 from jaxcse._display import summary
-from jaxcse._traced import refuse_traced
+from jaxcse._traced import refuse_jit, refuse_traced
 from jaxcse.analysis.hypotheses.kinds import rows_of
 from jaxcse.analysis.hypotheses.residuals import lacks_only
 from jaxcse.analysis.hypotheses.trials import MARGIN
@@ -298,8 +297,7 @@ def _margin(score: float) -> float:
 
 def _check(estimator: object, threshold: object, max_removals: object) -> None:
     check_type("estimator", estimator, Estimator, PartialEstimator)
-    if is_staging():
-        raise InputError("remove_bad_data decides on the host, so it cannot run under a transform.")
+    refuse_jit("remove_bad_data decides on the host, so it cannot run under a transform.")
     if threshold is not None and not (isinstance(threshold, numbers.Real) and float(threshold) > 0):
         raise InputError(f"threshold must be a positive number, not {threshold!r}.")
     whole = isinstance(max_removals, numbers.Integral) and int(max_removals) >= 0

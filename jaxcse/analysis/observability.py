@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sparse
 from jax import Array
 
-from jaxcse._compile import now
+from jaxcse._compile import eagerly
 from jaxcse._display import summary
 from jaxcse._padding import padded
 from jaxcse._traced import concrete
@@ -125,7 +125,7 @@ def survey(estimator: Estimator, scan: Measurements) -> tuple[Observability, np.
     setup, network = estimator._setup, jax.tree.map(np.asarray, estimator._setup.network)
     scan = jax.tree.map(lambda leaf: concrete(leaf, "Observability"), scan)
     n, (f, t, branch) = network.n_buses, network.topology.links
-    with now():
+    with eagerly():
         linear = nullspace.linearise(
             setup, Inputs(pad_scan(setup.plan, scan), setup.admittances, setup.switching)
         )

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxcse._arrays import UNKNOWN
-from jaxcse._compile import is_direct
-from jaxcse._traced import concrete, refuse_traced
+from jaxcse._compile import eagerly
+from jaxcse._traced import concrete, is_traced, refuse_traced
 from jaxcse.analysis.alarm import estimate_and_warn
 from jaxcse.analysis.observability import Suggestion, survey
 from jaxcse.errors import InputError, UnobservableError, quietly
@@ -24,7 +24,8 @@ from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Network
-from jaxcse.measurements.layout import Kind, Layout, Side, is_present, plain_layout
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Layout, Side, is_present, plain_layout
 from jaxcse.measurements.scan import Measurements
 
 PSEUDO_SIGMA = 0.02  # This sigma shapes the path of the iteration, but not the optimum
@@ -136,10 +137,11 @@ def estimate_observable(
     `PartialEstimator.diagnose`.
     """
     estimator = PartialEstimator(network, scan, **options)
-    if is_direct():
+    if is_traced((network, scan)):
+        return estimator(scan, throw=throw)
+    with eagerly():
         chosen = estimator._estimator._setup.options
         return estimate_and_warn(estimator, scan, chosen, throw=throw, varies_network=False)
-    return estimator(scan, throw=throw)
 
 
 def _present(scan: Measurements) -> np.ndarray:

@@ -4,7 +4,8 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxcse._compile import is_direct
+from jaxcse._compile import eagerly
+from jaxcse._traced import is_traced
 from jaxcse.analysis.alarm import estimate_and_warn
 from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.estimation.result import Estimate
@@ -22,7 +23,7 @@ def estimate(
 ) -> Estimate:
     """Estimate one scan. The options are those of `Estimator`, which suits many scans.
 
-    Outside a JAX transform it warns if the readings cannot all be true, with the likely cause.
+    If nothing is traced, it warns when the readings cannot all be true, with the likely cause.
 
     >>> import jaxcse
     >>> network = jaxcse.load_network("case14")
@@ -30,7 +31,10 @@ def estimate(
     True
     """
     estimator = OneOffEstimator(network, scan, **options)
-    if not is_direct():
+    if is_traced((network, scan, start)):
         return estimator(scan, start=start, throw=throw)
     chosen = estimator._setup.options
-    return estimate_and_warn(estimator, scan, chosen, throw=throw, varies_network=True, start=start)
+    with eagerly():
+        return estimate_and_warn(
+            estimator, scan, chosen, throw=throw, varies_network=True, start=start
+        )

@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcse._structure import fields_of
-from jaxcse._traced import refuse_traced
+from jaxcse._traced import is_traced, refuse_traced
 from jaxcse.errors import InputError, check_type, listing, warn
 from jaxcse.grid.feeder import Feeder, FeederTopology
 from jaxcse.grid.network import Identifier, Network, Topology
-from jaxcse.measurements.layout import Kind, Layout, Side, is_present
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Layout, Side, is_present
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.constraints import VANISHING_SIGMA
+from jaxcse.planning.plan import Admittances
 from jaxcse.planning.setup import Setup
 
 
@@ -48,9 +49,8 @@ def _check_flat(*arrays: Any) -> None:
 def check_call(setup: Setup, network: Network | None, scan: Measurements) -> None:
     _check_precision()
     check_type("scan", scan, Measurements)
-    given = fields_of(scan)
-    _check_flat(given["value"], given["sigma"])
-    if given["layout"].structure != setup.layout.structure:
+    _check_flat(scan.value, scan.sigma)
+    if scan.layout.structure != setup.layout.structure:
         raise InputError(
             "This scan's rows are not those that the Estimator analysed. Mark a missing "
             "reading with a value of NaN, or build a new Estimator."
@@ -64,6 +64,21 @@ def check_call(setup: Setup, network: Network | None, scan: Measurements) -> Non
             "This network's buses, branches or generators are not those that the Estimator "
             "analysed. Use network.replace(...), or build a new Estimator."
         )
+
+
+def check_fingerprint(
+    setup: Setup, fingerprint: jax.Array, admittances: Admittances
+) -> Admittances:
+    """Loading a saved estimator's arrays into another estimator leaves the latter's setup in place.
+    Raise if that has mixed two analyses; or, if a trace hides it, make the network invalid."""
+    if is_traced(fingerprint):
+        return admittances._replace(valid=admittances.valid & (fingerprint == setup.fingerprint))
+    if np.asarray(fingerprint) != setup.fingerprint:
+        raise InputError(
+            "This Estimator holds the arrays of another one, which had another network, layout or "
+            "options. Load saved arrays only into an Estimator that was built in the same way."
+        )
+    return admittances
 
 
 def zero_injection_buses(

@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxcse._compile import uncompiled
 from jaxcse._padding import trim
-from jaxcse.estimation.result import Estimate, Solved
+from jaxcse.estimation.result import Estimate
+from jaxcse.estimation.solved import Solved
 from jaxcse.inference.covariance import statistics
-from jaxcse.posing.network import branch_ends
+from jaxcse.problem.network import branch_ends
 from jaxcse.reporting.summary import as_html
 from jaxcse.reporting.tables import to_frames
 

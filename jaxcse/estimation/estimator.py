@@ -9,30 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcse._compile import compiles, is_traced, now, present_trace
-from jaxcse._host import kept_with
+from jaxcse._arrays import constant
+from jaxcse._compile import eagerly, to_numpy_if_on_cpu
 from jaxcse._padding import pad
-from jaxcse._structure import fields_of, like
-from jaxcse._traced import BUILD_OUTSIDE, concrete, refuse_traced, refuse_unknown
+from jaxcse._structure import like
+from jaxcse._traced import BUILD_OUTSIDE, concrete, is_traced, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.estimation import checks, failure, statistics
-from jaxcse.estimation.cache import make_cache
+from jaxcse.estimation.cache import empty_cache, filled_cache
+from jaxcse.estimation.counts import count_parts
 from jaxcse.estimation.diagnosis import Diagnosis, diagnose
-from jaxcse.estimation.result import Estimate, Solved
+from jaxcse.estimation.result import Estimate
+from jaxcse.estimation.solved import Solved
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Admittances, Inputs, Plan, Readings, Switching
 from jaxcse.planning.setup import Setup, make_setup
-from jaxcse.posing import network as traced
-from jaxcse.posing.census import Census
-from jaxcse.posing.survey import Cache
+from jaxcse.problem import network as traced
+from jaxcse.problem.cache import Cache
 from jaxcse.solving.absolute.solve import absolute_optimum
 from jaxcse.solving.implicit import optimum
-from jaxcse.solving.results import Fit, fit
-from jaxcse.solving.solution import STATUS, Report
-from jaxcse.solving.stages import Repeat, prepare
 from jaxcse.solving.start import Start
 
 
@@ -71,7 +69,8 @@ class Estimator(eqx.Module):
     _switching: Switching
     _start: Start
     _cache: Cache
-    _traced_network: Network | None  # If it was built under `grad`
+    _traced_network: Network | None  # The network, if the estimator was built under `grad`
+    _fingerprint: jax.Array  # `Setup.fingerprint`, which tells arrays of another estimator apart
 
     _fills_cache: ClassVar[bool] = True
 
@@ -113,16 +112,13 @@ class Estimator(eqx.Module):
         zeros = checks.zero_injection_buses(network.topology, zero_injection)
         checks.warn_of_busy_buses(network, zeros)
 
-        with now():
+        with eagerly():
             self._setup = setup = make_setup(network, scan, zeros, options)
-            self._plan, self._admittances, self._switching = (
-                setup.plan,
-                setup.admittances,
-                setup.switching,
-            )
-            self._start = _cold_start(setup)
-            self._cache = make_cache(setup, self._start, self._fills_cache)
-            checks.warn_of_idle_rows(setup, scan, lambda: _census(setup).used)
+            self._plan, self._admittances = setup.plan, setup.admittances
+            self._switching, self._start = setup.switching, _cold_start(setup)
+            cache = filled_cache(setup, self._start) if self._fills_cache else empty_cache(setup)
+            self._cache, self._fingerprint = jax.device_put((cache, setup.fingerprint))
+            checks.warn_of_idle_rows(setup, scan, lambda: count_parts(setup).used)
 
     @property
     def network(self) -> Network:
@@ -133,7 +129,7 @@ class Estimator(eqx.Module):
     def matrix_size(self) -> int:
         """The rows of the KKT matrix for the analysed scan: two for each bus and each zero
         injection, and one for each held angle and each exact reading."""
-        found, eliminated = _census(self._setup), self._setup.options.method == "cne"
+        found, eliminated = count_parts(self._setup), self._setup.options.method == "cne"
         return 2 * self.network.n_buses + int(found.exact) + int(found.held) * (not eliminated)
 
     @property
@@ -245,48 +241,39 @@ class OneOffEstimator(Estimator):
         super().__init__(network, scan, **options)
 
 
-def compile_with_residuals(estimator: Estimator) -> None:
-    """For a call whose residuals will be read: compile those while another core does the loop."""
-    setup, cache = estimator._setup, estimator._cache
-    if prepare(setup.plan, setup.inputs, estimator._start, cache):
-        _census(setup, cache.survey.census)
-
-
 def _solve(
-    estimator: Estimator, scan: Measurements, network: Network | None, start: Any, throw: bool
+    estimator: Estimator,
+    scan: Measurements,
+    network: Network | None,
+    start: ArrayLike | Estimate | None,
+    throw: bool,
 ) -> Solved:
-    """Not a method, since Equinox takes a tenth of a millisecond to bind one."""
-    own = fields_of(estimator)
-    setup, plan, cache = own["_setup"], own["_plan"], own["_cache"]
-    network = own["_traced_network"] if network is None else network
+    """This is not a method, since Equinox takes a tenth of a millisecond to bind one."""
+    setup, plan, cache = estimator._setup, estimator._plan, estimator._cache
+    network = estimator._traced_network if network is None else network
     checks.check_call(setup, network, scan)
-    given, is_repeat = fields_of(scan), network is None and start is None
-    start = own["_start"] if start is None else _given_start(setup, own["_start"], start)
+    first = estimator._start if start is None else _given_start(setup, estimator._start, start)
     if network is None:
-        described = own["_admittances"], own["_switching"]
+        admittances, switching = estimator._admittances, estimator._switching
     else:
-        described = _describe(setup, plan, network)
-        cache = cache.for_another_network(switched=described[1] is not setup.switching)
-    value, sigma, trace = given["value"], given["sigma"], present_trace()
-    if trace is None:
-        value, sigma = _held(value), _held(sigma)
-    parameters = given["parameters"] and jax.tree.map(_with_type, given["parameters"])
-    inputs = Inputs(Readings(value, sigma, parameters), *described)
-    if trace is None and is_repeat and compiles():
-        repeat = kept_with(estimator, lambda _: Repeat(plan, described, start, cache))
-        solution = repeat(value, given["sigma"], parameters)
-    else:
-        solution = optimum(setup, plan, inputs, start, cache)
-    if setup.options.loss == "absolute":
-        squares = solution._replace(voltage=None)  # Whose length would be part of the program
-        solution = absolute_optimum(setup, plan, pad_inputs(plan, inputs), squares)
+        admittances, switching = _describe(setup, plan, network)
+        cache = cache.for_another_network(is_switched=switching is not setup.switching)
+    admittances = checks.check_fingerprint(setup, estimator._fingerprint, admittances)
+    parameters = jax.tree.map(_with_type, scan.parameters)
+    inputs = Inputs(
+        Readings(_held(scan.value), _held(scan.sigma), parameters), admittances, switching
+    )
 
-    if throw and isinstance(solution.report, jax.core.Tracer):
+    solution = optimum(setup, plan, inputs, first, cache, buses=setup.circuit.n_buses)
+    if setup.options.loss == "absolute":
+        squares = solution._replace(voltage=solution.x)  # Padded, so that sizes share a program
+        solution = absolute_optimum(setup, plan, pad_inputs(plan, inputs), squares)
+    if throw and is_traced(solution.report.status):
         solution = failure.raise_if_failed(solution)
-    elif throw and np.asarray(solution.report)[STATUS]:
+    elif throw and np.asarray(solution.report.status):
         padded = pad_inputs(plan, inputs)
         raise failure.explain(setup, padded, network or setup.network, scan, solution)
-    return Solved(setup, plan, inputs, solution, scan, network, trace)
+    return Solved(setup, plan, inputs, solution, scan, network)
 
 
 def _with_type(leaf: Any) -> Any:
@@ -294,11 +281,11 @@ def _with_type(leaf: Any) -> Any:
     return np.asarray(leaf) if np.isscalar(leaf) else leaf
 
 
-def _held(column: ArrayLike) -> np.ndarray:
+def _held(column: jax.Array) -> jax.Array:
     """Fields are worked out when they are read, and by then the user may have changed or donated
     the array. A view keeps a JAX array's memory as it is."""
-    view = np.asarray(column)
-    return view.copy() if view.flags.writeable else view
+    view = to_numpy_if_on_cpu(column)
+    return view.copy() if isinstance(view, np.ndarray) and view.flags.writeable else view
 
 
 def _describe(setup: Setup, plan: Plan, network: Network) -> tuple[Admittances, Switching]:
@@ -316,7 +303,7 @@ def _cold_start(setup: Setup) -> Start:
     by_bus, by_node = (np.zeros(n, complex) for n in (setup.circuit.capacity, len(setup.plan.role)))
     first_step = setup.options.steps if setup.plan.linear else setup.options.initial
     flags = np.True_, np.bool_(first_step == "auto")
-    return jax.device_put(Start(by_bus, *flags, by_node, np.False_))
+    return jax.device_put(Start._make([by_bus, *flags, by_node, np.False_]))
 
 
 def _given_start(setup: Setup, cold: Start, start: Any) -> Start:
@@ -325,11 +312,7 @@ def _given_start(setup: Setup, cold: Start, start: Any) -> Start:
     if voltage.ndim != 1:
         raise InputError(f"start needs one voltage for each bus, but has shape {voltage.shape}.")
     is_needless = setup.plan.linear and setup.options.steps == "auto"
-    return cold.at(pad(voltage, setup.circuit.capacity), is_needless)
-
-
-def _census(setup: Setup, known: Census | None = None) -> Fit:
-    """What takes part in the analysed scan."""
-    with now():
-        x, report = np.zeros(len(setup.plan.role), complex), np.zeros(len(Report._fields))
-        return jax.device_get(fit(setup, setup.plan, setup.inputs, x, report, known))
+    voltage = pad(voltage, setup.circuit.capacity)
+    return cold._replace(
+        voltage=voltage, is_flat=constant(False), takes_first_step=constant(is_needless)
+    )

@@ -5,9 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcse._batching import highest
-from jaxcse._compile import is_traced
-from jaxcse._padding import trim
+from jaxcse._loops import highest_in_batch
+from jaxcse._traced import is_traced
 from jaxcse.errors import ConvergenceError, InputError, JaxcseError, UnobservableError, listing
 from jaxcse.estimation import checks
 from jaxcse.grid.network import Network
@@ -15,7 +14,7 @@ from jaxcse.inference.nullspace import blind_buses
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.plan import Inputs
 from jaxcse.planning.setup import Setup
-from jaxcse.solving.solution import Report, Solution, Status
+from jaxcse.solving.solution import Solution, Status
 
 ILL_CONDITIONED = (
     "Every bus is observable, but some so weakly that rounding hides them. If sigmas or impedances "
@@ -27,7 +26,7 @@ def explain(
     setup: Setup, inputs: Inputs, network: Network, scan: Measurements, solution: Solution
 ) -> JaxcseError:
     """The error for one estimate whose numbers are at hand."""
-    report = Report.read(solution.report)
+    report = jax.device_get(solution.report)
     if (status := Status(int(report.status))) == Status.INVALID:
         network, scan = jax.tree.map(np.asarray, (network, scan))
         checks.check_numbers(network, scan)
@@ -55,12 +54,11 @@ def explain(
 
 def raise_if_failed(solution: Solution) -> Solution:
     """Under a transform: raise now if the status is known, or else when it is computed."""
-    status = trim(jax.lax.stop_gradient(solution.report), 1)
-    worst = highest(status) if is_traced(status) else np.asarray(status)[0]
+    worst = highest_in_batch(solution.report.status)
     hint = " With throw=False, each estimate reports its own status."
     if is_traced(worst):
         messages = [status.advice + hint for status in Status]
-        zero = jnp.zeros((), complex)  # The check would copy whatever passed through it
+        zero = jnp.zeros((), complex)  # The check would copy a long array that passed through it.
         zero = eqx.branched_error_if(zero, worst != 0, worst.astype(int), messages)
         return solution._replace(x=solution.x - zero, voltage=solution.voltage - zero)
     known = Status(int(worst))

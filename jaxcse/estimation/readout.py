@@ -1,5 +1,6 @@
 """What meters would read in a known state."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcse._arrays import take
-from jaxcse._compile import Compiled
+from jaxcse._compile import compiled
 from jaxcse._padding import pad, padded, standard_size, trim
 from jaxcse.grid.circuit import Circuit
 from jaxcse.measurements.custom import Signature
@@ -19,23 +20,34 @@ from jaxcse.planning.meters import custom_meters
 from jaxcse.solving.results import Flows, predict
 
 
-def read_out(circuit: Circuit, flows: Flows, scan: Measurements, used: Any = None) -> Array:
-    """Each row's model. For an estimate, give the rows that it `used`: see `predict`."""
+def read_out(
+    circuit: Circuit,
+    flows: Flows,
+    scan: Measurements,
+    used: Array | None = None,
+    functions: Sequence[Signature] = (),
+) -> Array:
+    """Each row's model. For an estimate, give the rows that it `used`, for which see `predict`, and
+    its custom `functions` as they were traced."""
     layout = scan.layout
     size, port = standard_size(len(layout), 2 * circuit.capacity), layout.port(circuit)
-    fitted, used = np.bool_(used is not None), np.ones(len(layout), bool) if used is None else used
-    rows = padded(layout.kind, size), padded(port, size), pad(scan.value, size), pad(used, size)
+    fitted, is_used = (
+        np.bool_(used is not None),
+        np.ones(len(layout), bool) if used is None else used,
+    )
+    rows = padded(layout.kind, size), padded(port, size), pad(scan.value, size), pad(is_used, size)
     h = predict(flows, *rows, fitted)
     for meters in total_meters(circuit, layout):
         count = standard_size(len(meters), 16)
         places = padded(meters.ports, count), padded(meters.rows, count, -1)
         h = _with_totals(h, flows.port, *places)
     h = trim(h, len(layout))
-    for custom, meters, parameters in zip(
-        layout.custom, custom_meters(layout, circuit), scan.parameters, strict=True
+    functions = functions or [*map(Signature.of, layout.custom, scan.parameters)]
+    for custom, function, meters, parameters in zip(
+        layout.custom, functions, custom_meters(layout, circuit), scan.parameters, strict=True
     ):
         h = _with_custom(
-            Signature.of(custom),
+            function,
             h,
             flows.port[meters.ports],
             custom.rows,
@@ -45,7 +57,7 @@ def read_out(circuit: Circuit, flows: Flows, scan: Measurements, used: Any = Non
     return h
 
 
-@Compiled
+@compiled
 def _with_totals(h: Array, values: Array, ports: Array, rows: Array) -> Array:
     """A row that is NaN in `h` stays so."""
     total = total_power(*jnp.split(take(values, ports), 2, axis=1))

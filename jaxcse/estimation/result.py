@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,78 +11,24 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from jaxcse._compile import is_traced, now, present_trace, uncompiled
-from jaxcse._host import device_put, for_user
+from jaxcse._compile import uncompiled
 from jaxcse._padding import pad, trim
+from jaxcse._traced import is_traced
 from jaxcse.errors import InputError
 from jaxcse.estimation.readout import read_out
+from jaxcse.estimation.solved import Solved
 from jaxcse.grid.feeder import FeederTopology, refuse_feeder
 from jaxcse.grid.network import Network
-from jaxcse.inference.covariance import count_dependencies
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
-from jaxcse.planning.padding import pad_inputs
-from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.reporting import phases, summary
 from jaxcse.reporting.tables import to_frames
 from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
-from jaxcse.solving.results import Fit, Flows, fit, flows
-from jaxcse.solving.solution import Point, Report, Solution, Status
+from jaxcse.solving.results import Flows, flows
+from jaxcse.solving.solution import Status
 
 PLAUSIBLE_LEVEL = 1e-3  # Of the chi-square test
-
-
-@dataclasses.dataclass(eq=False)
-class Solved:
-    """One call's padded arrays. `field` works out any part of its `Estimate`."""
-
-    setup: Setup
-    plan: Plan
-    unpadded: Inputs
-    solution: Solution
-    scan: Measurements
-    network: Network | None
-    trace: Any  # That of the call
-
-    @cached_property
-    def inputs(self) -> Inputs:
-        return pad_inputs(self.plan, self.unpadded)
-
-    @property
-    def point(self) -> Point:
-        return Point.of(self.inputs, self.solution)
-
-    @cached_property
-    def fit(self) -> Fit:
-        found = self.solution
-        return fit(self.setup, self.plan, self.inputs, found.x, found.report, found.census)
-
-    def field(self, name: str) -> Any:
-        solution, buses = self.solution, self.setup.circuit.n_buses
-        match name:
-            case "voltage":
-                return trim(solution.voltage, buses)
-            case "status" | "iterations" | "factorizations":
-                return uncompiled(
-                    lambda report: report[Report._fields.index(name)].astype(np.int32),
-                    solution.report,
-                )
-            case "steps":
-                return trim(solution.step_norms, self.setup.options.max_iterations)
-            case "objective" if self.setup.options.loss == "absolute":
-                return uncompiled(lambda residual: abs(residual).sum(), self.field("residual"))
-            case "_solution":
-                return for_user(solution.x), for_user(solution.free_coupler_current)
-            case "last_iterate":
-                return trim(self.fit.voltage, buses)
-            case "residual" | "used":
-                return trim(getattr(self.fit, name), len(self.scan))
-            case "degrees_of_freedom" if self.setup.may_be_dependent:
-                return self.fit.degrees_of_freedom + count_dependencies(
-                    self.setup, self.plan, jax.lax.stop_gradient(self.point)
-                )
-        return getattr(self.fit, name)
 
 
 # Not an Equinox module, whose construction takes as long as a small network's estimate.
@@ -124,25 +70,19 @@ class Estimate:
 
     @classmethod
     def _of(cls, solved: Solved) -> "Estimate":
-        """Most callers read little but the voltages, so each other field waits until it is read."""
-        setup, new = solved.setup, object.__new__(cls)
-        own = vars(new)
-        own.update(scan=solved.scan, _network=solved.network, _setup=setup, _solved=solved)
-        if solved.trace is None:
-            own["voltage"] = device_put(
-                np.asarray(solved.solution.voltage)[: setup.circuit.n_buses]
-            )
+        """Most callers read little but the voltages, so each field waits until it is read."""
+        new = object.__new__(cls)
+        vars(new).update(
+            scan=solved.scan, _network=solved.network, _setup=solved.setup, _solved=solved
+        )
         return new
 
     def __getattr__(self, name: str) -> Array:
         if name not in self.__dataclass_fields__ or "_solved" not in vars(self):
             raise AttributeError(f"'Estimate' object has no attribute {name!r}")
         solved = vars(self)["_solved"]
-        if solved.trace != present_trace():  # What another trace works out is its own
-            if is_traced(solved.solution):
-                return dataclasses.replace(solved).field(name)
-            with now():
-                return vars(self).setdefault(name, solved.field(name))
+        if not solved.may_remember:
+            return solved.with_fields().field(name)
         return vars(self).setdefault(name, solved.field(name))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -227,7 +167,9 @@ class Estimate:
     def fitted(self) -> Array:
         """What each row would read in the estimated state, with each angle within half a turn of
         its reading."""
-        return self._each(lambda e: read_out(e._setup.circuit, e._flows(), e.scan, e.used))
+        return self._each(
+            lambda e: read_out(e._setup.circuit, e._flows(), e.scan, e.used, e._setup.functions)
+        )
 
     def to_frames(self) -> Any:
         """Data frames `buses`, `branches` and `measurements`, in engineering units. They have

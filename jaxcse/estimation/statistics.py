@@ -1,6 +1,5 @@
 """The covariance of a user's quantity, and the likelihood of a scan."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import take
-from jaxcse._compile import present_trace, uncompiled
+from jaxcse._arrays import constant, take
+from jaxcse._compile import uncompiled
 from jaxcse._padding import standard_size, trim
 from jaxcse.errors import InputError
-from jaxcse.estimation.result import Estimate, Solved
+from jaxcse.estimation.result import Estimate
+from jaxcse.estimation.solved import Solved
 from jaxcse.inference import likelihood
 from jaxcse.inference.propagation import propagate
 from jaxcse.planning.options import Options
@@ -49,14 +49,12 @@ def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
     def outputs(x: Array, value: Array) -> Array:
         """With the state and the readings as independent variables. A coupler's current that no
         reading determines is a number here, since a NaN would spread to every derivative."""
-        voltage, free = take(x, solved.plan.state_node), np.zeros(x.shape, complex)
+        voltage, free = take(x, solved.plan.state_node), constant(np.zeros(x.shape, complex))
         given, value = solved.unpadded, trim(value, rows)
-        apart = dataclasses.replace(
-            solved,
+        apart = solved.with_fields(
             unpadded=given._replace(readings=given.readings._replace(value=value)),
             solution=solved.solution._replace(x=x, voltage=voltage, free_coupler_current=free),
             scan=solved.scan.replace(value=value),
-            trace=present_trace(),
         )
         return _reals(quantity(Estimate._of(apart)))
 

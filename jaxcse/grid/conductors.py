@@ -21,8 +21,9 @@ import scipy.linalg
 import scipy.sparse as sparse
 
 from jaxcse._arrays import add_at, take
-from jaxcse._compile import Compiled, is_traced
+from jaxcse._compile import compiled
 from jaxcse._padding import NOWHERE, pad, padded, standard_size
+from jaxcse._traced import is_traced
 from jaxcse.grid.circuit import Circuit, Conductors
 from jaxcse.grid.feeder import Feeder, FeederTopology
 
@@ -191,7 +192,7 @@ def _terms(*columns: Any) -> _Terms:
     return _Terms(port, state, owner, number[:, None], weight[:, None].astype(complex))
 
 
-@Compiled
+@compiled
 def _mixed(numbers: Any, owner: Any, place: Any, number: Any, weight: Any) -> jax.Array:
     return add_at(jnp.zeros(len(owner), complex), place, weight * take(numbers, number))
 

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import add_at, by_part, direction_of, dot, stored, take, where
-from jaxcse._batching import choose
+from jaxcse._arrays import add_at, by_part, direction_of, dot, take
+from jaxcse._compile import compiled
+from jaxcse._loops import choose
 from jaxcse.kkt.blocks import along
 from jaxcse.measurements import functions
-from jaxcse.measurements.functions import Model
+from jaxcse.measurements.kinds import RECTANGULAR
 from jaxcse.measurements.wirtinger import slopes
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import Plan
-from jaxcse.posing.problem import by_row
-from jaxcse.programs.program import Program
-from jaxcse.programs.rules import differentiable
+from jaxcse.problem.terms import by_row
 from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
-from jaxcse.solving.solution import Point, has_converged
+from jaxcse.solving.routes import Program, differentiable
+from jaxcse.solving.solution import Point
 
 # A reading is critical if its residual has less than this share of its own variance, and a
 # constrained one if its multiplier has less than this share of what the capped weight would give.
@@ -45,20 +45,15 @@ class Statistics(NamedTuple):
     critical: Array
 
 
-def sound_states(lagrangian: Lagrangian, point: Point) -> list[Array]:
-    """The optimum, and the state to linearise at. A failed scenario's may hold NaN, so are flat."""
-    both, flat = (point.x, point.x + point.to_regular_point), lagrangian.problem.flat
-    return [where(has_converged(point.report), x, flat) for x in both]
-
-
 def _invert(plan: Plan, point: Point) -> tuple[Lagrangian, Array, Ports, Array]:
     lagrangian = Lagrangian(plan, point.problem(plan), robust=False)
-    x, regular = sound_states(lagrangian, point)
+    x, regular = (point.x_or_flat(lagrangian.problem, regular) for regular in (False, True))
     slopes = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
     return lagrangian, x, slopes, plan.solver.invert(lagrangian.factor(lagrangian.nodes(), slopes))
 
 
 @Program
+@compiled
 def count_dependencies(plan: Plan, point: Point) -> Array:
     """The free parts of couplers' currents, less the constraints that repeat others. Only the
     regularisation R holds either, so each adds 1 to the trace of R Z."""
@@ -71,23 +66,23 @@ def count_dependencies(plan: Plan, point: Point) -> Array:
 def _statistics(plan: Plan, admittance: Array, feeder: Any, point: Point) -> Statistics:
     """`admittance` is as `Setup.ends`, and `feeder` as in `Wiring`."""
     lagrangian, x, slopes, inverse = _invert(plan, point)
-    poison = where(has_converged(point.report), 1.0, jnp.nan)
+    poison = jnp.where(point.report.converged, 1.0, jnp.nan)
     at_bus, u = plan.solver.diagonal(inverse, plan.state_node), take(x, plan.state_node)
-    radial = stored(direction_of(u))
+    radial = direction_of(u)
     vm_sigma = _root(along(at_bus, radial))
-    va_sigma = _root(along(at_bus, 1j * radial) / where(u == 0, 1, dot(u, u)))
+    va_sigma = _root(along(at_bus, 1j * radial) / jnp.where(u == 0, 1, dot(u, u)))
     bus_sigmas = vm_sigma * poison, va_sigma * poison
 
     tests, multiplier = [], jnp.zeros_like(u)
     for g, (group, y) in enumerate(zip(plan.groups, lagrangian.ports(x), strict=True)):
         # At a zero injection, a current along the voltage is P, and one that leads it is -Q.
         is_zero, bus = group.source == Source.ZERO_INJECTION, group.bus[:, 0]
-        is_current = is_zero & group.has(Model.RECTANGULAR)
-        axis = stored(where(is_current, take(radial, bus), 1))
+        is_current = is_zero & group.has(RECTANGULAR)
+        axis = jnp.where(is_current, take(radial, bus), 1)
         tests.append(test := _test(lagrangian, g, y, slopes[g], inverse, axis))
         real, imaginary = test[0]
-        score = lax.complex(real, where(is_current, -imaginary, imaginary))
-        multiplier = add_at(multiplier, where(is_zero, bus, -1), score)
+        score = lax.complex(real, jnp.where(is_current, -imaginary, imaginary))
+        multiplier = add_at(multiplier, jnp.where(is_zero, bus, -1), score)
     score, redundancy, critical = (by_row(plan, [test[k] for test in tests]) for k in range(3))
     by_reading = score * poison, redundancy * poison, critical * poison == 1
 
@@ -119,20 +114,22 @@ def _test(
     `axis`, and across it."""
     summand, solver = lagrangian.summands[g], lagrangian.solver
     (y, multiplier), terms = summand.split(ports), summand.terms
-    force = stored((summand.misfit(y) + multiplier) * axis.conj())
+    force = (summand.residual(y) + multiplier) * axis.conj()
     constraint: tuple[Array, ...] = ()
-    if terms.softness is not None:  # The leverage of a weighted part is that without the multiplier
+    if (
+        terms.constraint_variance is not None
+    ):  # The leverage of a weighted part is that without the multiplier
         slopes, node = [*slopes, *[jnp.zeros_like(axis)] * 2], solver.groups[g].direct[:, -1]
-        softness = stored(terms.softness - take(lagrangian.regularisation(), node))
+        softness = terms.constraint_variance - take(lagrangian.regularisation(), node)
         block = solver.diagonal(inverse, node)
-        own = stored(lax.complex(along(block, axis), along(block, 1j * axis)))
+        own = lax.complex(along(block, axis), along(block, 1j * axis))
         constraint = summand.group.scale, softness, own
     slopes = jnp.asarray(slopes) * axis.conj()
     explained, magnitude = solver.propagate(inverse, g, lagrangian.problem.coefficients[g], slopes)
     numbers = terms.weight, force, explained, magnitude, *constraint
     parts = (_test_part(*map(part, numbers)) for part in (jnp.real, jnp.imag))
     rows = [row for pair in zip(*parts, strict=True) for row in pair]
-    return stored(jnp.stack(rows)).reshape(3, 2, -1)
+    return (jnp.stack(rows)).reshape(3, 2, -1)
 
 
 def _test_part(
@@ -144,20 +141,20 @@ def _test_part(
         # There 1 - H Z H^T would cancel to nothing. The multiplier's own block of Z gives it as
         # D (-1 - (1 + D) Z), with D the softness, and the factor D drops out of the ratio.
         scale, softness, own = constraint
-        softness = where(scale > 0, softness, 0)
+        softness = jnp.where(scale > 0, softness, 0)
         excess = -1 - (1 + softness) * own
         by_multiplier = (1 + softness) * excess, softness * excess, excess < CRITICAL_CONSTRAINT
         variance, redundancy, critical = choose(
             scale > 0, by_multiplier, (variance, redundancy, critical)
         )
     testable = (weight != 0) & ~critical
-    score = where(testable, -force * lax.rsqrt(where(testable, variance, 1)), 0)
-    return score, where(testable, redundancy, 0), 1.0 * ((weight != 0) & critical)
+    score = jnp.where(testable, -force * lax.rsqrt(jnp.where(testable, variance, 1)), 0)
+    return score, jnp.where(testable, redundancy, 0), 1.0 * ((weight != 0) & critical)
 
 
 def _root(variance: Array) -> Array:
     """A standard deviation. That of a held quantity is 0, and has a derivative."""
-    return where(variance > 0, jnp.sqrt(where(variance > 0, variance, 1)), 0)
+    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
 
 
 # A change of the matrix changes the inverse through blocks outside the pattern, so there is no

@@ -17,12 +17,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcse._arrays import by_part, take, where
-from jaxcse._compile import Compiled
-from jaxcse.inference.linear import Linear, Misfits
+from jaxcse._arrays import by_part, take
+from jaxcse._compile import compiled
+from jaxcse.inference.linear import Linear, Residuals
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Inputs, Plan
-from jaxcse.posing.problem import Problem, joined, pose, separated
+from jaxcse.problem.terms import Problem, build_problem, joined, separated
 from jaxcse.solving.lagrangian import Lagrangian, Ports
 from jaxcse.solving.start import flat_start
 
@@ -42,27 +42,30 @@ class Forces(NamedTuple):
     voltage: Array  # By state: where the problem was linearised
 
 
-@Compiled
+@compiled
 def linearise(plan: Plan, inputs: Inputs, x: Array, flat: Array) -> tuple[Tangent, Forces]:
     """At x, which need not be an optimum, or at the `flat` start."""
-    lagrangian = Lagrangian(plan, problem := pose(plan, inputs), robust=False)
-    x = where(flat, flat_start(plan, problem), x)
+    lagrangian = Lagrangian(plan, problem := build_problem(plan, inputs), robust=False)
+    x = jnp.where(flat, flat_start(plan, problem), x)
     linear = Linear.at(lagrangian, ports := lagrangian.ports(x))
     multipliers = lagrangian.each(lambda summand, y: summand.split(y)[1], ports)
-    force = _settled(linear, Misfits(lagrangian.misfits(ports), multipliers))
+    force = _settled(linear, Residuals(lagrangian.residuals(ports), multipliers))
     weight = joined([terms.weight for terms in problem.terms])
-    spread = [by_part(jnp.sign, t.weight) if t.share is None else t.share for t in problem.terms]
+    spread = [
+        by_part(jnp.sign, t.weight) if t.residual_sigma is None else t.residual_sigma
+        for t in problem.terms
+    ]
     found = Forces(force, weight, joined(spread), take(x, plan.state_node))
     return Tangent(problem, linear.slopes, linear.factor), found
 
 
-@Compiled
+@compiled
 def respond(plan: Plan, tangent: Tangent, offset: Array) -> Array:
     """S e."""
     linear = Linear(Lagrangian(plan, tangent.problem, robust=False), *tangent[1:])
-    return _settled(linear, Misfits.of(separated(plan, offset)))
+    return _settled(linear, Residuals.of(separated(plan, offset)))
 
 
-def _settled(linear: Linear, misfits: Misfits) -> Array:
+def _settled(linear: Linear, misfits: Residuals) -> Array:
     """The forces after one Gauss-Newton step."""
     return joined(linear.moved(misfits, linear.step(linear.gradient(misfits))).force)

@@ -16,14 +16,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import add_at, dot, take, times, where
+from jaxcse._arrays import add_at, dot, take, times
+from jaxcse._compile import compiled
 from jaxcse._padding import NOWHERE
 from jaxcse.grid.circuit import Parameters
-from jaxcse.inference.linear import Linear, Misfits, lagrangian_value
+from jaxcse.inference.linear import Linear, Residuals, lagrangian_value
 from jaxcse.planning.plan import Plan, Wiring
-from jaxcse.posing import network
-from jaxcse.programs.program import Program
+from jaxcse.problem import network
 from jaxcse.solving.lagrangian import Lagrangian, Ports
+from jaxcse.solving.routes import Program
 from jaxcse.solving.solution import Point
 
 
@@ -72,6 +73,7 @@ def corrected(value: Any, sigma: Any, gain: Any, bias: Any) -> tuple[Any, Any]:
 
 
 @Program
+@compiled
 def weigh_evidence(
     plan: Plan,
     wiring: Wiring,
@@ -87,8 +89,10 @@ def weigh_evidence(
     linear, summands, size = Linear.at(lagrangian, ports), lagrangian.summands, len(sparsity.kind)
 
     # Under a robust loss the problem is reweighted: `root` scales each part.
-    t = lagrangian.misfits(ports)
-    roots = [jnp.broadcast_to(s.root(a, None), a.shape) for s, a in zip(summands, t, strict=True)]
+    t = lagrangian.residuals(ports)
+    roots = [
+        jnp.broadcast_to(s.reweighting(a, None), a.shape) for s, a in zip(summands, t, strict=True)
+    ]
     b = [
         (meter, parameter, times(take(root, meter), entry))
         for (meter, parameter), root, entry in zip(sparsity.entries, roots, entries, strict=True)
@@ -102,14 +106,14 @@ def weigh_evidence(
 
     def column(j: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         change = [
-            add_at(jnp.zeros_like(like), meter, where(parameter == j, entry, 0))
+            add_at(jnp.zeros_like(like), meter, jnp.where(parameter == j, entry, 0))
             for (meter, parameter, entry), like in zip(b, t, strict=True)
         ]
         left = lax.fori_loop(
             0,
             passes,
             lambda _, left: linear.moved(left, linear.step(linear.gradient(left))),
-            Misfits.of(change),
+            Residuals.of(change),
         )
         # Rounding in the solve spoils B^T (P B) to first order, and |P B|^2 only to second.
         own = b_transposed_times(left.force)
@@ -120,7 +124,7 @@ def weigh_evidence(
     multipliers = [
         s.split(y)[1] + jnp.zeros_like(y[0]) for s, y in zip(summands, ports, strict=True)
     ]
-    here = Misfits([times(root, a) for root, a in zip(roots, t, strict=True)], multipliers)
+    here = Residuals([times(root, a) for root, a in zip(roots, t, strict=True)], multipliers)
     step = linear.step(gradient := linear.gradient(here))
     loss = lagrangian_value(lagrangian, ports) + dot(step, gradient).sum() / 2
 
@@ -138,7 +142,7 @@ def _differentiate(
 
     def misfits(change: Array) -> Any:
         def moved(array: Array, kind: Adjustable) -> Array:
-            return add_at(array, where(sparsity.kind == kind, sparsity.position, -1), change)
+            return add_at(array, jnp.where(sparsity.kind == kind, sparsity.position, -1), change)
 
         if isinstance(old := trial.network, Parameters):  # A feeder has none of these
             changed = old._replace(
@@ -162,7 +166,7 @@ def _differentiate(
             admittances=admittances,
         )
         lagrangian = Lagrangian(in_jax, problem := point._replace(inputs=adjusted).problem(in_jax))
-        return lagrangian.misfits(ports := lagrangian.ports(point.x)), (problem, ports)
+        return lagrangian.residuals(ports := lagrangian.ports(point.x)), (problem, ports)
 
     _, along, (problem, ports) = jax.linearize(misfits, jnp.zeros(len(sparsity.kind)), has_aux=True)
 
@@ -170,7 +174,7 @@ def _differentiate(
         chosen = sparsity.colour == colour
         each = zip(sparsity.entries, along(chosen.astype(float)), entries, strict=True)
         return [
-            where(take(chosen, parameter) & (meter != NOWHERE), take(dt, meter), entry)
+            jnp.where(take(chosen, parameter) & (meter != NOWHERE), take(dt, meter), entry)
             for (meter, parameter), dt, entry in each
         ]
 

@@ -20,39 +20,40 @@ only the blocks of the selected inverse.
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import by_part, dot, take, where
-from jaxcse._compile import Compiled
+from jaxcse._arrays import by_part, dot, take
+from jaxcse._compile import compiled
 from jaxcse._padding import NOWHERE
-from jaxcse.inference.covariance import sound_states
 from jaxcse.inference.linear import Linear, lagrangian_value, phasor_length
 from jaxcse.kkt.arrays import Elements, Factor
-from jaxcse.measurements.functions import Model
+from jaxcse.measurements.kinds import POWER
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
-from jaxcse.posing.problem import UNCONSTRAINED
-from jaxcse.programs.program import Program
-from jaxcse.programs.rules import differentiable, known_changes, with_leaves, with_rule
+from jaxcse.problem.terms import UNCONSTRAINED
 from jaxcse.solving.lagrangian import Lagrangian, Summand
-from jaxcse.solving.solution import Point, has_converged
+from jaxcse.solving.routes import Arguments, Program, differentiable
+from jaxcse.solving.solution import Point
 
 
 def _log(positive: Array) -> Array:
     """0 stands for a factor that is left out."""
-    return jnp.log(where(positive == 0, 1, abs(positive)))
+    return jnp.log(jnp.where(positive == 0, 1, abs(positive)))
 
 
 def _log_determinant(lagrangian: Lagrangian, factor: Factor) -> Array:
     """log |det K|, without the directions that are held and the multipliers that are idle."""
     a, b, c = lagrangian.solver.diagonal(factor.blocks)  # The inverse of each pivot
     problem, determinant = lagrangian.problem, a * c - b * b
-    inverse = where((problem.freedom == 2) & (determinant != 0), determinant, a + c)
-    idle = by_part(lambda softness: softness * (softness == UNCONSTRAINED), lagrangian.softness)
+    inverse = jnp.where((problem.freedom == 2) & (determinant != 0), determinant, a + c)
+    idle = by_part(
+        lambda softness: softness * (softness == UNCONSTRAINED), lagrangian.constraint_variance
+    )
     return -jnp.sum(_log(inverse) + _log(idle.real) + _log(idle.imag))
 
 
@@ -61,29 +62,32 @@ def _all_but_determinant(lagrangian: Lagrangian, point: Point, x: Array) -> Arra
     for group, terms in zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True):
         scale = jnp.zeros_like(terms.weight) if group.scale is None else group.scale
         logs = by_part(
-            lambda weight, scale: where(weight * scale > 0, -_log(scale), _log(weight)),
+            lambda weight, scale: jnp.where(weight * scale > 0, -_log(scale), _log(weight)),
             terms.weight,
             scale,
         )
         # A phasor's second sigma is that of its angle times its length. And a power that is held
         # at 0 is a current times u, which has put |u|^4 into det(J J^T).
         factor = phasor_length(group, terms, point.inputs.readings)
-        if Model.POWER in group.models and group.scale is not None:
-            holds_power = (group.source == Source.ZERO_INJECTION) & group.has(Model.POWER)
+        if POWER in group.models and group.scale is not None:
+            holds_power = (group.source == Source.ZERO_INJECTION) & group.has(POWER)
             u = take(x, take(lagrangian.plan.state_node, group.bus[:, 0]))
-            factor = where(holds_power & (terms.weight.real * scale.real > 0), dot(u, u), factor)
+            factor = jnp.where(
+                holds_power & (terms.weight.real * scale.real > 0), dot(u, u), factor
+            )
         total += jnp.sum(logs.real + logs.imag + _log(factor))
     return total
 
 
 def _evaluate(plan: Plan, point: Point) -> tuple[Array, Factor]:
     lagrangian = Lagrangian(plan, point.problem(plan))
-    x, regular = sound_states(lagrangian, point)
+    x, regular = (point.x_or_flat(lagrangian.problem, regular) for regular in (False, True))
     factor = Linear.at(lagrangian, lagrangian.ports(regular)).factor
     value = _all_but_determinant(lagrangian, point, x) - _log_determinant(lagrangian, factor) / 2
-    return where(has_converged(point.report), value, jnp.nan), factor
+    return jnp.where(point.report.converged, value, jnp.nan), factor
 
 
+@compiled
 def _value(plan: Plan, point: Point) -> Array:
     return _evaluate(plan, point)[0]
 
@@ -100,11 +104,11 @@ def _trace(inverse: Array, group: Elements, pairs: Array, coefficient: Array, sl
     ]
 
     first, second, slot = pairs
-    times = where(first == second, 1, 2)  # Only the lower triangle is stored
+    times = jnp.where(first == second, 1, 2)  # Only the lower triangle is stored
     left, right = ([take(column, term) for column in h] for term in (first, second))
     total = jnp.zeros(len(slot))
     for k, (column, row) in enumerate(np.ndindex(2, 2)):
-        z = where(slot == NOWHERE, 0, times * take(inverse.ravel(), 4 * slot + k))
+        z = jnp.where(slot == NOWHERE, 0, times * take(inverse.ravel(), 4 * slot + k))
         total += z * dot(left[row], right[column])
     return jnp.sum(total)
 
@@ -114,20 +118,20 @@ def _numbers(point: Point) -> Any:
     return point.x, point.inputs.readings, point.inputs.admittances.coefficients
 
 
-def _value_and_gradient(plan: Plan, point: Point, pairs: Any) -> tuple[Array, dict[int, Array]]:
-    """The partial derivatives are by the real and complex leaves of `_numbers`, by their places."""
+def _value_and_gradient(plan: Plan, point: Point, pairs: Any) -> tuple[Array, Any]:
+    """The partial derivatives are by `_numbers`, with None for any integers among those."""
     value, factor = _evaluate(plan, point)
     inverse, in_jax = plan.solver.invert(factor), plan.in_jax()
-    tree: Any
-    leaves, tree = jax.tree.flatten(_numbers(point))
+    varied, fixed = eqx.partition(_numbers(point), eqx.is_inexact_array)
 
-    def tangent_to_it(varied: dict[int, Array]) -> Array:
+    def tangent_to_it(varied: Any) -> Array:
         """With trace(Z K) for log |det K|, where the inverse Z stays as it is."""
-        x, readings, coefficients = with_leaves(tree, leaves, varied)
+        x, readings, coefficients = eqx.combine(varied, fixed)
         admittances = point.inputs.admittances._replace(coefficients=coefficients)
         inputs = point.inputs._replace(readings=readings, admittances=admittances)
         at = point._replace(inputs=inputs, x=x)
-        x, regular = sound_states(lagrangian := Lagrangian(in_jax, at.problem(in_jax)), at)
+        lagrangian = Lagrangian(in_jax, at.problem(in_jax))
+        x, regular = (at.x_or_flat(lagrangian.problem, regular) for regular in (False, True))
         slopes = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
 
         (a, b, c), (first, second) = plan.solver.diagonal(inverse), lagrangian.nodes().diagonal
@@ -136,26 +140,29 @@ def _value_and_gradient(plan: Plan, point: Point, pairs: Any) -> tuple[Array, di
             trace += _trace(inverse, *group)
         return _all_but_determinant(lagrangian, at, x) - trace / 2
 
-    varied = {k: z for k, z in enumerate(leaves) if jnp.issubdtype(z.dtype, jnp.inexact)}
-    gradient = jax.grad(tangent_to_it)(varied)
-
     # A failed scenario leaves it to the derivative of x to be NaN, unless nothing asks for it.
-    sound = has_converged(point.report)
-    return value, {k: where(sound, g, k == 0) for k, g in gradient.items()}
+    (by_x, *others), is_sound = jax.grad(tangent_to_it)(varied), point.report.converged
+    others = jax.tree.map(lambda gradient: jnp.where(is_sound, gradient, 0), others)
+    return value, (jnp.where(is_sound, by_x, 1), *others)
 
 
 value_and_gradient = differentiable(_value_and_gradient, factors=True)
 
 
-def _likelihood_jvp(setup: Setup, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, gradient = value_and_gradient(setup, *primals, setup.schedule.pairs[:-1])
-    changes = known_changes(_numbers(tangents[1]))
-    return value, _along({k: gradient[k] for k in changes}, changes)
+def _derivative(setup: Setup, arguments: Arguments, tangents: Arguments) -> tuple[Array, Array]:
+    value, gradient = value_and_gradient(setup, *arguments, setup.schedule.pairs[:-1])
+    return value, _along(_numbers(tangents[1]), gradient)
 
 
-log_likelihood = with_rule(Program(_value), _likelihood_jvp)
+log_likelihood = Program(_value, _derivative)
 
 
-@Compiled
-def _along(gradient: dict[int, Array], changes: dict[int, Array]) -> Array:
-    return sum((jnp.sum((gradient[k] * changes[k]).real) for k in changes), jnp.zeros(()))
+@compiled
+def _along(changes: Any, gradient: Any) -> Array:
+    """The gradient's product with these changes, of which None is 0."""
+
+    def product(change: Array | None, own: Array) -> Array | None:
+        return None if change is None else jnp.sum((own * change).real)
+
+    products = jax.tree.map(product, changes, gradient, is_leaf=lambda change: change is None)
+    return sum(jax.tree.leaves(products), jnp.zeros(()))

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
-from jaxcse._compile import Compiled
+from jaxcse._compile import compiled
 from jaxcse.kkt.symbolic import Group
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.planning.setup import Setup
-from jaxcse.posing.problem import pose
+from jaxcse.problem.terms import build_problem
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 
 RESOLUTION = 1e-11  # A singular value below this counts as 0
@@ -34,9 +34,9 @@ class Linearisation(NamedTuple):
     jacobian: sparse.csr_array  # H, by those unknowns
 
 
-@Compiled
+@compiled
 def _slopes(plan: Plan, inputs: Inputs, x: Any) -> tuple[Any, ...]:
-    lagrangian = Lagrangian(plan.in_jax(), problem := pose(plan, inputs), robust=False)
+    lagrangian = Lagrangian(plan.in_jax(), problem := build_problem(plan, inputs), robust=False)
     slopes = lagrangian.each(Summand.slopes, lagrangian.ports(x))
     return slopes, [terms.weight != 0 for terms in problem.terms], problem.freedom, problem.flat
 

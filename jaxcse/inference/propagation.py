@@ -14,32 +14,31 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import take, where
-from jaxcse.inference.covariance import sound_states
-from jaxcse.inference.linear import Linear, Misfits, phasor_length
+from jaxcse._arrays import take
+from jaxcse.inference.linear import Linear, Residuals, phasor_length
 from jaxcse.measurements.layout import is_present
 from jaxcse.planning.plan import Plan, Readings
-from jaxcse.programs.rules import differentiable
 from jaxcse.solving.lagrangian import Lagrangian
-from jaxcse.solving.solution import Point, has_converged
+from jaxcse.solving.routes import differentiable
+from jaxcse.solving.solution import Point
 
 
 def _propagate(plan: Plan, point: Point, by_state: Array, by_reading: Array) -> Array:
     """From the quantities' gradients as JAX gives them, with a row for each quantity."""
     lagrangian = Lagrangian(plan, problem := point.problem(plan), robust=False)
-    linear = Linear.at(lagrangian, lagrangian.ports(sound_states(lagrangian, point)[1]))
-    still = Misfits.of([jnp.zeros_like(terms.weight) for terms in problem.terms])
+    linear = Linear.at(lagrangian, lagrangian.ports(point.x_or_flat(problem, regular=True)))
+    still = Residuals.of([jnp.zeros_like(terms.weight) for terms in problem.terms])
     rows = jnp.concatenate([part for group in plan.groups for part in group.rows])
     sigma = _noise(lagrangian, point.inputs.readings, rows)
 
     def sensitivities(gradients: tuple[Array, Array]) -> Array:
         y = plan.solver.solve(linear.factor, lagrangian.permitted(gradients[0].conj()))
         indirect = linear.in_sigmas(linear.moved(still, y))
-        direct = where(sigma > 0, take(gradients[1], rows), 0) * sigma
+        direct = jnp.where(sigma > 0, take(gradients[1], rows), 0) * sigma
         return jnp.concatenate([part for z in indirect for part in (z.real, z.imag)]) + direct
 
     each = lax.map(sensitivities, (by_state, by_reading))
-    return each @ each.T * where(has_converged(point.report), 1.0, jnp.nan)
+    return each @ each.T * jnp.where(point.report.converged, 1.0, jnp.nan)
 
 
 def _noise(lagrangian: Lagrangian, readings: Readings, rows: Array) -> Array:
@@ -47,12 +46,16 @@ def _noise(lagrangian: Lagrangian, readings: Readings, rows: Array) -> Array:
     weights: list[Any] = []
     shares: list[Any] = []
     for group, terms in zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True):
-        share = jnp.full_like(terms.weight, 1 + 1j) if terms.share is None else terms.share
+        share = (
+            jnp.full_like(terms.weight, 1 + 1j)
+            if terms.residual_sigma is None
+            else terms.residual_sigma
+        )
         weights += terms.weight.real, terms.weight.imag * phasor_length(group, terms, readings)
         shares += share.real, share.imag
     weight, value, own = jnp.concatenate(weights), *(take(a, rows) for a in readings[:2])
-    assumed = jnp.concatenate(shares) / where(weight > 0, weight, 1)
-    return where((rows >= 0) & is_present(value, own), where(weight > 0, assumed, own), 0)
+    assumed = jnp.concatenate(shares) / jnp.where(weight > 0, weight, 1)
+    return jnp.where((rows >= 0) & is_present(value, own), jnp.where(weight > 0, assumed, own), 0)
 
 
 propagate = differentiable(_propagate, factors=True)

@@ -16,7 +16,8 @@ from jaxcse.io.delimited import read_delimited
 from jaxcse.io.tables import write_table
 from jaxcse.io.text import FALLBACK, FilePath, decode, read_bytes
 from jaxcse.io.workbook import is_workbook, read_workbook
-from jaxcse.measurements.layout import Kind, Layout, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Layout, Side
 from jaxcse.measurements.parsing.cells import as_labels, as_text
 from jaxcse.measurements.parsing.columns import Rows, parse_rows
 from jaxcse.measurements.parsing.faults import Faults, quoted

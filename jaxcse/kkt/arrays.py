@@ -34,17 +34,6 @@ class Nodes(NamedTuple):
     direction: Array  # Complex, of size 1
 
 
-class Linear(NamedTuple):
-    """A group whose misfit is weight (gain y - target), at x. The weight acts on each part by
-    itself. The kernel can `spread` its gradient without the ports y being stored."""
-
-    x: Array
-    target: Array
-    weight: Array
-    gain: Any  # Empty for 1
-    softness: Array | None  # If the group has a second port, its multiplier
-
-
 class Factor(NamedTuple):
     """A block LDL factor. An unknown whose pivot is lost in rounding is held, and counted."""
 
@@ -66,8 +55,8 @@ class Factor(NamedTuple):
         return self.report[..., 2]
 
     @property
-    def is_lent(self) -> Array:
-        """Whether `Solver.lent` stands in for the blocks."""
+    def is_cached(self) -> Array:
+        """Whether `Solver.cached` stands in for the blocks."""
         return self.report[..., 3] > 0
 
 

@@ -16,8 +16,6 @@ from jaxcse.errors import InputError, warn
 
 ROUTINES = ("sample", "spread", "reserve", "factor", "solve", "invert", "propagate")
 
-answer: Any = None  # What the custom call "jaxcse_callback" runs. programs/callback.py sets it
-
 
 @cache
 def _load() -> tuple[tuple[str, ...], str]:
@@ -27,10 +25,9 @@ def _load() -> tuple[tuple[str, ...], str]:
         return (), "it was not built, which takes GCC or Clang when jaxcse is installed"
     try:
         library = ctypes.CDLL(spec.origin)
-        for routine in (*ROUTINES, "callback", "first_scenario", "next_scenario"):
+        for routine in ROUTINES:
             handler = jax.ffi.pycapsule(getattr(library, f"jaxcse_{routine}"))
             jax.ffi.register_ffi_target(f"jaxcse_{routine}", handler, platform="cpu")
-        library.jaxcse_call_back_to(answer)
     except (OSError, AttributeError, RuntimeError) as error:
         return (), f"JAX {jax.__version__} cannot load it ({error})"
     return ("avx2", "portable") if library.jaxcse_has_avx2() else ("portable",), ""
@@ -41,10 +38,6 @@ def paths() -> tuple[str, ...]:
     if not found:
         raise InputError(f'There is no native kernel, as {obstacle}. Use backend="jax".')
     return found
-
-
-def is_loaded() -> bool:
-    return bool(_load()[0])
 
 
 @cache

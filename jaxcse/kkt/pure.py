@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._arrays import add_at, stored, take, where
+from jaxcse._arrays import add_at, take
 from jaxcse._padding import NOWHERE
 from jaxcse.kkt import blocks
 from jaxcse.kkt.arrays import Elements, Factor, Nodes, Pattern
@@ -35,14 +35,14 @@ def _blocks(columns: Any, ports: int, otherwise: complex) -> Array:
 
 def sample(group: Elements, coefficient: Array, x: Array) -> list[Array]:
     dense = jnp.zeros((len(group.direct), coefficient.shape[1]), complex)
-    dense = stored(add_at(dense, group.element, coefficient * take(x, group.node)[:, None]))
-    return [*dense.T, *(where(node < 0, 0, take(x, node)) for node in group.direct.T)]
+    dense = add_at(dense, group.element, coefficient * take(x, group.node)[:, None])
+    return [*dense.T, *(jnp.where(node < 0, 0, take(x, node)) for node in group.direct.T)]
 
 
 def spread(group: Elements, coefficient: Array, ports: Any, x: Array) -> Array:
     dense = zip(coefficient.T, ports, strict=False)
     by_term = sum(a.conj() * take(y, group.element) for a, y in dense)
-    x = add_at(x, where(group.element == NOWHERE, NOWHERE, group.node), by_term)
+    x = add_at(x, jnp.where(group.element == NOWHERE, NOWHERE, group.node), by_term)
     for node, y in zip(group.direct.T, ports[coefficient.shape[1] :], strict=True):
         x = add_at(x, node, y)
     return x
@@ -75,8 +75,8 @@ def propagate(
 ) -> tuple[Array, Array]:
     (a, b, slot), h = pairs, _jacobian(group, coefficient, slope)
     terms = product(take(h, a), blocks.unpack(take(inverse, slot))) * take(h, b)
-    terms = (terms[..., 0] + terms[..., 1]) * where(a == b, 1.0, 2.0)[:, None]
-    element = where(slot == NOWHERE, NOWHERE, take(group.element, a))
+    terms = (terms[..., 0] + terms[..., 1]) * jnp.where(a == b, 1.0, 2.0)[:, None]
+    element = jnp.where(slot == NOWHERE, NOWHERE, take(group.element, a))
     zeros = jnp.zeros(len(slope[0]), complex)
     variance, magnitude = (
         add_at(zeros, element, blocks.to_complex(t)) for t in (terms, abs(terms))
@@ -91,17 +91,19 @@ def _invert_pivots(
     a, b, c = pivot[:, 0, 0], pivot[:, 1, 0], pivot[:, 1, 1]
     determinant = a * c - b * b
     regular = (freedom == 2) & (abs(determinant) > floor * (abs(a) + abs(b) + abs(c)))
-    full = jnp.stack([c, -b, -b, a], -1) / where(regular, determinant, 1)[:, None]
+    full = jnp.stack([c, -b, -b, a], -1) / jnp.where(regular, determinant, 1)[:, None]
 
-    t = where(freedom == 1, direction, where(abs(a) >= abs(c), 1, 1j))
+    t = jnp.where(freedom == 1, direction, jnp.where(abs(a) >= abs(c), 1, 1j))
     tt = jnp.stack([t.real**2, t.real * t.imag, t.real * t.imag, t.imag**2], -1)
     along = a * tt[:, 0] + 2 * b * tt[:, 1] + c * tt[:, 3]
     one_left = (freedom > 0) & (abs(along) > floor)
-    partial = tt * (one_left / where(one_left, along, 1))[:, None]
+    partial = tt * (one_left / jnp.where(one_left, along, 1))[:, None]
 
-    inverse = blocks.unpack(where(regular[:, None], full, partial))
-    failed = where(regular, 0, freedom - one_left)
-    negative = where(regular, where(determinant < 0, 1, 2 * (a < 0)), one_left & (along < 0))
+    inverse = blocks.unpack(jnp.where(regular[:, None], full, partial))
+    failed = jnp.where(regular, 0, freedom - one_left)
+    negative = jnp.where(
+        regular, jnp.where(determinant < 0, 1, 2 * (a < 0)), one_left & (along < 0)
+    )
     return inverse, failed, negative
 
 
@@ -113,31 +115,31 @@ def factor(pattern: Pattern, schedule: Schedule, matrix: Array, nodes: Nodes) ->
 
     def wave(matrix: Array, work: Updates) -> tuple[Array, Array]:
         real = work.ready != NOWHERE
-        at = where(real, take(start, work.ready), NOWHERE)
+        at = jnp.where(real, take(start, work.ready), NOWHERE)
         rules = (take(array, work.ready) for array in (floor, freedom, direction))
         inverse, failed, negative = _invert_pivots(take(matrix, at), *rules)
         matrix = matrix.at[at].set(inverse, mode="drop", wrap_negative_indices=False)
 
         left, pivot, right = (take(matrix, at) for at in (work.left, work.pivot, work.right))
         matrix = add_at(matrix, work.target, -product(left, product(pivot, right.mT)))
-        first = where(failed > 0, work.ready, NOWHERE).min()
+        first = jnp.where(failed > 0, work.ready, NOWHERE).min()
         return matrix, jnp.stack([first, (failed * real).sum(), (negative * real).sum()])
 
     matrix, counts = lax.scan(wave, matrix, schedule.updates)
     failed, negative = counts[:, 1].sum(), counts[:, 2].sum()
-    report = jnp.stack([where(failed > 0, counts[:, 0].min(), -1), failed, negative, 0])
+    report = jnp.stack([jnp.where(failed > 0, counts[:, 0].min(), -1), failed, negative, 0])
     return Factor(blocks.pack(matrix), report.astype(jnp.int32))
 
 
-def _split(pattern: Pattern, schedule: Schedule, stored: Array) -> tuple[Array, Array]:
+def _split(pattern: Pattern, schedule: Schedule, packed: Array) -> tuple[Array, Array]:
     """D^-1 for each node, and L = W D^-1 for each block."""
-    matrix = blocks.unpack(stored)
+    matrix = blocks.unpack(packed)
     inverse = matrix.at[pattern.pivot].get(mode="fill", fill_value=0)
     return inverse, product(matrix, take(inverse, schedule.column))
 
 
-def solve(pattern: Pattern, schedule: Schedule, stored: Array, right: Array) -> Array:
-    inverse, lower = _split(pattern, schedule, stored)
+def solve(pattern: Pattern, schedule: Schedule, packed: Array, right: Array) -> Array:
+    inverse, lower = _split(pattern, schedule, packed)
 
     def forward(x: Array, work: Sweep) -> tuple[Array, None]:
         return add_at(
@@ -153,13 +155,13 @@ def solve(pattern: Pattern, schedule: Schedule, stored: Array, right: Array) -> 
     return blocks.to_complex(x)
 
 
-def invert(pattern: Pattern, schedule: Schedule, stored: Array) -> Array:
-    inverse, lower = _split(pattern, schedule, stored)
+def invert(pattern: Pattern, schedule: Schedule, packed: Array) -> Array:
+    inverse, lower = _split(pattern, schedule, packed)
 
     # The update of (i, j) by column k, run backwards: Z_ij adds its share to Z_ik, Z_jk and Z_kk.
     def wave(z: Array, work: Updates) -> tuple[Array, None]:
         z_ij, l_ik, l_jk = take(z, work.target), take(lower, work.left), take(lower, work.right)
-        once = where(work.left == work.right, 0.5, 1.0)[:, None, None]
+        once = jnp.where(work.left == work.right, 0.5, 1.0)[:, None, None]
         to_ik, to_jk = once * product(z_ij, l_jk), once * product(z_ij.mT, l_ik)
         to_kk = product(l_ik.mT, to_ik)
         targets = jnp.concatenate([work.left, work.right, work.pivot])

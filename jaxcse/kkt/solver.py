@@ -23,10 +23,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import stored, take, where
+from jaxcse._arrays import take
 from jaxcse._padding import NOWHERE, doubled, standard_size
 from jaxcse.kkt import native, pure
-from jaxcse.kkt.arrays import Elements, Factor, Linear, Nodes, Pattern, pad_group, pad_pattern
+from jaxcse.kkt.arrays import Elements, Factor, Nodes, Pattern, pad_group, pad_pattern
 from jaxcse.kkt.schedule import Schedule
 from jaxcse.kkt.symbolic import Symbolic
 
@@ -45,7 +45,7 @@ class Solver:
     capacity: int = dataclasses.field(metadata={"static": True})  # Of the kernel's factor
     path: str = dataclasses.field(metadata={"static": True})
     narrow: Any = None  # A flag, if the kernel's `factor` and `solve` may take the narrow pattern
-    lent: Any = None  # The blocks of an earlier factor, which the kernel reads where they are
+    cached: Any = None  # The blocks of an earlier factor, which the kernel reads where they are
 
     def in_jax(self, schedule: Schedule | None = None) -> "Solver":
         schedule = schedule or self.schedule
@@ -61,32 +61,32 @@ class Solver:
 
     def sample(self, coefficients: ByGroup, x: Array) -> list[Array]:
         """y = A x, for each group that is given coefficients, shaped (terms, dense ports)."""
-        groups = [
-            each for each in zip(self.groups, coefficients, strict=False) if each[1] is not None
-        ]
-        if self.path == "jax" or not groups:
+        groups = list(zip(self.groups, coefficients, strict=False))
+        if self.path == "jax":
             return [jnp.stack(pure.sample(group, a, x)) for group, a in groups]
         shapes = [(a.shape[1] + group.direct.shape[1], len(group.direct)) for group, a in groups]
         operands = [each for group, a in groups for each in (group.indices, a)]
         return list(native.call("sample", self.path, [(s, complex) for s in shapes], x, *operands))
 
     def spread(self, coefficients: ByGroup, ports: ByGroup) -> Array:
-        """The sum of A^H y. On the kernel's paths, a `Linear` may stand for a group's y."""
+        """The sum of A^H y."""
         groups = list(zip(self.groups, coefficients, ports, strict=False))
         if self.path == "jax":
             x = jnp.zeros(self.nodes, complex)
             for group in groups:
                 x = pure.spread(*group, x)
             return x
-        operands = [each for group, a, y in groups for each in (group.indices, a, *_forces(y))]
+        operands = [each for group, a, y in groups for each in (group.indices, a, _stacked(y))]
         return native.call("spread", self.path, [((self.nodes,), complex)] * 2, *operands)[0]
 
     def reserve(self, *batched: Any) -> Factor:
         """Room for a factor, in each scenario of any batch that these arrays are part of. Until one
-        is formed there, it stands for the `lent` factor."""
+        is formed there, it stands for the `cached` factor."""
         if self.path == "jax":
             size, report = len(self._schedule.column), jnp.zeros(4, jnp.int32)
-            return Factor(jnp.zeros((size, 4)) if self.lent is None else self.lent[:size], report)
+            return Factor(
+                jnp.zeros((size, 4)) if self.cached is None else self.cached[:size], report
+            )
         results = ((self.capacity, 4), float), ((4,), jnp.int32)
         return Factor(*native.call("reserve", self.path, results, *jax.tree.leaves(batched)))
 
@@ -110,7 +110,7 @@ class Solver:
             ):
                 matrix = pure.assemble(own, pairs, a, s, c, matrix)
             fresh = pure.factor(self.pattern, self._schedule, matrix, nodes)
-            return Factor(*(where(wanted, a, b) for a, b in zip(fresh, into, strict=True)))
+            return Factor(*(jnp.where(wanted, a, b) for a, b in zip(fresh, into, strict=True)))
         results = [*((array.shape, array.dtype) for array in into), self._work]
         operands = [*into, _flag(wanted), _flag(self.narrow), self.pattern.indices]
         operands += _stacked(nodes.diagonal), *nodes[1:]
@@ -121,8 +121,8 @@ class Solver:
     def solve(self, factor: Factor, right: Array) -> Array:
         if self.path == "jax":
             return pure.solve(self.pattern, self._schedule, factor.blocks, right)
-        lent = np.zeros((0, 4)) if self.lent is None else self.lent
-        operands = _flag(self.narrow), self.pattern.indices, *factor[::-1], lent, right
+        cached = np.zeros((0, 4)) if self.cached is None else self.cached
+        operands = _flag(self.narrow), self.pattern.indices, *factor[::-1], cached, right
         return native.call("solve", self.path, [(right.shape, complex)] * 2, *operands)[0]
 
     def invert(self, factor: Factor) -> Array:
@@ -151,10 +151,18 @@ class Solver:
         inverse pivot in a factor's blocks; or those of only some `nodes`."""
         pivot = self.pattern.pivot
         if self.narrow is not None:
-            pivot = where(self.narrow, self.pattern.narrow_pivot, pivot)
+            pivot = jnp.where(self.narrow, self.pattern.narrow_pivot, pivot)
         pivot = pivot if nodes is None else take(pivot, nodes)
-        own = stored(where(pivot[:, None] == NOWHERE, 0, take(blocks, pivot)))
+        own = jnp.where(pivot[:, None] == NOWHERE, 0, take(blocks, pivot))
         return [own[:, k] for k in (0, 1, 3)]
+
+    def inverse_pivots(self, factor: Factor) -> list[Array]:
+        """`diagonal` of a factor, or of the cached factor while that stands in for it."""
+        own = self.diagonal(factor.blocks)
+        if self.cached is None:
+            return own
+        both = zip(self.diagonal(self.cached), own, strict=True)
+        return [jnp.where(factor.is_cached, *pair) for pair in both]
 
     @property
     def _schedule(self) -> Schedule:
@@ -168,10 +176,6 @@ class Solver:
 
 def _stacked(columns: Any) -> Any:
     return jnp.asarray(columns) if len(columns) else np.zeros((0, 0), complex)
-
-
-def _forces(y: Any) -> list[Any]:
-    return [_stacked([]), *jax.tree.leaves(y)] if isinstance(y, Linear) else [_stacked(y)]
 
 
 def _flag(flag: Any) -> Array:

@@ -3,38 +3,62 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._compile import now
+from jaxcse._compile import eagerly
+from jaxcse._structure import digest
 from jaxcse._traced import concrete, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Identifier, Topology
-from jaxcse.measurements.layout import Custom, Kind, Layout, Side, plain_layout
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Custom, Layout, Side, plain_layout
 
 SIDES = {"from": Side.FROM, "to": Side.TO}
 SET_LATER = "Add it outside the transform, and use scan.replace(parameters=...) inside."
 
 
-class Signature(NamedTuple):
-    """How to call a user's function: all that a compiled program needs to know of it."""
+Parameters = Any  # A tree of scalars and of arrays with an entry for each site, or None
 
-    function: Callable[..., Any]
+
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """A user's function as it is now, and how to call it.
+
+    A Python function may read numbers from the code around it, and those may change. So it is
+    traced once, and two signatures share their compiled programs only if their traces agree.
+    """
+
+    function: Callable[..., Array] = dataclasses.field(compare=False)
     voltages: int
     currents: int
     has_parameters: bool
+    fingerprint: bytes = b""
 
     @classmethod
-    def of(cls, custom: Custom) -> "Signature":
+    def of(cls, custom: Custom, parameters: Parameters) -> "Signature":
+        """Only the types of the `parameters` matter."""
         counts = custom.buses.shape[1], custom.branches.shape[1]
-        return cls(custom.function, *counts, custom.has_parameters)
+        traced = cls(_TracedOnce(custom.function), *counts, custom.has_parameters)
 
-    def __call__(self, ports: Any, used: Any, parameters: Any) -> Array:
+        def with_derivative(ports: Array, parameters: Parameters) -> tuple[Array, Array]:
+            return jax.jvp(lambda y: traced(y, np.ones(1, bool), parameters), [ports], [ports])
+
+        one_site = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:])[: x.ndim], x.dtype), parameters
+        )
+        with eagerly():
+            lowered = jax.jit(with_derivative).lower(np.ones((1, sum(counts)), complex), one_site)
+        return dataclasses.replace(traced, fingerprint=digest(lowered.as_text().encode()))
+
+    def __call__(
+        self, ports: Array | np.ndarray, used: Array | np.ndarray, parameters: Parameters
+    ) -> Array:
         """The function at each site. One that is not `used` sees harmless voltages, so that it
         cannot put NaN into a derivative."""
         harmless = np.exp((0.01 + 0.1j) * np.arange(1, ports.shape[1] + 1))
@@ -45,11 +69,19 @@ class Signature(NamedTuple):
         axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, arguments)
         return jax.vmap(self.function, axes)(*arguments)
 
-    def __hash__(self) -> int:
-        return id(self.function)  # The function itself may be an array's holder, with no hash
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Signature) and self[0] is other[0] and self[1:] == other[1:]
+class _TracedOnce:
+    """`jax.jit` of a function, without the traces that JAX has kept of it. It can be pickled."""
+
+    def __init__(self, function: Callable[..., Array]) -> None:
+        self.function, self.jitted = function, jax.jit(lambda *arguments: function(*arguments))
+
+    def __call__(self, *arguments: object) -> Array:
+        # JAX would trace the function again for a Python scalar, whose type is weak.
+        return self.jitted(*jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), arguments))
+
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return _TracedOnce, (self.function,)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -99,8 +131,8 @@ def add_custom(
         raise InputError(f"{name}: give `buses`, `ends` or both, with one entry for each site.")
 
     parameters = checked_parameters(name, parameters, len(bus))
-    custom = Custom(function, bus[:, :0], bus, branch, side, parameters is not None, False)
-    is_complex, absolute = _examine(name, custom, parameters)
+    custom = Custom(function, bus[:, :0], bus, branch, side, parameters is not None, False, b"")
+    custom, is_complex = _examine(name, custom, parameters)
 
     parts = 1 + is_complex
     rows = np.full((len(bus), 2), -1, np.int32)
@@ -110,7 +142,7 @@ def add_custom(
         topology, np.full(len(bus) * parts, Kind.CUSTOM), at[0], at[1].repeat(parts)
     )
     more = dataclasses.replace(more, name=np.full(len(more), name, object))
-    added = *layout.custom, dataclasses.replace(custom, rows=rows, absolute=absolute)
+    added = *layout.custom, dataclasses.replace(custom, rows=rows)
     return dataclasses.replace(layout.followed_by(more), custom=added), parameters, is_complex
 
 
@@ -143,16 +175,16 @@ def _positions(name: str, what: str, given: Any, known: Mapping[Any, int]) -> np
     return np.array([position(item) for item in table.flat], np.int32).reshape(table.shape)
 
 
-def _examine(name: str, custom: Custom, parameters: Any) -> tuple[bool, bool]:
-    """Whether the function is complex, and whether it changes when all its phasors turn."""
-    sites, count = len(custom.buses), custom.buses.shape[1] + custom.branches.shape[1]
+def _examine(name: str, custom: Custom, parameters: Parameters) -> tuple[Custom, bool]:
+    """The record with its last two fields filled in, and whether the function is complex."""
+    sites, counts = len(custom.buses), (custom.buses.shape[1], custom.branches.shape[1])
     known = jax.tree.map(lambda leaf: concrete(leaf, "Adding a custom function"), parameters)
-    unused = np.zeros((sites, count), complex), np.zeros(sites, bool)  # So it sees values near 1
+    unused = np.zeros((sites, sum(counts)), complex), np.zeros(sites, bool)  # It then sees about 1.
 
     def evaluate() -> Array:
-        return Signature.of(custom)(*unused, known)
+        return Signature(custom.function, *counts, custom.has_parameters)(*unused, known)
 
-    with now():
+    with eagerly():
         advice = "Pass the traced arrays that it uses as its parameters."
         refuse_traced(
             "Adding a custom function", advice, function=jax.make_jaxpr(evaluate)().consts
@@ -164,5 +196,7 @@ def _examine(name: str, custom: Custom, parameters: Any) -> tuple[bool, bool]:
             )
         if not np.isfinite(value).all():
             raise InputError(f"{name} is not finite at voltages and currents near 1 pu.")
-        absolute = np.any(np.asarray(reads_absolute_angle(Signature.of(custom), sites, known)))
-    return np.iscomplexobj(value), bool(absolute)
+        signature = Signature.of(custom, known)
+        absolute = bool(np.asarray(reads_absolute_angle(signature, sites, known)).any())
+    examined = dataclasses.replace(custom, absolute=absolute, fingerprint=signature.fingerprint)
+    return examined, np.iscomplexobj(value)

@@ -14,22 +14,7 @@ from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.conductors import FeederCircuit
 from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Topology
-
-
-class Kind(IntEnum):
-    """What a row reads. The lower-case name is the one in a scan's table."""
-
-    VM = 0
-    VA = 1
-    V_RE = 2
-    V_IM = 3
-    P = 4
-    Q = 5
-    IM = 6
-    IA = 7
-    I_RE = 8
-    I_IM = 9
-    CUSTOM = 10
+from jaxcse.measurements.kinds import KINDS, VOLTAGE_KINDS, Kind
 
 
 class Side(IntEnum):
@@ -47,11 +32,6 @@ class Span(IntEnum):
     LINE_TO_LINE = 1  # The voltage to the next phase
     TOTAL = 2  # The power of the phases a, b and c
 
-
-VOLTAGE_KINDS = (Kind.VM, Kind.VA, Kind.V_RE, Kind.V_IM)
-POWER_KINDS = (Kind.P, Kind.Q)
-CURRENT_KINDS = (Kind.IM, Kind.IA, Kind.I_RE, Kind.I_IM)
-ANGLE_KINDS = (Kind.VA, Kind.IA)
 
 # A row with a sigma this large counts for nothing beside any other, so it is absent.
 ABSENT_SIGMA = 1e30
@@ -78,12 +58,12 @@ class Custom(Structure):
     sides: np.ndarray
     has_parameters: bool
     absolute: bool  # Whether its value changes when every phasor turns by one angle
+    fingerprint: bytes  # Of what the function computed when these sites were added
 
     @cached_property
     def _content(self) -> bytes:
-        # A function's repr need not be unique; its identity is, while we hold it.
         places = self.rows, self.buses, self.branches, self.sides
-        return digest(id(self.function), *places, self.has_parameters, self.absolute)
+        return digest(self.fingerprint, *places, self.has_parameters, self.absolute)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -210,6 +190,13 @@ class Layout(Structure):
         return place if conductor < 0 else f"{place}, into {topology.branch_ids[index]}"
 
 
+def fixed_unit_sizes(topology: Topology) -> dict[str, float]:
+    """How many of each unit make one per unit or one radian, if that is the same at every bus."""
+    powers = {"M": topology.base_mva, "k": 1e3 * topology.base_mva, "": 1e6 * topology.base_mva}
+    sizes = {prefix + unit: size for prefix, size in powers.items() for unit in ("W", "var", "VA")}
+    return sizes | {"deg": 180 / np.pi, "%": 100.0}
+
+
 def plain_layout(
     topology: Topology,
     kind: Any,
@@ -219,7 +206,7 @@ def plain_layout(
     device: Any = "",
     span: Any = Span.ONE,
 ) -> Layout:
-    """A layout of rows that jaxcse made itself, labelled in MW, Mvar, degrees and per unit. On a
+    """A layout of rows that jaxcse made itself, each in the default unit of its kind. On a
     feeder, the `index` of a row that is not at a bus is that of its conductor."""
     kind = np.asarray(kind, np.int8)
 
@@ -230,15 +217,16 @@ def plain_layout(
     if isinstance(topology, FeederTopology):
         conductor = np.where(column(side, np.int8) == Side.BUS, -1, index)
         side, index = feeder_places(topology, conductor, index)
-    cases = [kind == Kind.P, kind == Kind.Q, np.isin(kind, ANGLE_KINDS)]
+    units = np.array([KINDS[k].units[0] or "pu" if k in KINDS else "pu" for k in Kind], "U4")[kind]
+    sizes = fixed_unit_sizes(topology)
     return Layout(
         wiring=topology.wiring,
         kind=kind,
         side=column(side, np.int8),
         index=column(index, np.int32),
         partner=column(partner, np.int32),
-        unit=np.select(cases, ["MW", "Mvar", "deg"], "pu"),
-        scale=np.select(cases, [topology.base_mva, topology.base_mva, 180 / np.pi], 1.0),
+        unit=units,
+        scale=np.select([units == name for name in sizes], list(sizes.values()), 1.0),
         name=column("", object),
         device=column(device, object),
         line=np.arange(1, len(kind) + 1, dtype=np.int64),

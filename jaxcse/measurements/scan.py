@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcse._compile import is_direct
+from jaxcse._compile import to_jax
 from jaxcse._structure import replaced
 from jaxcse.errors import InputError, check_type
 from jaxcse.grid.network import Network
 from jaxcse.measurements.custom import add_custom, checked_parameters
-from jaxcse.measurements.layout import Kind, Layout
-from jaxcse.measurements.parsing.columns import parse_columns
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Layout
 from jaxcse.measurements.parsing.headings import known_columns
 from jaxcse.measurements.parsing.traced import parse_traced
 from jaxcse.measurements.rows import end_to_end, joined, row_positions, selected, taken
@@ -50,7 +50,7 @@ class Measurements(eqx.Module):
         >>> scan.value.tolist()
         [1.06, -0.5]
         """
-        return new_scan(*(parse_columns if is_direct() else parse_traced)(network, columns))
+        return new_scan(*parse_traced(network, columns))
 
     @classmethod
     def from_frame(cls, frame: Any, network: Network) -> "Measurements":
@@ -184,4 +184,4 @@ class Measurements(eqx.Module):
 
 def new_scan(layout: Layout, value: Any, sigma: Any) -> Measurements:
     """From NumPy arrays, in per unit. `jnp.asarray` would compile a copy for each new size."""
-    return Measurements(layout, jax.device_put(value), jax.device_put(sigma))
+    return Measurements(layout, to_jax(value), to_jax(sigma))

@@ -36,7 +36,7 @@ def wirtinger(function: Callable[[Array], Any]) -> Callable[[ArrayLike], tuple[A
     return derivatives
 
 
-def slopes(function: Callable[[Sequence[Array]], Any], ports: Sequence[Array]) -> Any:
+def slopes(function: Callable[[Sequence[Array]], Any], ports: Sequence[Array] | Array) -> Any:
     """The slopes of a function that treats each entry of its ports on its own.
 
     For each of the function's values, these are its changes as each port in turn changes by 1 and

@@ -18,7 +18,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcse.grid.circuit import Circuit, Parameters
-from jaxcse.measurements.functions import ABSOLUTE, PAIRED
+from jaxcse.measurements.kinds import ABSOLUTE, PAIRED
 from jaxcse.measurements.layout import ABSENT_SIGMA, PAPER_PMU_WEIGHT, Side
 from jaxcse.planning.meters import Meters, Source
 from jaxcse.planning.options import Options
@@ -99,10 +99,10 @@ def _part_sigmas(
     own = np.where(meters.rows >= 0, sigma[meters.rows], np.inf)
     own[~(own >= 0)] = np.inf
     if options.weights == "paper":
-        usual = np.where(np.isin(meters.model, ABSOLUTE), PAPER_PMU_WEIGHT**-0.5, 1.0)
+        usual = np.where(meters.has(*ABSOLUTE), PAPER_PMU_WEIGHT**-0.5, 1.0)
         return np.where(own < ABSENT_SIGMA, usual[:, None], np.inf)
     length = np.hypot(np.nan_to_num(value[meters.rows[:, 0]], nan=1.0), own[:, 0])
-    own[:, 1] *= np.where(np.isin(meters.model, PAIRED), length, 1)
+    own[:, 1] *= np.where(meters.has(*PAIRED), length, 1)
     return own
 
 

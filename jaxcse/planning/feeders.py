@@ -10,8 +10,18 @@ from jaxcse._padding import padded
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.conductors import FeederCircuit
 from jaxcse.measurements.custom import Signature
-from jaxcse.measurements.functions import Model, total_power
-from jaxcse.measurements.layout import VOLTAGE_KINDS, Kind, Layout, Side, Span
+from jaxcse.measurements.functions import total_power
+from jaxcse.measurements.kinds import (
+    ANGLE,
+    CUSTOM_CODE,
+    MAGNITUDE,
+    POWER,
+    RECTANGULAR,
+    VOLTAGE_KINDS,
+    WITH_VOLTAGE,
+    Kind,
+)
+from jaxcse.measurements.layout import Layout, Side, Span
 from jaxcse.measurements.parsing.pairing import pair_up
 from jaxcse.planning.groups import Group
 from jaxcse.planning.meters import Meters, Source, branch_meters, new_meters
@@ -49,21 +59,21 @@ def total_meters(circuit: Circuit, layout: Layout) -> list[Meters]:
     bus = topology.phases[topology.site[first]]
     end = np.where(side == Side.BUS, bus, topology.conductor(layout.index[row, None], bus))
     ports = _ports(circuit, bus, circuit.current_port(side, end), end >= 0)
-    return [new_meters(Model.CUSTOM, Source.SCAN, rows, ports, first, layout.conductor[row])]
+    return [new_meters(CUSTOM_CODE, Source.SCAN, rows, ports, first, layout.conductor[row])]
 
 
 def is_blind_to_current(circuit: Circuit, meters: Meters) -> Any:
     """A power at a neutral is about 0 whatever the current, so it cancels no zero injection."""
     if not isinstance(circuit, FeederCircuit):
         return np.False_
-    return (meters.model == Model.POWER) & circuit.topology.grounding.is_neutral[meters.bus[:, 0]]
+    return meters.has(*WITH_VOLTAGE) & circuit.topology.grounding.is_neutral[meters.bus[:, 0]]
 
 
 def starts_at_zero(circuit: Circuit, meters: Meters) -> Any:
     """A neutral starts at 0, where its magnitude and its angle tell no more than a current's do."""
     if not isinstance(circuit, FeederCircuit):
         return np.False_
-    is_lone = np.isin(meters.model, (Model.MAGNITUDE, Model.ANGLE))
+    is_lone = meters.has(MAGNITUDE, ANGLE)
     return is_lone & circuit.topology.grounding.is_neutral[meters.bus[:, 0]]
 
 
@@ -71,7 +81,7 @@ def flow_group(circuit: Circuit) -> Group:
     """What the error bars of the flows need. For a feeder that is the voltages and the currents of
     each branch's from side, of each one's to side, and then of each conductor alone."""
     if not isinstance(circuit, FeederCircuit):
-        return Group(branch_meters(circuit), (Model.POWER,), False)
+        return Group(branch_meters(circuit), (POWER,), False)
     topology, sides = circuit.topology, circuit.topology.sides
     alone = np.full((len(circuit.from_bus), sides.shape[1]), -1)
     alone[:, 0] = np.arange(len(alone))
@@ -82,8 +92,8 @@ def flow_group(circuit: Circuit) -> Group:
     ports[: len(sides), 0] = np.where(
         sides[:, 0] < 0, np.tile(topology.from_bus, 2), bus[: len(sides), 0]
     )
-    meters = new_meters(Model.CUSTOM, Source.PADDING, -1, ports, bus[:, 0], -1)
-    return Group(meters, (Model.CUSTOM,), False)
+    meters = new_meters(CUSTOM_CODE, Source.PADDING, -1, ports, bus[:, 0], -1)
+    return Group(meters, (), False)
 
 
 def _ports(circuit: FeederCircuit, voltage: Any, current: Any, exists: np.ndarray) -> np.ndarray:
@@ -119,7 +129,7 @@ def grounding_meters(circuit: Circuit, layout: Layout, present: np.ndarray) -> l
     is_open = ~_is_read(circuit, layout, present)
     ports = np.append(circuit.rule_ports[is_open], circuit.return_ports)
     bus = np.append(grounding.modes.heads[is_open], grounding.returns.heads)
-    return [new_meters(Model.RECTANGULAR, Source.OHMS_LAW, -1, ports, bus, -1)]
+    return [new_meters(RECTANGULAR.code, Source.OHMS_LAW, -1, ports, bus, -1)]
 
 
 def _is_read(circuit: FeederCircuit, layout: Layout, present: np.ndarray) -> np.ndarray:

@@ -11,7 +11,16 @@ from jaxcse.grid.islands import components
 from jaxcse.kkt.ordering import elimination_order
 from jaxcse.kkt.symbolic import Symbolic, analyse, narrow, runs
 from jaxcse.measurements.custom import Signature
-from jaxcse.measurements.functions import LINEAR, Model
+from jaxcse.measurements.kinds import (
+    LINEAR,
+    MAGNITUDE,
+    MODELS,
+    PHASOR,
+    POWER,
+    RECTANGULAR,
+    WITH_VOLTAGE,
+    Model,
+)
 from jaxcse.planning.meters import Meters, Source
 
 # A short group costs little to run and much to compile, so all the meters of a small network are
@@ -19,17 +28,17 @@ from jaxcse.planning.meters import Meters, Source
 # that reads only what they need.
 ONE_GROUP = 2048
 OWN_GROUP = 512
-USUAL_MODELS = Model.POWER, Model.RECTANGULAR, Model.PHASOR, Model.MAGNITUDE
+USUAL_MODELS = POWER, RECTANGULAR, PHASOR, MAGNITUDE
 
 
 class Group(NamedTuple):
     """Meters that are evaluated together. After their own ports come the voltage of their bus, if
-    any of them reads a power, and then their multiplier, if any is `constrained`."""
+    the model of any takes that, and then their multiplier, if any is `constrained`."""
 
     meters: Meters
     models: tuple[Model, ...]
     constrained: bool
-    function: Signature | None = None  # Of the model CUSTOM
+    function: Signature | None = None  # A custom function, if the group has that in place of models
     bordering: bool = False  # Linear zero injections, which the narrow pattern keeps apart
 
 
@@ -42,10 +51,10 @@ class Coefficients(NamedTuple):
 
 def form_groups(meters: Meters, exact_zeros: bool) -> list[Group]:
     if len(meters) <= ONE_GROUP:
-        own = {*map(Model, np.unique(meters.model))}
-        models = LINEAR if own <= {*LINEAR} else sorted({*USUAL_MODELS, *own})
+        own = {*meters.models}
+        models = LINEAR if own <= {*LINEAR} else [m for m in MODELS if m in {*USUAL_MODELS, *own}]
         return [Group(meters, tuple(models), True)]
-    borders = (meters.source == Source.ZERO_INJECTION) & (meters.model == Model.RECTANGULAR)
+    borders = (meters.source == Source.ZERO_INJECTION) & meters.has(RECTANGULAR)
     zeros, meters = meters[borders & exact_zeros], meters[~(borders & exact_zeros)]
     kind = 2 * meters.model + meters.constrained
     common = np.flatnonzero(np.bincount(kind) >= OWN_GROUP)
@@ -55,8 +64,7 @@ def form_groups(meters: Meters, exact_zeros: bool) -> list[Group]:
 
 
 def group_of(meters: Meters, function: Signature | None = None) -> Group:
-    models = tuple(map(Model, np.unique(meters.model)))
-    return Group(meters, models, bool(meters.constrained.any()), function)
+    return Group(meters, meters.models, bool(meters.constrained.any()), function)
 
 
 class Arrangement(NamedTuple):
@@ -112,8 +120,8 @@ def _place(
     places = Coefficients(value, (term * meters.ports.shape[1] + port).astype(np.int32))
 
     direct = [meters.bus[:, :0]]
-    if Model.POWER in group.models:
-        direct.append(np.where(meters.model[:, None] == Model.POWER, meters.bus, -1))
+    if {*WITH_VOLTAGE} & {*group.models}:
+        direct.append(np.where(meters.has(*WITH_VOLTAGE)[:, None], meters.bus, -1))
     if group.constrained:
         direct.append(multiplier[:, None])
     own = np.append(node, [-1])[np.hstack(direct)[order]]

@@ -9,16 +9,19 @@ import numpy as np
 
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.network import Topology
-from jaxcse.measurements.functions import Model
-from jaxcse.measurements.layout import Kind, Layout, Side, Span
+from jaxcse.measurements.kinds import (
+    CUSTOM_CODE,
+    KINDS,
+    MAGNITUDE_KINDS,
+    MODELS,
+    PHASOR,
+    POLAR,
+    POWER,
+    RECTANGULAR,
+    Model,
+)
+from jaxcse.measurements.layout import Layout, Side, Span
 from jaxcse.measurements.parsing.pairing import pair_up
-
-# Rows that share a meter as its real and imaginary parts, if they are at one place.
-PAIRS = [
-    (Model.POWER, Kind.P, Kind.Q),
-    (Model.RECTANGULAR, Kind.V_RE, Kind.V_IM),
-    (Model.RECTANGULAR, Kind.I_RE, Kind.I_IM),
-]
 
 
 class Source(IntEnum):
@@ -34,8 +37,8 @@ class Source(IntEnum):
 class Meters:
     """Every array has one entry, or one row, for each meter."""
 
-    model: np.ndarray
-    source: np.ndarray
+    model: np.ndarray  # `Model.code`
+    source: np.ndarray  # A `Source`
     rows: np.ndarray  # (meters, 2): the scan's rows for the two parts, or -1
     ports: np.ndarray  # (meters, any): of the `Circuit`
     bus: np.ndarray  # (meters, any): the meter is idle if one of these is de-energised
@@ -52,6 +55,15 @@ class Meters:
     @property
     def constrained(self) -> np.ndarray:
         return self.scale.max(axis=1) > 0
+
+    def has(self, *models: Model) -> np.ndarray:
+        """Whether each meter has one of these models."""
+        return np.isin(self.model, [model.code for model in models])
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        """The models that occur. A custom function is none of them."""
+        return tuple(MODELS[code] for code in np.unique(self.model) if code != CUSTOM_CODE)
 
     @staticmethod
     def join(parts: Sequence["Meters"]) -> "Meters":
@@ -73,18 +85,20 @@ def scan_meters(layout: Layout, topology: Topology, circuit: Circuit, polar: boo
     bus, branch = layout.bus(topology), np.where(layout.side == Side.BUS, -1, layout.end)
     port, kind = layout.port(circuit), np.where(layout.span == Span.TOTAL, -1, layout.kind)
 
-    is_magnitude = np.isin(layout.kind, (Kind.VM, Kind.IM))
-    is_angle, lone = np.isin(layout.kind, (Kind.VA, Kind.IA)), layout.partner < 0
-    with_partner = np.stack([np.arange(len(layout)), layout.partner], 1)
-    found = [
-        (Model.POLAR if polar else Model.PHASOR, with_partner[is_magnitude & ~lone]),
-        (Model.MAGNITUDE, with_partner[is_magnitude & lone]),
-        (Model.ANGLE, with_partner[is_angle & lone]),
-        *((m, pair_up(port, kind == a, kind == b)) for m, a, b in PAIRS),
-    ]
+    phasors = np.flatnonzero(np.isin(kind, MAGNITUDE_KINDS) & (layout.partner >= 0))
+    found = [(POLAR if polar else PHASOR, np.stack([phasors, layout.partner[phasors]], 1))]
+
+    # Any other two rows share a meter if they read the two parts of one model at one port.
+    for model in dict.fromkeys(definition.model for definition in KINDS.values()):
+        parts = (
+            [k for k, own in KINDS.items() if (own.model, own.part) == (model, p)] for p in (0, 1)
+        )
+        found.append(
+            (model, pair_up(port, *(np.isin(kind, own) & (layout.partner < 0) for own in parts)))
+        )
     rows = np.concatenate([rows for _, rows in found])
-    model, row = np.concatenate([np.full(len(rows), m) for m, rows in found]), rows.max(axis=1)
-    return new_meters(model, Source.SCAN, rows, port[row], bus[row], branch[row])
+    code, row = np.concatenate([np.full(len(rows), m.code) for m, rows in found]), rows.max(axis=1)
+    return new_meters(code, Source.SCAN, rows, port[row], bus[row], branch[row])
 
 
 def custom_meters(layout: Layout, circuit: Circuit) -> list[Meters]:
@@ -94,13 +108,13 @@ def custom_meters(layout: Layout, circuit: Circuit) -> list[Meters]:
         ends = np.stack([circuit.from_bus, circuit.to_bus])[custom.sides - 1, custom.branches]
         ports = np.hstack([custom.buses, circuit.current_port(custom.sides, custom.branches)])
         bus = custom.buses if custom.buses.size else ends[:, :1]
-        found.append(new_meters(Model.CUSTOM, Source.SCAN, custom.rows, ports, bus, -1))
+        found.append(new_meters(CUSTOM_CODE, Source.SCAN, custom.rows, ports, bus, -1))
     return found
 
 
 def zero_injection_meters(circuit: Circuit, bus: np.ndarray, as_power: Any) -> Meters:
     """s = 0, as the paper has it, or (Y u) = 0, which is linear and has no false root at u = 0."""
-    model = np.where(as_power, Model.POWER, Model.RECTANGULAR)
+    model = np.where(as_power, POWER.code, RECTANGULAR.code)
     return new_meters(
         model, Source.ZERO_INJECTION, -1, circuit.current_port(Side.BUS, bus), bus, -1
     )
@@ -108,7 +122,7 @@ def zero_injection_meters(circuit: Circuit, bus: np.ndarray, as_power: Any) -> M
 
 def coupler_meters(circuit: Circuit) -> Meters:
     law, branch = circuit.law_ports, circuit.couplers
-    return new_meters(Model.RECTANGULAR, Source.OHMS_LAW, -1, law, circuit.from_bus[branch], branch)
+    return new_meters(RECTANGULAR.code, Source.OHMS_LAW, -1, law, circuit.from_bus[branch], branch)
 
 
 def branch_meters(circuit: Circuit) -> Meters:
@@ -116,4 +130,4 @@ def branch_meters(circuit: Circuit) -> Meters:
     branch = np.arange(len(circuit.from_bus))
     ports = np.stack([circuit.current_port(side, branch) for side in (Side.FROM, Side.TO)], 1)
     ends = np.stack([circuit.from_bus, circuit.to_bus], 1)
-    return new_meters(Model.POWER, Source.PADDING, -1, ports, ends, branch)
+    return new_meters(POWER.code, Source.PADDING, -1, ports, ends, branch)

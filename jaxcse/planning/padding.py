@@ -11,7 +11,7 @@ from jaxcse.grid.islands import Islands
 from jaxcse.kkt import native
 from jaxcse.kkt.schedule import make_schedule
 from jaxcse.kkt.solver import make_solver
-from jaxcse.measurements.functions import Model
+from jaxcse.measurements.kinds import MAGNITUDE
 from jaxcse.measurements.layout import Layout
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning import feeders
@@ -33,6 +33,8 @@ from jaxcse.planning.plan import (
 
 def pad_rows(plan: Plan, column: Any) -> Any:
     """`eqx.tree_at` and `jax.tree.map` can put an array of another type into a scan."""
+    if column is None:  # A tangent that is 0
+        return None
     return pad(column if column.dtype == float else column.astype(float), plan.row_place.shape[-1])
 
 
@@ -104,10 +106,10 @@ def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGr
     own, count, custom = group.meters, size[0], group.function
     place = own.ports[:, 0] // circuit.n_buses if custom is None else np.full(len(own), 2)
     injects = (place == 1) & (own.source == Source.SCAN)
-    is_voltmeter = circuit.is_voltage(own.ports[:, 0]) & (own.model == Model.MAGNITUDE)
+    is_voltmeter = circuit.is_voltage(own.ports[:, 0]) & own.has(MAGNITUDE)
     reads_voltage = ((place == 0) | is_voltmeter) & ~feeders.starts_at_zero(circuit, own)
     return MeterGroup(
-        model=padded(own.model, count, group.models[0]),
+        model=padded(own.model, count, own.model.min()),
         source=padded(own.source, count),
         rows=(padded(own.rows[:, 0], count, -1), padded(own.rows[:, 1], count, -1)),
         bus=padded(own.bus, count),

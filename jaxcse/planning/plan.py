@@ -5,7 +5,7 @@ import dataclasses
 from enum import IntEnum
 from functools import reduce
 from operator import or_
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from jaxcse._arrays import take
 from jaxcse.kkt.solver import Solver
 from jaxcse.measurements.custom import Signature
-from jaxcse.measurements.functions import FUNCTIONS, LINEAR, Model
+from jaxcse.measurements.kinds import Model
 from jaxcse.planning.groups import Coefficients
 
 STATIC = {"static": True}
@@ -31,47 +31,22 @@ class Role(IntEnum):
     OHMS_LAW = 5
 
 
-class _Entry:
-    """One of the `Settings`."""
+class Settings(NamedTuple):
+    """The options, as scalar arrays, so that changing one compiles nothing."""
 
-    def __init__(self, dtype: type = float) -> None:
-        self.dtype = dtype
-
-    def __set_name__(self, owner: Any, name: str) -> None:
-        self.place, owner.names = len(owner.names), (*owner.names, name)
-
-    def __get__(self, settings: "Settings", owner: Any) -> Any:
-        return settings.numbers[self.place].astype(self.dtype)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Settings:
-    """The options, as numbers. They travel as one array, since each argument slows a call."""
-
-    numbers: Any
-    names: ClassVar[tuple[str, ...]] = ()
-
-    tolerance = _Entry()
-    max_iterations = _Entry()
-    huber_threshold = _Entry()
-    paper_weights = _Entry(bool)
-    holds_slack = _Entry(bool)  # Even where PMUs read angles
-    automatic_zeros = _Entry(bool)  # A load or an injection reading cancels a zero injection
-    pseudo_sigma = _Entry()  # Of a zero injection; 0 unless the method is CNE
-    base_weight = _Entry()
-    multipliers = _Entry()  # How many real ones there are
-    misfit_per_pu = _Entry()  # The t of a constraint that is 1 pu of voltage off
-    safeguarded = _Entry(bool)  # Steps are limited, damped if need be, and reuse factors
-    polar_steps = _Entry(bool)
-    warms_up = _Entry(bool)  # Currents that are read in polar form wait for a rough estimate
-
-    @classmethod
-    def of(cls, **named: Any) -> "Settings":
-        return cls(np.array([named[name] for name in cls.names], float))
-
-    def replace(self, **named: Any) -> "Settings":
-        return self.of(**dict(zip(self.names, np.asarray(self.numbers), strict=True)) | named)
+    tolerance: Any
+    max_iterations: Any
+    huber_threshold: Any
+    paper_weights: Any
+    holds_slack: Any  # Whether the slack's angle is held even where PMUs read angles
+    automatic_zeros: Any  # Whether a load or an injection reading cancels a zero injection
+    pseudo_sigma: Any  # That of a zero injection; 0 unless the method is "cne"
+    base_weight: Any  # The weight of the weakest readings that matter, which sets other scales
+    multipliers: Any  # How many real ones there are
+    residual_per_pu: Any  # The weighted residual of a constraint that is 1 pu of voltage off
+    safeguarded: Any  # Whether steps are limited, are damped if need be, and reuse factors
+    polar_steps: Any  # Whether a step with a new factor is taken in polar form
+    warms_up: Any  # Whether some readings must wait for a rough estimate
 
 
 @jax.tree_util.register_dataclass
@@ -106,14 +81,14 @@ class MeterGroup:
         """Whether each meter has one of these models: a plain flag if all have, or none."""
         if not (mine := [model for model in self.models if model in models]):
             return False
-        return len(mine) == len(self.models) or reduce(or_, (self.model == m for m in mine))
+        return len(mine) == len(self.models) or reduce(or_, (self.model == m.code for m in mine))
 
     def takes(self, argument: str) -> bool:
-        return any(argument in FUNCTIONS[m].takes for m in self.models if m in FUNCTIONS)
+        return any(argument in model.takes for model in self.models)
 
     @property
     def linear(self) -> bool:
-        return all(model in LINEAR for model in self.models)
+        return self.custom is None and all(model.is_linear for model in self.models)
 
 
 @jax.tree_util.register_dataclass
@@ -135,20 +110,17 @@ class Plan:
 
     history_length: int = dataclasses.field(metadata=STATIC)  # The room for the steps' norms
     robust: bool = dataclasses.field(metadata=STATIC)  # Whether the loss is Huber's
-    can_damp: bool = dataclasses.field(default=False, metadata=STATIC)
-
-    def with_damping(self) -> "Plan":
-        """With all that a hard scan needs, which takes as long again to compile."""
-        return dataclasses.replace(self, can_damp=not self.linear)
 
     def narrowed(self, flag: Any) -> "Plan":
         return dataclasses.replace(self, solver=self.solver.narrowed(flag))
 
-    def with_lent_factor(self, blocks: Any) -> "Plan":
-        return dataclasses.replace(self, solver=dataclasses.replace(self.solver, lent=blocks))
+    def with_cached_factor(self, blocks: Any) -> "Plan":
+        return dataclasses.replace(self, solver=dataclasses.replace(self.solver, cached=blocks))
 
     def with_settings(self, **numbers: Any) -> "Plan":
-        return dataclasses.replace(self, settings=self.settings.replace(**numbers))
+        return dataclasses.replace(
+            self, settings=self.settings._replace(**jax.tree.map(np.asarray, numbers))
+        )
 
     def in_jax(self, schedule: Any = None) -> "Plan":
         """On the JAX back end, which can be differentiated."""
@@ -189,7 +161,9 @@ class Switching(NamedTuple):
     reference: Any  # Of each bus's island
     powered: Any  # By island: whether it has a generator
     flat: Any  # Voltages of size 1, turned by the phase shifts; or a feeder's no-load voltages
-    anchor: Any  # By bus: whether it keeps its angle while nothing reads one. Its `flat` has size 1
+    holds_angle: (
+        Any  # By bus: whether it keeps its angle while nothing reads one. Its `flat` has size 1
+    )
 
 
 class Ports(NamedTuple):

@@ -16,8 +16,8 @@ from jaxcse.grid.wiring import flat_start, wire
 from jaxcse.kkt.schedule import Schedule, make_schedule
 from jaxcse.kkt.symbolic import Symbolic
 from jaxcse.measurements.custom import Signature
-from jaxcse.measurements.functions import Model
-from jaxcse.measurements.layout import PAPER_PSEUDO_WEIGHT, POWER_KINDS, Layout, is_present
+from jaxcse.measurements.kinds import NEED_WARM_UP, POWER_KINDS
+from jaxcse.measurements.layout import PAPER_PSEUDO_WEIGHT, Layout, is_present
 from jaxcse.planning import constraints, feeders, meters
 from jaxcse.planning.groups import Arrangement, arrange, form_groups, group_of
 from jaxcse.planning.meters import Meters
@@ -64,14 +64,34 @@ class Setup(Structure):
         """The plan's, in NumPy. Reading one on the device would compile a program."""
         return jax.device_get(self.plan.settings)
 
+    @property
+    def functions(self) -> list[Signature]:
+        """The user's own measurement functions, as they were traced. Their groups come last."""
+        custom = [group.custom for group in self.plan.groups if group.custom]
+        return custom[len(custom) - len(self.layout.custom) :]
+
     @cached_property
     def schedule(self) -> Schedule:
         return self.plan.solver.schedule or make_schedule(self.symbolic)
 
     @cached_property
+    def fingerprint(self) -> np.int64:
+        """Of the network, the options and the analysis, but not of the scan's numbers."""
+        plan, layout = self.plan, self.layout
+        arrays = jax.tree.leaves((self.network, plan.row_place, plan.state_node, plan.role))
+        found = digest(layout.structure, self.options, *map(np.asarray, arrays))
+        return np.frombuffer(found, np.int64)[0]
+
+    @cached_property
     def _content(self) -> bytes:
         arrays = map(np.asarray, jax.tree.leaves((self.network, self.plan, self.readings)))
-        kinds = self.network.topology, self.layout.structure, self.options, self.plan.solver.path
+        kinds: tuple[object, ...] = (
+            self.network.topology,
+            self.layout.structure,
+            self.options,
+            self.plan.solver.path,
+        )
+        kinds += tuple(group.custom.fingerprint for group in self.plan.groups if group.custom)
         return digest(*kinds, *arrays)
 
 
@@ -93,7 +113,7 @@ def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -
     port_size, resonant = constraints.port_sizes(circuit, parameters)
     totals = feeders.total_meters(circuit, layout)
     tables = [built_in, *totals, *meters.custom_meters(layout, circuit)]
-    functions = [feeders.TOTAL] * len(totals) + [*map(Signature.of, layout.custom)]
+    functions = [feeders.TOTAL] * len(totals) + [*map(Signature.of, layout.custom, scan.parameters)]
     (built_in, *custom), base = constraints.constrain(
         tables, value, sigma, port_size, circuit.n_buses, options
     )
@@ -103,24 +123,23 @@ def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -
     references = np.append(np.flatnonzero(islands.has_generator), islands.reference)
     found = arrange(circuit, groups, references, resonant)
 
-    is_polar = np.isin(built_in.model, (Model.MAGNITUDE, Model.ANGLE, Model.POLAR))
-    waits = is_polar & ~circuit.is_voltage(built_in.ports[:, 0])
-    settings = Settings.of(
-        tolerance=options.tolerance,
-        max_iterations=options.max_iterations,
-        huber_threshold=options.huber_threshold,
+    waits = built_in.has(*NEED_WARM_UP) & ~circuit.is_voltage(built_in.ports[:, 0])
+    settings = Settings(
+        tolerance=float(options.tolerance),
+        max_iterations=int(options.max_iterations),
+        huber_threshold=float(options.huber_threshold),
         paper_weights=options.weights == "paper",
         holds_slack=options.reference == "slack",
         automatic_zeros=zero_injection is None,
         pseudo_sigma=_pseudo_sigma(layout, value, sigma, options),
         base_weight=base,
         multipliers=2 * (found.symbolic.nodes - circuit.n_states),
-        misfit_per_pu=1 / constraints.unit_scale(base),
+        residual_per_pu=1 / constraints.unit_scale(base),
         safeguarded=options.steps == "auto",
         polar_steps=options.method == "rec",
         warms_up=(waits | feeders.starts_at_zero(circuit, built_in)).any(),
     )
-    plan = pad_plan(circuit, layout, options, settings, found)
+    plan = pad_plan(circuit, layout, options, jax.tree.map(np.asarray, settings), found)
     wiring = pad_wiring(network, circuit, islands, plan, found.coefficients)
     admittances, ends = _admittances(circuit, parameters, plan, found)
     switching = _switching(network, islands, circuit.capacity)

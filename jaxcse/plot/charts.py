@@ -9,7 +9,8 @@ from jaxcse._traced import refuse_traced
 from jaxcse.analysis.bad_data import default_threshold
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.feeder import FeederTopology
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side
 from jaxcse.plot import canvas
 from jaxcse.plot.canvas import BLUE, GREY, PALE, RED, Axes, Result
 

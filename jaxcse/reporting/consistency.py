@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from jaxcse.measurements.layout import ANGLE_KINDS, PAPER_PMU_WEIGHT, Kind
+from jaxcse.measurements.kinds import ABSOLUTE_KINDS, ANGLE_KINDS
+from jaxcse.measurements.layout import PAPER_PMU_WEIGHT
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.reporting.tables import Estimate
@@ -21,8 +22,6 @@ from jaxcse.reporting.tables import Estimate
 # We promise one false alarm in a million. The rest of that is left for the model's curvature.
 ALARM_LEVEL = 2e-7
 NOISE_REACH = 6.0  # In sigmas: noise goes further twice in a billion readings
-
-_PMU_KINDS = (*ANGLE_KINDS, Kind.V_RE, Kind.V_IM, Kind.I_RE, Kind.I_IM)
 
 
 class Misfit(NamedTuple):
@@ -59,7 +58,7 @@ def noise_scale(estimate: Estimate, options: Options) -> float:
     reach = abs(np.asarray(estimate.scan.value)) + NOISE_REACH * sigma
     is_arc = is_paired & np.isin(layout.kind, ANGLE_KINDS)
     spread = sigma * np.where(is_arc, np.maximum(reach[layout.partner], 1), 1)
-    spread *= np.where(is_paired | np.isin(layout.kind, _PMU_KINDS), PAPER_PMU_WEIGHT**0.5, 1)
+    spread *= np.where(is_paired | np.isin(layout.kind, ABSOLUTE_KINDS), PAPER_PMU_WEIGHT**0.5, 1)
     # Sigmas that are all 0 can only be placeholders, since these weights make no reading exact.
     return float(np.max(spread, where=np.asarray(estimate.used), initial=0)) or 1.0
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxcse._compile import is_traced
 from jaxcse._display import summary
+from jaxcse._traced import is_traced
 from jaxcse.reporting.consistency import misfit
 from jaxcse.reporting.tables import Diagnosis, Estimate
 from jaxcse.solving.solution import Status

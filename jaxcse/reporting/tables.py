@@ -13,7 +13,8 @@ from jaxcse._arrays import UNKNOWN
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, JaxcseError
 from jaxcse.grid.feeder import FeederTopology
-from jaxcse.measurements.layout import Kind, Side, Span
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side, Span
 from jaxcse.reporting import phases
 
 # Their `to_frames` methods call this module, which reads only their public attributes.

@@ -1,15 +1,14 @@
 """What solving gives: a point, and how the search for it ended."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
-from jaxcse._arrays import where
 from jaxcse.planning.plan import Inputs, Plan
-from jaxcse.posing.census import Census
-from jaxcse.posing.problem import Problem, pose
+from jaxcse.problem.masks import Masks
+from jaxcse.problem.terms import Problem, build_problem
 
 
 class Status(IntEnum):
@@ -36,60 +35,51 @@ class Status(IntEnum):
 
 
 class Report(NamedTuple):
-    """The scalars of a solution. They travel as one array."""
+    """The scalars of a solution."""
 
-    status: Any
-    iterations: Any
-    factorizations: Any
-    failed_pivots: Any
-    rate: Any  # `Probe.rate`
-    narrow: Any  # Whether the narrow pattern is safe for this scan
-    was_lent: Any  # Whether it began with a lent factor
-    is_hard: Any  # Whether it needs a plan that `can_damp`; from such a plan, whether it did damp
+    status: Array
+    iterations: Array
+    factorizations: Array
+    failed_pivots: Array  # How many real unknowns the last factor had to hold still
+    rate: Array  # As in `Probe`
+    is_narrow: Array  # Whether the narrow pattern is safe for this scan
 
-    @classmethod
-    def read(cls, report: Any) -> "Report":
-        """One whose numbers are at hand."""
-        return cls(*np.asarray(report).tolist())
-
-
-STATUS, IS_HARD = map(Report._fields.index, ("status", "is_hard"))
-
-
-def has_converged(report: Any) -> Any:
-    return Report(*report).status == Status.CONVERGED.value
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED.value
 
 
 class Solution(NamedTuple):
-    x: Array  # Where the iteration stopped, for every node
-    voltage: Any  # NaN unless it converged
-    report: Array  # A `Report`, as one array
-    step_norms: Array
-    free_coupler_current: Any  # By node: a change that no reading would notice
-    to_regular_point: Array  # From x to where the Jacobian is regular; 0 unless x is on a fold
-    census: Any = None
-    factor: Any = None  # The blocks of the last
+    x: Array  # (nodes,) Where the iteration stopped
+    voltage: Array  # (buses,) NaN unless it converged
+    report: Report
+    step_norms: Array  # (history_length,) As in `Progress`, and then NaN
+    free_coupler_current: Array  # (nodes,) As in `Probe`
+    to_regular_point: Array  # (nodes,) As in `Probe`
+    masks: Masks
 
 
 class Point(NamedTuple):
-    """Where the problem is linearised."""
+    """A solution with its padded inputs: all that is needed to linearise the problem there."""
 
     inputs: Inputs
     x: Array
     to_regular_point: Array
-    report: Array
-    census: Census | None = None
+    report: Report
+    masks: Masks
 
     @classmethod
     def of(cls, inputs: Inputs, found: Solution) -> "Point":
-        return cls(inputs, found.x, found.to_regular_point, found.report, found.census)
+        return cls(inputs, found.x, found.to_regular_point, found.report, found.masks)
 
     def problem(self, plan: Plan) -> Problem:
-        return pose(plan, self.inputs, self.census)
+        return build_problem(plan, self.inputs, self.masks)
 
-    def x_or_flat(self, problem: Problem) -> Array:
-        """A failed scenario's x may hold NaN, which must not reach the others."""
-        return where(has_converged(self.report), self.x, problem.flat)
+    def x_or_flat(self, problem: Problem, regular: bool = False) -> Array:
+        """The optimum, or the `regular` point beside it. A failed scenario's x may hold NaN, which
+        must not reach the derivatives of the others, so it gets the flat start."""
+        x = self.x + self.to_regular_point if regular else self.x
+        return jnp.where(self.report.converged, x, problem.flat)
 
 
 _ADVICE = {

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxcse._structure import like
 from jaxcse.errors import InputError, check_type
 from jaxcse.estimation.result import Estimate
-from jaxcse.measurements.layout import ANGLE_KINDS
+from jaxcse.measurements.kinds import ANGLE_KINDS
 from jaxcse.measurements.scan import Measurements
 
 

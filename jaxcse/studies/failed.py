@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import UNKNOWN
-from jaxcse._compile import Compiled, is_traced
+from jaxcse._compile import compiled
+from jaxcse._traced import is_traced
 
 
 def unknown_unless(found: Any, values: Array) -> Array:
@@ -40,7 +41,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _gate(*primals), change
 
 
-_compiled_gate = Compiled(_gate)
+_compiled_gate = compiled(_gate)
 
 
 @jax.custom_jvp

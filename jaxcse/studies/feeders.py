@@ -8,7 +8,8 @@ from jaxcse._compile import uncompiled
 from jaxcse.errors import InputError
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import SLACK
-from jaxcse.measurements.layout import Kind, Side, Span, plain_layout
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side, Span, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.studies.keys import seeded_generator
 

@@ -14,23 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._compile import Compiled, is_direct, is_traced, now
+from jaxcse._compile import compiled, eagerly
 from jaxcse._padding import pad
 from jaxcse._structure import Structure, digest
-from jaxcse._traced import known
+from jaxcse._traced import is_traced, known
 from jaxcse.errors import InputError, check_type, quietly
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
-from jaxcse.estimation.readout import read_out
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.circuit import Parameters
 from jaxcse.grid.feeder import Feeder, FeederTopology
 from jaxcse.grid.network import PQ, SLACK, Network
 from jaxcse.grid.wiring import islands_of
-from jaxcse.measurements.layout import Kind, Side, plain_layout
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
-from jaxcse.posing.network import switching
-from jaxcse.solving import stages
-from jaxcse.solving.results import flows
+from jaxcse.problem.network import switching
 from jaxcse.studies.feeders import flow_scan, flow_values
 
 # What a bus may hold, and the sigma of that reading. The weights change only the conditioning,
@@ -170,26 +168,16 @@ def _plan(key: _Key) -> FlowPlan:
     held = _may_hold(buses) if key.switches else _holds_now(buses, islands.reference)
     kind, bus = np.nonzero(held)
     layout = plain_layout(topology, np.array(list(HELD))[kind], Side.BUS, bus)
-    with now(), quietly():
+    with eagerly(), quietly():
         scan = new_scan(layout, np.ones(len(bus)), np.array(list(HELD.values()))[kind])
         estimator = OneOffEstimator(case, scan, **OPTIONS)
-    if is_direct():
-        _prepare(estimator, scan)
     return FlowPlan(estimator, scan, buses, (kind, bus))
-
-
-def _prepare(estimator: Estimator, scan: Measurements) -> None:
-    """While another core compiles the loop, compile the read-out that follows it."""
-    setup, x = estimator._setup, np.zeros(len(estimator._plan.role), complex)
-    stages.prepare(setup.plan, setup.inputs, estimator._start, estimator._cache)
-    state = x, np.int32(0), setup.plan.state_node, x, x
-    read_out(setup.circuit, flows(setup.wiring.ports, setup.parameters, *state), scan)
 
 
 @lru_cache(maxsize=1)
 def _feeder_plan(key: _Key) -> tuple[Estimator, Measurements]:
     case: Any = key.case
-    with now(), quietly():
+    with eagerly(), quietly():
         scan = flow_scan(case, powered_buses(case) | key.switches, key.is_idle)
         return OneOffEstimator(case, scan, **OPTIONS), scan
 
@@ -234,7 +222,7 @@ def _may_hold(buses: Buses) -> np.ndarray:
 
 def _schedule(
     buses: Buses, rows: Any, running: Any, at_bus: Any, *injections: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Any, Any]:
     """The readings' values, and the voltages to start from."""
     load, generation, setpoint = injections
     np.add.at(power := -load, at_bus, generation[running])
@@ -244,7 +232,7 @@ def _schedule(
     return value[rows], size * np.exp(1j * buses.case_va)
 
 
-@Compiled
+@compiled
 def _traced_schedule(
     buses: Buses, rows: Any, running: Any, at_bus: Any, reference: Any, *injections: Array
 ) -> tuple[Array, Array]:

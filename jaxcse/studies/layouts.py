@@ -8,7 +8,8 @@ from jaxcse.errors import InputError
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Network
-from jaxcse.measurements.layout import Kind, Side, plain_layout
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.studies.feeders import place_feeder_meters
 from jaxcse.studies.keys import seeded_generator

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxcse._compile import is_staging
 from jaxcse._display import summary
-from jaxcse._traced import refuse_traced
+from jaxcse._traced import refuse_jit, refuse_traced
 from jaxcse.errors import InputError, check_type, warn
 from jaxcse.estimation import checks
 from jaxcse.estimation.estimator import Estimator
@@ -215,8 +214,7 @@ def _check_scenario(
     check_type("estimator", estimator, Estimator)
     advice = "Transform the statistic, or use jax.vmap of the estimator."
     refuse_traced("monte_carlo", advice, scan=scan, network=network, key=key)
-    if is_staging():
-        raise InputError(f"monte_carlo loops in Python, so it cannot run under jit. {advice}")
+    refuse_jit(f"monte_carlo loops in Python, so it cannot run under jit. {advice}")
 
     network = estimator.network if network is None else network
     checks.check_types(network, scan)

@@ -1,23 +1,21 @@
 """The power flow, as an estimate from exactly as many readings as there are unknowns."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._batching import highest
-from jaxcse._compile import Compiled, is_traced
-from jaxcse._traced import known
+from jaxcse._compile import compiled
+from jaxcse._loops import highest_in_batch
+from jaxcse._traced import is_traced, known
 from jaxcse.errors import ConvergenceError, InputError, listing
 from jaxcse.estimation.readout import read_out
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.network import Network
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.kinds import Kind
 from jaxcse.solving.results import Flows
 from jaxcse.solving.solution import Status
 from jaxcse.studies.failed import harmless, unknown_unless
@@ -69,7 +67,7 @@ class Flow(NamedTuple):
             solved = vars(state)["_solved"]
             x, voltage = (harmless(self.found, z) for z in solved.solution[:2])
             solution = solved.solution._replace(x=x, voltage=voltage)
-            state = Estimate._of(dataclasses.replace(solved, solution=solution))
+            state = Estimate._of(solved.with_fields(solution=solution))
         return state._setup.circuit, state._flows()
 
     def checked(self, values: Array, throw: bool) -> Array:
@@ -80,7 +78,7 @@ class Flow(NamedTuple):
         start, hint = f"Found no power flow for {topology.name}: ", ""
         worst = self.outcome
         if is_traced(worst):
-            worst, hint = _worst(worst), " With throw=False, such a scenario is NaN."
+            worst, hint = highest_in_batch(worst), " With throw=False, such a scenario is NaN."
         if is_traced(worst):  # So it is known only when the compiled program runs
             messages = [start + CAUSES.get(k, "") + hint for k in (SOLVED, TOO_GREAT, INVALID)]
             return eqx.branched_error_if(values, worst != SOLVED, worst, messages)
@@ -110,16 +108,13 @@ def solve_flow(network: Network) -> Flow:
     return Flow(state, SOLVED if found else TOO_GREAT, found, mismatch)
 
 
-@Compiled
+@compiled
 def _judge(residual: Array, sigma: Array, status: Array, *injections: Array) -> tuple[Array, ...]:
     """A load of NaN would pass for an absent reading."""
     mismatch = abs(residual * sigma)
     finite = jnp.isfinite(jnp.concatenate(injections)).all()
     valid, fits = finite & (status != Status.INVALID.value), (mismatch <= MISMATCH).all()
     return jnp.where(valid, jnp.where(fits, SOLVED, TOO_GREAT), INVALID), valid & fits, mismatch
-
-
-_worst = jax.jit(highest)
 
 
 def _check_injections(case: Any) -> None:

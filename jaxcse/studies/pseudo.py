@@ -10,17 +10,10 @@ from jaxcse.errors import InputError
 from jaxcse.estimation.checks import check_types
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import SLACK, Network
-from jaxcse.measurements.layout import (
-    POWER_KINDS,
-    VOLTAGE_KINDS,
-    Kind,
-    Side,
-    Span,
-    is_present,
-    plain_layout,
-)
+from jaxcse.measurements.kinds import POWER_KINDS, VOLTAGE_KINDS, Kind
+from jaxcse.measurements.layout import Side, Span, is_present, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
-from jaxcse.posing.census import DEAD_VOLTAGE
+from jaxcse.problem.masks import DEAD_VOLTAGE
 from jaxcse.studies.flow_plan import known_network
 
 # A load's P or Q counts as at least this share of its apparent power, or a Q of 0 would be exact.

@@ -1,7 +1,6 @@
 """Scans drawn from a known state."""
 
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcse._compile import Compiled, is_direct, is_traced, now
+from jaxcse._compile import compiled, eagerly
 from jaxcse._padding import pad, standard_size, trim
 from jaxcse._structure import like
-from jaxcse._traced import known
+from jaxcse._traced import is_traced, known
 from jaxcse.errors import InputError, listing
 from jaxcse.estimation.checks import check_types
 from jaxcse.estimation.readout import read_out
@@ -57,16 +56,14 @@ def simulate(
     >>> jaxcse.simulate(jaxcse.load_network("case118"), 0, "A")
     Measurements(386 rows: 4 vm, 4 va, 186 p, 186 q, 3 im, 3 ia)
     """
-    key, is_plain = None if key is None else as_key(key), is_direct()
-    with nullcontext() if is_traced((network, voltage)) else now():
+    key = None if key is None else as_key(key)
+    with nullcontext() if is_traced((network, voltage)) else eagerly():
         if isinstance(layout, str):
             case = known_network(network)
             layout = place_meters(case, _live_buses(case, voltage), layout, seed)
         check_types(network, layout)
         layout.layout.check_network(network.topology)
         size = noise_size(len(layout))
-        if key is not None and is_plain:
-            add_noise.prepare(key, *[np.empty(size)] * 2)
         if voltage is None:
             flow = solve_flow(network)
             state = flow.circuit_and_flows()
@@ -90,7 +87,7 @@ def noise_size(rows: int) -> int:
     return standard_size(rows, 1024) if is_usual else rows
 
 
-@partial(Compiled, options={})  # So that a key's draws are the same under any transform
+@compiled
 def add_noise(key: Array, value: Array, sigma: Array) -> Array:
     return value + jnp.where(jnp.isfinite(sigma), sigma, 0) * jax.random.normal(key, value.shape)
 

@@ -49,7 +49,7 @@ array call_take(call *c, bool result, XLA_FFI_DataType type, const int64_t *shap
     return taken;
 }
 
-XLA_FFI_Error *call_refuse(const XLA_FFI_Api *api, const char *message) {
+static XLA_FFI_Error *refuse(const XLA_FFI_Api *api, const char *message) {
     XLA_FFI_Error_Create_Args args = {XLA_FFI_Error_Create_Args_STRUCT_SIZE, NULL, message,
                                       XLA_FFI_Error_Code_INVALID_ARGUMENT};
     return api->XLA_FFI_Error_Create(&args);
@@ -72,7 +72,8 @@ static void run_item(void *argument, int64_t item) {
     if (c.error[0] && !atomic_exchange(&b->failed, true)) strcpy(b->error, c.error);
 }
 
-bool call_answered_version(const XLA_FFI_CallFrame *frame) {
+/* When it registers a handler, XLA calls it once to ask which version of the API it speaks. */
+static bool answered_version(const XLA_FFI_CallFrame *frame) {
     /* The type of an extension's first member has another name in newer versions of jaxlib. */
     const XLA_FFI_Metadata_Extension *extension = (const void *)frame->extension_start;
     if (!extension || extension->extension_base.type != XLA_FFI_Extension_Metadata) return false;
@@ -96,16 +97,16 @@ static const kkt_kernel *chosen_kernel(const XLA_FFI_Attrs *attributes) {
 }
 
 XLA_FFI_Error *call_run(XLA_FFI_CallFrame *frame, void (*operation)(call *), int result_rank) {
-    if (call_answered_version(frame)) return NULL;
+    if (answered_version(frame)) return NULL;
     const kkt_kernel *kernel = chosen_kernel(&frame->attrs);
-    if (!kernel) return call_refuse(frame->api, "jaxcse kernel: no such path on this processor");
+    if (!kernel) return refuse(frame->api, "jaxcse kernel: no such path on this processor");
     const XLA_FFI_Buffer *result = frame->rets.size ? frame->rets.rets[0] : NULL;
-    if (!result || result->rank < result_rank) return call_refuse(frame->api, "jaxcse kernel: wrong rank");
+    if (!result || result->rank < result_rank) return refuse(frame->api, "jaxcse kernel: wrong rank");
 
     int64_t items = 1, batch_rank = result->rank - result_rank;
     for (int64_t axis = 0; axis < batch_rank; axis++) items *= result->dims[axis];
     const kkt_team team = {kernel, threads_both, items > 1 ? NULL : frame}; /* A batch has the threads */
     batch b = {{frame, team, batch_rank, result->dims, 0, {0, 0}, ""}, operation, false, ""};
     threads_share(frame, run_item, &b, items);
-    return atomic_load(&b.failed) ? call_refuse(frame->api, b.error) : NULL;
+    return atomic_load(&b.failed) ? refuse(frame->api, b.error) : NULL;
 }

@@ -45,11 +45,6 @@ static inline bool call_has_arguments(const call *c) {
     return !c->error[0] && c->taken[0] < c->frame->args.size;
 }
 
-/* When it registers a handler, XLA calls it once to ask which version of the API it speaks. */
-bool call_answered_version(const XLA_FFI_CallFrame *frame);
-
-XLA_FFI_Error *call_refuse(const XLA_FFI_Api *api, const char *message);
-
 /* Runs `operation` on each item. `result_rank` is that of the first result without its batch. */
 XLA_FFI_Error *call_run(XLA_FFI_CallFrame *frame, void (*operation)(call *), int result_rank);
 

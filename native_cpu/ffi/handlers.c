@@ -9,10 +9,10 @@
 /* No fewer than the groups of a call, each of which has two arguments or more. */
 #define MOST_GROUPS(c) ((c)->frame->args.size / 2 + 1)
 
-/* Comes with a factor's blocks. Those hold nothing while the factor is a lent one. */
+/* This record comes with a factor's blocks. They hold nothing while the cached factor stands in. */
 typedef struct {
     kkt_report report;
-    int32_t is_lent;
+    int32_t is_cached;
 } status;
 
 static double *take_work(call *c, int64_t nodes) {
@@ -24,7 +24,7 @@ static void sample(call *c) {
     kkt_elements groups[MOST_GROUPS(c)];
     int count = 0;
     for (; call_has_arguments(c); count++)
-        groups[count] = take_elements(c, false, x.shape[0]), take_ports(c, groups + count);
+        groups[count] = take_elements(c, false, x.shape[0]), take_ports(c, true, groups + count);
     if (count && !c->error[0]) kkt_sample(c->team, groups, count, x.data);
 }
 
@@ -33,7 +33,7 @@ static void spread(call *c) {
     kkt_elements groups[MOST_GROUPS(c)];
     int count = 0;
     for (; call_has_arguments(c); count++)
-        groups[count] = take_elements(c, false, x.shape[0]), take_forces(c, x.shape[0], groups + count);
+        groups[count] = take_elements(c, false, x.shape[0]), take_ports(c, false, groups + count);
     if (call_require(c, count, "too few operands"))
         kkt_spread(c->team, groups, count, (int32_t)x.shape[0], x.data, work.data);
 }
@@ -67,8 +67,8 @@ static void factor(call *c) {
 static void solve(call *c) {
     const kkt_matrix matrix = take_matrix(c, take_flag(c));
     const status *report = ARGUMENT(c, S32, 4).data;
-    const array own = ARGUMENT(c, F64, ANY, 4), lent = ARGUMENT(c, F64, ANY, 4);
-    const array blocks = at_least(c, kkt_room(&matrix), report && report->is_lent && lent.data ? lent : own);
+    const array own = ARGUMENT(c, F64, ANY, 4), cached = ARGUMENT(c, F64, ANY, 4);
+    const array blocks = at_least(c, kkt_room(&matrix), report && report->is_cached && cached.data ? cached : own);
     const array right = at_least(c, matrix.top.nodes, ARGUMENT(c, C128, ANY));
     const array x = RESULT(c, C128, right.shape[0]), work = RESULT(c, C128, right.shape[0]);
     if (c->error[0]) return;
@@ -76,8 +76,8 @@ static void solve(call *c) {
     kkt_solve(c->team, &matrix, blocks.data, right.data, x.data, work.data);
 }
 
-/* Memory to factor into, which XLA would otherwise fill with zeros first. The arguments only give
- * the batch its shape. */
+/* Memory to factor into, which XLA would otherwise fill with zeros first. The arguments are not
+ * read: they give the result the batch's axes, and keep XLA from sharing it between scenarios. */
 static void reserve(call *c) {
     c->taken[0] = c->frame->args.size;
     RESULT(c, F64, ANY, 4);

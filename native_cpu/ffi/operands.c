@@ -79,21 +79,8 @@ kkt_arrays take_arrays(call *c, bool result, int64_t count, int64_t rows) {
     return found;
 }
 
-void take_ports(call *c, kkt_elements *e) {
-    e->ports = take_arrays(c, true, e->group.dense + e->group.direct, e->group.elements);
-}
-
-void take_forces(call *c, int64_t nodes, kkt_elements *e) {
-    const kkt_group *g = &e->group;
-    e->ports = take_arrays(c, false, ANY, g->elements);
-    const bool is_linear = !e->ports.count && g->dense == 1 && g->direct <= 1;
-    if (!call_require(c, is_linear || e->ports.count == g->dense + g->direct, "wrong shape") || !is_linear) return;
-    e->linear.x = at_least(c, nodes, ARGUMENT(c, C128, ANY)).data;
-    e->linear.target = at_least(c, g->elements, ARGUMENT(c, C128, ANY)).data;
-    e->linear.weight = at_least(c, g->elements, ARGUMENT(c, C128, ANY)).data;
-    const array gain = ARGUMENT(c, C128, ANY);
-    if (gain.shape[0]) e->linear.gain = at_least(c, g->elements, gain).data;
-    if (g->direct) e->linear.softness = at_least(c, g->elements, ARGUMENT(c, C128, ANY)).data;
+void take_ports(call *c, bool result, kkt_elements *e) {
+    e->ports = take_arrays(c, result, e->group.dense + e->group.direct, e->group.elements);
 }
 
 void take_slopes(call *c, kkt_elements *e) {

@@ -13,12 +13,9 @@ kkt_elements take_elements(call *c, bool narrow, int64_t nodes);
 
 /* So many arrays, of at least `rows` numbers. Results come with their padding cleared. */
 kkt_arrays take_arrays(call *c, bool result, int64_t count, int64_t rows);
-void take_ports(call *c, kkt_elements *elements);
+void take_ports(call *c, bool result, kkt_elements *elements);
 void take_slopes(call *c, kkt_elements *elements);
 void take_curvatures(call *c, kkt_elements *elements);
-
-/* What is to be spread: an array for each port, or else none and then a `kkt_linear`. */
-void take_forces(call *c, int64_t nodes, kkt_elements *elements);
 
 /* An operand whose first axis must have at least `rows` entries. */
 array at_least(call *c, int64_t rows, array operand);

@@ -9,7 +9,6 @@ INLINE pair pair_load(const double *x) { return _mm_loadu_pd(x); }
 INLINE void pair_store(double *to, pair x) { _mm_storeu_pd(to, x); }
 INLINE pair pair_add(pair x, pair y) { return _mm_add_pd(x, y); }
 INLINE pair pair_sub(pair x, pair y) { return _mm_sub_pd(x, y); }
-INLINE pair pair_by_part(pair x, pair y) { return _mm_mul_pd(x, y); }
 
 INLINE pair pair_add_product(pair sum, const double *c, pair x) {
     pair jx = _mm_xor_pd(_mm_permute_pd(x, 1), _mm_set_pd(0.0, -0.0));

@@ -9,7 +9,6 @@ INLINE pair pair_load(const double *x) { return (pair){x[0], x[1]}; }
 INLINE void pair_store(double *to, pair x) { to[0] = x.re, to[1] = x.im; }
 INLINE pair pair_add(pair x, pair y) { return (pair){x.re + y.re, x.im + y.im}; }
 INLINE pair pair_sub(pair x, pair y) { return (pair){x.re - y.re, x.im - y.im}; }
-INLINE pair pair_by_part(pair x, pair y) { return (pair){x.re * y.re, x.im * y.im}; }
 
 /* sum + c x */
 INLINE pair pair_add_product(pair sum, const double *c, pair x) {

@@ -75,36 +75,3 @@ static void sample(const kkt_group *group, const double *x, const kkt_arrays *y)
 static void spread(const kkt_group *group, const kkt_arrays *y, double *x) {
     BY_PORTS(move, group, x, *y, 1);
 }
-
-/* As `move_run`, there and back. */
-INLINE ptrdiff_t linear_run(kkt_group group, ptrdiff_t e, kkt_linear linear, double *sum, const int direct,
-                            const int terms) {
-    ptrdiff_t first = group.term_start[e];
-    for (; e < group.elements && group.term_start[e + 1] == first + terms; e++, first += terms) {
-        const int32_t *node = group.node + first;
-        const double *coefficient = PAIR(group.coefficient, first);
-        const pair weight = pair_load(PAIR(linear.weight, e));
-        pair h = sample_port(coefficient, node, linear.x, 1, terms);
-        if (linear.gain) h = pair_add_product(pair_zero(), PAIR(linear.gain, e), h);
-        pair force = pair_by_part(weight, pair_sub(h, pair_load(PAIR(linear.target, e))));
-        if (direct && group.own_term[e] >= 0) {
-            const int32_t own = node[group.own_term[e]];
-            const pair l = pair_load(PAIR(linear.x, own));
-            add_to(PAIR(sum, own), pair_sub(force, pair_by_part(pair_load(PAIR(linear.softness, e)), l)));
-            force = pair_add(force, l);
-        }
-        force = pair_by_part(weight, force);
-        if (linear.gain) force = pair_add_conjugate_product(pair_zero(), PAIR(linear.gain, e), force);
-        for (ptrdiff_t t = 0; t < terms; t++)
-            add_to(PAIR(sum, node[t]), pair_add_conjugate_product(pair_zero(), PAIR(coefficient, t), force));
-    }
-    return e;
-}
-
-static void spread_linear(const kkt_group *group, const kkt_linear *linear, double *sum) {
-    for (ptrdiff_t e = 0; e < group->elements;) {
-        const int terms = group->term_start[e + 1] - group->term_start[e];
-        if (group->direct) UNROLLED(e = linear_run, terms, *group, e, *linear, sum, 1);
-        else UNROLLED(e = linear_run, terms, *group, e, *linear, sum, 0);
-    }
-}

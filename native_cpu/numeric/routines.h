@@ -7,4 +7,4 @@
 #include "propagate.h"
 
 static const kkt_kernel kernel = {
-    PATH_NAME, sample, spread, spread_linear, assemble, complete, factor, forward, back, invert, propagate};
+    PATH_NAME, sample, spread, assemble, complete, factor, forward, back, invert, propagate};

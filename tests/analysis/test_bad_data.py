@@ -7,7 +7,8 @@ from scipy import stats
 
 import jaxcse
 from jaxcse.analysis.bad_data import remove_bad_data
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side
 from tests import support
 
 CASE = "case1888rte"

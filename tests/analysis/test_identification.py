@@ -18,7 +18,8 @@ from jaxcse.analysis.hypotheses.trials import Trials
 from jaxcse.analysis.identification import directions, screen
 from jaxcse.analysis.identification.identify import begin_search
 from jaxcse.errors import quietly
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side
 from tests import support
 
 close = np.testing.assert_allclose

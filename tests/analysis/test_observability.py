@@ -9,7 +9,8 @@ import scipy.linalg
 import jaxcse
 from jaxcse.analysis.observability import Suggestion, observe, survey
 from jaxcse.analysis.partial import PartialEstimator, estimate_observable
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side
 from tests import support
 
 CLOCKS = Kind.VA, Kind.IA, Kind.V_RE, Kind.V_IM, Kind.I_RE, Kind.I_IM

@@ -1,7 +1,6 @@
 """What compiles, and what stays in memory. A compilation here is a lowering, whatever the cache."""
 
 import gc
-import threading
 import weakref
 from contextlib import contextmanager
 
@@ -12,7 +11,6 @@ import numpy as np
 import pytest
 
 import jaxcse
-from jaxcse import _host
 from tests import support
 
 CASE, SCAN = support.network("case14"), support.scan("case14", "scada")
@@ -25,8 +23,10 @@ def use(case, layout, seed, **options):
     return diagnosis.to_frames(), repr(diagnosis), repr(estimator), jaxcse.estimate(case, scan)
 
 
-def test_other_layouts_options_and_small_networks_compile_nothing():
+def test_other_layouts_options_and_small_networks_share_their_programs():
     use(CASE, "scada", 0)
+    for name in "case30", "case9":  # Trimming the voltages is a tiny program for each size.
+        jaxcse.power_flow(support.network(name))
     with support.count_compilations() as names:
         for seed in range(3):
             use(support.network("case30"), "mixed", seed)
@@ -35,41 +35,10 @@ def test_other_layouts_options_and_small_networks_compile_nothing():
     assert names == []
 
 
-def test_a_new_size_compiles_two_programs():
+def test_a_new_size_compiles_one_program():
     with support.count_compilations() as names:
         jaxcse.Estimator(CASE, SCAN, max_iterations=777)(SCAN)
-    assert [name for name in names if name != "jit(<lambda>)"] == ["jit(survey)", "jit(solve)"]
-
-
-def test_a_program_that_another_core_prepares_is_compiled_once():
-    seen = []
-
-    def listen(event, duration, fun_name=None, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append((fun_name, threading.current_thread() is threading.main_thread()))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        jaxcse.Estimator(CASE, SCAN, max_iterations=1777)(SCAN)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    names = [name for name, _ in seen]
-    assert names.count("jit(survey)") == names.count("jit(solve)") == 1
-    assert ("jit(survey)", False) in seen
-
-
-def test_a_first_grad_uses_the_programs_that_were_prepared_for_it():
-    estimator = jaxcse.Estimator(CASE, SCAN, max_iterations=300)
-    estimator(SCAN)
-
-    def level(x):
-        return estimator(SCAN, network=CASE.replace(x=x)).voltage[7].real
-
-    _, pull_back = jax.vjp(level, CASE.x)
-    jax.grad(lambda u: u[7].real)(estimator(SCAN).voltage)
-    with support.count_compilations() as names:
-        pull_back(1.0)
-    assert "jit(solve_hessian)" not in names and names.count("jit(derived)") <= 1
+    assert [name for name in names if name != "jit(<lambda>)"] == ["jit(attempt_plain)"]
 
 
 def test_the_loop_is_compiled_once():
@@ -77,7 +46,7 @@ def test_the_loop_is_compiled_once():
     first, draws = estimator(SCAN), np.tile(SCAN.value, (7, 1))
     case, scan, optimum = support.small("small-vector-group")  # Plain steps end in a false root
     collapsed = np.array([1.0, 0.5, 0.05, 0.05]) * np.exp(1j * (np.angle(optimum) - [0, 0, 1, 1]))
-    jaxcse.Estimator(case, scan)(scan, start=collapsed)  # The first hard scan compiles the damping
+    jaxcse.Estimator(case, scan)(scan, start=collapsed)  # The first such scan compiles damped steps
     with support.count_compilations() as names:
         estimator(SCAN, start=first, network=CASE.replace(x=1.01 * np.asarray(CASE.x)))
         assert jaxcse.Estimator(case, scan)(scan, start=0.9 * collapsed).plausible
@@ -86,7 +55,7 @@ def test_the_loop_is_compiled_once():
         jax.grad(lambda z: estimator(SCAN.replace(value=z)).objective)(SCAN.value)
         jaxcse.power_flow(CASE)
         jax_programs()
-    assert "jit(<lambda>)" in names and "jit(solve)" not in names
+    assert "jit(<lambda>)" in names and not any("attempt" in name for name in names)
 
 
 def test_rebuilt_estimators_share_a_users_program():
@@ -115,32 +84,12 @@ def test_nothing_outlives_its_estimator():
     assert setup() is None and not any(array() is not None for array in arrays)
 
 
-def test_the_host_keeps_nothing_of_past_calls():
-    def use():
-        estimator = jaxcse.Estimator(CASE, SCAN)
-
-        def level(z):
-            return estimator(SCAN.replace(value=z), throw=False).voltage.real[3]
-
-        values = jax.device_put(np.array(SCAN.value))
-        for function in level, jax.grad(level), jax.jit(level):
-            function(values).block_until_ready()
-        jax.vmap(level)(values[None])
-        return weakref.ref(estimator._cache.factor)
-
-    use(), gc.collect()
-    before = len(_host._kept)
-    factors = [use() for _ in range(3)]
-    gc.collect()
-    assert len(_host._kept) <= before and [factor() for factor in factors] == [None] * 3
-
-
 def compiled_whole(function):
-    """A plain `vmap`, as it runs on several devices or on an accelerator."""
+    """A plain `vmap`, as it runs on an accelerator."""
 
     def run(values):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("jaxcse.programs.primitive.is_on_host", lambda operands: False)
+            patch.setattr("jaxcse.solving.routes.is_on_cpu", lambda array: False)
             return jax.vmap(function)(values[None])
 
     return run
@@ -151,14 +100,12 @@ def compiled_whole(function):
     [jax.jit, jax.grad, lambda f: jax.jit(jax.grad(f)), compiled_whole],
     ids=["jit", "grad", "jit of grad", "batch"],
 )
-def test_jax_keeps_none_of_the_hosts_arrays(transform):
-    """They are other objects than the estimator's, but hold the same memory."""
-
+def test_jax_keeps_none_of_an_estimators_arrays(transform):
     def use():
         estimator = jaxcse.Estimator(CASE, SCAN)
         level = transform(lambda z: estimator(SCAN.replace(value=z)).voltage.real[3])
         level(SCAN.value).block_until_ready()
-        return [weakref.ref(_host.on_host(leaf)) for leaf in jax.tree.leaves(estimator)]
+        return [weakref.ref(leaf) for leaf in jax.tree.leaves(estimator) if leaf.ndim]
 
     arrays = use()
     while gc.collect():

@@ -8,7 +8,8 @@ import pytest
 import scipy.linalg
 
 import jaxcse
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side
 from tests import support
 
 CASE = "case14"

@@ -8,7 +8,7 @@ import pytest
 
 import jaxcse
 from benchmarks.peer import Peer
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.kinds import Kind
 from tests import support
 
 CASE, TRUTH = support.network("case14"), support.truth("case14")

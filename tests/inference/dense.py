@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 import jaxcse
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.kinds import Kind
 from tests import support
 
 LAYOUTS = "plain", "phasors", "absent", "exact", "stiff", "coupler", "dead"

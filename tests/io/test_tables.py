@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from jaxcse.errors import InputError
 from jaxcse.io.scans import read_measurements, read_series, write_measurements
 from jaxcse.io.tables import format_table, unguard, write_table
-from jaxcse.measurements.layout import Kind, Side, plain_layout
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side, plain_layout
 from jaxcse.measurements.parsing.columns import parse_columns
 from jaxcse.measurements.scan import Measurements
 from tests.scan_tables import CLEAN, NETWORK

@@ -70,10 +70,6 @@ int main(int argc, char **argv) {
         kernel->assemble(group, slopes + g, &curvature, blocks, work);
         kernel->sample(group, x, &ports);
         kernel->spread(group, &ports, back);
-        if (group->dense == 1 && group->direct <= 1) { /* Its slopes serve as any numbers would */
-            const double *first = slopes[g].data, *second = first + slopes[g].stride;
-            kernel->spread_linear(group, &(kkt_linear){x, first, second, g ? first : NULL, second}, back);
-        }
     }
     double *floor = fresh(vector / 2), *inverse = fresh(matrix);
     kernel->complete(&pattern, &nodes, blocks, floor);

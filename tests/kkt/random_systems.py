@@ -140,18 +140,6 @@ class RandomSystem:
             a = real_matrix(a)
             yield a, np.stack([slope.real, slope.imag]) @ a
 
-    def linear_gradient(self, coefficients, g, x, target, weight, gain, softness):
-        """Of a group whose misfits are weight (gain y - target), from dense real matrices."""
-        found = np.zeros(2 * self.size)
-        for e in range(self.symbolic.groups[g].elements):
-            a = self.port_matrix(coefficients, g, e)
-            a[0] *= gain[e]
-            a = real_matrix(a)
-            h, own = real(weight[e])[:, None] * a[:2], a[2:] if len(a) > 2 else 0 * a
-            t, multiplier = h @ real(x) - real(weight[e]) * real(target[e]), own @ real(x)
-            found += h.T @ (t + multiplier) + own.T @ (t - real(softness[e]) * multiplier)
-        return found
-
     def dense_inverse(self, coefficients, nodes, slopes, curvatures):
         matrix = scipy.linalg.block_diag(*np.stack([nodes.diagonal.real, nodes.diagonal.imag], 1))
         for g, own in enumerate(curvatures):

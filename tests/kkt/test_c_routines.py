@@ -69,8 +69,4 @@ def test_clean_and_equal_to_dense(driver, path, seed, unknowns):
     groups = enumerate(kkt.symbolic.groups)
     a = np.vstack([kkt.port_matrix(numbers[0], g, e) for g, n in groups for e in range(n.elements)])
     expected = real(a.conj().T @ a @ right)
-    for g in (g for g, ports in enumerate(PORTS) if ports.dense == 1 and ports.direct <= 1):
-        first, second = columns(numbers[2][g])[:2]
-        gain = first if g else np.ones(len(first))
-        expected += kkt.linear_gradient(numbers[0], g, right, first, second, gain, second)
     np.testing.assert_allclose(back, expected, atol=1e-10)

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 from jaxcse._padding import padded
 from jaxcse.kkt import native
-from jaxcse.kkt.arrays import Linear
 from tests.kkt.random_systems import PORTS, RandomSystem, normal, operands, real
 
 every_path = pytest.mark.parametrize("path", [*native.paths(), "jax"])
@@ -110,25 +109,6 @@ def test_sample_is_the_product_and_spread_its_adjoint(path):
         assert_padded(jax.jit(solver.spread)(coefficients, form), back)
 
 
-@pytest.mark.parametrize("path", native.paths())
-@pytest.mark.parametrize("seed", [0, 1])
-@pytest.mark.parametrize("has_gain", [False, True])
-def test_the_gradient_of_linear_groups_needs_no_ports(path, seed, has_gain):
-    """The first group has no multipliers, and the second has them in some of its elements."""
-    kkt, rng = system(seed, 60), np.random.default_rng(0)
-    solver, numbers = kkt.solver(path), kkt.numbers(0)
-    x, groups, expected = normal(rng, kkt.size), [], 0
-    for g in 0, 1:
-        own = normal(rng, 4, kkt.symbolic.groups[g].elements)
-        own[2] = own[2] if has_gain else 1
-        expected += kkt.linear_gradient(numbers[0], g, x, *own)
-        target, weight, gain, softness = padded(own.T, len(solver.groups[g].direct), np.nan).T
-        optional = gain[: len(gain) * has_gain], softness if g else None
-        groups.append(Linear(padded(x, solver.nodes, np.nan), target, weight, *optional))
-    found = jax.jit(solver.spread)(operands(solver, numbers)[0], groups)
-    assert_padded(real(found), expected, atol=1e-10)
-
-
 @every_path
 def test_a_failed_pivot_is_reported_with_its_position(path):
     kkt = system()
@@ -200,10 +180,6 @@ def with_blocks(factor, change):
         (lambda s, n, f, x: s.sample(n[0], x[:-1]), "made for more nodes"),
         (lambda s, n, f, x: s.sample([n[0][0][:-1]], x), "wrong shape"),
         (lambda s, n, f, x: s.spread(n[0], [[x, x]]), "wrong shape"),
-        (lambda s, n, f, x: s.spread(n[0], [Linear(x[:-1], x, x, x, None)]), "wrong shape"),
-        (lambda s, n, f, x: s.spread(n[0], [Linear(x, x, x[:2], x, None)]), "wrong shape"),
-        (lambda s, n, f, x: s.spread(n[0], [Linear(x, x, x, x[:2], None)]), "wrong shape"),
-        (lambda s, n, f, x: s.spread(n[0], [[x], Linear(x, x, x, x, None)]), "too few operands"),
         (lambda s, n, f, x: s.propagate(f.blocks[:-1], 2, n[0][2], n[2][2]), "wrong shape"),
         (lambda s, n, f, x: s.propagate(f.blocks, 2, n[0][2], n[2][2][:-2]), "wrong shape"),
         (lambda s, n, f, x: s.factor(*n[:2], [[c[:-1] for c in n[2][0]]]), "wrong shape"),

@@ -6,7 +6,7 @@ import pytest
 
 import jaxcse
 from jaxcse import Measurements
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.kinds import Kind
 from tests import support
 
 CASE, TRUTH, SCAN = support.network("case14"), support.truth("case14"), support.every_kind()

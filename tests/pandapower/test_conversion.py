@@ -12,7 +12,8 @@ import pytest
 
 import jaxcse
 from jaxcse.io import text
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side
 from jaxcse.pandapower import convert, estimate
 from jaxcse.pandapower.conversion.constraints import Constraints
 from jaxcse.pandapower.conversion.readings import read_table

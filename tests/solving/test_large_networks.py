@@ -11,8 +11,7 @@ import pytest
 import jaxcse
 from jaxcse.kkt import ordering
 from jaxcse.planning import groups
-from jaxcse.solving import stages
-from jaxcse.solving.solution import Report
+from jaxcse.solving import sharing
 from tests import support
 
 CASE, SCAN = support.network("case118"), support.scan("case118", "A")
@@ -33,7 +32,7 @@ def large():
 
 
 def is_narrow(estimate):
-    return bool(Report(*estimate._solved.solution.report).narrow)
+    return bool(estimate._solved.solution.report.is_narrow)
 
 
 def without_bus_10():
@@ -71,7 +70,7 @@ def test_the_answer_does_not_depend_on_timing():
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
-def test_a_batch_shares_the_factor_of_its_centre(transform):
+def test_a_batch_shares_the_factor_of_its_mean(transform):
     """Among the draws are a far other state, a missing bus, and an invalid scan. So some scenarios
     take the shared factor, and their neighbours cannot."""
     values = SCAN.value + SCAN.sigma * np.random.default_rng(0).normal(size=(8, len(SCAN)))
@@ -83,7 +82,7 @@ def test_a_batch_shares_the_factor_of_its_centre(transform):
         return jax.vmap(lambda z: estimator(SCAN.replace(value=z), throw=False))
 
     shared = transform(batch(large()))
-    for order in slice(None), slice(None, None, -1):  # A centre that fails shares nothing
+    for order in slice(None), slice(None, None, -1):  # A mean that fails shares nothing
         with mock.patch("jaxcse.planning.plan.SIZE_CLASSES", [0]):
             found = shared(values[order])
         expected = batch(USUAL)(values[order])
@@ -92,9 +91,9 @@ def test_a_batch_shares_the_factor_of_its_centre(transform):
         np.testing.assert_allclose(found.voltage, expected.voltage, atol=2e-6)
 
 
-def test_the_centre_is_the_mean_of_the_readings_within_reach():
+def test_the_mean_is_the_mean_of_the_readings_within_reach():
     values = np.array([[1.0, 1, 1, np.nan], [2, 99, np.nan, 1], [3, 4, 4, 1]])
-    np.testing.assert_allclose(stages._centre(values, np.ones(4)), [2, 2, 2, np.nan])
+    np.testing.assert_allclose(sharing.mean_scan(values, np.ones(4)), [2, 2, 2, np.nan])
 
 
 def test_a_scan_that_refactors_leaves_the_cached_factor_as_it_was():

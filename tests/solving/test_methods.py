@@ -11,7 +11,7 @@ from benchmarks.paper.experiments import SMALL
 from benchmarks.paper.instances import make_instance
 from benchmarks.paper.pattern import nonzeros
 from jaxcse.grid.network import SLACK
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.kinds import Kind
 from tests import support
 
 PLAIN = {"initial": "flat", "steps": "full"}

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 import jax, numpy as np, jaxcse
 from jax.sharding import NamedSharding, PartitionSpec as P
@@ -19,6 +21,10 @@ mesh = jax.make_mesh((2,), ("scans",))
 spread = jax.device_put(values, NamedSharding(mesh, P("scans")))
 np.testing.assert_allclose(np.asarray(batch(spread)), expected, atol=1e-12)
 with jax.set_mesh(mesh):
+    alone = estimator(scan.replace(value=values[0]))
+    np.testing.assert_allclose(np.asarray(alone.voltage), expected[0], atol=1e-12)
+    assert alone.plausible
+    np.testing.assert_allclose(np.asarray(batch(spread)), expected, atol=1e-12)
     for function in batch, jax.shard_map(batch, in_specs=P("scans"), out_specs=P("scans")):
         program = jax.jit(function).lower(spread).compile()
         assert "all-gather" not in program.as_text()
@@ -28,6 +34,7 @@ with jax.set_mesh(mesh):
 """
 
 
+@pytest.mark.slow
 def test_each_device_estimates_its_own_share():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
     run = subprocess.run(

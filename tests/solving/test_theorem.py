@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxcse
-from jaxcse.measurements import functions
+from jaxcse.measurements import functions, kinds
 from jaxcse.measurements.wirtinger import slopes
 from tests import support
 
@@ -40,10 +40,10 @@ def test_the_slopes_that_the_kernel_gets_hold_the_same_derivatives():
 
 
 def test_each_linear_function_is_its_port_times_a_complex_number():
-    """The kernel forms the gradient of those from that number alone."""
+    """A problem that has only those is solved in one step, and has no curvature."""
     u = support.truth("case14")
-    for model in functions.LINEAR:
-        h, takes = functions.FUNCTIONS[model]
+    for model in kinds.LINEAR:
+        h, takes = model.function, model.takes
         parameters = [np.exp(0.3j)] * (len(takes) - 1)
         assert takes[0] == "y" and "u" not in takes
         np.testing.assert_allclose(h(u, *parameters), h(np.ones_like(u), *parameters) * u)

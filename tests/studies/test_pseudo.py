@@ -5,7 +5,7 @@ import pytest
 
 import jaxcse
 from jaxcse import Measurements
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.kinds import Kind
 from tests import support
 
 CASE = support.network("case14")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcse._compile import now
+from jaxcse._compile import eagerly
 from jaxcse._display import summary
 from jaxcse._traced import refuse_traced
 from jaxcse.analysis.calibration.scans import Scans, one_by_one
@@ -118,7 +118,7 @@ def calibrate(
     listed = dict(tap=tap, shift=shift, r=r, x=x, b=b, shunt=shunt, gain=gain, bias=bias)
     refuse_traced("calibrate", estimator=estimator, scans=scans, prior_sigma=prior_sigma, **listed)
 
-    with now():
+    with eagerly():
         each, is_single = one_by_one(setup, scans)
         unknowns = choose_unknowns(setup.network, setup.layout, listed)
         found = Search(Scans(estimator, each, unknowns), unknowns.prior_weight(prior_sigma)).run()

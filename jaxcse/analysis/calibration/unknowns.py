@@ -12,7 +12,8 @@ from jaxcse.errors import InputError, listing
 from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.network import COUPLER_IMPEDANCE, Network, Topology
 from jaxcse.inference.information import Adjustable
-from jaxcse.measurements.layout import ANGLE_KINDS, Layout
+from jaxcse.measurements.kinds import ANGLE_KINDS
+from jaxcse.measurements.layout import Layout
 
 MOST_UNKNOWNS = 4096  # Their matrix is dense
 

@@ -12,7 +12,14 @@ from jaxcse.analysis.hypotheses.trials import Candidate, Trial, Trials
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
 from jaxcse.grid.wiring import branch_impedance
-from jaxcse.measurements.layout import ANGLE_KINDS, POWER_KINDS, VOLTAGE_KINDS, Kind, Side
+from jaxcse.measurements.kinds import (
+    ANGLE_KINDS,
+    FLOW_KINDS,
+    PMU_ANGLE_KINDS,
+    POWER_KINDS,
+    Kind,
+)
+from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
 from jaxcse.reporting.consistency import misfit
 
@@ -113,7 +120,7 @@ def _conventions(network: Network, scan: Measurements) -> Iterator[Convention]:
         words = f"{name} are divided by sqrt(3), as for voltages between lines"
         yield Convention(words, rows, 3**-0.5)
 
-    rows, name = np.isin(kind, ANGLE_KINDS), "all the angles"
+    rows, name = np.isin(kind, PMU_ANGLE_KINDS), "all the angles"
     yield Convention(f"{name} are taken as radians, not degrees", rows, 180 / np.pi)
     yield Convention(f"{name} are taken as degrees, not radians", rows, np.pi / 180)
 
@@ -190,13 +197,13 @@ def _impedance(network: Network, scan: Measurements) -> np.ndarray:
     np.add.at(of_bus, f, of_branch[branch])
     place = layout.index + np.where(layout.side == Side.BUS, 0, network.n_buses)
     admittance = np.append(of_bus, of_branch)[place]
-    carries = np.isin(layout.kind, (*POWER_KINDS, *_CURRENT_MAGNITUDES)) & (admittance > 0)
+    carries = np.isin(layout.kind, FLOW_KINDS) & (admittance > 0)
     return np.where(carries, 1 / admittance, 0)
 
 
 def _shrinks_a_light_load(given: _Readings, factors: np.ndarray) -> bool:
     """Whether the factors shrink powers or currents that the network could well carry as given."""
-    rows = (factors < 1) & ~np.isin(given.kind, (*VOLTAGE_KINDS, *ANGLE_KINDS))
+    rows = (factors < 1) & np.isin(given.kind, FLOW_KINDS)
     return bool(rows.any() and (abs(given.value) * given.impedance)[rows].max() < HEAVY_DROP)
 
 

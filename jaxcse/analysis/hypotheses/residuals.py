@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxcse.estimation.result import Estimate
-from jaxcse.measurements.layout import ANGLE_KINDS, is_present
+from jaxcse.measurements.kinds import ANGLE_KINDS
+from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.scan import Measurements
 from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 

@@ -13,13 +13,13 @@ from jaxcse.analysis.identification.linear import Linearisation
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.circuit import Parameters, branch_model
 from jaxcse.grid.network import Network
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import FLOW_KINDS
+from jaxcse.measurements.layout import Side
 
 PRIOR_WIDENING = 4.0  # The screen widens each prior so much, since it must not lose a large error
 ANY_SIZE = 100.0  # An error that may have any size gets this sigma, in per unit
 RELATIVE_STEP = 1e-6  # A difference quotient changes a parameter by this share
 NO_FLOW_SIGMAS = 4.0  # A reading within so many sigmas of 0 may come from an open branch
-FLOW_KINDS = Kind.P, Kind.Q, Kind.IM, Kind.I_RE, Kind.I_IM
 
 
 class Family(NamedTuple):

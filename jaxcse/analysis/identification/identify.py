@@ -5,8 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxcse._compile import is_direct
-from jaxcse._traced import refuse_traced
+from jaxcse._traced import refuse_jit, refuse_traced
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.hypotheses.conventions import try_conventions
 from jaxcse.analysis.hypotheses.kinds import Hypothesis
@@ -20,7 +19,7 @@ from jaxcse.errors import InputError, check_type, warn
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.network import Identifier, Network
-from jaxcse.measurements.layout import ANGLE_KINDS
+from jaxcse.measurements.kinds import ANGLE_KINDS
 from jaxcse.measurements.scan import Measurements
 
 
@@ -194,8 +193,7 @@ def _check(
     check_type("scan", scan, Measurements)
     refuse_feeder(estimator.network, "identify_errors", "remove_bad_data finds its wrong readings.")
     refuse_traced("identify_errors", estimator=estimator, scan=scan)
-    if not is_direct():
-        raise InputError("identify_errors decides on the host, so it cannot run under a transform.")
+    refuse_jit("identify_errors decides on the host, so it cannot run under a transform.")
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise InputError(f"level must lie between 0 and 1, not {level!r}.")
     if not (isinstance(max_suspects, numbers.Integral) and int(max_suspects) >= 0):

@@ -5,13 +5,14 @@ import numpy as np
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.hypotheses.residuals import ignored_residuals, residuals_from_zero
 from jaxcse.analysis.hypotheses.trials import Finding
-from jaxcse.analysis.identification.directions import FLOW_KINDS, NO_FLOW_SIGMAS
+from jaxcse.analysis.identification.directions import NO_FLOW_SIGMAS
 from jaxcse.analysis.identification.identify import begin_search, name_suspect
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import listing, warn
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
+from jaxcse.measurements.kinds import FLOW_KINDS
 from jaxcse.measurements.layout import Side
 
 MOST_ERRORS = 5  # The search looks at so many of the scan's largest errors

@@ -13,7 +13,8 @@ from jaxcse.errors import JaxcseError
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Identifier, Network
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
 
 if TYPE_CHECKING:

@@ -18,7 +18,8 @@ from jaxcse.analysis.identification import directions, screen
 from jaxcse.analysis.identification.linear import Linearisation, Noise
 from jaxcse.analysis.identification.linear_trials import PER_UNKNOWN, LinearTrials
 from jaxcse.analysis.identification.screen import ROUGH_SHARE, Lead
-from jaxcse.measurements.layout import Kind, Side
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side
 from jaxcse.solving.solution import Status
 
 REACH = MARGIN + 2 * PER_UNKNOWN  # A rival's chi-square can exceed the leader's by this much

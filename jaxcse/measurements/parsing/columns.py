@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from jaxcse.errors import InputError, listing
 from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Network
-from jaxcse.measurements.layout import VOLTAGE_KINDS, Kind, Layout, Side, feeder_places
+from jaxcse.measurements.kinds import VOLTAGE_KINDS, Kind
+from jaxcse.measurements.layout import Layout, Side, feeder_places
 from jaxcse.measurements.parsing.cells import (
     Labels,
     as_array,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcse.measurements.layout import ANGLE_KINDS, VOLTAGE_KINDS, Kind
+from jaxcse.measurements.kinds import MAGNITUDE_KINDS, PMU_ANGLE_KINDS, VOLTAGE_KINDS
 from jaxcse.measurements.parsing.cells import Labels, folded, group, occurrence
 
 
@@ -14,10 +14,10 @@ def pair(
     Returns each row's partner, and a number that is shared by the rows among which several pairs
     would fit. Both are -1 where there is none.
     """
-    rows = np.flatnonzero(np.isin(kind, (Kind.VM, Kind.IM, *ANGLE_KINDS)))
+    rows = np.flatnonzero(np.isin(kind, MAGNITUDE_KINDS + PMU_ANGLE_KINDS))
     keys = np.isin(kind, VOLTAGE_KINDS), side, index, device.merged(folded).code, *scopes
     site = group(*(key[rows] for key in keys))
-    is_angle = np.isin(kind[rows], ANGLE_KINDS)
+    is_angle = np.isin(kind[rows], PMU_ANGLE_KINDS)
     angles, magnitudes = (np.bincount(site, part)[site] for part in (is_angle, ~is_angle))
 
     partner, clash = np.full((2, len(kind)), -1)

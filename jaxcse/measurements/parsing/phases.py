@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxcse.errors import listing
 from jaxcse.grid.feeder import PHASE_NAMES, FeederTopology
-from jaxcse.measurements.layout import POWER_KINDS, VOLTAGE_KINDS, Side, Span
+from jaxcse.measurements.kinds import POWER_KINDS, VOLTAGE_KINDS
+from jaxcse.measurements.layout import Side, Span
 from jaxcse.measurements.parsing.cells import BLANKS, Labels, folded, group
 from jaxcse.measurements.parsing.faults import Faults, quoted
 from jaxcse.measurements.parsing.places import BLANK, UNKNOWN, Directory, side_and_circuit

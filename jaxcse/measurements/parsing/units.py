@@ -3,19 +3,13 @@
 import numpy as np
 
 from jaxcse.grid.network import Topology
-from jaxcse.measurements.layout import ANGLE_KINDS, Kind, Span
+from jaxcse.measurements.kinds import KINDS, Kind, kinds_where
+from jaxcse.measurements.layout import Span, fixed_unit_sizes
 from jaxcse.measurements.parsing.cells import BLANKS, Labels
 from jaxcse.measurements.parsing.faults import Faults, quoted
 
-# The units of each kind. The first is the default, but a current has none.
-UNITS: dict[Kind, tuple[str, ...]] = {
-    **dict.fromkeys((Kind.VM, Kind.V_RE, Kind.V_IM), ("pu", "kV", "V")),
-    Kind.P: ("MW", "kW", "pu"),
-    Kind.Q: ("Mvar", "kvar", "pu"),
-    **dict.fromkeys((Kind.IM, Kind.I_RE, Kind.I_IM), ("pu", "kA", "A")),
-    **dict.fromkeys(ANGLE_KINDS, ("deg", "rad")),
-}
-_NO_DEFAULT = (Kind.IM, Kind.I_RE, Kind.I_IM)
+UNITS = {kind: tuple(filter(None, definition.units)) for kind, definition in KINDS.items()}
+_NO_DEFAULT = kinds_where(lambda kind: not kind.units[0])
 
 _SPELLINGS = {
     **{unit.lower(): unit for units in UNITS.values() for unit in units},
@@ -53,19 +47,9 @@ def unit_scale(
 
     A feeder's voltage between two phases has sqrt(3) times the base of its bus.
     """
-    mva, ka = topology.base_mva, topology.base_ka[bus]
+    ka = topology.base_ka[bus]
     kv = topology.known_kv[bus] * np.where(span == Span.LINE_TO_LINE, np.sqrt(3), 1)
-    sizes = {
-        "kV": kv,
-        "V": 1e3 * kv,
-        "MW": mva,
-        "kW": 1e3 * mva,
-        "Mvar": mva,
-        "kvar": 1e3 * mva,
-        "kA": ka,
-        "A": 1e3 * ka,
-        "deg": 180 / np.pi,
-    }
+    sizes = {"kV": kv, "V": 1e3 * kv, "kA": ka, "A": 1e3 * ka, **fixed_unit_sizes(topology)}
     scale = np.select([unit == name for name in sizes], list(sizes.values()), 1.0)
     faults.add(
         np.isnan(scale),

@@ -12,7 +12,7 @@ from scipy.special import chdtri
 from jaxcse.errors import quietly, warn
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.grid.network import Network
-from jaxcse.measurements.layout import Kind
+from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.scan import Measurements
 from jaxcse.pandapower.conversion.model import Model, Slack
 from jaxcse.pandapower.conversion.readings import ADDED

@@ -18,8 +18,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcse._arrays import where
-
 Aims = tuple[Any, Any]  # For the two products
 
 
@@ -54,7 +52,7 @@ class Split(NamedTuple):
         """With no product below `least`, by raising the smaller of its factors. One that has run
         ahead of the others would cut every step short."""
         nearest = jnp.sqrt(least * typical)
-        other = jnp.maximum(where(self.pull > 0, self.p, self.n), nearest)
+        other = jnp.maximum(jnp.where(self.pull > 0, self.p, self.n), nearest)
         bound = 1 - jnp.minimum(least / other, 0.5)
         pull = jnp.clip(self.pull, -bound, bound)
         above, below = self._replace(pull=pull).nearness

@@ -5,14 +5,13 @@ multiplier but is not exact, must be multiplied by its `ratio` to give that.
 """
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcse._arrays import by_part, reduced, times, where
+from jaxcse._arrays import by_part, times
 from jaxcse.kkt.arrays import Factor, Nodes
-from jaxcse.posing.problem import by_multiplier, joined, separated
+from jaxcse.problem.terms import by_multiplier, joined, separated
 from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
 
 
@@ -28,20 +27,23 @@ class Parts:
         columns = []
         for group, terms in zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True):
             zero = jnp.zeros_like(terms.weight)
-            own = (zero, zero + (1 + 1j)) if group.scale is None else (group.scale, terms.share)
+            own = (
+                (zero, zero + (1 + 1j))
+                if group.scale is None
+                else (group.scale, terms.residual_sigma)
+            )
             columns.append((terms.weight, *own))
         weight, scale, share = map(joined, zip(*columns, strict=True))
         counts = (weight != 0) & (share > 0)
-        return cls(lagrangian, counts, counts & (scale > 0), 1 / where(counts, share, 1))
+        return cls(lagrangian, counts, counts & (scale > 0), 1 / jnp.where(counts, share, 1))
 
     def means(self, *arrays: Array) -> list[Array]:
         """Over the parts that count."""
-        summed: list[Any] = [1.0, *arrays]
-        count, *sums = reduced(*(("sum", where(self.counts, a, 0)) for a in summed))
-        return [total / jnp.maximum(count, 1) for total in sums]
+        count = jnp.maximum(self.counts.sum(), 1)
+        return [jnp.where(self.counts, array, 0).sum() / count for array in arrays]
 
-    def misfit(self, ports: Ports) -> Array:
-        return joined(self.lagrangian.misfits(ports)) * self.ratio
+    def residual(self, ports: Ports) -> Array:
+        return joined(self.lagrangian.residuals(ports)) * self.ratio
 
     def gradient(self, ports: Ports, slopes: Ports, t: Array, force: Array) -> Array:
         """Of L, if the loss has the slope `force` by each t that counts."""
@@ -49,13 +51,13 @@ class Parts:
         def response(summand: Summand, own: Columns, force: Array, y: Columns) -> Columns:
             return jnp.stack(summand.response(own, force, summand.split(y)[1]))
 
-        forces = self._by_group(where(self.counts, force * self.ratio, t))
+        forces = self._by_group(jnp.where(self.counts, force * self.ratio, t))
         return self._but_stiff(
             self.lagrangian.spread(self.lagrangian.each(response, slopes, forces, ports))
         )
 
     def curvatures(self, ports: Ports, force: Array) -> Ports:
-        forces = self._by_group(where(self.counts, force * self.ratio, 0))
+        forces = self._by_group(jnp.where(self.counts, force * self.ratio, 0))
         return self.lagrangian.each(Summand.curvature, ports, forces)
 
     def narrowed(self, flag: Array) -> "Parts":
@@ -66,15 +68,19 @@ class Parts:
         """A stiff part of weight w enters the gain with w / (1 + w), which is capped as in least
         squares. Its multiplier, with a softness of 1 / w, adds the rest."""
         lagrangian, problem = self.lagrangian, self.lagrangian.problem
-        whole = where(self.counts, weight * self.ratio**2, 1)
-        roots = self._by_group(jnp.sqrt(where(self.is_stiff, whole / (1 + whole), whole)))
+        whole = jnp.where(self.counts, weight * self.ratio**2, 1)
+        roots = self._by_group(jnp.sqrt(jnp.where(self.is_stiff, whole / (1 + whole), whole)))
         softness = by_part(
-            lambda new, old: where(new > 0, new, old),
-            self._by_node(where(self.is_stiff, 1 / whole, 0)),
-            lagrangian.softness,
+            lambda new, old: jnp.where(new > 0, new, old),
+            self._by_node(jnp.where(self.is_stiff, 1 / whole, 0)),
+            lagrangian.constraint_variance,
         )
-        softened = dataclasses.replace(lagrangian, problem=problem._replace(softness=softness))
-        weighted = [times(root[None], own) for root, own in zip(roots, slopes, strict=True)]
+        softened = dataclasses.replace(
+            lagrangian, problem=problem._replace(constraint_variance=softness)
+        )
+        weighted = [
+            times(root[None], jnp.asarray(own)) for root, own in zip(roots, slopes, strict=True)
+        ]
         return softened.nodes(gradient), weighted
 
     def step(self, factor: Factor, slopes: Ports, gradient: Array) -> tuple[Array, Array]:
@@ -82,12 +88,12 @@ class Parts:
         lagrangian = self.lagrangian
         dx = self._but_stiff(-lagrangian.solver.solve(factor, gradient))
         dt = joined(lagrangian.each(Summand.linear_change, slopes, lagrangian.ports(dx)))
-        return dx, where(self.counts, dt * self.ratio, 0)
+        return dx, jnp.where(self.counts, dt * self.ratio, 0)
 
     def as_solution(self, x: Array) -> Array:
         """With the multipliers from which an `Estimate` reads the stiff parts' residuals."""
-        t = self.misfit(self.lagrangian.ports(x))
-        return x + self._by_node(where(self.is_stiff, t * self.ratio - t / self.ratio, 0))
+        t = self.residual(self.lagrangian.ports(x))
+        return x + self._by_node(jnp.where(self.is_stiff, t * self.ratio - t / self.ratio, 0))
 
     def _but_stiff(self, by_node: Array) -> Array:
         """The multiplier of a part that counts serves the matrix alone, and stays 0."""

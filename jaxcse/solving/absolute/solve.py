@@ -11,21 +11,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcse._arrays import UNKNOWN, dot, reduced, take, where
-from jaxcse._batching import choose, while_anyone
+from jaxcse._arrays import UNKNOWN, dot, take
+from jaxcse._compile import compiled
+from jaxcse._loops import choose, while_any
 from jaxcse.errors import InputError
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Inputs, Plan
-from jaxcse.posing.problem import pose
-from jaxcse.programs.program import Program
-from jaxcse.programs.rules import with_rule
+from jaxcse.problem.terms import build_problem
 from jaxcse.solving.absolute.interior import Aims, Split
 from jaxcse.solving.absolute.parts import Parts
 from jaxcse.solving.convergence import feasibility_tolerance
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
-from jaxcse.solving.probe import Probe, probe
-from jaxcse.solving.solution import Report, Solution, Status
+from jaxcse.solving.probe import probe_afresh
+from jaxcse.solving.routes import Program
+from jaxcse.solving.solution import Solution, Status
 from jaxcse.solving.start import flat_start
 
 STEPS_PER_ITERATION = 4  # It takes about so many steps for each of least squares
@@ -79,39 +79,46 @@ class _Loop(NamedTuple):
     is_late: Any = False
 
 
+@compiled
 def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> Solution:
-    """`squares` is the solution of least squares, less its `voltage`. Gross errors may have kept
-    that from converging, or have driven it to implausible voltages, and the start is then flat."""
-    problem, before = pose(plan, inputs, squares.census), Report(*squares.report)
-    parts = Parts.of(lagrangian := Lagrangian(plan.with_damping(), problem))
+    """`squares` is the solution of least squares. If gross errors kept that from converging, or
+    drove it to implausible voltages, the start is flat."""
+    problem, before = build_problem(plan, inputs, squares.masks), squares.report
+    parts = Parts.of(lagrangian := Lagrangian(plan, problem))
     solved = before.status == Status.CONVERGED.value
     wanted = solved | ((before.status == Status.NOT_CONVERGED.value) & (not plan.linear))
     size, (low, high) = abs(squares.x), PLAUSIBLE_VOLTAGE
     is_near = solved & (jnp.all((problem.flat == 0) | ((size > low) & (size < high))) | plan.linear)
-    x = where(is_near, where(plan.is_state, squares.x, 0), flat_start(plan, problem))
+    x = jnp.where(is_near, jnp.where(plan.is_state, squares.x, 0), flat_start(plan, problem))
 
-    t = where(parts.counts, parts.misfit(lagrangian.ports(x)), 0)
+    t = jnp.where(parts.counts, parts.residual(lagrangian.ports(x)), 0)
     split = Split.of(t, FIRST_MARGIN * parts.means(abs(t))[0] + LEAST_TYPICAL)
     first = _Loop(wanted, x, split, jnp.full_like(squares.step_norms, jnp.nan))
-    last, factor = while_anyone(
-        partial(_step, parts, before.narrow > 0), (first, plan.solver.reserve(x, wanted))
+    last, factor = while_any(
+        lambda carry: carry[0].active,
+        partial(_step, parts, before.is_narrow),
+        (first, plan.solver.reserve(x, wanted)),
     )
 
     # Least squares has vouched for the layout only if it converged.
-    known = Probe(True, before.rate, squares.free_coupler_current, jnp.zeros_like(x))
-    found, _ = probe(lagrangian, last.x, factor, jnp.array(True), last.converged & ~solved, known)
+    needs_probe = last.converged & ~solved
+    found, _ = probe_afresh(lagrangian, last.x, factor, needs_probe)
     forward = jnp.all((problem.freedom != 1) | (dot(last.x, problem.flat) > 0))
-    status = where(found.observable, Status.CONVERGED.value, Status.UNOBSERVABLE.value)
-    status = where(last.converged & forward, status, Status.NOT_CONVERGED.value)
+    status = jnp.where(found.observable, Status.CONVERGED.value, Status.UNOBSERVABLE.value)
+    status = jnp.where(last.converged & forward, status, Status.NOT_CONVERGED.value)
     report = before._replace(
-        status=status, iterations=last.iterations, factorizations=last.factorizations
+        status=status.astype(jnp.int32),
+        iterations=last.iterations.astype(jnp.int32),
+        factorizations=last.factorizations.astype(jnp.int32),
     )
     solution = squares._replace(
         x=parts.as_solution(last.x),
-        voltage=where(status == Status.CONVERGED.value, take(last.x, plan.state_node), UNKNOWN),
-        report=jnp.array(report, float),
+        voltage=jnp.where(status == Status.CONVERGED.value, take(last.x, plan.state_node), UNKNOWN),
+        report=report,
         step_norms=last.step_norms,
-        free_coupler_current=found.free_coupler_current,
+        free_coupler_current=jnp.where(
+            needs_probe, found.free_coupler_current, squares.free_coupler_current
+        ),
     )
     return choose(wanted, solution, squares._replace(voltage=solution.voltage))
 
@@ -120,12 +127,12 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_Loop, Factor]) -> tuple[_Lo
     (old, factor), lagrangian = carry, parts.lagrangian
     plan, settings = lagrangian.plan, lagrangian.plan.settings
     (product,) = parts.means(old.split.product)
-    product = where(product > 0, product, 1)  # Every reading may be exact
+    product = jnp.where(product > 0, product, 1)  # Every reading may be exact
     scale = 2 * FITTING_WEIGHT * product
-    x = where(plan.is_multiplier, old.x * (scale / old.scale), old.x)
+    x = jnp.where(plan.is_multiplier, old.x * (scale / old.scale), old.x)
 
     ports = lagrangian.ports(x)
-    t, slopes = parts.misfit(ports), lagrangian.each(Summand.slopes, ports)
+    t, slopes = parts.residual(ports), lagrangian.each(Summand.slopes, ports)
     root, mean, error = parts.means(jnp.sqrt(abs(t)), abs(t), abs(t - old.split.p + old.split.n))
     typical = jnp.maximum(root**2, LEAST_TYPICAL)  # A few gross errors hardly raise it
     allowed = jnp.maximum(settings.tolerance, FINEST_TOLERANCE) * mean.clip(typical, 2 * typical)
@@ -140,8 +147,8 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_Loop, Factor]) -> tuple[_Lo
         """The changes of x, t and the split, and the shares of them that the bounds allow."""
         dx, dt = parts.narrowed(narrow & ~is_late).step(factor, slopes, gradient)
         change = split.change(weight * (dt + split.offset(t, aims)), aims)
-        change = Split(*(where(parts.counts, each, 0) for each in change))
-        worst = reduced(*(("max", each) for each in split.overshoot(change)))
+        change = Split(*(jnp.where(parts.counts, each, 0) for each in change))
+        worst = map(jnp.max, split.overshoot(change))
         return dx, dt, change, *(TO_BOUNDARY / jnp.maximum(each, TO_BOUNDARY) for each in worst)
 
     def factor_if_convex(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -152,14 +159,18 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_Loop, Factor]) -> tuple[_Lo
         factor = lagrangian.factor(*matrix, curvatures, into=factor, wanted=again & is_late)
         fails = (factor.negative > settings.multipliers) | ((factor.failed > 0) & ~is_late)
         fails &= again & (damping < STIFFENED[1])
-        damping = where(fails & is_late, jnp.maximum(damping * STIFFENING, STIFFENED[0]), damping)
+        damping = jnp.where(
+            fails & is_late, jnp.maximum(damping * STIFFENING, STIFFENED[0]), damping
+        )
         return fails, is_late | fails, damping, count + again, factor
 
     curvatures, predicting = parts.curvatures(ports, scale * split.pull), gradient((0, 0))
     damping = jnp.maximum(old.damping, LEAST_WEIGHT)
     is_late = old.is_late | (product < LATE * typical) | (damping > LEAST_WEIGHT)
-    _, is_late, damping, factorizations, factor = while_anyone(
-        factor_if_convex, (old.active, is_late, damping, old.factorizations, factor)
+    _, is_late, damping, factorizations, factor = while_any(
+        lambda carry: carry[0],
+        factor_if_convex,
+        (old.active, is_late, damping, old.factorizations, factor),
     )
 
     # The predictor aims at products of 0. How far it gets says what to aim at instead.
@@ -170,7 +181,7 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_Loop, Factor]) -> tuple[_Lo
     second = jnp.minimum(primal * dual / TRUSTED, 1) * guess.pull
     aims = aim + second * guess.p, aim - second * guess.n
     dx, dt, change, *shares = direction(gradient(aims), aims)
-    size = jnp.sqrt(lagrangian.largest(dx))
+    size = jnp.sqrt(lagrangian.largest_square(dx))
     primal, dual = (jnp.minimum(share, TRUST_RADIUS / size) for share in shares)
 
     # What the objective may yet fall by after the step: the duality gap; the pull that damping left
@@ -185,12 +196,12 @@ def _step(parts: Parts, narrow: Array, carry: tuple[_Loop, Factor]) -> tuple[_Lo
     slot = jnp.minimum(count, room) - 1  # The last one keeps the latest step
     new = _Loop(
         ~converged & (size < jnp.inf) & (count < STEPS_PER_ITERATION * settings.max_iterations),
-        x + where(plan.is_multiplier, dual, primal) * dx,
+        x + jnp.where(plan.is_multiplier, dual, primal) * dx,
         after,
-        where(jnp.arange(len(old.step_norms)) == slot, primal * size, old.step_norms),
+        jnp.where(jnp.arange(len(old.step_norms)) == slot, primal * size, old.step_norms),
         jnp.maximum(primal * size, 1e-100),
         scale,
-        where(primal < BLOCKED, jnp.maximum(damping * EASING, STIFFENED[0]), damping / EASING),
+        jnp.where(primal < BLOCKED, jnp.maximum(damping * EASING, STIFFENED[0]), damping / EASING),
         count,
         factorizations,
         converged,
@@ -206,4 +217,4 @@ def _refuse_derivative(*_: Any) -> Any:
     )
 
 
-absolute_optimum = with_rule(Program(least_absolute), _refuse_derivative)
+absolute_optimum = Program(least_absolute, _refuse_derivative)

@@ -17,7 +17,8 @@ from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.inference import nullspace
-from jaxcse.measurements.layout import Kind, Side, plain_layout
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.planning.padding import pad_scan
 from jaxcse.planning.plan import Inputs

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcse._compile import now
+from jaxcse._compile import eagerly
 from jaxcse._display import summary
 from jaxcse._traced import refuse_traced
 from jaxcse.analysis.observability import observe
@@ -15,7 +15,8 @@ from jaxcse.errors import InputError, UnobservableError, check_type, listing, qu
 from jaxcse.estimation.checks import check_single
 from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.network import Identifier, Network
-from jaxcse.measurements.layout import Kind, Side, plain_layout
+from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.layout import Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.studies.flow_plan import known_network
 from jaxcse.studies.layouts import PMU_ANGLE_SIGMA, PMU_SIGMA
@@ -99,7 +100,7 @@ def place_pmus(
     if isinstance(zero_injection, Iterable) and not isinstance(zero_injection, str):
         zero_injection = list(zero_injection)  # It is read twice
 
-    with now():
+    with eagerly():
         coverage = find_coverage(network, existing, zero_injection)
         _check_possible(case, coverage, allowed, survive_loss)
         chosen, bound = fewest(coverage, allowed, bool(survive_loss), float(time_limit))

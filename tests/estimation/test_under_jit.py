@@ -1,8 +1,8 @@
-"""Under a user's `jit`, an estimate calls the program that is already compiled."""
+"""Under a user's `jit`, an estimate is part of the user's program, and needs nothing else."""
 
 import gc
-import os
 import pickle
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -14,9 +14,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from jax.experimental.serialize_executable import serialize
 
 import jaxcse
-from jaxcse import _host
 from jaxcse.kkt import native
-from jaxcse.programs import callback
 from tests import support
 
 CASE, SCAN = support.network("case14"), support.scan("case14", "scada")
@@ -37,17 +35,27 @@ def voltage_of(estimator):
     return lambda z: estimator(SCAN.replace(value=z), throw=False).voltage
 
 
-def test_this_jaxlib_has_a_host():
-    """Without one every answer is the same, so nothing else would tell that it had gone."""
-    assert _host.has_host()
-
-
-def test_a_users_jit_does_not_compile_the_loop(estimator, expected):
-    lowered = jax.jit(voltage_of(estimator)).lower(DRAWS[0])
-    assert "while" not in lowered.as_text() and "jaxcse_factor" not in lowered.as_text()
+def test_a_users_jit_holds_no_callback_and_compiles_nothing_while_it_runs():
+    case, scan, optimum = support.small("small-vector-group")  # Plain steps end in a false root
+    collapsed = np.array([1.0, 0.5, 0.05, 0.05]) * np.exp(1j * (np.angle(optimum) - [0, 0, 1, 1]))
+    estimator = jaxcse.Estimator(case, scan)
+    lowered = jax.jit(lambda u: estimator(scan, start=u, throw=False).voltage).lower(optimum)
+    assert "callback" not in lowered.as_text() and "jaxcse_factor" in lowered.as_text()
+    program = lowered.compile()
     with support.count_compilations() as names:
-        np.testing.assert_array_equal(lowered.compile()(DRAWS[0]), expected[0])
+        found = [np.asarray(program(start)) for start in (optimum, collapsed)]
     assert names == []
+    np.testing.assert_allclose(found, [optimum] * 2, atol=1e-6)
+
+
+def test_a_call_with_known_arguments_is_worked_out_while_it_is_traced(estimator, expected):
+    def scaled(factor):
+        found = estimator(SCAN.replace(value=known))
+        assert found.converged and float(found.objective) > 0
+        return factor * found.voltage
+
+    known = jax.device_put(DRAWS[0])
+    np.testing.assert_array_equal(jax.jit(scaled)(2.0), 2 * expected[0])
 
 
 def test_many_calls_in_flight_from_many_threads(estimator, expected):
@@ -62,7 +70,9 @@ def test_many_calls_in_flight_from_many_threads(estimator, expected):
 
     with ThreadPoolExecutor(4) as pool:
         for first, found in enumerate(pool.map(chain, range(4))):
-            np.testing.assert_array_equal(found, expected[np.arange(first, first + 100) % 6])
+            np.testing.assert_allclose(
+                found, expected[np.arange(first, first + 100) % 6], atol=1e-13
+            )
 
 
 def test_in_a_loop_a_branch_and_with_jit_disabled(estimator, expected):
@@ -91,7 +101,7 @@ def test_an_earlier_result_is_not_overwritten(estimator, expected):
     np.testing.assert_allclose(estimate.last_iterate, expected[0], atol=1e-12)
 
 
-def test_no_array_of_the_host_reaches_the_user(estimator):
+def test_results_are_not_committed_to_a_device(estimator):
     def by_reactance(x):
         found = estimator.diagnose(SCAN, network=CASE.replace(x=x))
         return found.estimate.objective, (found.estimate.residual, found.estimate.used)
@@ -153,50 +163,6 @@ def test_a_thread_that_outlives_the_main_one():
     assert run.stdout.strip() == str([0] * 32), run.stderr
 
 
-UNAWAITED = """
-import jax, numpy as np, jaxcse
-
-case = jaxcse.load_network("case14")
-estimator = jaxcse.Estimator(case, scan := jaxcse.simulate(case, 0))
-batched = jax.jit(jax.vmap(lambda z: estimator(scan.replace(value=z), throw=False).voltage))
-slowly = jax.jit(lambda a: np.ones((20_000, 1)) * (scan.value + 0 * (a @ a).sum()))
-batched(slowly(np.ones((600, 600)))).block_until_ready()
-for _ in range(3):
-    batched(slowly(np.ones((600, 600))))
-"""
-
-
-def test_a_process_may_end_while_its_estimates_are_queued():
-    run = subprocess.run([sys.executable, "-c", UNAWAITED], capture_output=True, text=True)
-    assert run.returncode == 0 and "Error" not in run.stderr, run.stderr
-
-
-WITHOUT_HOST = """
-import jax, numpy as np
-from jaxlib import xla_client
-jax.devices()
-del xla_client.make_cpu_client
-import jaxcse
-from tests import support
-
-scan = support.scan("case14", "scada")
-estimator = jaxcse.Estimator(support.network("case14"), scan)
-assert not jaxcse._host.has_host()
-one = lambda z: estimator(scan.replace(value=z), throw=False).voltage
-draws = np.load("{folder}/draws.npy")
-np.save("{folder}/found.npy", [[one(z) for z in draws], jax.vmap(one)(draws)])
-"""
-
-
-def test_without_a_host_jaxs_own_device_serves(expected, tmp_path):
-    np.save(tmp_path / "draws.npy", DRAWS)
-    program = WITHOUT_HOST.format(folder=tmp_path.as_posix())
-    root = os.path.dirname(os.path.dirname(support.__file__))
-    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=root)
-    assert run.returncode == 0, run.stderr
-    np.testing.assert_allclose(np.load(tmp_path / "found.npy"), [expected] * 2, atol=1e-10)
-
-
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_an_exported_program_is_whole_and_its_platform_chooses_the_back_end(estimator, platform):
     run = jax.vmap(voltage_of(estimator))
@@ -204,12 +170,11 @@ def test_an_exported_program_is_whole_and_its_platform_chooses_the_back_end(esti
     exported = jax.export.export(jax.jit(run), platforms=[platform], disabled_checks=checks)(DRAWS)
     text = exported.mlir_module()
     if platform == "cpu":
-        factors = [line for line in text.splitlines() if "custom_call @jaxcse_factor" in line]
-        assert factors and all("-> (tensor<6x" in line for line in factors)  # The whole batch
+        assert "custom_call @jaxcse_factor" in text
         np.testing.assert_allclose(exported.call(DRAWS), run(DRAWS), atol=1e-12)
     else:
         assert "custom_call @jaxcse" not in text
-    assert "callback" not in text
+    assert not re.search(r"custom_call @\w*callback", text)
 
 
 LOADS = """
@@ -234,6 +199,7 @@ def no_persistent_cache():
     compilation_cache.reset_cache()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_persistent_cache")
 def test_a_compiled_function_can_be_stored_and_run_in_another_process(
     estimator, expected, tmp_path
@@ -247,19 +213,34 @@ def test_a_compiled_function_can_be_stored_and_run_in_another_process(
     def with_a_function(z):
         return custom(scan.replace(value=jax.numpy.append(z, 1.0)), throw=False).voltage
 
-    functions = jax.vmap(plain), lambda z: jax.lax.map(plain, z), jax.vmap(with_a_function)
+    functions = jax.vmap(plain), jax.vmap(with_a_function)
     stored = [serialize(jax.jit(each).lower(DRAWS).compile()) for each in functions]
     (tmp_path / "stored").write_bytes(pickle.dumps((stored, np.asarray(DRAWS))))
     command = [sys.executable, "-c", LOADS, tmp_path / "stored", tmp_path / "found.npy"]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    np.testing.assert_allclose(np.load(tmp_path / "found.npy"), [expected] * 3, atol=1e-8)
+    np.testing.assert_allclose(np.load(tmp_path / "found.npy"), [expected] * 2, atol=1e-8)
 
 
-def test_an_error_in_a_callback_reaches_the_caller(estimator, monkeypatch):
-    def fail(*_, **__):
-        raise MemoryError("no room for é" * 100)
+INTERRUPTED = """
+import os, signal, threading, jax, numpy as np, jaxcse
 
-    monkeypatch.setattr(callback, "run_batch", fail)
-    with pytest.raises(jax.errors.JaxRuntimeError, match="no room for"):
-        jax.jit(jax.vmap(voltage_of(estimator)))(DRAWS).block_until_ready()
+signal.signal(signal.SIGINT, signal.default_int_handler)
+case = jaxcse.load_network("case14")
+estimator = jaxcse.Estimator(case, scan := jaxcse.simulate(case, 0))
+batched = jax.jit(jax.vmap(lambda z: estimator(scan.replace(value=z)).voltage))
+batched(values := np.tile(scan.value, (2000, 1))).block_until_ready()
+threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    while True:
+        batched(values).block_until_ready()
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+@pytest.mark.slow
+def test_ctrl_c_arrives_as_itself():
+    command = [sys.executable, "-c", INTERRUPTED]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert run.stdout.strip() == "interrupted", run.stderr

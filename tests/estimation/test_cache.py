@@ -1,4 +1,4 @@
-"""An estimator keeps the survey of the scan that it analysed. No other scan may be given that."""
+"""An estimator keeps the weighting of the scan that it analysed. No other scan may get it."""
 
 import jax
 import numpy as np

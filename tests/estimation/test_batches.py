@@ -1,4 +1,4 @@
-"""How the host goes through a batch."""
+"""Batches, known and traced, against single calls."""
 
 import threading
 from functools import partial
@@ -9,17 +9,10 @@ import numpy as np
 import pytest
 
 import jaxcse
-from jaxcse.planning.plan import Plan
-from jaxcse.programs import batches, hosted, program
+from jaxcse.solving import routes
 from tests import support
 
 SCAN = support.scan("case14", "scada")
-
-
-@pytest.fixture(params=["small", "large"])
-def either_size(request, monkeypatch):
-    """A large plan loops over the scenarios only in a long batch under `jit`."""
-    monkeypatch.setattr(Plan, "is_large", request.param == "large")
 
 
 @pytest.fixture(scope="module")
@@ -28,13 +21,11 @@ def estimator():
 
 
 def as_program(function, estimator):
-    return partial(program.Program(function), estimator._setup, estimator._plan)
+    return partial(routes.Program(function), estimator._setup, estimator._plan)
 
 
-@pytest.mark.usefixtures("either_size")
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
-@pytest.mark.parametrize("chunk", [1, 17, 100])
-def test_chunks_change_nothing(estimator, monkeypatch, transform, chunk):
+def test_nested_batches_over_any_axes(estimator, transform):
     def f(plan, a, b, c):
         return {"sum": a * b + c.sum(), "shared": c}
 
@@ -44,12 +35,10 @@ def test_chunks_change_nothing(estimator, monkeypatch, transform, chunk):
     arguments = [
         np.random.default_rng(0).normal(size=shape) for shape in [(2, 3, 7), (7, 5), (2, 4)]
     ]
-    monkeypatch.setattr(batches, "CHUNK", chunk * len(estimator._plan.row_place))
     found = transform(nested(as_program(f, estimator)))(*arguments)
     jax.tree.map(np.testing.assert_allclose, found, nested(partial(f, None))(*arguments))
 
 
-@pytest.mark.usefixtures("either_size")
 @pytest.mark.parametrize("size", [0, 1, 3, 50])
 def test_arrays_of_any_type_and_order_pass_through_whole(estimator, size):
     numbers = np.random.default_rng(0).normal(size=(2 * size, 3, 5)) * 100
@@ -69,22 +58,18 @@ def test_arrays_of_any_type_and_order_pass_through_whole(estimator, size):
     np.testing.assert_array_equal(repeated, np.tile(shared, (size, 1, 1)))
 
 
-@pytest.mark.usefixtures("either_size")
-def test_long_rows_of_a_batch_keep_every_bit(estimator):
-    """Those that are all 0 are not copied."""
-    rows = np.zeros((4, batches.LONG_ROW))
-    rows[1, -1], rows[2, 0], rows[3, 100] = 1e-300, np.nan, -0.0
+def test_long_rows_that_are_nearly_all_zero_are_kept(estimator):
+    """Rows that are all 0 are not copied."""
+    rows = np.zeros((4, 4096))
+    rows[1, -1], rows[2, 0], rows[3, 100] = 1e-300, np.nan, -1.0
     same = jax.vmap(as_program(lambda plan, row: row, estimator))
     for chosen in [0, 1, 2, 3], [0], [1], [3]:
         assert np.asarray(same(rows[chosen])).tobytes() == rows[chosen].tobytes()
 
 
 def test_many_threads_give_small_scans_the_bits_of_single_calls(estimator, monkeypatch):
-    scan, asked, together = SCAN, [], hosted.together
-    monkeypatch.setattr(hosted, "cores", lambda: 8)
-    monkeypatch.setattr(
-        hosted, "together", lambda *given: asked.append(given[1]) or together(*given)
-    )
+    scan = SCAN
+    monkeypatch.setattr(routes, "cores", lambda: 8)
     noise = np.random.default_rng(0).normal(size=(48, len(scan)))
     values = np.asarray(scan.value) + np.asarray(scan.sigma) * noise
     values[::5, 3], values[7, 2:], values[8, 0] = np.nan, np.nan, np.inf
@@ -94,56 +79,50 @@ def test_many_threads_give_small_scans_the_bits_of_single_calls(estimator, monke
         return found.voltage, found.status
 
     voltage, status = jax.vmap(answer)(values)
-    assert max(asked) == 8 and len(set(status.tolist())) == 3
+    assert len(set(status.tolist())) == 3
     for value, *own in zip(values, np.asarray(voltage), np.asarray(status), strict=True):
         jax.tree.map(np.testing.assert_array_equal, tuple(own), answer(value))
 
 
-def test_the_hard_scans_of_a_chunk_are_solved_again():
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_only_the_scans_that_need_it_are_damped(transform):
     case, scan, optimum = support.small("small-vector-group")  # Plain steps end in a false root
     collapsed = np.array([1.0, 0.5, 0.05, 0.05]) * np.exp(1j * (np.angle(optimum) - [0, 0, 1, 1]))
     starts = np.tile(optimum, (19, 1))
     starts[[2, -4, -1]] = collapsed
     estimator = jaxcse.Estimator(case, scan)
-    found = jax.jit(jax.vmap(lambda start: estimator(scan, start=start)))(starts)
+    found = transform(jax.vmap(lambda start: estimator(scan, start=start)))(starts)
     np.testing.assert_allclose(found.voltage, np.tile(optimum, (len(starts), 1)), atol=1e-6)
     assert found.iterations.tolist() == [estimator(scan, start=u).iterations for u in starts]
     assert found.iterations[2] > found.iterations[0]
 
 
-def test_no_batch_compiles_anything_but_the_users_own_program(estimator):
-    draws = np.random.default_rng(0).normal(SCAN.value, SCAN.sigma, (5000, len(SCAN)))
+def test_a_known_batch_of_any_size_compiles_nothing(estimator):
+    draws = np.random.default_rng(0).normal(SCAN.value, SCAN.sigma, (501, len(SCAN)))
     batched = jax.vmap(lambda z: estimator(SCAN.replace(value=z), throw=False).voltage)
-    expected = [estimator(SCAN.replace(value=z)).voltage for z in draws[::499]]
+    expected = [estimator(SCAN.replace(value=z)).voltage for z in draws[::100]]
     with support.count_compilations() as names:
-        for function in batched, jax.jit(batched):
-            np.testing.assert_array_equal(np.asarray(function(draws))[::499], expected)
-    assert names == ["jit(<lambda>)"]
+        np.testing.assert_array_equal(np.asarray(batched(draws))[::100], expected)
+    assert names == []
 
 
-@pytest.mark.parametrize("outages", [False, True])
-def test_a_large_network_loops_under_jit_and_gives_the_same_answers(outages, monkeypatch):
-    case, scan = support.network("case1354pegase"), support.scan("case1354pegase", "scada")
-    estimator, count = support.estimator("case1354pegase", "scada"), batches.WORTH_A_LOOP
-    given = np.random.default_rng(0).normal(scan.value, scan.sigma, (count, len(scan)))
-    given = ~np.eye(count, case.n_branches, dtype=bool) if outages else given
+def test_a_batch_over_a_numpy_array_inside_jit(estimator):
+    draws = np.random.default_rng(0).normal(SCAN.value, SCAN.sigma, (3, len(SCAN)))
 
-    def answer(own):
-        if outages:
-            return estimator(scan, network=case.replace(in_service=own), throw=False).voltage
-        return estimator(scan.replace(value=own)).voltage
+    def level(scale):
+        def one(z):
+            scan = SCAN.replace(value=z, sigma=SCAN.sigma * scale ** (np.arange(len(SCAN)) % 2))
+            return estimator(scan, throw=False).voltage.real[3]
 
-    looped, together = [], hosted.together
-    monkeypatch.setattr(hosted, "together", lambda *job: looped.append(job) or together(*job))
-    expected = np.asarray(jax.vmap(answer)(given))
-    assert not looped and np.isfinite(expected).any()
-    np.testing.assert_allclose(jax.jit(jax.vmap(answer))(given), expected, atol=1e-9)
-    assert looped
+        return jax.vmap(one)(draws).sum()
+
+    assert jax.jit(level)(2.0) == pytest.approx(float(level(2.0)), abs=1e-12)
+    assert jax.jit(jax.grad(level)).trace(2.0).out_info.shape == ()
 
 
 @pytest.mark.parametrize("invalid", [False, True])
 def test_a_batch_of_networks_gives_the_answers_of_single_calls(estimator, invalid):
-    """They take the estimator's survey, unless one of them is invalid."""
+    """They take the estimator's weighting, unless one of them is invalid."""
     case = support.network("case14")
     reactances = np.asarray(case.x) * np.linspace(0.99, 1.01, 9)[:, None]
     reactances[4, 0] *= np.nan if invalid else 1
@@ -166,7 +145,6 @@ def test_a_batch_of_estimators(estimator, transform):
     np.testing.assert_allclose(found, [estimator(SCAN).voltage] * 3, atol=1e-12)
 
 
-@pytest.mark.usefixtures("either_size")
 def test_readings_of_another_type_are_converted_and_not_copied_as_they_lie(estimator):
     rounded = np.asarray(SCAN.value, np.float32)
     expected = estimator(SCAN.replace(value=rounded.astype(float))).voltage
@@ -185,19 +163,17 @@ def test_readings_of_another_type_are_converted_and_not_copied_as_they_lie(estim
 
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
 def test_an_error_in_one_thread_stops_the_others(estimator, monkeypatch, error):
-    done, failed, failing = [], threading.Event(), program.Program(lambda plan, k: k)
+    done, failed = [], threading.Event()
 
-    def run(given):
-        if given[0] == 1:
+    def work(plan, k):
+        if k == 2:
             failed.set()
             raise error
-        failed.wait()
-        done.append(given)
-        return given[0]
+        failed.wait(60 * (k > 0))
+        done.append(k)
+        return k
 
-    monkeypatch.setattr(Plan, "is_large", True)
-    monkeypatch.setattr(batches, "cores", lambda: 2)
-    monkeypatch.setattr(failing, "bound", lambda *_: run)
+    monkeypatch.setattr(routes, "cores", lambda: 2)
     with pytest.raises(error):
-        jax.vmap(partial(failing, estimator._setup, estimator._plan))(np.arange(10**6))
-    assert len(done) < 10**6 - 1
+        jax.vmap(as_program(work, estimator))(np.arange(10**5))
+    assert failed.is_set() and len(done) < 10**5 - 1

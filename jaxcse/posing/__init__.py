@@ -1,1 +1,0 @@
-"""From the numbers of a scan and a network to the least-squares problem that they pose, in JAX."""

@@ -1,0 +1,86 @@
+"""The weighting of a scan, and what an estimator keeps of it for the scans that are like it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcse._arrays import constant
+from jaxcse._loops import highest_in_batch
+from jaxcse.measurements.kinds import PAIRED
+from jaxcse.planning.plan import Inputs, Plan
+from jaxcse.problem.masks import IMAGINARY, INVALID, REAL, Masks, find_masks
+from jaxcse.problem.terms import Weights, build_problem
+
+
+class Weighting(NamedTuple):
+    """The part of a problem that the sigmas and the absent rows decide."""
+
+    masks: Masks
+    weights: tuple[Weights | None, ...]  # For each group; None if they depend on a phasor's length
+    is_valid: Array  # Whether every value and sigma that is used is in range
+    degrees_of_freedom: Array  # The parts that are used, less the real unknowns
+
+
+class Shortcuts(NamedTuple):
+    """What the loop may assume of a scan that has the analysed sigmas and masks."""
+
+    has_factor: Array  # Whether `Cache.factor` is that of the scan's first step
+    is_observable: Array  # Whether the test of observability can be left out
+    is_narrow: Array  # Whether the readings alone see every bus, so the narrow pattern is safe
+
+
+class Cache(NamedTuple):
+    """What an estimator keeps from the scan that it analysed. None of it changes an answer."""
+
+    sigma: Array  # (rows,)
+    is_absent: Array  # (rows,) Whether the value was NaN
+    weighting: Weighting
+
+    # Whether the weighting serves every scan with these sigmas and these absent rows. It does not
+    # where the values decide whether an island is live, or after switching.
+    weighting_holds: Array
+
+    shortcuts: Shortcuts
+    factor: Array  # (blocks, 4)
+    rate: (
+        Array  # For a linear problem: the share of the error that a step with the factor may leave
+    )
+
+    def for_another_network(self, is_switched: bool) -> "Cache":
+        """Other admittances void the factor and the test of observability. An outage also voids
+        the narrow pattern: it can change what an injection reading sees, under the same masks."""
+        no = constant(False)
+        if is_switched:
+            return self._replace(shortcuts=Shortcuts(no, no, no), weighting_holds=no)
+        return self._replace(shortcuts=Shortcuts(no, no, self.shortcuts.is_narrow))
+
+
+@jax.jit  # An estimator's empty cache and its loop then trace it only once.
+def weigh(plan: Plan, inputs: Inputs) -> Weighting:
+    masks = find_masks(plan, inputs)
+    each = zip(plan.groups, build_problem(plan, inputs, masks).terms, strict=True)
+    weights = [
+        Weights(*terms[2:]) if group.has(*PAIRED) is False else None for group, terms in each
+    ]
+    used = jnp.concatenate(masks.used)
+    parts = jnp.sum((used & REAL != 0).astype(int) + (used & IMAGINARY != 0))
+    unknowns = jnp.sum(masks.freedom * plan.is_state, dtype=int)
+    return Weighting(masks, tuple(weights), jnp.all(used < INVALID), parts - unknowns)
+
+
+def look_up(plan: Plan, inputs: Inputs, cache: Cache) -> tuple[Weighting, Shortcuts]:
+    """A scan's weighting, from the cache if that serves, and the shortcuts that hold for it."""
+    value, sigma, _ = inputs.readings
+    has_sigmas = jnp.all((sigma == cache.sigma) | jnp.isnan(sigma) & jnp.isnan(cache.sigma))
+    has_rows = jnp.all(jnp.where(cache.is_absent, jnp.isnan(value), jnp.isfinite(value)))
+
+    def afresh() -> tuple[Weighting, Array]:
+        found, old = weigh(plan, inputs), cache.weighting.masks
+        same = map(jnp.array_equal, jax.tree.leaves(found.masks), jax.tree.leaves(old))
+        return found, has_sigmas & jnp.all(jnp.stack([*same]))
+
+    differs = highest_in_batch(~(cache.weighting_holds & has_sigmas & has_rows))
+    weighting, is_alike = lax.cond(differs, afresh, lambda: (cache.weighting, jnp.array(True)))
+    return weighting, Shortcuts(*(flag & is_alike for flag in cache.shortcuts))

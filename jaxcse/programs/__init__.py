@@ -1,1 +1,0 @@
-"""What makes one compiled function serve plain calls, batches, derivatives and `jit`."""

@@ -1,0 +1,193 @@
+"""Damped steps, for a scan on which plain Gauss-Newton steps fail. Each cause has its remedy.
+
+- Far from the optimum, weakly measured magnitudes run away, or collapse into a low-voltage root.
+  So after a fresh start the magnitudes are damped, less and less.
+- A full step overshoots, or leaves a narrow, curved valley. So each step is bent to follow the
+  valley, and shortened until L falls. The next is then damped, after Levenberg and Marquardt, so
+  that one weak direction does not hold back all the others.
+- Where the residuals bend the problem more than the readings hold it, Gauss-Newton crawls or
+  circles. So the matrix is the exact Hessian, if that is convex.
+- Under Huber's loss, reweighting crawls where outliers pull against each other. So a reading that
+  stays an outlier loses its weight in the matrix, where its true weight is 0.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcse._arrays import by_part, dot, times
+from jaxcse._loops import while_any
+from jaxcse.kkt.arrays import Factor
+from jaxcse.solving.convergence import Assessment, Progress, record
+from jaxcse.solving.lagrangian import Columns, Iterate, Lagrangian, Summand
+from jaxcse.solving.start import polar_step, warm_up_terms
+
+UNSEEN_RISE = 1e-9  # Rounding may raise L by this share.
+
+# The damping of the magnitudes is a share of the base weight.
+FIRST_RADIAL = 1.0  # It starts at this.
+FADING = 0.01  # It is multiplied by this after each step that is shorter than `SETTLED`.
+SETTLED = 0.3
+LAST_RADIAL = 1e-6  # Below this it is dropped.
+
+# A step that is cut to less than this share brings damping. The key is whether the loss is
+# Huber's, whose kinks cut many a good step.
+CUT = {False: 0.5, True: 0.03}
+EASING = 0.2  # A step that went well multiplies that damping by this.
+NEGLIGIBLE = 0.1  # Damping below this share of the step's Rayleigh quotient is dropped.
+OUTLIER_FADING = 0.25  # Each step multiplies a lasting outlier's weight by this,
+LAST_OUTLIER_SHARE = 1e-4  # down to this share.
+BENDS = (
+    6  # A step gets so many corrections. Off the valley's floor, the next Hessian would mislead.
+)
+SHORTEST_SHARE = 1e-4  # The line search gives up at this share of a step.
+
+
+class Damping(NamedTuple):
+    radial: Array  # A scalar: the damping of the magnitudes, as a share of the base weight
+    uniform: Array  # A scalar: the damping of the voltages in every direction
+
+    # Under Huber's loss, for each group, (meters,): the share of its reweighted weight that each
+    # outlier keeps, with the sign of its residual.
+    outlier_shares: list[Array] | None
+
+
+class _Search(NamedTuple):
+    """The state of the line search."""
+
+    is_active: Array
+    share: Array  # Of the longest step that the trust radius allows
+    bends: Array  # How many corrections this share has had
+    bend: Array  # (nodes,) The last of them, negated
+    x: Array  # (nodes,) The last trial
+
+
+@dataclasses.dataclass(frozen=True)
+class DampedSteps:
+    lagrangian: Lagrangian
+
+    def begin(self, is_flat: Array) -> Damping:
+        shares = [jnp.zeros_like(terms.weight) for terms in self.lagrangian.problem.terms]
+        radial = jnp.where(is_flat, FIRST_RADIAL, jnp.zeros(()))
+        return Damping(radial, jnp.zeros(()), shares if self.lagrangian.plan.robust else None)
+
+    def lagrangian_for(self, progress: Progress, state: Damping) -> Lagrangian:
+        terms = warm_up_terms(self.lagrangian, progress.is_warming_up)
+        return self.lagrangian.with_problem(terms=terms)
+
+    def factor(
+        self, lagrangian: Lagrangian, at: Iterate, progress: Progress, state: Damping, old: Factor
+    ) -> tuple[Factor, Damping]:
+        """The Hessian's factor, if only multipliers have negative pivots. Otherwise the gain's."""
+        plan, state, wanted = (
+            lagrangian.plan,
+            _fade_outliers(lagrangian, at, state),
+            progress.is_active,
+        )
+        radial = state.radial * plan.settings.base_weight * at.x
+        block = radial * at.x.real + state.uniform, radial * at.x.imag + 1j * state.uniform
+        nodes = lagrangian.nodes(at.gradient, [plan.is_bus * column for column in block])
+        slopes = lagrangian.each(Summand.slopes, at.ports, state.outlier_shares)
+        curvatures = lagrangian.each(Summand.curvature, at.ports)
+        hessian = lagrangian.factor(nodes, slopes, curvatures, into=old, wanted=wanted)
+        is_convex = hessian.negative <= plan.settings.multipliers
+        return lagrangian.factor(nodes, slopes, into=hessian, wanted=wanted & ~is_convex), state
+
+    def take(
+        self,
+        lagrangian: Lagrangian,
+        at: Iterate,
+        progress: Progress,
+        state: Damping,
+        factor: Factor,
+        negated_step: Array,
+        assessed: Assessment,
+    ) -> tuple[Progress, Damping]:
+        plan = lagrangian.plan
+        x, share = _line_search(lagrangian, at, progress, state, factor, negated_step, assessed)
+        norm = share * assessed.max_length * assessed.norm
+
+        # A step that may be short only because it is damped does not end the iteration.
+        is_undamped = (state.radial == 0) & (state.uniform == 0)
+        after = record(plan, progress, assessed, x, norm, may_stop=is_undamped)
+        after = after._replace(factorizations=progress.factorizations + 1)
+
+        squared = jnp.sum(jnp.where(plan.is_bus, dot(negated_step, negated_step), 0))
+        quotient = abs(assessed.decrease) / jnp.maximum(
+            squared, 1e-300
+        )  # Rayleigh's, of the matrix
+        radial = jnp.where(norm < SETTLED, state.radial * FADING, state.radial)
+        is_needless = assessed.is_small | (state.uniform < NEGLIGIBLE * quotient)
+        eased, cut = jnp.where(is_needless, 0, state.uniform * EASING), CUT[plan.robust]
+        return after, state._replace(
+            radial=jnp.where(radial < LAST_RADIAL, 0, radial),
+            uniform=jnp.where(share < cut, state.uniform + (cut / share - 1) * quotient, eased),
+        )
+
+
+def _fade_outliers(lagrangian: Lagrangian, at: Iterate, old: Damping) -> Damping:
+    def fade(t: Array, limit: Array, before: Array) -> Array:
+        faded = jnp.maximum(abs(before) * OUTLIER_FADING, LAST_OUTLIER_SHARE)
+        return jnp.where(abs(t) > limit, jnp.sign(t) * jnp.where(t * before > 0, faded, 1), 0)
+
+    def of_group(summand: Summand, t: Array, before: Array) -> Array:
+        return by_part(fade, t, summand.limit(), before)
+
+    if old.outlier_shares is None:
+        return old
+    residuals = lagrangian.residuals(at.ports)
+    return old._replace(outlier_shares=lagrangian.each(of_group, residuals, old.outlier_shares))
+
+
+def _line_search(
+    lagrangian: Lagrangian,
+    at: Iterate,
+    progress: Progress,
+    damping: Damping,
+    factor: Factor,
+    negated_step: Array,
+    assessed: Assessment,
+) -> tuple[Array, Array]:
+    """An x with a lower L, by a step in polar form, and that step's share of the longest allowed.
+
+    The multipliers take their whole step. The change of the voltages then minimises a convex model
+    of L, so a short one must go down. Each trial is first *bent*, by the change that best cancels
+    what it did to t beyond first order, and is then halved if L rises.
+    """
+    plan, shares = lagrangian.plan, damping.outlier_shares
+    slopes = lagrangian.each(Summand.slopes, at.ports, shares)
+
+    def compare(
+        summand: Summand, slopes: Columns, old: Columns, new: Columns, moved: Columns, share: Array
+    ) -> tuple[Array, list[Array]]:
+        """A group's rise of L, and the gradient that its t has gained beyond first order."""
+        (y, multiplier), before = summand.split(new), summand.residual(summand.split(old)[0])
+        after = summand.residual(y)
+        change, foreseen = after - before, summand.linear_change(slopes, moved)
+        rise = summand.loss(after) - summand.loss(before) + dot(multiplier, change)
+        unforeseen = times(summand.reweighting(before, share), change) - foreseen
+        return jnp.sum(rise - UNSEEN_RISE * dot(before, before)), summand.response(
+            slopes, unforeseen
+        )
+
+    def trial(old: _Search) -> _Search:
+        length = old.share * assessed.max_length
+        bent = length * negated_step + jnp.where(old.bends > 0, old.bend, 0)
+        move = -jnp.where(plan.is_state, bent, negated_step)
+        x = jnp.where(old.is_active, polar_step(plan, at.x, move), old.x)
+        ports = at.ports, lagrangian.ports(x), lagrangian.ports(move)
+        rises, excess = zip(*lagrangian.each(compare, slopes, *ports, shares), strict=True)
+        bend = plan.solver.solve(factor, lagrangian.spread(excess))
+
+        is_slight = lagrangian.largest_square(bend) < (length * assessed.norm / 2) ** 2
+        bends_on = (old.bends < BENDS) & is_slight
+        is_worse = ~(sum(rises) <= UNSEEN_RISE) & (old.share > SHORTEST_SHARE)
+        again = old.is_active & (bends_on | is_worse) & (assessed.norm > plan.settings.tolerance)
+        share = jnp.where(again & ~bends_on, old.share / 2, old.share)
+        return _Search(again, share, (old.bends + 1) * bends_on, bend, x)
+
+    first = _Search(progress.is_active, jnp.ones(()), jnp.zeros((), int), negated_step, at.x)
+    found = while_any(lambda search: search.is_active, trial, first)
+    return found.x, found.share

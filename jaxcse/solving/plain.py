@@ -1,0 +1,201 @@
+"""Plain Gauss-Newton steps, which solve nearly every scan.
+
+They begin with the first step of start.py. Once they are short they reuse their factor, and they
+give up early if they stop closing in, so that damped steps can take over.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcse._loops import choose, if_any
+from jaxcse.kkt.arrays import Factor
+from jaxcse.problem.terms import Terms
+from jaxcse.solving import start
+from jaxcse.solving.convergence import TRUST_RADIUS, Assessment, Progress, record
+from jaxcse.solving.lagrangian import NO_THRESHOLD, Iterate, Lagrangian, Summand
+from jaxcse.solving.start import PmuReference
+
+PATIENCE = 3  # So many steps in a row may fail to close in.
+
+# Steps of the first norm are wasted unless they close in, and those of the second are wasted even
+# so. Long steps do close in where noise puts a bus behind a weak branch far away.
+DIVERGING_NORM = 3.0
+DIVERGED_NORM = 10.0
+
+REUSE_BELOW = 0.015  # A factor is kept while the voltages are this close to where it was formed.
+CONTRACTION = 0.2  # Each step with an old factor must also be at most this share of the one before.
+
+
+class PlainState(NamedTuple):
+    """All but the terms are scalars."""
+
+    # The arrays of the terms that the first step and the warm-up change. The others are None here,
+    # so that the loop does not copy them.
+    terms: tuple[Terms, ...]
+
+    is_first_step: Array
+    keeps_factor: Array  # Whether the next step uses the old factor, and forms none
+    has_cached_factor: Array  # Whether the old factor is still the cache's
+    distance: Array  # The sum of the steps' norms since the factor was formed
+    least_norm: Array  # The smallest norm since the warm-up
+    stalls: Array  # The steps since one last closed in
+
+
+@dataclasses.dataclass(frozen=True)
+class PlainSteps:
+    lagrangian: Lagrangian
+    reference: PmuReference
+    has_cached_factor: Array  # Whether the first of these steps can use the cache's factor
+    rate: Array  # As in `Cache`
+    has_redundancy: Array  # With no more readings than unknowns, an old factor seldom contracts.
+
+    def begin(self, progress: Progress, is_first_step: Array) -> PlainState:
+        own = self.lagrangian.problem.terms
+        terms = start.opening_terms(
+            self.lagrangian, self.reference, is_first_step, progress.is_warming_up
+        )
+        changed = jax.tree.map(lambda new, old: None if new is old else new, terms, own)
+        cached, zero = self.has_cached_factor, jnp.zeros(())
+        return PlainState(changed, is_first_step, cached, cached, zero, zero + jnp.inf, zero)
+
+    def lagrangian_for(self, progress: Progress, state: PlainState) -> Lagrangian:
+        """The first step has no robust loss."""
+        settings, own = self.lagrangian.plan.settings, self.lagrangian.problem.terms
+        threshold = jnp.where(state.is_first_step, NO_THRESHOLD, settings.huber_threshold)
+        terms = eqx.combine(state.terms, own)
+        return self.lagrangian.with_problem(terms=terms, huber_threshold=threshold)
+
+    def factor(
+        self,
+        lagrangian: Lagrangian,
+        at: Iterate,
+        progress: Progress,
+        state: PlainState,
+        old: Factor,
+    ) -> tuple[Factor, PlainState]:
+        wanted = progress.is_active & ~state.keeps_factor
+
+        def refactor(old: Factor) -> Factor:
+            relaxed = start.relax_exact_readings(lagrangian, self.reference, state.is_first_step)
+            slopes = relaxed.each(Summand.slopes, at.ports)
+            return relaxed.factor(relaxed.nodes(at.gradient), slopes, into=old, wanted=wanted)
+
+        return if_any(wanted, refactor, old), state
+
+    def take(
+        self,
+        lagrangian: Lagrangian,
+        at: Iterate,
+        progress: Progress,
+        state: PlainState,
+        factor: Factor,
+        negated_step: Array,
+        assessed: Assessment,
+    ) -> tuple[Progress, PlainState]:
+        plan, norm = lagrangian.plan, assessed.norm
+        factor_is_stale = state.keeps_factor & ~(norm < progress.last_norm)
+        x = self._moved(at.x, state, negated_step, assessed.max_length * ~factor_is_stale)
+        after = record(plan, progress, assessed, x, norm, may_stop=True)
+        after = after._replace(factorizations=progress.factorizations + ~state.keeps_factor)
+
+        stalls, gives_up = self._count_stalls(progress, state, assessed)
+        distance = jnp.where(state.keeps_factor, state.distance, 0) + norm
+        later = state._replace(
+            is_first_step=jnp.array(False),
+            keeps_factor=self._keeps_factor(progress, state, assessed, distance, factor),
+            has_cached_factor=state.keeps_factor & state.has_cached_factor,
+            distance=distance,
+            least_norm=jnp.where(
+                progress.is_warming_up, jnp.inf, jnp.minimum(state.least_norm, norm)
+            ),
+            stalls=stalls,
+        )
+        ordinary = after._replace(is_active=after.is_active & ~gives_up), later
+        first = self._after_first_step(progress, state, after)
+        after, later = choose(state.is_first_step, first, ordinary)
+        if plan.linear:
+            return after, later
+
+        def leave_start(old: tuple[Array, tuple[Terms, ...]]) -> tuple[Array, tuple[Terms, ...]]:
+            landed = start.after_first_step(self.lagrangian, self.reference, -negated_step)
+            terms = start.warm_up_terms(self.lagrangian, after.is_warming_up)
+            changed = jax.tree.map(_if_carried, old[1], terms, is_leaf=lambda x: x is None)
+            return jnp.where(state.is_first_step, landed, old[0]), changed
+
+        is_leaving = state.is_first_step | (progress.is_warming_up & ~after.is_warming_up)
+        x, terms = if_any(progress.is_active & is_leaving, leave_start, (x, state.terms))
+        return after._replace(x=x), later._replace(terms=terms)
+
+    def _moved(self, x: Array, state: PlainState, negated_step: Array, length: Array) -> Array:
+        """A step goes straight, except that the method "rec" takes one with a new factor in polar
+        form. Its multipliers then take their whole step."""
+        plan, straight = self.lagrangian.plan, x - length * negated_step
+        if plan.linear:
+            return straight
+
+        def in_polar_form() -> Array:
+            step = -jnp.where(plan.is_state, length, 1) * negated_step
+            return jnp.where(state.keeps_factor, straight, start.polar_step(plan, x, step))
+
+        return lax.cond(plan.settings.polar_steps, in_polar_form, lambda: straight)
+
+    def _after_first_step(
+        self, before: Progress, state: PlainState, after: Progress
+    ) -> tuple[Progress, PlainState]:
+        """The first step is on another problem, and says nothing of this one's convergence. But if
+        the problem is linear, the known rate of the cached factor can spare a second step."""
+        plan, no = self.lagrangian.plan, jnp.array(False)
+        is_done = self.has_cached_factor & (after.last_norm * self.rate <= plan.settings.tolerance)
+        is_done &= plan.linear
+        progress = after._replace(
+            is_active=~is_done,
+            converged=is_done,
+            last_norm=before.last_norm,
+            exact_violation=before.exact_violation,
+            constraints_hold=before.constraints_hold,
+        )
+        keeps_factor = jnp.array(plan.linear)
+        return progress, state._replace(
+            is_first_step=no, keeps_factor=keeps_factor, has_cached_factor=no
+        )
+
+    def _count_stalls(
+        self, progress: Progress, state: PlainState, assessed: Assessment
+    ) -> tuple[Array, Array]:
+        """The new count of stalls, and whether to give up. A step *closes in* if it undercuts the
+        least norm yet by half, or by half the trust radius."""
+        norm, least = assessed.norm, state.least_norm
+        closes_in = norm < jnp.maximum(least / 2, least - TRUST_RADIUS / 2)
+        stalls = jnp.where(
+            closes_in | progress.is_warming_up | assessed.is_small, 0, state.stalls + 1
+        )
+        diverges = (norm >= DIVERGING_NORM) & ~(closes_in & (norm < DIVERGED_NORM))
+        return stalls, ((stalls >= PATIENCE) | diverges) & self.lagrangian.plan.settings.safeguarded
+
+    def _keeps_factor(
+        self,
+        progress: Progress,
+        state: PlainState,
+        assessed: Assessment,
+        distance: Array,
+        factor: Factor,
+    ) -> Array:
+        """Whether the step after this one uses the same factor."""
+        plan = self.lagrangian.plan
+        contracts = ~state.keeps_factor | (assessed.norm <= CONTRACTION * progress.last_norm)
+        if plan.linear:
+            return contracts & assessed.exact_readings_hold
+        is_near = (distance < REUSE_BELOW) & assessed.exact_readings_hold
+        # Past the first step, a cached factor is a batch's, from an optimum much like this one.
+        is_near |= state.keeps_factor & state.has_cached_factor
+        may_reuse = plan.settings.safeguarded & ~progress.is_warming_up & self.has_redundancy
+        return contracts & is_near & may_reuse & (factor.failed == 0)
+
+
+def _if_carried(carried: Array | None, new: Array) -> Array | None:
+    return None if carried is None else new
