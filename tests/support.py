@@ -93,6 +93,9 @@ def dense_residuals(case, readings):
             (is_angle, -np.angle(w)),
             (kind == Kind.P, z - s.real),
             (kind == Kind.Q, z - s.imag),
+            (kind == Kind.S, z - np.hypot(s.real, s.imag)),
+            (kind == Kind.PF, z - np.copysign(np.cos(np.angle(s)), z)),
+            (kind == Kind.IA_LOCAL, np.angle(s * np.exp(1j * z))),
             (np.isin(kind, (Kind.VM, Kind.IM)), z - abs(y)),
             (np.isin(kind, (Kind.V_RE, Kind.I_RE)), z - y.real),
         ]
@@ -162,7 +165,7 @@ def measure(case, voltage, rows, key=0):
         side=[side for _, side in ends],
         value=0,
         sigma=sigma,
-        unit=["rad" if k in ("va", "ia") else "pu" for k in kind],
+        unit=["rad" if k in ("va", "ia", "ia_local") else "pu" for k in kind],
         device=device,
     )
     return jaxcse.simulate(case, jax.random.key(key), layout, voltage=voltage)
@@ -184,4 +187,6 @@ def every_kind():
     rows += [("im", (7, "to"), 0.004, "pmu"), ("ia", (7, "to"), 0.003, "pmu")]
     rows += [("im", (2, "to"), 0.01), ("im", 3, 0.01), ("ia", (4, "from"), 0.01)]
     rows += [("i_re", (10, "to"), 0.01), ("i_im", (10, "to"), 0.01), ("i_re", 14, 0.01)]
+    rows += [("s", (5, "from"), 0.01), ("s", 13, 0.01), ("pf", (3, "from"), 0.01), ("pf", 9, 0.01)]
+    rows += [("ia_local", (6, "to"), 0.01), ("ia_local", 14, 0.02)]
     return measure(network("case14"), truth("case14"), rows)

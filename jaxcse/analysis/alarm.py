@@ -40,17 +40,15 @@ NO_CAUSE = (
 def estimate_and_warn(
     estimator: "Estimator | PartialEstimator",
     scan: Measurements,
-    options: Options,
     *,
     throw: bool,
-    varies_network: bool,
     start: ArrayLike | Estimate | None = None,
 ) -> Estimate:
     """Estimate a scan, outside any transform, and warn if its readings cannot all be true.
 
-    If the estimate does not converge, the error gains the likely cause. `options` are the
-    estimator's, and `varies_network` says whether its call takes `network=`.
+    If the estimate does not converge, the error gains the likely cause.
     """
+    options, varies_network = estimator.options, isinstance(estimator, Estimator)
     trials = Trials(estimator, estimator.network, scan, options, _penalty, start)
     if options.loss == "absolute":  # The alarm and its trials rest on sums of squares
         return trials.estimate({}, throw=throw).estimate

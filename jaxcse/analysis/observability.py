@@ -15,7 +15,7 @@ from jaxcse._padding import padded
 from jaxcse._traced import concrete
 from jaxcse.analysis.completion import complete
 from jaxcse.errors import listing
-from jaxcse.estimation.estimator import Estimator, OneOffEstimator
+from jaxcse.estimation.estimator import Estimator, OneOffEstimator, setup_of
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Identifier, Network
@@ -108,7 +108,7 @@ def observe(
     """Find the buses that a scan leaves undetermined, and readings that would restore them.
 
     The answer depends on which readings are present, not on their values or sigmas. The options
-    are those of `Estimator`. This runs on the host, so not under `jit` or `vmap`.
+    are those of `Estimator`. This runs in SciPy, so not under `jit` or `vmap`.
 
     >>> import jaxcse
     >>> network = jaxcse.load_network("case14")
@@ -122,7 +122,7 @@ def observe(
 
 def survey(estimator: Estimator, scan: Measurements) -> tuple[Observability, np.ndarray]:
     """The findings, and whether each state is undetermined: the buses, then the couplers."""
-    setup, network = estimator._setup, jax.tree.map(np.asarray, estimator._setup.network)
+    setup, network = setup_of(estimator), jax.tree.map(np.asarray, setup_of(estimator).network)
     scan = jax.tree.map(lambda leaf: concrete(leaf, "Observability"), scan)
     n, (f, t, branch) = network.n_buses, network.topology.links
     with eagerly():
@@ -175,7 +175,7 @@ def _flow_rows(setup: Setup, state: np.ndarray, side: Side) -> sparse.csr_array:
 def _suggest(
     setup: Setup,
     network: Network,
-    linear: nullspace.Linearisation,
+    linear: nullspace.Jacobian,
     flows: sparse.csr_array,
     blind: np.ndarray,
     unknown_flow: np.ndarray,

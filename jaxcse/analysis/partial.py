@@ -21,12 +21,13 @@ from jaxcse.errors import InputError, UnobservableError, quietly
 from jaxcse.estimation import checks
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import OneOffEstimator
-from jaxcse.estimation.result import Estimate
+from jaxcse.estimation.result import Estimate, without_states
 from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Network
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Layout, Side, is_present, plain_layout
 from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.options import Options
 
 PSEUDO_SIGMA = 0.02  # This sigma shapes the path of the iteration, but not the optimum
 
@@ -66,6 +67,11 @@ class PartialEstimator:
     def network(self) -> Network:
         """The network that was analysed."""
         return self._estimator.network
+
+    @property
+    def options(self) -> Options:
+        """As `Estimator.options`."""
+        return self._estimator.options
 
     def __call__(self, scan: Measurements, *, throw: bool = True) -> Estimate:
         """Estimate a scan as an `Estimator` does, but not under a JAX transform."""
@@ -112,19 +118,11 @@ class PartialEstimator:
 
     def _trimmed(self, whole: Estimate, scan: Measurements) -> Estimate:
         """The estimate of a padded scan, without the pseudo-readings and what only they fix."""
-        unobservable = self._undetermined[: self.network.n_buses]
-        x, free = whole._solution
-        # A coupler whose current is marked as free gets NaN for its flows.
-        marked = np.array(free)
-        marked[np.asarray(whole._setup.plan.state_node)[np.flatnonzero(self._undetermined)]] = 1
         return dataclasses.replace(
-            whole,
-            voltage=_with_nan(whole.voltage, unobservable),
-            last_iterate=_with_nan(whole.last_iterate, unobservable),
+            without_states(whole, self._undetermined),
             residual=_first_rows(whole.residual, len(scan)),
             used=_first_rows(whole.used, len(scan)),
             scan=scan,
-            _solution=(x, jax.device_put(marked)),
         )
 
 
@@ -140,8 +138,7 @@ def estimate_observable(
     if is_traced((network, scan)):
         return estimator(scan, throw=throw)
     with eagerly():
-        chosen = estimator._estimator._setup.options
-        return estimate_and_warn(estimator, scan, chosen, throw=throw, varies_network=False)
+        return estimate_and_warn(estimator, scan, throw=throw)
 
 
 def _present(scan: Measurements) -> np.ndarray:

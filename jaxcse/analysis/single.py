@@ -33,8 +33,5 @@ def estimate(
     estimator = OneOffEstimator(network, scan, **options)
     if is_traced((network, scan, start)):
         return estimator(scan, start=start, throw=throw)
-    chosen = estimator._setup.options
     with eagerly():
-        return estimate_and_warn(
-            estimator, scan, chosen, throw=throw, varies_network=True, start=start
-        )
+        return estimate_and_warn(estimator, scan, throw=throw, start=start)

@@ -8,15 +8,14 @@ from jax import Array
 
 from jaxcse._compile import uncompiled
 from jaxcse._padding import trim
+from jaxcse.estimation.linearization import Linearization
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solved import Solved
-from jaxcse.inference.covariance import statistics
-from jaxcse.problem.network import branch_ends
 from jaxcse.reporting.summary import as_html
 from jaxcse.reporting.tables import to_frames
 
 
-# Not an Equinox module, whose construction would work out every field of the estimate.
+# This is not an Equinox module, whose construction would work out every field of the estimate.
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
@@ -82,10 +81,7 @@ class Diagnosis:
 
 
 def diagnose(solved: Solved, level: float) -> Diagnosis:
-    setup, ends = solved.setup, solved.setup.ends
-    if solved.network is not None:
-        ends = branch_ends(solved.plan, setup.wiring, setup.circuit.parameters(solved.network))
-    found = statistics(setup, solved.plan, ends, setup.wiring.feeder, solved.point)
+    setup, found = solved.setup, Linearization(solved).statistics()
     buses, branches, rows = setup.network.n_buses, setup.network.n_branches, len(solved.scan)
     counts = buses, buses, branches, branches, buses, rows, rows, rows
     arrays = dict(zip(found._fields, map(trim, found, counts), strict=True))

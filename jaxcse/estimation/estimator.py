@@ -126,6 +126,11 @@ class Estimator(eqx.Module):
         return self._traced_network or self._setup.network
 
     @property
+    def options(self) -> Options:
+        """The keyword arguments that it was built with, but for `zero_injection`, as attributes."""
+        return self._setup.options
+
+    @property
     def matrix_size(self) -> int:
         """The rows of the KKT matrix for the analysed scan: two for each bus and each zero
         injection, and one for each held angle and each exact reading."""
@@ -218,7 +223,7 @@ class Estimator(eqx.Module):
         """
         return statistics.log_likelihood(_solve(self, scan, network, start, throw))
 
-    # By identity, so that an estimator can be a static argument, or be given to `jax.jit`.
+    # Estimators compare by identity, so that one can be a static argument of `jax.jit`.
     def __hash__(self) -> int:
         return id(self)
 
@@ -239,6 +244,11 @@ class OneOffEstimator(Estimator):
 
     def __init__(self, network: Network, scan: Measurements, **options: Any) -> None:
         super().__init__(network, scan, **options)
+
+
+def setup_of(estimator: Estimator) -> Setup:
+    """What planning found, for an analysis that needs the places of the meters and the nodes."""
+    return estimator._setup
 
 
 def _solve(
@@ -276,7 +286,7 @@ def _solve(
     return Solved(setup, plan, inputs, solution, scan, network)
 
 
-def _with_type(leaf: Any) -> Any:
+def _with_type(leaf: ArrayLike) -> ArrayLike:
     """`eqx.tree_at` can put a Python number where a program expects an array."""
     return np.asarray(leaf) if np.isscalar(leaf) else leaf
 
@@ -289,6 +299,7 @@ def _held(column: jax.Array) -> jax.Array:
 
 
 def _describe(setup: Setup, plan: Plan, network: Network) -> tuple[Admittances, Switching]:
+    """The numbers of a network that is passed to a call. The analysed islands serve if they can."""
     parameters, switching = setup.circuit.parameters(network), setup.switching
     given, analysed = (
         (each.in_service, getattr(each, "shift", 0), each.load) for each in (network, setup.network)
@@ -306,7 +317,7 @@ def _cold_start(setup: Setup) -> Start:
     return jax.device_put(Start._make([by_bus, *flags, by_node, np.False_]))
 
 
-def _given_start(setup: Setup, cold: Start, start: Any) -> Start:
+def _given_start(setup: Setup, cold: Start, start: ArrayLike | Estimate) -> Start:
     buses = jax.ShapeDtypeStruct((setup.circuit.n_buses,), jnp.complex128)
     voltage = like("start", start.voltage if isinstance(start, Estimate) else start, buses)
     if voltage.ndim != 1:

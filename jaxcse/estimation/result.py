@@ -11,16 +11,19 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from jaxcse._compile import uncompiled
+from jaxcse._arrays import UNKNOWN
+from jaxcse._compile import to_jax, uncompiled
 from jaxcse._padding import pad, trim
 from jaxcse._traced import is_traced
 from jaxcse.errors import InputError
 from jaxcse.estimation.readout import read_out
 from jaxcse.estimation.solved import Solved
+from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.feeder import FeederTopology, refuse_feeder
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.options import Options
 from jaxcse.planning.setup import Setup
 from jaxcse.reporting import phases, summary
 from jaxcse.reporting.tables import to_frames
@@ -28,10 +31,10 @@ from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 from jaxcse.solving.results import Flows, flows
 from jaxcse.solving.solution import Status
 
-PLAUSIBLE_LEVEL = 1e-3  # Of the chi-square test
+PLAUSIBLE_LEVEL = 1e-3  # The least p-value of a plausible estimate
 
 
-# Not an Equinox module, whose construction takes as long as a small network's estimate.
+# This is not an Equinox module, whose construction would work out every field.
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
@@ -65,7 +68,7 @@ class Estimate:
     scan: Measurements
 
     _solution: tuple[Array, Array]  # `x` and `free_coupler_current`, padded
-    _network: Network | None  # None for the one that was analysed
+    _network: Network | None  # None stands for the network that was analysed.
     _setup: Setup = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -94,6 +97,11 @@ class Estimate:
         return self._setup.network if self._network is None else self._network
 
     @property
+    def options(self) -> Options:
+        """The options of the estimator that made it."""
+        return self._setup.options
+
+    @property
     def converged(self) -> Array:
         """Whether `status` is `Status.CONVERGED`."""
         return uncompiled(lambda status: status == int(Status.CONVERGED), self.status)
@@ -103,7 +111,7 @@ class Estimate:
         """The chance of so large an objective if the sigmas and the network are right. Under the
         absolute loss it is an upper bound."""
         squares = self.objective
-        if self._setup.options.loss == "absolute":  # Cauchy-Schwarz bounds the least squares
+        if self.options.loss == "absolute":  # Cauchy-Schwarz bounds the sum of squares.
             squares = uncompiled(lambda a, used: a**2 / used.sum(-1).clip(1), squares, self.used)
         return _p_value(squares, self.degrees_of_freedom)
 
@@ -214,6 +222,34 @@ class Estimate:
 
     def _repr_html_(self) -> str | None:
         return summary.as_html(self)
+
+
+def without_states(estimate: Estimate, is_unknown: np.ndarray) -> Estimate:
+    """A known estimate in which some states are NaN, and so is each flow that they enter.
+    `is_unknown` has a flag for each bus, and then for each coupler's current."""
+    setup, (x, free) = estimate._setup, estimate._solution
+    marked = np.array(free)
+    marked[np.asarray(setup.plan.state_node)[np.flatnonzero(is_unknown)]] = 1
+    voltages = {
+        name: to_jax(
+            np.where(is_unknown[: setup.circuit.n_buses], UNKNOWN, getattr(estimate, name))
+        )
+        for name in ("voltage", "last_iterate")
+    }
+    return dataclasses.replace(estimate, **voltages, _solution=(x, to_jax(marked)))  # type: ignore[arg-type]
+
+
+def circuit_and_flows(
+    estimate: Estimate, stand_in: Callable[[Array], Array] | None = None
+) -> tuple[Circuit, Flows]:
+    """What `read_out` needs of an estimate. `stand_in` may replace the state, which is NaN or
+    anything if the estimate failed. It needs an estimate that comes straight from a call."""
+    if stand_in is not None:
+        solved = vars(estimate)["_solved"]
+        found = solved.solution
+        found = found._replace(x=stand_in(found.x), voltage=stand_in(found.voltage))
+        estimate = Estimate._of(solved.with_fields(solution=found))
+    return estimate._setup.circuit, estimate._flows()
 
 
 def _p_value(objective: Array, freedom: Array) -> Array:

@@ -12,14 +12,13 @@ from jaxcse._arrays import constant, take
 from jaxcse._compile import uncompiled
 from jaxcse._padding import standard_size, trim
 from jaxcse.errors import InputError
+from jaxcse.estimation.linearization import Linearization
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solved import Solved
-from jaxcse.inference import likelihood
-from jaxcse.inference.propagation import propagate
 from jaxcse.planning.options import Options
 
-LEAST_OUTPUTS = 4  # Fewer are padded to so many, and share a program
-MOST_SENSITIVITIES = 2**27  # Outputs times rows. With their padding they take a few GB
+LEAST_OUTPUTS = 4  # Fewer quantities are padded to so many, and share a program.
+MOST_SENSITIVITIES = 2**27  # Quantities times rows. With their padding, so many take a few GB.
 
 
 def require_options(purpose: str, options: Options, **allowed: Sequence[str]) -> None:
@@ -30,13 +29,13 @@ def require_options(purpose: str, options: Options, **allowed: Sequence[str]) ->
 
 
 def require_error_bars(purpose: str, options: Options) -> None:
-    """Those of least squares do not hold for the absolute loss, even nearly."""
+    """The error bars of least squares do not hold for the absolute loss, even nearly."""
     require_options(purpose, options, loss=["squared", "huber"])
 
 
 def log_likelihood(solved: Solved) -> Array:
     require_options("log_likelihood", solved.setup.options, loss=["squared"], weights=["sigma"])
-    return likelihood.log_likelihood(solved.setup, solved.plan, solved.point)
+    return Linearization(solved).log_likelihood()
 
 
 def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
@@ -47,8 +46,8 @@ def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
     readings, rows = solved.inputs.readings, len(solved.scan)
 
     def outputs(x: Array, value: Array) -> Array:
-        """With the state and the readings as independent variables. A coupler's current that no
-        reading determines is a number here, since a NaN would spread to every derivative."""
+        """The quantities, with the state and the readings as independent variables. A free current
+        of a coupler is a number here, since a NaN would spread to every derivative."""
         voltage, free = take(x, solved.plan.state_node), constant(np.zeros(x.shape, complex))
         given, value = solved.unpadded, trim(value, rows)
         apart = solved.with_fields(
@@ -65,7 +64,7 @@ def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
             f"{MOST_SENSITIVITIES // rows}. For every voltage's or flow's sigma, use diagnose."
         )
     gradients = jax.vmap(pull_back)(np.eye(standard_size(k, LEAST_OUTPUTS), k))
-    whole = propagate(solved.setup, solved.plan, solved.point, *gradients)
+    whole = Linearization(solved).covariance(*gradients)
     if len(solved.setup.circuit.couplers):
         found = _reals(quantity(Estimate._of(solved)))
     # What is NaN, such as a coupler's flow that no reading determines, has no covariance either.

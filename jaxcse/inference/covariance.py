@@ -29,11 +29,11 @@ from jaxcse.solving.solution import Point
 # constrained one if its multiplier has less than this share of what the capped weight would give.
 CRITICAL = 1e-6
 CRITICAL_CONSTRAINT = 1e-9
-ROUNDING = 1e-14
+ROUNDING = 1e-14  # The relative error of the terms that make up a variance
 
 
 class Statistics(NamedTuple):
-    """The arrays of a `Diagnosis`."""
+    """The arrays of a `Diagnosis`, padded: two by bus, two by branch, one by bus, three by row."""
 
     vm_sigma: Array
     va_sigma: Array
@@ -46,6 +46,7 @@ class Statistics(NamedTuple):
 
 
 def _invert(plan: Plan, point: Point) -> tuple[Lagrangian, Array, Ports, Array]:
+    """The Lagrangian, the optimum, the slopes there, and the blocks of the selected inverse Z."""
     lagrangian = Lagrangian(plan, point.problem(plan), robust=False)
     x, regular = (point.x_or_flat(lagrangian.problem, regular) for regular in (False, True))
     slopes = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
@@ -66,12 +67,12 @@ def count_dependencies(plan: Plan, point: Point) -> Array:
 def _statistics(plan: Plan, admittance: Array, feeder: Any, point: Point) -> Statistics:
     """`admittance` is as `Setup.ends`, and `feeder` as in `Wiring`."""
     lagrangian, x, slopes, inverse = _invert(plan, point)
-    poison = jnp.where(point.report.converged, 1.0, jnp.nan)
+    nan_if_failed = jnp.where(point.report.converged, 1.0, jnp.nan)
     at_bus, u = plan.solver.diagonal(inverse, plan.state_node), take(x, plan.state_node)
     radial = direction_of(u)
     vm_sigma = _root(along(at_bus, radial))
     va_sigma = _root(along(at_bus, 1j * radial) / jnp.where(u == 0, 1, dot(u, u)))
-    bus_sigmas = vm_sigma * poison, va_sigma * poison
+    bus_sigmas = vm_sigma * nan_if_failed, va_sigma * nan_if_failed
 
     tests, multiplier = [], jnp.zeros_like(u)
     for g, (group, y) in enumerate(zip(plan.groups, lagrangian.ports(x), strict=True)):
@@ -84,21 +85,24 @@ def _statistics(plan: Plan, admittance: Array, feeder: Any, point: Point) -> Sta
         score = lax.complex(real, jnp.where(is_current, -imaginary, imaginary))
         multiplier = add_at(multiplier, jnp.where(is_zero, bus, -1), score)
     score, redundancy, critical = (by_row(plan, [test[k] for test in tests]) for k in range(3))
-    by_reading = score * poison, redundancy * poison, critical * poison == 1
+    by_reading = score * nan_if_failed, redundancy * nan_if_failed, critical * nan_if_failed == 1
 
-    g = len(plan.groups)  # The ends of the branches: two currents, and then two voltages
+    g = len(plan.groups)  # This group's ports are each branch's two currents and two voltages.
     (ends,) = dataclasses.replace(plan.solver, groups=plan.solver.groups[g:]).sample(
         [admittance], x
     )
     flows = [
-        by_part(_root, plan.solver.propagate(inverse, g, admittance, jnp.asarray(s))[0]) * poison
+        by_part(_root, plan.solver.propagate(inverse, g, admittance, jnp.asarray(s))[0])
+        * nan_if_failed
         for s in _flow_slopes(ends, feeder is not None)
     ]
-    return Statistics._make([*bus_sigmas, flows[0], flows[-1], multiplier * poison, *by_reading])
+    return Statistics._make(
+        [*bus_sigmas, flows[0], flows[-1], multiplier * nan_if_failed, *by_reading]
+    )
 
 
 def _flow_slopes(ends: Columns, is_feeder: bool) -> tuple[Columns, ...]:
-    """At the from ends and at the to ends. A feeder has them all in one: see `flow_group`."""
+    """The slopes of the flows at the from ends and at the to ends. A feeder has both in one."""
     if is_feeder:
         total = slopes(lambda y: functions.total_power(*jnp.split(jnp.stack(y, 1), 2, 1)), ends)
         return (total,)
@@ -114,46 +118,45 @@ def _test(
     `axis`, and across it."""
     summand, solver = lagrangian.summands[g], lagrangian.solver
     (y, multiplier), terms = summand.split(ports), summand.terms
-    force = (summand.residual(y) + multiplier) * axis.conj()
+    gradient = (summand.residual(y) + multiplier) * axis.conj()
     constraint: tuple[Array, ...] = ()
-    if (
-        terms.constraint_variance is not None
-    ):  # The leverage of a weighted part is that without the multiplier
+    if terms.constraint_variance is not None:  # A part's leverage leaves out its multiplier.
         slopes, node = [*slopes, *[jnp.zeros_like(axis)] * 2], solver.groups[g].direct[:, -1]
-        softness = terms.constraint_variance - take(lagrangian.regularisation(), node)
+        c = terms.constraint_variance - take(lagrangian.regularisation(), node)
         block = solver.diagonal(inverse, node)
         own = lax.complex(along(block, axis), along(block, 1j * axis))
-        constraint = summand.group.scale, softness, own
+        constraint = summand.group.scale, c, own
     slopes = jnp.asarray(slopes) * axis.conj()
     explained, magnitude = solver.propagate(inverse, g, lagrangian.problem.coefficients[g], slopes)
-    numbers = terms.weight, force, explained, magnitude, *constraint
+    numbers = terms.weight, gradient, explained, magnitude, *constraint
     parts = (_test_part(*map(part, numbers)) for part in (jnp.real, jnp.imag))
     rows = [row for pair in zip(*parts, strict=True) for row in pair]
     return (jnp.stack(rows)).reshape(3, 2, -1)
 
 
 def _test_part(
-    weight: Array, force: Array, explained: Array, magnitude: Array, *constraint: Array
+    weight: Array, gradient: Array, explained: Array, magnitude: Array, *constraint: Array
 ) -> tuple[Array, Array, Array]:
+    """The same for one part. `explained` is H Z H^T, and `magnitude` sums its terms' sizes."""
     variance = redundancy = 1 - explained
     critical = variance < CRITICAL + ROUNDING * magnitude
     if constraint:
         # There 1 - H Z H^T would cancel to nothing. The multiplier's own block of Z gives it as
-        # D (-1 - (1 + D) Z), with D the softness, and the factor D drops out of the ratio.
-        scale, softness, own = constraint
-        softness = jnp.where(scale > 0, softness, 0)
-        excess = -1 - (1 + softness) * own
-        by_multiplier = (1 + softness) * excess, softness * excess, excess < CRITICAL_CONSTRAINT
+        # c (-1 - (1 + c) Z), with c the constraint variance. The factor c drops out of the ratio.
+        scale, c, own = constraint
+        c = jnp.where(scale > 0, c, 0)
+        excess = -1 - (1 + c) * own
+        by_multiplier = (1 + c) * excess, c * excess, excess < CRITICAL_CONSTRAINT
         variance, redundancy, critical = choose(
             scale > 0, by_multiplier, (variance, redundancy, critical)
         )
     testable = (weight != 0) & ~critical
-    score = jnp.where(testable, -force * lax.rsqrt(jnp.where(testable, variance, 1)), 0)
+    score = jnp.where(testable, -gradient * lax.rsqrt(jnp.where(testable, variance, 1)), 0)
     return score, jnp.where(testable, redundancy, 0), 1.0 * ((weight != 0) & critical)
 
 
 def _root(variance: Array) -> Array:
-    """A standard deviation. That of a held quantity is 0, and has a derivative."""
+    """The standard deviation. That of a held quantity is 0, and its derivative is 0 too."""
     return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
 
 

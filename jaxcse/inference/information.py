@@ -1,9 +1,9 @@
 """What one scan says of some parameters p, once its state has been eliminated.
 
-Let B = dt/dp. If the parameters change by v, the misfits change by B v, and the state then takes up
-what it can, which leaves P B v. So the scan's least loss has the gradient B^T (t + l) by the
-parameters, and the Gauss-Newton matrix B^T P B: the Schur complement of the state in the joint
-problem, and the Fisher information. Each of its columns takes one solve with the scan's own factor.
+Let B = dt/dp. If the parameters change by v, the weighted residuals t change by B v. The state then
+takes up what it can, which leaves P B v. So the scan's least loss has the gradient B^T (t + l) by
+the parameters, and the Gauss-Newton matrix B^T P B. That is the state's Schur complement in the
+joint problem, and the Fisher information. Each column takes one solve with the scan's own factor.
 
 B is sparse. Parameters that share no meter have one *colour*, and one pass of forward-mode autodiff
 gives all the columns of a colour.
@@ -23,6 +23,7 @@ from jaxcse.grid.circuit import Parameters
 from jaxcse.inference.linear import Linear, Residuals, lagrangian_value
 from jaxcse.planning.plan import Plan, Wiring
 from jaxcse.problem import network
+from jaxcse.problem.terms import Problem
 from jaxcse.solving.lagrangian import Lagrangian, Ports
 from jaxcse.solving.routes import Program
 from jaxcse.solving.solution import Point
@@ -36,7 +37,7 @@ class Adjustable(IntEnum):
     R = 2
     X = 3
     B = 4
-    CONDUCTANCE = 5  # Of a bus's shunt
+    CONDUCTANCE = 5  # This and the next are those of a bus's shunt.
     SUSCEPTANCE = 6
     GAIN = 7
     BIAS = 8
@@ -45,29 +46,31 @@ class Adjustable(IntEnum):
 class Sparsity(NamedTuple):
     """The parameters, and the pattern of B, padded."""
 
-    kind: Any  # An `Adjustable`
-    position: Any  # Of the branch, the bus or the row
-    colour: Any  # -1 in the padding
-    entries: tuple[tuple[Any, Any], ...]  # For each group: the meters, and their parameters
+    kind: Array  # (parameters,) An `Adjustable`
+    position: Array  # (parameters,) That of the parameter's branch, bus or row
+    colour: Array  # (parameters,) -1 in the padding
+
+    # For each group, the meter and the parameter of each entry of B, both (entries,).
+    entries: tuple[tuple[Array, Array], ...]
 
 
 class Trial(NamedTuple):
     """The parameters' present values, padded."""
 
     network: Parameters
-    gain: Any
-    bias: Any
+    gain: Array  # (rows,) Each meter's calibration factor
+    bias: Array  # (rows,)
 
 
 class Evidence(NamedTuple):
     loss: Any  # Half the objective, or Huber's loss
-    gradient: Any
-    information: Any
-    held: Any  # The diagonal of B^T B: the information if the state were known
-    rounding: Any  # An estimate of the error of each entry on the diagonal of `information`
+    gradient: Any  # (parameters,) That of the loss
+    information: Any  # (parameters, parameters) B^T P B
+    held: Any  # (parameters,) The diagonal of B^T B: the information if the state were known
+    rounding: Any  # (parameters,) About the error of each entry on the diagonal of `information`
 
 
-def corrected(value: Any, sigma: Any, gain: Any, bias: Any) -> tuple[Any, Any]:
+def corrected(value: Array, sigma: Array, gain: Any, bias: Any) -> tuple[Array, Array]:
     """A meter reads gain * truth + bias + noise. Correcting a reading scales its noise too."""
     return (value - bias) / gain, sigma / abs(gain)
 
@@ -83,12 +86,12 @@ def weigh_evidence(
     columns: Array,
     passes: Array,
 ) -> Evidence:
-    """The `point` is the optimum of the `trial`, but has the readings as they came. The matrix
-    gets so many `columns`, each from so many `passes` of a solve."""
+    """The `point` is the optimum for the `trial`, but holds the uncorrected readings. Only the
+    first `columns` of the information are worked out, each with `passes` solves."""
     lagrangian, ports, entries = _differentiate(plan, wiring, point, trial, sparsity)
     linear, summands, size = Linear.at(lagrangian, ports), lagrangian.summands, len(sparsity.kind)
 
-    # Under a robust loss the problem is reweighted: `root` scales each part.
+    # Under a robust loss the problem is reweighted, and `roots` has each part's factor.
     t = lagrangian.residuals(ports)
     roots = [
         jnp.broadcast_to(s.reweighting(a, None), a.shape) for s, a in zip(summands, t, strict=True)
@@ -98,10 +101,10 @@ def weigh_evidence(
         for (meter, parameter), root, entry in zip(sparsity.entries, roots, entries, strict=True)
     ]
 
-    def b_transposed_times(forces: list[Array]) -> Array:
+    def b_transposed_times(by_residual: list[Array]) -> Array:
         found = jnp.zeros(size)
-        for (meter, parameter, entry), force in zip(b, forces, strict=True):
-            found = add_at(found, parameter, dot(entry, take(force, meter)))
+        for (meter, parameter, entry), own in zip(b, by_residual, strict=True):
+            found = add_at(found, parameter, dot(entry, take(own, meter)))
         return found
 
     def column(j: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -116,7 +119,7 @@ def weigh_evidence(
             Residuals.of(change),
         )
         # Rounding in the solve spoils B^T (P B) to first order, and |P B|^2 only to second.
-        own = b_transposed_times(left.force)
+        own = b_transposed_times(left.gradient)
         error = abs(own[j] - sum(dot(r, r).sum() for r in linear.in_sigmas(left)))
         return found[0].at[j].set(own), found[1].at[j].set(error)
 
@@ -130,7 +133,7 @@ def weigh_evidence(
 
     held = sum(add_at(jnp.zeros(size), parameter, dot(entry, entry)) for _, parameter, entry in b)
     matrix, rounding = lax.fori_loop(0, columns, column, (jnp.zeros((size, size)), jnp.zeros(size)))
-    by_parameter = b_transposed_times(linear.moved(here, step).force)
+    by_parameter = b_transposed_times(linear.moved(here, step).gradient)
     return Evidence(loss, by_parameter, matrix, held, rounding)
 
 
@@ -140,11 +143,11 @@ def _differentiate(
     """The trial's Lagrangian, the ports of x, and the entries of B."""
     inputs, readings, in_jax = point.inputs, point.inputs.readings, plan.in_jax()
 
-    def misfits(change: Array) -> Any:
+    def residuals(change: Array) -> tuple[list[Array], tuple[Problem, Ports]]:
         def moved(array: Array, kind: Adjustable) -> Array:
             return add_at(array, jnp.where(sparsity.kind == kind, sparsity.position, -1), change)
 
-        if isinstance(old := trial.network, Parameters):  # A feeder has none of these
+        if isinstance(old := trial.network, Parameters):  # A feeder has none of these arrays.
             changed = old._replace(
                 tap=moved(old.tap, Adjustable.TAP),
                 shift=moved(old.shift, Adjustable.SHIFT),
@@ -168,7 +171,9 @@ def _differentiate(
         lagrangian = Lagrangian(in_jax, problem := point._replace(inputs=adjusted).problem(in_jax))
         return lagrangian.residuals(ports := lagrangian.ports(point.x)), (problem, ports)
 
-    _, along, (problem, ports) = jax.linearize(misfits, jnp.zeros(len(sparsity.kind)), has_aux=True)
+    _, along, (problem, ports) = jax.linearize(
+        residuals, jnp.zeros(len(sparsity.kind)), has_aux=True
+    )
 
     def one_colour(colour: Array, entries: list[Array]) -> list[Array]:
         chosen = sparsity.colour == colour

@@ -2,8 +2,8 @@
 
     log p = -objective / 2 - sum(log sigma) - log det G / 2.
 
-The determinant comes from the pivots of the KKT matrix K. A constrained reading has the softness
-(sigma / scale)^2, and eliminating its multiplier gives it its whole weight in G. So
+The determinant comes from the pivots of the KKT matrix K. A constrained reading has the constraint
+variance (sigma / scale)^2, and eliminating its multiplier gives it its whole weight in G. So
 
     |det K| = det G * product((sigma / scale)^2),
 
@@ -18,8 +18,6 @@ The derivative is d log |det K| = trace(K^-1 dK). As dK lies within the factor's
 only the blocks of the selected inverse.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -33,26 +31,26 @@ from jaxcse.inference.linear import Linear, lagrangian_value, phasor_length
 from jaxcse.kkt.arrays import Elements, Factor
 from jaxcse.measurements.kinds import POWER
 from jaxcse.planning.meters import Source
-from jaxcse.planning.plan import Plan
+from jaxcse.planning.plan import Plan, Readings
 from jaxcse.planning.setup import Setup
 from jaxcse.problem.terms import UNCONSTRAINED
-from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving.lagrangian import Columns, Lagrangian, Summand
 from jaxcse.solving.routes import Arguments, Program, differentiable
 from jaxcse.solving.solution import Point
 
 
 def _log(positive: Array) -> Array:
-    """0 stands for a factor that is left out."""
+    """The logarithm of the size. A 0 stands for a factor that is left out, and gives 0."""
     return jnp.log(jnp.where(positive == 0, 1, abs(positive)))
 
 
 def _log_determinant(lagrangian: Lagrangian, factor: Factor) -> Array:
     """log |det K|, without the directions that are held and the multipliers that are idle."""
-    a, b, c = lagrangian.solver.diagonal(factor.blocks)  # The inverse of each pivot
+    a, b, c = lagrangian.solver.diagonal(factor.blocks)  # These make up each pivot's inverse.
     problem, determinant = lagrangian.problem, a * c - b * b
     inverse = jnp.where((problem.freedom == 2) & (determinant != 0), determinant, a + c)
     idle = by_part(
-        lambda softness: softness * (softness == UNCONSTRAINED), lagrangian.constraint_variance
+        lambda variance: variance * (variance == UNCONSTRAINED), lagrangian.constraint_variance
     )
     return -jnp.sum(_log(inverse) + _log(idle.real) + _log(idle.imag))
 
@@ -92,11 +90,17 @@ def _value(plan: Plan, point: Point) -> Array:
     return _evaluate(plan, point)[0]
 
 
-def _trace(inverse: Array, group: Elements, pairs: Array, coefficient: Array, slopes: Any) -> Array:
+def _trace(
+    inverse: Array, group: Elements, pairs: Array, coefficient: Array, slopes: Columns
+) -> Array:
     """trace(H Z H^T) for a group: the sum of what `Solver.propagate` gives. It is written on flat
     arrays, since XLA takes several times as long over the transpose of products of blocks."""
     direct = [1.0 * (take(node, group.element) == group.node) for node in group.direct.T]
-    by_term = [*(take(slope, group.element) for slope in slopes), 1, 1j]  # Then a multiplier's
+    by_term = [
+        *(take(slope, group.element) for slope in slopes),
+        1,
+        1j,
+    ]  # A multiplier's are 1 and j.
     ports = list(zip([*coefficient.T, *direct], by_term[::2], by_term[1::2], strict=False))
     h = [  # The changes of t as each term's node changes by 1, and by j
         sum(of_one * a.real + of_j * a.imag for a, of_one, of_j in ports),
@@ -104,7 +108,7 @@ def _trace(inverse: Array, group: Elements, pairs: Array, coefficient: Array, sl
     ]
 
     first, second, slot = pairs
-    times = jnp.where(first == second, 1, 2)  # Only the lower triangle is stored
+    times = jnp.where(first == second, 1, 2)  # Only the lower triangle is stored.
     left, right = ([take(column, term) for column in h] for term in (first, second))
     total = jnp.zeros(len(slot))
     for k, (column, row) in enumerate(np.ndindex(2, 2)):
@@ -113,19 +117,24 @@ def _trace(inverse: Array, group: Elements, pairs: Array, coefficient: Array, sl
     return jnp.sum(total)
 
 
-def _numbers(point: Point) -> Any:
-    """What the likelihood has derivatives by."""
+Numbers = tuple[Array, Readings, tuple[Array, ...]]
+
+
+def _numbers(point: Point) -> Numbers:
+    """What the likelihood has derivatives by: x, the readings and the coefficients."""
     return point.x, point.inputs.readings, point.inputs.admittances.coefficients
 
 
-def _value_and_gradient(plan: Plan, point: Point, pairs: Any) -> tuple[Array, Any]:
+def _value_and_gradient(
+    plan: Plan, point: Point, pairs: tuple[Array, ...]
+) -> tuple[Array, Numbers]:
     """The partial derivatives are by `_numbers`, with None for any integers among those."""
     value, factor = _evaluate(plan, point)
     inverse, in_jax = plan.solver.invert(factor), plan.in_jax()
     varied, fixed = eqx.partition(_numbers(point), eqx.is_inexact_array)
 
-    def tangent_to_it(varied: Any) -> Array:
-        """With trace(Z K) for log |det K|, where the inverse Z stays as it is."""
+    def tangent_to_it(varied: Numbers) -> Array:
+        """The likelihood with trace(Z K) for log |det K|. With Z held, its gradient is the same."""
         x, readings, coefficients = eqx.combine(varied, fixed)
         admittances = point.inputs.admittances._replace(coefficients=coefficients)
         inputs = point.inputs._replace(readings=readings, admittances=admittances)
@@ -142,8 +151,8 @@ def _value_and_gradient(plan: Plan, point: Point, pairs: Any) -> tuple[Array, An
 
     # A failed scenario leaves it to the derivative of x to be NaN, unless nothing asks for it.
     (by_x, *others), is_sound = jax.grad(tangent_to_it)(varied), point.report.converged
-    others = jax.tree.map(lambda gradient: jnp.where(is_sound, gradient, 0), others)
-    return value, (jnp.where(is_sound, by_x, 1), *others)
+    by_readings, by_coefficients = jax.tree.map(lambda own: jnp.where(is_sound, own, 0), others)
+    return value, (jnp.where(is_sound, by_x, 1), by_readings, by_coefficients)
 
 
 value_and_gradient = differentiable(_value_and_gradient, factors=True)
@@ -158,7 +167,7 @@ log_likelihood = Program(_value, _derivative)
 
 
 @compiled
-def _along(changes: Any, gradient: Any) -> Array:
+def _along(changes: Numbers, gradient: Numbers) -> Array:
     """The gradient's product with these changes, of which None is 0."""
 
     def product(change: Array | None, own: Array) -> Array | None:

@@ -1,6 +1,6 @@
-"""The linear least-squares problem at an estimate: how the state answers changed misfits."""
+"""The linear least-squares problem at an estimate: how the state answers changed residuals."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +11,7 @@ from jaxcse.measurements.functions import magnitude
 from jaxcse.measurements.kinds import PAIRED
 from jaxcse.planning.plan import MeterGroup, Readings
 from jaxcse.problem.terms import Terms
-from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
+from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
 
 
 class Residuals(NamedTuple):
@@ -25,8 +25,8 @@ class Residuals(NamedTuple):
         return cls(t, [jnp.zeros_like(each) for each in t])
 
     @property
-    def force(self) -> list[Array]:
-        """dL/dt."""
+    def gradient(self) -> list[Array]:
+        """The gradient of L by t."""
         return [t + multiplier for t, multiplier in zip(*self, strict=True)]
 
 
@@ -42,26 +42,29 @@ class Linear(NamedTuple):
         slopes = lagrangian.each(Summand.slopes, ports)
         return cls(lagrangian, slopes, lagrangian.factor(lagrangian.nodes(), slopes))
 
-    def gradient(self, misfits: Residuals) -> Array:
-        """That of L by x, where t and l are these."""
-        each = self.lagrangian.each(Summand.response, self.slopes, *misfits)
+    def gradient(self, residuals: Residuals) -> Array:
+        """(nodes,) The gradient of L by x, where t and l have these values."""
+        each = self.lagrangian.each(Summand.response, self.slopes, *residuals)
         return self.lagrangian.spread(list(map(jnp.stack, each)))
 
-    def moved(self, misfits: Residuals, dx: Array) -> Residuals:
-        """t and l, to first order, once x has changed by dx."""
+    def moved(self, residuals: Residuals, dx: Array) -> Residuals:
+        """The values of t and l, to first order, once x has changed by dx."""
 
-        def move(summand: Summand, slopes: Any, dy: Any, t: Array, multiplier: Array) -> Any:
+        def move(
+            summand: Summand, slopes: Columns, dy: Columns, t: Array, multiplier: Array
+        ) -> tuple[Array, Array]:
             return t + summand.linear_change(slopes, dy), multiplier + summand.split(dy)[1]
 
-        pairs = self.lagrangian.each(move, self.slopes, self.lagrangian.ports(dx), *misfits)
+        pairs = self.lagrangian.each(move, self.slopes, self.lagrangian.ports(dx), *residuals)
         return Residuals(*map(list, zip(*pairs, strict=True)))
 
     def step(self, gradient: Array) -> Array:
+        """(nodes,) The Gauss-Newton step for this gradient by x."""
         return -self.lagrangian.solver.solve(self.factor, gradient)
 
-    def in_sigmas(self, misfits: Residuals) -> list[Array]:
+    def in_sigmas(self, residuals: Residuals) -> list[Array]:
         """(h - z) / sigma for each part, which is 0 for an exact one."""
-        each = zip(self.lagrangian.problem.terms, misfits.force, strict=True)
+        each = zip(self.lagrangian.problem.terms, residuals.gradient, strict=True)
         return [
             f if terms.residual_sigma is None else times(terms.residual_sigma, f)
             for terms, f in each
@@ -69,18 +72,18 @@ class Linear(NamedTuple):
 
 
 def lagrangian_value(lagrangian: Lagrangian, ports: Ports) -> Array:
-    """L. At the optimum it is half the objective, and it is stationary, which the latter is not."""
+    """The value of L. At the optimum it is half the objective, but unlike that it is stationary."""
     total = jnp.zeros(())
     for summand, y, t in zip(lagrangian.summands, ports, lagrangian.residuals(ports), strict=True):
         each = summand.loss(t)
-        if (softness := summand.terms.constraint_variance) is not None:
-            each += dot(y[-1], t - times(softness, y[-1]) / 2)
+        if (variance := summand.terms.constraint_variance) is not None:
+            each += dot(y[-1], t - times(variance, y[-1]) / 2)
         total += each.sum()
     return total
 
 
 def phasor_length(group: MeterGroup, terms: Terms, readings: Readings) -> Array:
-    """What turns a polar phasor's error of angle into its second misfit. 1 for other meters."""
+    """(meters,) The length that turns a phasor's error of angle into a distance; otherwise 1."""
     is_phasor = group.has(*PAIRED) & (terms.weight.imag != 0)
     size, sigma = (jnp.where(is_phasor, take(a, group.rows[0]), 1) for a in readings[:2])
     return jnp.where(is_phasor, magnitude(lax.complex(size, sigma)).real, 1)

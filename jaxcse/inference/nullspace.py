@@ -1,4 +1,4 @@
-"""The directions in which a scan is blind, found on the host when someone asks which they are.
+"""The directions in which a scan is blind, found in SciPy when someone asks which they are.
 
 Observability belongs to the layout, not to the values or the weights. So the Jacobian H is taken
 at a random state that meets the network's own equations, with each row scaled to size 1. Random
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.sparse as sparse
+from jax import Array
 from scipy.sparse.linalg import splu
 
 from jaxcse._compile import compiled
@@ -18,24 +19,25 @@ from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.problem.terms import build_problem
-from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
 
-RESOLUTION = 1e-11  # A singular value below this counts as 0
-MOVES = 1e-6  # A bus is blind if a null vector with entries of size 1 moves it by this much
-SPREAD = 0.1  # Of the random state about the flat one, in per unit and radians
+RESOLUTION = 1e-11  # A singular value below this counts as 0.
+MOVES = 1e-6  # A bus is blind if a null vector with entries of size 1 moves it by this much.
+SPREAD = 0.1  # How far the random state lies from the flat one, in per unit and radians
 
 
-class Linearisation(NamedTuple):
-    """A real vector holds the real and the imaginary part of each state in turn."""
+class Jacobian(NamedTuple):
+    """H at a random state. A real vector holds each state's real and imaginary parts in turn."""
 
-    state: np.ndarray  # Complex: the buses, then the couplers
-    freedom: np.ndarray  # Of each: 2, or 1 for a held reference, or 0 if it is dead
-    moves: sparse.csr_array  # From the unknowns that are not held, to the real state
-    jacobian: sparse.csr_array  # H, by those unknowns
+    state: np.ndarray  # (states,) Complex: the buses' voltages, then the couplers' currents
+    freedom: np.ndarray  # (states,) 2, or 1 if its angle is held, or 0 if it is dead
+    moves: sparse.csr_array  # (2 * states, unknowns) From the free unknowns to the real state
+    jacobian: sparse.csr_array  # (2 * meters, unknowns) H
 
 
 @compiled
-def _slopes(plan: Plan, inputs: Inputs, x: Any) -> tuple[Any, ...]:
+def _slopes(plan: Plan, inputs: Inputs, x: Array) -> tuple[Ports, list[Array], Array, Array]:
+    """The slopes at x, which meters are used, and each node's freedom and flat start."""
     lagrangian = Lagrangian(plan.in_jax(), problem := build_problem(plan, inputs), robust=False)
     slopes = lagrangian.each(Summand.slopes, lagrangian.ports(x))
     return slopes, [terms.weight != 0 for terms in problem.terms], problem.freedom, problem.flat
@@ -44,7 +46,7 @@ def _slopes(plan: Plan, inputs: Inputs, x: Any) -> tuple[Any, ...]:
 def _ports(
     group: Group, coefficients: np.ndarray, nodes: int, constrained: bool
 ) -> sparse.csr_array:
-    """A, with a row for each port of each meter but its multiplier."""
+    """The matrix A, with a row for each port of each meter but its multiplier."""
     dense, direct = coefficients.shape[1], group.direct[:, : group.direct.shape[1] - constrained]
     count, (meter, port) = dense + direct.shape[1], np.nonzero(direct >= 0)
     row = np.append(group.element[:, None] * count + np.arange(dense), meter * count + dense + port)
@@ -65,7 +67,7 @@ def unit_rows(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags_array(1 / np.where(size > 0, size, 1)) @ matrix)
 
 
-def meter_rows(slope: Any, ports: sparse.csr_array) -> sparse.csr_array:
+def meter_rows(slope: np.ndarray, ports: sparse.csr_array) -> sparse.csr_array:
     """Two real rows of size 1 for each meter, from its slopes and its ports' complex rows."""
     blocks, count = slope.T.copy().view(float).reshape(-1, 2, 2).mT, slope.shape[1]
     start, shape = np.arange(count + 1) * (len(slope) // 2), (2 * count, 2 * len(blocks))
@@ -98,7 +100,8 @@ def null_samples(matrix: sparse.csr_array, count: int) -> np.ndarray:
     return project(matrix, np.random.default_rng(1).normal(size=(matrix.shape[1], count)))
 
 
-def linearise(setup: Setup, inputs: Inputs) -> Linearisation:
+def linearise(setup: Setup, inputs: Inputs) -> Jacobian:
+    """The Jacobian of the rows that are present in these padded inputs."""
     plan, patterns = setup.plan, setup.symbolic.groups
     node, x = (
         np.asarray(plan.state_node)[: setup.circuit.n_states],
@@ -114,7 +117,7 @@ def linearise(setup: Setup, inputs: Inputs) -> Linearisation:
     along = as_real(sparse.diags_array(np.where(freedom == 1, direction, 1), format="csr"))
     moves = along[:, np.flatnonzero(freedom[:, None] > np.arange(2))]
 
-    equations = []  # A meter's first port is the injected current, or Ohm's law
+    equations = []  # A meter's first port is the injected current, or Ohm's law.
     for group, pattern, own, counts in zip(plan.groups, patterns, ports, used, strict=False):
         chosen = np.flatnonzero(counts & (np.asarray(group.source) > Source.SCAN))
         equations.append(own[chosen * (own.shape[0] // pattern.elements)])
@@ -128,10 +131,10 @@ def linearise(setup: Setup, inputs: Inputs) -> Linearisation:
     rows = [
         meter_rows(np.asarray(slope)[:, : pattern.elements], own) for slope, pattern, own in each
     ]
-    return Linearisation(state, freedom, moves, sparse.vstack(rows, format="csr") @ moves)
+    return Jacobian(state, freedom, moves, sparse.vstack(rows, format="csr") @ moves)
 
 
-def drift(linear: Linearisation) -> np.ndarray:
+def drift(linear: Jacobian) -> np.ndarray:
     """A few random changes of the real state that no reading notices, as columns."""
     return linear.moves @ null_samples(linear.jacobian, 4)
 

@@ -1,15 +1,13 @@
 """The covariance of any quantities q(x, z) of the state and the readings.
 
-Noise e, in each reading's own sigmas, changes the misfits by -e, and the state answers by the
-Gauss-Newton matrix K. With y = K^-1 dq/dx, which is one solve for each quantity,
+Noise e, in each reading's own sigmas, changes the weighted residuals by -e. The state answers by
+the Gauss-Newton matrix K. With y = K^-1 dq/dx, which is one solve for each quantity,
 
     dq = (H y + sigma dq/dz) . e.
 
 The covariance is the Gram matrix of these sensitivities, so it is never indefinite. For quantities
 of the state alone it equals (dq/dx)^T K^-1 dq/dx, as in covariance.py.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,7 +22,7 @@ from jaxcse.solving.solution import Point
 
 
 def _propagate(plan: Plan, point: Point, by_state: Array, by_reading: Array) -> Array:
-    """From the quantities' gradients as JAX gives them, with a row for each quantity."""
+    """(k, k) The covariance, from gradients as JAX gives them: (k, nodes) and (k, rows)."""
     lagrangian = Lagrangian(plan, problem := point.problem(plan), robust=False)
     linear = Linear.at(lagrangian, lagrangian.ports(point.x_or_flat(problem, regular=True)))
     still = Residuals.of([jnp.zeros_like(terms.weight) for terms in problem.terms])
@@ -42,9 +40,9 @@ def _propagate(plan: Plan, point: Point, by_state: Array, by_reading: Array) -> 
 
 
 def _noise(lagrangian: Lagrangian, readings: Readings, rows: Array) -> Array:
-    """The sigma of each part's row: that which its weight stands for, or its own if it has none."""
-    weights: list[Any] = []
-    shares: list[Any] = []
+    """(parts,) The sigma that each part's weight stands for, or its row's if it has no weight."""
+    weights: list[Array] = []
+    shares: list[Array] = []
     for group, terms in zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True):
         share = (
             jnp.full_like(terms.weight, 1 + 1j)

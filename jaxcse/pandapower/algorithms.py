@@ -113,7 +113,7 @@ def reweigh(
 ) -> tuple[Estimate, int, bool]:
     """Iteratively reweighted least squares, from the `first` estimate until further rounds would
     move no voltage by more than the tolerance. Gives the last estimate, the rounds, and success."""
-    options, rounds = estimator._setup.options, 0
+    options, rounds = estimator.options, 0
     scan, found, limit = first.scan, first, np.full(len(first.scan), criterion.a)
     if criterion.name == "shgm":
         # Schweppe's weight is the root of 1 less the leverage. A leverage point draws the estimate

@@ -209,11 +209,9 @@ def _needs_analysis(analysed: np.ndarray, sigma: np.ndarray) -> bool:
 def _minimise(
     criterion: Criterion, estimator: Estimator, posed: Posed, start: Any, throw: bool
 ) -> Outcome:
-    options, scan = estimator._setup.options, posed.scan
+    scan = posed.scan
     if criterion.name == "wls":
-        found = estimate_and_warn(
-            estimator, scan, options, throw=throw, varies_network=True, start=start
-        )
+        found = estimate_and_warn(estimator, scan, throw=throw, start=start)
     else:  # Whoever chooses another estimator expects bad data
         found = estimator(scan, start=start, throw=throw)
     count, success = int(found.iterations), bool(found.converged)

@@ -99,7 +99,7 @@ def _words(status: Any) -> str:
 
 def _outcome(estimate: Estimate) -> str:
     said = f"{_words(estimate.status)} after {estimate.iterations} iterations"
-    options = estimate._setup.options
+    options = estimate.options
     if not estimate.converged:
         return said
     if options.loss != "absolute" and misfit(estimate, options).alarming:

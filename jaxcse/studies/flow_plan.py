@@ -19,7 +19,7 @@ from jaxcse._padding import pad
 from jaxcse._structure import Structure, digest
 from jaxcse._traced import is_traced, known
 from jaxcse.errors import InputError, check_type, quietly
-from jaxcse.estimation.estimator import Estimator, OneOffEstimator
+from jaxcse.estimation.estimator import Estimator, OneOffEstimator, setup_of
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.circuit import Parameters
 from jaxcse.grid.feeder import Feeder, FeederTopology
@@ -103,7 +103,7 @@ def estimate_flow(network: Network, case: Any) -> Estimate:
     plan, topology = _plan(_Key(case, switches)), network.topology
     reference = None
     if switches:
-        setup = plan.estimator._setup
+        setup = setup_of(plan.estimator)
         padded = pad(network.in_service, setup.circuit.capacity), setup.parameters.shift
         reference = switching(setup.wiring, *padded, setup.parameters.shunt).reference
 

@@ -1,5 +1,6 @@
 """The power flow, as an estimate from exactly as many readings as there are unknowns."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxcse._loops import highest_in_batch
 from jaxcse._traced import is_traced, known
 from jaxcse.errors import ConvergenceError, InputError, listing
 from jaxcse.estimation.readout import read_out
-from jaxcse.estimation.result import Estimate
+from jaxcse.estimation.result import Estimate, circuit_and_flows
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.network import Network
 from jaxcse.measurements.kinds import Kind
@@ -62,13 +63,8 @@ class Flow(NamedTuple):
 
     def circuit_and_flows(self) -> tuple[Circuit, Flows]:
         """For `read_out`, whose readings mean nothing until they are `checked`."""
-        state = self.state
-        if is_traced(state._solution):
-            solved = vars(state)["_solved"]
-            x, voltage = (harmless(self.found, z) for z in solved.solution[:2])
-            solution = solved.solution._replace(x=x, voltage=voltage)
-            state = Estimate._of(solved.with_fields(solution=solution))
-        return state._setup.circuit, state._flows()
+        stand_in = partial(harmless, self.found) if is_traced(self.state.voltage) else None
+        return circuit_and_flows(self.state, stand_in)
 
     def checked(self, values: Array, throw: bool) -> Array:
         """Values that follow from the state, if there is a solution."""
@@ -96,12 +92,12 @@ def solve_flow(network: Network) -> Flow:
     _check_injections(case)
     state = estimate_flow(network, case)
     scan = state.scan
-    if is_traced(state._solution):  # The residuals' program serves any batch, in little memory
+    if is_traced(state.voltage):  # The residuals' program serves any batch, in little memory
         given = state.residual, scan.sigma, state.status, network.load, network.generation
         return Flow(state, *_judge(*lax.stop_gradient(given)))
 
     # A plain call is mostly that of `simulate`, which compiles the read-out anyway.
-    fitted = read_out(state._setup.circuit, state._flows(), scan)
+    fitted = read_out(*circuit_and_flows(state), scan)
     mismatch, is_angle = np.asarray(fitted) - np.asarray(scan.value), scan.layout.kind == Kind.VA
     mismatch = abs(np.where(is_angle, (mismatch + np.pi) % (2 * np.pi) - np.pi, mismatch))
     found = (mismatch <= MISMATCH).all()

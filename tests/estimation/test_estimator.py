@@ -1,7 +1,9 @@
 """The estimator's contract, against a dense estimator and against a peer."""
 
 import dataclasses
+import io
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -181,3 +183,19 @@ def test_an_estimate_outlives_the_arrays_of_its_scan(estimator, scan):
     jax.block_until_ready(jax.jit(lambda z: 2 * z, donate_argnums=0)(value))
     sigma.delete()
     np.testing.assert_array_equal(found.residual, estimator(scan).residual)
+
+
+def test_saved_arrays_load_only_into_an_estimator_of_the_same_network():
+    case, scan = support.network("case14"), support.scan("case14", "scada")
+    other, file = case.replace(x=1.05 * np.asarray(case.x)), io.BytesIO()
+    eqx.tree_serialise_leaves(file, saved := jaxcse.Estimator(other, scan))
+
+    def loaded(network):
+        file.seek(0)
+        return eqx.tree_deserialise_leaves(file, jaxcse.Estimator(network, scan))
+
+    np.testing.assert_array_equal(loaded(other)(scan).flow_from, saved(scan).flow_from)
+    with pytest.raises(jaxcse.InputError, match="arrays of another"):
+        loaded(case)(scan)
+    batch = jax.tree.map(lambda x: np.asarray(x)[None], loaded(case))
+    assert jax.vmap(lambda own: own(scan, throw=False).status)(batch) == jaxcse.Status.INVALID

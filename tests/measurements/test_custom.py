@@ -129,3 +129,35 @@ def test_a_python_number_can_be_a_parameter_under_any_transform():
     found = results(eqx.tree_at(lambda s: s.parameters, scan, (0.01,)))
     expected = results(eqx.tree_at(lambda s: s.parameters, scan, (jnp.array(0.01),)))
     jax.tree.map(np.testing.assert_allclose, found, expected)
+
+
+def test_a_complex_scalar_parameter_keeps_its_imaginary_part():
+    def across(u, turn):
+        return (turn * (u[0] - u[1])).real
+
+    case, truth, turn = support.network("case14"), support.truth("case14"), np.exp(1j)
+    scan = jaxcse.simulate(case, None, "flows", voltage=truth).with_function(
+        case, across, buses=[[1, 2]], value=across(truth, turn), sigma=1e-4, parameters=turn
+    )
+    np.testing.assert_allclose(jaxcse.estimate(case, scan).voltage, truth, atol=1e-6)
+
+
+def test_each_estimator_runs_the_numbers_that_its_function_had_when_it_was_built():
+    case, numbers = support.network("case14"), {"gain": 1.0}
+
+    def meter(u):
+        return numbers["gain"] * abs(u[0])
+
+    def with_meter():
+        scan = support.scan("case14", "scada")
+        return scan.with_function(case, meter, buses=[[5]], value=1.02, sigma=1e-5)
+
+    before = jaxcse.Estimator(case, scan := with_meter())
+    numbers["gain"] = 1.0 + 1e-3
+    after = jaxcse.Estimator(case, scan)
+    for estimator, gain in (after, numbers["gain"]), (before, 1.0):
+        found = estimator(scan)
+        assert float(abs(found.voltage[4])) == pytest.approx(1.02 / gain, abs=1e-6)
+        assert float(found.fitted[-1]) == pytest.approx(1.02, abs=1e-6)
+    with pytest.raises(jaxcse.InputError, match="rows are not those"):
+        before(with_meter())

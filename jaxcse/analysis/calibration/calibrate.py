@@ -16,7 +16,7 @@ from jaxcse.analysis.calibration.scans import Scans, one_by_one
 from jaxcse.analysis.calibration.search import Search
 from jaxcse.analysis.calibration.unknowns import Unknowns, choose_unknowns
 from jaxcse.errors import check_type
-from jaxcse.estimation.estimator import Estimator
+from jaxcse.estimation.estimator import Estimator, setup_of
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.statistics import require_options
 from jaxcse.grid.network import Identifier, Network
@@ -113,7 +113,7 @@ def calibrate(
     True
     """
     check_type("estimator", estimator, Estimator)
-    setup = estimator._setup
+    setup = setup_of(estimator)
     require_options("calibrate", setup.options, loss=("squared", "huber"), weights=("sigma",))
     listed = dict(tap=tap, shift=shift, r=r, x=x, b=b, shunt=shunt, gain=gain, bias=bias)
     refuse_traced("calibrate", estimator=estimator, scans=scans, prior_sigma=prior_sigma, **listed)

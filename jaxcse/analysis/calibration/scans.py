@@ -6,19 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcse._padding import padded
 from jaxcse._threads import Threads, cores
 from jaxcse.analysis.calibration.pattern import find_sparsity
 from jaxcse.analysis.calibration.unknowns import Unknowns
 from jaxcse.errors import InputError, JaxcseError, check_type
 from jaxcse.estimation import checks
-from jaxcse.estimation.estimator import Estimator
+from jaxcse.estimation.estimator import Estimator, setup_of
+from jaxcse.estimation.linearization import Linearization
 from jaxcse.estimation.result import Estimate
-from jaxcse.inference.information import Evidence, Trial, corrected, weigh_evidence
+from jaxcse.inference.information import Evidence, corrected
 from jaxcse.measurements.scan import Measurements
-from jaxcse.planning.padding import pad_scan
 from jaxcse.planning.setup import Setup
-from jaxcse.solving.solution import Point
 
 
 def one_by_one(setup: Setup, scans: Any) -> tuple[list[Measurements], bool]:
@@ -65,7 +63,7 @@ class Scans:
 
     def __init__(self, estimator: Estimator, scans: list[Measurements], unknowns: Unknowns) -> None:
         self.estimator, self.scans, self.unknowns = estimator, scans, unknowns
-        self.sparsity = find_sparsity(estimator._setup, unknowns)
+        self.sparsity = find_sparsity(setup_of(estimator), unknowns)
 
     def estimate(self, values: np.ndarray, throw: bool) -> list[Estimate]:
         """Each starts flat. The last voltages would drive huge flows through a changed tap."""
@@ -86,18 +84,11 @@ class Scans:
 
     def weigh(self, values: np.ndarray, estimates: list[Estimate], passes: int) -> Evidence:
         """The sum over the scans. With no `passes` of a solve, it lacks the information."""
-        setup, count = self.estimator._setup, len(values)
-        network, gain, bias = self.unknowns.apply(values)
-        rows = len(setup.plan.row_place)
-        parameters = setup.parameters if network is None else setup.circuit.parameters(network)
-        trial = Trial(parameters, padded(gain, rows, 1), padded(bias, rows))
-        work = self.sparsity, np.int32(count if passes else 0), np.int32(passes)
+        count, given = len(values), (*self.unknowns.apply(values), self.sparsity)
 
         def one(k: int) -> Evidence:
-            solved = vars(estimates[k])["_solved"]
-            inputs = solved.inputs._replace(readings=pad_scan(solved.plan, self.scans[k]))
-            given = setup.wiring, Point.of(inputs, solved.solution), trial
-            return jax.device_get(weigh_evidence(setup, solved.plan, *given, *work))
+            at = Linearization.at(estimates[k])
+            return at.evidence(self.scans[k], *given, count if passes else 0, passes)
 
         total: Any = (0.0,) * len(Evidence._fields)
         for found in self._each(one):

@@ -1,4 +1,4 @@
-"""Every hypothesis that identification considers, as a few directions in a `Linearisation`."""
+"""Every hypothesis that identification considers, as a few directions in a `ErrorResponse`."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,7 +9,7 @@ import numpy as np
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.hypotheses.kinds import PARAMETERS, Hypothesis
 from jaxcse.analysis.hypotheses.residuals import ignored_residuals, residuals_from_zero
-from jaxcse.analysis.identification.linear import Linearisation
+from jaxcse.analysis.identification.linear import ErrorResponse
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.circuit import Parameters, branch_model
 from jaxcse.grid.network import Network
@@ -51,7 +51,7 @@ class Family(NamedTuple):
 
 @np.errstate(over="ignore", invalid="ignore")
 def families(
-    linear: Linearisation, estimate: Estimate, rows: int, is_suspect: np.ndarray | bool = True
+    linear: ErrorResponse, estimate: Estimate, rows: int, is_suspect: np.ndarray | bool = True
 ) -> list[Family]:
     """Every hypothesis that could be added to an estimate's model.
 
@@ -68,14 +68,14 @@ def families(
     return [family for family in found if len(family.positions)]
 
 
-def closing(linear: Linearisation, estimate: Estimate, branch: int) -> Family:
+def closing(linear: ErrorResponse, estimate: Estimate, branch: int) -> Family:
     """The family whose one member closes an open branch."""
     _, ordinary = _switches(linear, estimate, ignored_residuals(estimate) ** 2, False)
     return ordinary.member(int(np.searchsorted(ordinary.positions, branch)))
 
 
 def _readings(
-    linear: Linearisation, estimate: Estimate, ignored: np.ndarray, count: int
+    linear: ErrorResponse, estimate: Estimate, ignored: np.ndarray, count: int
 ) -> Iterator[Family]:
     """The single readings, and then the polar phasors, each of which goes by its first row."""
     place, partner = linear.places.rows, estimate.scan.layout.partner
@@ -88,20 +88,20 @@ def _readings(
         yield Family(propose, rows[:, 0], place[rows], directions, ignored[rows].sum(axis=1))
 
 
-def _zero_injections(linear: Linearisation) -> Family:
+def _zero_injections(linear: ErrorResponse) -> Family:
     parts = linear.places.zero_injections
     buses = np.flatnonzero((parts[:, 0] >= 0) & (linear.weight[parts[:, 0]] != 0))
     directions = _free_directions(linear, parts[buses])
     return Family(kinds.wrong_zero_injection, buses, parts[buses], directions, np.zeros(len(buses)))
 
 
-def _free_directions(linear: Linearisation, parts: np.ndarray) -> np.ndarray:
+def _free_directions(linear: ErrorResponse, parts: np.ndarray) -> np.ndarray:
     """The directions that let some parts of meters, shaped (members, parts), read anything."""
     return ANY_SIZE * linear.weight[parts][:, :, None] * np.eye(parts.shape[1])
 
 
 def _switches(
-    linear: Linearisation, estimate: Estimate, ignored: np.ndarray, is_suspect: np.ndarray | bool
+    linear: ErrorResponse, estimate: Estimate, ignored: np.ndarray, is_suspect: np.ndarray | bool
 ) -> Iterator[Family]:
     """The switching of the closed couplers, and then that of all other branches."""
     network, places = estimate.network, linear.places
@@ -125,7 +125,7 @@ def _switches(
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _ignored_drop(linear: Linearisation, estimate: Estimate, ignored: np.ndarray) -> np.ndarray:
+def _ignored_drop(linear: ErrorResponse, estimate: Estimate, ignored: np.ndarray) -> np.ndarray:
     """What switching each branch takes off the `ignored` rows' squares at most: (branches,)."""
     network, scan = estimate.network, estimate.scan
     layout, count = scan.layout, network.n_branches
@@ -148,7 +148,7 @@ def _ignored_drop(linear: Linearisation, estimate: Estimate, ignored: np.ndarray
 
 
 def _parameters(
-    linear: Linearisation, network: Network, is_suspect: np.ndarray | bool
+    linear: ErrorResponse, network: Network, is_suspect: np.ndarray | bool
 ) -> Iterator[Family]:
     """The taps, and then the impedances, of the closed branches that are no couplers."""
     ordinary = np.asarray(network.in_service) & (linear.places.couplers[:, 0] < 0) & is_suspect
@@ -169,7 +169,7 @@ def _may_have_tap(network: Network) -> np.ndarray:
 
 
 def current_derivatives(
-    linear: Linearisation, network: Network, kind: str, branches: np.ndarray
+    linear: ErrorResponse, network: Network, kind: str, branches: np.ndarray
 ) -> np.ndarray:
     """The derivatives of the currents at both ends of some branches, by the logarithm of each
     array of one of the `PARAMETERS`: (branches, arrays, 4)."""
@@ -192,5 +192,5 @@ def _parameters_of(network: Network, branches: np.ndarray | slice) -> Parameters
     return Parameters(**{n: np.asarray(getattr(network, n))[branches] for n in names}, shunt=0)
 
 
-def _end_voltages(linear: Linearisation, network: Network, k: np.ndarray) -> list[np.ndarray]:
+def _end_voltages(linear: ErrorResponse, network: Network, k: np.ndarray) -> list[np.ndarray]:
     return [linear.voltage[ends[k]] for ends in (network.from_bus, network.to_bus)]

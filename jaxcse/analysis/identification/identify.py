@@ -100,7 +100,7 @@ def begin_search(
     if isinstance(estimator, PartialEstimator):
         scan = scan if estimator.observability.observable else estimator._padded(scan)
         estimator = estimator._estimator
-    options = estimator._setup.options
+    options = estimator.options
     if options.loss != "squared" or options.weights != "sigma":
         estimator(scan, throw=False)  # This call checks the scan against the analysed layout
         estimator = rebuilt(

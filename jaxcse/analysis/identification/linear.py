@@ -1,7 +1,7 @@
 """The problem, linearised at one estimate, with a place for every error that it may have.
 
 An error is a direction in a real vector. The vector has the parts of the meters, as in
-`inference/forces.py`, and then four numbers for each branch: a complex current that the model
+`inference/response.py`, and then four numbers for each branch: a complex current that the model
 lacks at its from end, and one at its to end. Such a current shows in the meters at that end, and
 in the injection of its bus.
 """
@@ -12,13 +12,13 @@ import numpy as np
 import scipy.sparse as sparse
 
 from jaxcse._threads import Threads
+from jaxcse.estimation.linearization import Linearization
 from jaxcse.estimation.result import Estimate
-from jaxcse.inference.forces import linearise, respond
 from jaxcse.measurements.layout import Side
 from jaxcse.planning.meters import Source, custom_meters
 from jaxcse.planning.setup import Setup
 
-AT_ONCE = 4  # Estimates, or substitutions, that share the cores
+AT_ONCE = 4  # So many estimates, or substitutions, share the cores.
 
 
 class Places:
@@ -73,35 +73,32 @@ def _real_columns(ports: np.ndarray) -> np.ndarray:
     return (2 * ports.T[:, :, None] + np.arange(2)).reshape(ports.shape[1], -1).astype(np.int32)
 
 
-class Linearisation:
-    """At an estimate, or at the `flat` start of its problem.
+class ErrorResponse:
+    """The objective's response to errors, at an estimate or at the `flat` start of its problem.
 
     Attributes:
-        force: Half the derivative of the objective by each entry of the vector.
-        weight: For each part of a meter, the slope of its weighted misfit by its model.
+        gradient: Half the derivative of the objective by each entry of the vector.
+        weight: For each part of a meter, the slope of its weighted residual by its model.
         voltage: By bus.
     """
 
     def __init__(self, places: Places, estimate: Estimate, flat: bool) -> None:
-        solved = vars(estimate)["_solved"]
-        self.places, self._plan = places, solved.plan
-        self._tangent, found = linearise(
-            solved.plan, solved.inputs, solved.solution.x, np.bool_(flat)
-        )
-        force, self.weight, self._spread, self.voltage = map(np.asarray, found)
+        found, self._settle = Linearization.at(estimate).response(flat)
+        gradient, self.weight, self._spread, self.voltage = map(np.asarray, found[:4])
+        self.places = places
 
         entries: list[np.ndarray] = []
-        for ports, slopes in zip(places.ports, self._tangent.slopes, strict=True):
+        for ports, slopes in zip(places.ports, found.slopes, strict=True):
             by_port = np.asarray(slopes)[: 2 * len(ports)].T
             entries += by_port.real, by_port.imag
         matrix = np.concatenate(entries, axis=None), places.columns, places.starts
         self._slopes = sparse.csr_array(matrix, (places.parts, places.feeds.shape[0]))
-        self.force = self._extended(force)
+        self.gradient = self._extended(gradient)
 
     def noise(self, draws: int) -> "Noise":
-        """From so many scans of noise alone, which are the same on every call."""
+        """The covariance of the gradient, from so many scans of noise alone. They are seeded."""
 
-        def forces(seed: int) -> np.ndarray:
+        def gradients(seed: int) -> np.ndarray:
             # Random signs have the variance that we need, and cost least to draw.
             bits = np.frombuffer(np.random.default_rng(seed).bytes(parts // 8 + 1), np.uint8)
             signs = 2 * np.unpackbits(bits)[:parts].view(np.int8) - 1
@@ -110,19 +107,19 @@ class Linearisation:
         parts, other = self.places.parts, self.places.other_part
         own, across, by_branch = np.zeros(parts), np.zeros(parts), []
         with Threads(AT_ONCE) as pool:
-            for force in pool.map(forces, range(draws)):
-                own += force[:parts] ** 2
-                across += force[:parts] * force[other]
-                by_branch.append(force[parts:].reshape(-1, 4))
+            for gradient in pool.map(gradients, range(draws)):
+                own += gradient[:parts] ** 2
+                across += gradient[:parts] * gradient[other]
+                by_branch.append(gradient[parts:].reshape(-1, 4))
         ends = np.stack(by_branch, 1)
         return Noise(self.places, own / draws, across / draws, ends.mT @ ends / draws)
 
     def signatures(self, index: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """What each of the `directions`, by the entries `index`, adds to the weighted misfits once
-        the state has settled. The products of these rows are the e . S e of the directions."""
+        """What each of the `directions`, by the entries `index`, adds to the weighted residuals
+        once the state has settled. The products of these rows are their e . S e."""
         found, parts = [], self.places.parts
         for direction in directions:
-            vector = np.zeros(len(self.force))
+            vector = np.zeros(len(self.gradient))
             vector[index] = direction
             offset = vector[:parts]
             if index.max() >= parts:
@@ -131,14 +128,14 @@ class Linearisation:
         return np.array(found)
 
     def _respond(self, offset: np.ndarray) -> np.ndarray:
-        return np.asarray(respond(self._plan, self._tangent, offset))
+        return np.asarray(self._settle(offset))
 
-    def _extended(self, force: np.ndarray) -> np.ndarray:
-        return np.concatenate([force, force @ self._slopes @ self.places.feeds])
+    def _extended(self, gradient: np.ndarray) -> np.ndarray:
+        return np.concatenate([gradient, gradient @ self._slopes @ self.places.feeds])
 
 
 class Noise(NamedTuple):
-    """The covariance of the forces when nothing is wrong, within each meter and each branch."""
+    """The covariance of the gradients when nothing is wrong, within each meter and each branch."""
 
     places: Places
     own: np.ndarray  # By part of a meter

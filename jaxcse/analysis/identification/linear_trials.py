@@ -10,9 +10,9 @@ import numpy as np
 from jaxcse.analysis.hypotheses.kinds import ZERO_INJECTION, Corrections, Hypothesis
 from jaxcse.analysis.hypotheses.trials import Trial, Trials
 from jaxcse.analysis.identification.directions import current_derivatives
-from jaxcse.analysis.identification.linear import Linearisation, Places
+from jaxcse.analysis.identification.linear import ErrorResponse, Places
 from jaxcse.errors import quietly
-from jaxcse.estimation.estimator import Estimator, OneOffEstimator
+from jaxcse.estimation.estimator import Estimator, OneOffEstimator, setup_of
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
@@ -29,16 +29,16 @@ class LinearTrials(Trials):
     estimator: Estimator
 
     def __init__(self, estimator: Estimator, scan: Measurements) -> None:
-        super().__init__(estimator, estimator.network, scan, estimator._setup.options, _penalty)
+        super().__init__(estimator, estimator.network, scan, estimator.options, _penalty)
         # Each set of released buses has its own estimator, and so its own vector of errors.
-        self._analysed = {frozenset[int](): (estimator, Places(estimator._setup))}
-        self._linearised = WeakKeyDictionary[Estimate, Linearisation]()
+        self._analysed = {frozenset[int](): (estimator, Places(setup_of(estimator)))}
+        self._linearised = WeakKeyDictionary[Estimate, ErrorResponse]()
 
-    def linearisation(self, trial: Trial) -> Linearisation:
+    def linearisation(self, trial: Trial) -> ErrorResponse:
         """The problem at a trial's estimate, or at the flat start if the trial has no estimate."""
         if (linear := self._linearised.get(trial.estimate)) is None:
             places = self._analysis(trial.corrections)[1]
-            linear = Linearisation(places, trial.estimate, flat=not trial.converged)
+            linear = ErrorResponse(places, trial.estimate, flat=not trial.converged)
             self._linearised[trial.estimate] = linear
         return linear
 
@@ -55,7 +55,7 @@ class LinearTrials(Trials):
                 branch = np.array([hypothesis.position])
                 entries = linear.places.of_branches(branch)[0]
                 directions = current_derivatives(linear, network, hypothesis.kind, branch)[0]
-                gradient.append(directions @ linear.force[entries])
+                gradient.append(directions @ linear.gradient[entries])
                 jacobian.append(linear.signatures(entries, directions))
         return np.concatenate(gradient), np.concatenate(jacobian)
 
@@ -65,14 +65,14 @@ class LinearTrials(Trials):
     def released(self, corrections: Corrections) -> frozenset[int]:
         """The corrected zero injections that need a new estimator. A load cancels an automatic
         zero injection, but not a bus that the user listed."""
-        if self.estimator._setup.settings.automatic_zeros:
+        if setup_of(self.estimator).settings.automatic_zeros:
             return frozenset()
         return frozenset(each.position for each in corrections if each.kind == ZERO_INJECTION)
 
     def _analysis(self, corrections: Corrections) -> tuple[Estimator, Places]:
         if (released := self.released(corrections)) not in self._analysed:
             other = rebuilt(OneOffEstimator, self.estimator, self.network, self.scan, released)
-            self._analysed[released] = other, Places(other._setup)
+            self._analysed[released] = other, Places(setup_of(other))
         return self._analysed[released]
 
 
@@ -90,7 +90,7 @@ def rebuilt(
 ) -> Built:
     """Build another estimator with this estimator's options, but for the `changes`, and without
     the zero injections at the `released` buses."""
-    setup = estimator._setup
+    setup = setup_of(estimator)
     options = dataclasses.asdict(setup.options) | changes
     if not setup.settings.automatic_zeros:
         listed = np.flatnonzero(Places(setup).zero_injections[:, 0] >= 0).tolist()

@@ -146,7 +146,7 @@ class Identification:
         if not estimate.converged:
             return "There is no estimate, and no correction that was tried brings one about."
         # Only the final estimate has the user's loss. The earlier objectives are of least squares.
-        name = "absolute loss" if estimate._setup.options.loss == "absolute" else "objective"
+        name = "absolute loss" if estimate.options.loss == "absolute" else "objective"
         fit = (
             f"The {name} is {_figure(float(estimate.objective))} for "
             f"{_counted(int(estimate.degrees_of_freedom), 'degree')} of freedom"

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxcse.analysis.hypotheses.kinds import Hypothesis
 from jaxcse.analysis.identification.directions import Family
-from jaxcse.analysis.identification.linear import AT_ONCE, Linearisation, Noise
+from jaxcse.analysis.identification.linear import AT_ONCE, ErrorResponse, Noise
 
 DRAWS = 24  # With so many scans of noise, a rough drop is below half the exact one once in 400
 ROUGH_SHARE = 0.6  # A rival keeps this share of the leader's rough drop, since the two err alike
@@ -43,7 +43,7 @@ class Queue:
     """
 
     def __init__(
-        self, linear: Linearisation, leads: list[Lead], known: Collection[Hypothesis]
+        self, linear: ErrorResponse, leads: list[Lead], known: Collection[Hypothesis]
     ) -> None:
         self.highest = leads[0].rough if leads else 0.0
         self.least_by_kind: dict[str, float] = {}
@@ -84,18 +84,18 @@ class Queue:
 
 
 @np.errstate(all="ignore")
-def suspect_branches(linear: Linearisation, noise: Noise, least: float) -> np.ndarray:
+def suspect_branches(linear: ErrorResponse, noise: Noise, least: float) -> np.ndarray:
     """Whether any currents at a branch's two ends bring a rough drop above `least`: (branches,).
     If none do, then no change of the branch's status, tap or impedance does."""
     size = np.sqrt(np.einsum("nii->n", noise.by_branch)) + np.finfo(float).tiny ** 0.25
     scale = RESOLUTION / size[:, None]
-    gradient = scale * linear.force[linear.places.parts :].reshape(-1, 4)
+    gradient = scale * linear.gradient[linear.places.parts :].reshape(-1, 4)
     return ~(_quadratic_form(gradient, noise.by_branch * scale[:, None] ** 2) <= least)
 
 
 @np.errstate(all="ignore")
 def rough_leads(
-    linear: Linearisation, noise: Noise, families: list[Family], least: float
+    linear: ErrorResponse, noise: Noise, families: list[Family], least: float
 ) -> list[Lead]:
     """The hypotheses whose rough drops exceed `least`, the largest first."""
     leads = []
@@ -108,7 +108,7 @@ def rough_leads(
     return sorted(leads, key=lambda lead: -lead.rough)[:MOST_LEADS]
 
 
-def exact_drop(linear: Linearisation, alone: Family) -> float:
+def exact_drop(linear: ErrorResponse, alone: Family) -> float:
     """The drop of a family's only member, at the cost of one substitution for each direction."""
     responses = linear.signatures(alone.entries[0], alone.directions[0])
     with np.errstate(all="ignore"):
@@ -116,9 +116,9 @@ def exact_drop(linear: Linearisation, alone: Family) -> float:
 
 
 @np.errstate(all="ignore")  # A drop that overflows does not become a lead
-def _drops(linear: Linearisation, family: Family, variance: np.ndarray) -> np.ndarray:
+def _drops(linear: ErrorResponse, family: Family, variance: np.ndarray) -> np.ndarray:
     """The drop of each member, given its V, which is shaped (members, directions, directions)."""
-    gradient = np.einsum("nkw,nw->nk", family.directions, linear.force[family.entries])
+    gradient = np.einsum("nkw,nw->nk", family.directions, linear.gradient[family.entries])
     return family.ignored_drop + _quadratic_form(gradient, variance)
 
 

@@ -15,7 +15,7 @@ from jaxcse.analysis.hypotheses.kinds import Hypothesis
 from jaxcse.analysis.hypotheses.residuals import ignored_residuals
 from jaxcse.analysis.hypotheses.trials import MARGIN, Candidate, Finding, Trial, ranked, rivals_of
 from jaxcse.analysis.identification import directions, screen
-from jaxcse.analysis.identification.linear import Linearisation, Noise
+from jaxcse.analysis.identification.linear import ErrorResponse, Noise
 from jaxcse.analysis.identification.linear_trials import PER_UNKNOWN, LinearTrials
 from jaxcse.analysis.identification.screen import ROUGH_SHARE, Lead
 from jaxcse.measurements.kinds import Kind
@@ -106,7 +106,7 @@ class Search:
             return None
         points = [self.trials.linearisation(base)]
         if base.converged and not base.has_plausible_state:
-            points.append(Linearisation(points[0].places, base.estimate, flat=True))
+            points.append(ErrorResponse(points[0].places, base.estimate, flat=True))
         leads: dict[Hypothesis, Lead] = {}
         for linear in points:
             self._try_leads(base, linear, tried, leads)
@@ -142,7 +142,7 @@ class Search:
     def _try_leads(
         self,
         base: Trial,
-        linear: Linearisation,
+        linear: ErrorResponse,
         tried: list[Candidate],
         leads: dict[Hypothesis, Lead],
     ) -> None:
@@ -181,7 +181,7 @@ class Search:
             with Threads(len(batch)) as pool:
                 tried += pool.map(test, batch)
 
-    def _screened(self, base: Trial, linear: Linearisation) -> list[Lead]:
+    def _screened(self, base: Trial, linear: ErrorResponse) -> list[Lead]:
         """The hypotheses whose rough drops may be significant, the largest first."""
         noise, least = self._noise_for(base, linear), ROUGH_SHARE * (self._threshold(1) - REACH)
         is_suspect = screen.suspect_branches(linear, noise, least)
@@ -193,7 +193,7 @@ class Search:
         # just hide them.
         return [lead for lead in leads if _is_of_open_branch(lead.hypothesis, base)]
 
-    def _noise_for(self, base: Trial, linear: Linearisation) -> Noise:
+    def _noise_for(self, base: Trial, linear: ErrorResponse) -> Noise:
         """The screen's rough variances. A correction hardly changes them, except right beside it,
         so the last look for a further error reuses the earlier variances once the readings fit."""
         if self._noise and self._noise.places is linear.places and self._passes(base):

@@ -18,9 +18,9 @@ from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
 @dataclasses.dataclass(frozen=True)
 class Parts:
     lagrangian: Lagrangian
-    counts: Array  # Whether a part is in the sum: it is used, and is not exact
-    is_stiff: Array
-    ratio: Array
+    counts: Array  # (parts,) Whether a part is in the sum: it is used, and is not exact
+    is_stiff: Array  # (parts,)
+    ratio: Array  # (parts,) From the Lagrangian's t to the residual over its sigma
 
     @classmethod
     def of(cls, lagrangian: Lagrangian) -> "Parts":
@@ -38,27 +38,27 @@ class Parts:
         return cls(lagrangian, counts, counts & (scale > 0), 1 / jnp.where(counts, share, 1))
 
     def means(self, *arrays: Array) -> list[Array]:
-        """Over the parts that count."""
+        """The mean of each array over the parts that count."""
         count = jnp.maximum(self.counts.sum(), 1)
         return [jnp.where(self.counts, array, 0).sum() / count for array in arrays]
 
     def residual(self, ports: Ports) -> Array:
         return joined(self.lagrangian.residuals(ports)) * self.ratio
 
-    def gradient(self, ports: Ports, slopes: Ports, t: Array, force: Array) -> Array:
-        """Of L, if the loss has the slope `force` by each t that counts."""
+    def gradient(self, ports: Ports, slopes: Ports, t: Array, loss_derivative: Array) -> Array:
+        """(nodes,) The gradient of L, if the loss has this derivative by each t that counts."""
 
-        def response(summand: Summand, own: Columns, force: Array, y: Columns) -> Columns:
-            return jnp.stack(summand.response(own, force, summand.split(y)[1]))
+        def response(summand: Summand, own: Columns, loss_derivative: Array, y: Columns) -> Columns:
+            return jnp.stack(summand.response(own, loss_derivative, summand.split(y)[1]))
 
-        forces = self._by_group(jnp.where(self.counts, force * self.ratio, t))
+        by_group = self._by_group(jnp.where(self.counts, loss_derivative * self.ratio, t))
         return self._but_stiff(
-            self.lagrangian.spread(self.lagrangian.each(response, slopes, forces, ports))
+            self.lagrangian.spread(self.lagrangian.each(response, slopes, by_group, ports))
         )
 
-    def curvatures(self, ports: Ports, force: Array) -> Ports:
-        forces = self._by_group(jnp.where(self.counts, force * self.ratio, 0))
-        return self.lagrangian.each(Summand.curvature, ports, forces)
+    def curvatures(self, ports: Ports, loss_derivative: Array) -> Ports:
+        by_group = self._by_group(jnp.where(self.counts, loss_derivative * self.ratio, 0))
+        return self.lagrangian.each(Summand.curvature, ports, by_group)
 
     def narrowed(self, flag: Array) -> "Parts":
         narrow = dataclasses.replace(self.lagrangian, plan=self.lagrangian.plan.narrowed(flag))
@@ -66,22 +66,22 @@ class Parts:
 
     def matrix(self, slopes: Ports, weight: Array, gradient: Array) -> tuple[Nodes, Ports]:
         """A stiff part of weight w enters the gain with w / (1 + w), which is capped as in least
-        squares. Its multiplier, with a softness of 1 / w, adds the rest."""
+        squares. Its multiplier, with a constraint variance of 1 / w, adds the rest."""
         lagrangian, problem = self.lagrangian, self.lagrangian.problem
         whole = jnp.where(self.counts, weight * self.ratio**2, 1)
         roots = self._by_group(jnp.sqrt(jnp.where(self.is_stiff, whole / (1 + whole), whole)))
-        softness = by_part(
+        variance = by_part(
             lambda new, old: jnp.where(new > 0, new, old),
             self._by_node(jnp.where(self.is_stiff, 1 / whole, 0)),
             lagrangian.constraint_variance,
         )
-        softened = dataclasses.replace(
-            lagrangian, problem=problem._replace(constraint_variance=softness)
+        changed = dataclasses.replace(
+            lagrangian, problem=problem._replace(constraint_variance=variance)
         )
         weighted = [
             times(root[None], jnp.asarray(own)) for root, own in zip(roots, slopes, strict=True)
         ]
-        return softened.nodes(gradient), weighted
+        return changed.nodes(gradient), weighted
 
     def step(self, factor: Factor, slopes: Ports, gradient: Array) -> tuple[Array, Array]:
         """The change of x, and that of t to first order."""
@@ -91,12 +91,12 @@ class Parts:
         return dx, jnp.where(self.counts, dt * self.ratio, 0)
 
     def as_solution(self, x: Array) -> Array:
-        """With the multipliers from which an `Estimate` reads the stiff parts' residuals."""
+        """x, with the multipliers from which an `Estimate` reads the stiff parts' residuals."""
         t = self.residual(self.lagrangian.ports(x))
         return x + self._by_node(jnp.where(self.is_stiff, t * self.ratio - t / self.ratio, 0))
 
     def _but_stiff(self, by_node: Array) -> Array:
-        """The multiplier of a part that counts serves the matrix alone, and stays 0."""
+        """Zero the multipliers of the parts that count: those serve the matrix alone."""
         return times(1 + 1j - self._by_node(self.counts.astype(float)), by_node)
 
     def _by_group(self, parts: Array) -> list[Array]:

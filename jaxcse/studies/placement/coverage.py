@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from jaxcse.analysis.completion import complete
-from jaxcse.estimation.estimator import OneOffEstimator
+from jaxcse.estimation.estimator import OneOffEstimator, setup_of
 from jaxcse.grid.islands import components
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.inference import nullspace
@@ -89,9 +89,9 @@ def find_coverage(
         return anchors if existing is None else Measurements.concatenate([existing, anchors])
 
     plain = anchored(np.zeros(len(first), bool))
-    setup = OneOffEstimator(network, plain, zero_injection=zero_injection)._setup
+    setup = setup_of(OneOffEstimator(network, plain, zero_injection=zero_injection))
 
-    def linearise(scan: Measurements) -> nullspace.Linearisation:
+    def linearise(scan: Measurements) -> nullspace.Jacobian:
         inputs = Inputs(pad_scan(setup.plan, scan), setup.admittances, setup.switching)
         return nullspace.linearise(setup, inputs)
 
