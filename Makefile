@@ -7,7 +7,7 @@ SOURCES := pyproject.toml $(shell find native_cpu -type f)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs wheel bench paper clean
-.PHONY: test-slow test-oldest test-newest test-clang test-arm
+.PHONY: test-slow test-core test-oldest test-newest test-clang test-arm
 
 demo: .venv-demo/installed
 	.venv-demo/bin/jaxcse demo
@@ -21,6 +21,11 @@ test-slow: .venv/installed
 
 test-oldest test-newest: test-%: .venv-%/installed
 	.venv-$*/bin/$(PYTEST)
+
+# Most users get the newest JAX. A deprecation there is tomorrow's failure, so it is an error here.
+CORE := $(addprefix tests/,kkt measurements solving estimation inference)
+test-core: .venv-newest/installed
+	.venv-newest/bin/$(PYTEST) -m "not slow" -W error::DeprecationWarning -W error::FutureWarning $(CORE)
 
 test-clang: .venv-clang/installed
 	CC=clang .venv-clang/bin/$(PYTEST) tests/kkt tests/solving/test_large_networks.py

@@ -21,7 +21,13 @@ copyright = "2026, the jaxcse developers"
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.viewcode"]
 root_doc = "docs/index"
-include_patterns = ["docs/**.md", "notebooks/*.ipynb", "README.md", "jaxcse/io/cases/README.md"]
+include_patterns = [
+    "docs/**.md",
+    "notebooks/*.ipynb",
+    "README.md",
+    "CHANGELOG.md",
+    "jaxcse/io/cases/README.md",
+]
 exclude_patterns = [".*", "build", "dist", "site", "tests", "**/.ipynb_checkpoints"]
 
 myst_enable_extensions = ["dollarmath"]

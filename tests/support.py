@@ -1,6 +1,7 @@
 """What several test files share: cached scans, and a dense model that uses none of jaxcse's."""
 
 import csv
+import os
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -14,6 +15,13 @@ from jaxcse.grid.network import SLACK
 from jaxcse.measurements.kinds import Kind
 
 DATA = Path(__file__).parent / "data"
+
+
+def compilation_cache():
+    """The folder of the tests' compiled programs."""
+    folder = Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
 
 
 @cache

@@ -4,10 +4,12 @@ import inspect
 import re
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import pytest
 
 import jaxcse
+from tests import support
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", re.MULTILINE | re.DOTALL)
@@ -22,6 +24,15 @@ PUBLIC = {
 }
 
 
+@pytest.fixture
+def own_cache():
+    """The README names a folder for JAX's cache. JAX keeps the one that it has already opened."""
+    jax.jit(lambda: 0)()
+    yield
+    jax.config.update("jax_compilation_cache_dir", str(support.compilation_cache()))
+
+
+@pytest.mark.usefixtures("own_cache")
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
 def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

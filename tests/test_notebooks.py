@@ -7,6 +7,8 @@ import nbclient
 import nbformat
 import pytest
 
+from tests import support
+
 FOLDER = Path(__file__).parent.parent / "notebooks"
 CELL_TIMEOUT = 900  # Seconds. Only a cell that hangs comes near it
 
@@ -84,11 +86,12 @@ def assert_presentable(notebook):
 
 @pytest.mark.slow
 @every_notebook
-def test_it_runs_and_its_claims_hold(path, monkeypatch):
+def test_it_runs_and_its_claims_hold(path, monkeypatch, tmp_path):
+    (tmp_path / "jax-cache").symlink_to(support.compilation_cache())
     monkeypatch.setenv("MPLBACKEND", "module://matplotlib_inline.backend_inline")
     notebook = nbformat.read(path, 4)
     notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
-    nbclient.NotebookClient(notebook, timeout=CELL_TIMEOUT).execute(cwd=str(FOLDER))
+    nbclient.NotebookClient(notebook, timeout=CELL_TIMEOUT).execute(cwd=str(tmp_path))
     assert_presentable(notebook)
 
 

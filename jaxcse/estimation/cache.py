@@ -10,9 +10,9 @@ from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.problem.cache import Cache, Shortcuts, Weighting, weigh
 from jaxcse.problem.terms import UNCONSTRAINED, Weights
+from jaxcse.solving.loop.start import Start
 from jaxcse.solving.solution import Solution
 from jaxcse.solving.solve import attempt_plain, finish
-from jaxcse.solving.start import Start
 
 PROBE_MARGIN = 10.0  # The true rate is taken to be at most this times what one disturbance showed.
 ROUGH = 1e-2  # Per unit. This tolerance brings a factor close enough for the probe.

@@ -31,7 +31,7 @@ from jaxcse.problem import network as traced
 from jaxcse.problem.cache import Cache
 from jaxcse.solving.absolute.solve import absolute_optimum
 from jaxcse.solving.implicit import optimum
-from jaxcse.solving.start import Start
+from jaxcse.solving.loop.start import Start
 
 
 class Estimator(eqx.Module):

@@ -26,7 +26,7 @@ from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.problem.terms import Problem, build_problem, joined, separated
 from jaxcse.solving.lagrangian import Lagrangian, Ports
-from jaxcse.solving.start import flat_start
+from jaxcse.solving.loop.start import flat_start
 
 
 class Factored(NamedTuple):

@@ -133,4 +133,6 @@ def _solve_hessian(plan: Plan, point: Point, right: Array) -> Array:
 
     # A failed scenario gives NaN, unless nothing asks for its derivative. A loss that masks it out
     # then still has a gradient by the parameters that all scenarios share.
-    return to_pairs(jnp.where(right.any(), jnp.where(found.is_accurate, found.v, UNKNOWN), 0))
+    return to_pairs(
+        jnp.where(jnp.any(right != 0), jnp.where(found.is_accurate, found.v, UNKNOWN), 0)
+    )

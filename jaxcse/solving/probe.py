@@ -60,7 +60,9 @@ def probe_afresh(
         factor = lagrangian.factor(lagrangian.nodes(), slopes, into=factor, wanted=is_active)
         found = _disturb(lagrangian, slopes, factor, is_active, old)
         squared = lagrangian.largest_square(stayed := found.free_coupler_current)
-        moves = is_active & ~found.observable & ~old.to_regular_point.any() & (squared < jnp.inf)
+        moves = (
+            is_active & ~found.observable & jnp.all(old.to_regular_point == 0) & (squared < jnp.inf)
+        )
         beside = BESIDE * lax.rsqrt(squared) * lagrangian.plan.is_state * stayed
         return moves, choose(moves, found._replace(to_regular_point=beside), found), factor
 

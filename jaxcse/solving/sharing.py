@@ -14,9 +14,9 @@ from jaxcse._compile import compiled
 from jaxcse._loops import choose
 from jaxcse.planning.padding import pad_rows, pad_scan
 from jaxcse.problem.cache import Cache
+from jaxcse.solving.loop.start import Start
 from jaxcse.solving.routes import Arguments
 from jaxcse.solving.solve import FirstAttempt, attempt_plain
-from jaxcse.solving.start import Start
 
 SHARING = 8  # The mean is of so many scans. A smaller batch would not repay the solve for it.
 REACH = 6.0  # Two draws of one reading lie within so many of its sigmas of each other.

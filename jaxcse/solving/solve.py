@@ -19,15 +19,15 @@ from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.problem.cache import Cache, Weighting, look_up
 from jaxcse.problem.masks import Masks
 from jaxcse.problem.terms import build_problem
-from jaxcse.solving.convergence import Progress
-from jaxcse.solving.damped import DampedSteps
-from jaxcse.solving.iteration import iterate
 from jaxcse.solving.lagrangian import Lagrangian
-from jaxcse.solving.plain import PlainSteps
+from jaxcse.solving.loop.convergence import Progress
+from jaxcse.solving.loop.damped import DampedSteps
+from jaxcse.solving.loop.iteration import iterate
+from jaxcse.solving.loop.plain import PlainSteps
+from jaxcse.solving.loop.start import PmuReference, Start, flat_start, starting_point
 from jaxcse.solving.plausibility import judge
 from jaxcse.solving.probe import Probe, probe, probe_afresh
 from jaxcse.solving.solution import Report, Solution, Status
-from jaxcse.solving.start import PmuReference, Start, flat_start, starting_point
 
 CLEARLY_WORSE = 25.0  # Noise does not explain so large a rise of the objective.
 RAN_AWAY = 2.0  # Per unit. Noise can make a weak layout fit better and better as voltages rise.

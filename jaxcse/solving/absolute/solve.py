@@ -21,13 +21,13 @@ from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.problem.terms import build_problem
 from jaxcse.solving.absolute.interior import Aims, Split
 from jaxcse.solving.absolute.parts import Parts
-from jaxcse.solving.convergence import feasibility_tolerance
 from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving.loop.convergence import feasibility_tolerance
+from jaxcse.solving.loop.start import flat_start
 from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 from jaxcse.solving.probe import probe_afresh
 from jaxcse.solving.routes import Program
 from jaxcse.solving.solution import Solution, Status
-from jaxcse.solving.start import flat_start
 
 STEPS_PER_ITERATION = 4  # It gets so many steps for each that least squares may take.
 TO_BOUNDARY = 0.995  # The share of the way to the nearest bound that a step may go

@@ -20,9 +20,9 @@ from jax import Array
 from jaxcse._arrays import by_part, dot, times
 from jaxcse._loops import while_any
 from jaxcse.kkt.arrays import Factor
-from jaxcse.solving.convergence import Assessment, Progress, record
 from jaxcse.solving.lagrangian import Columns, Iterate, Lagrangian, Summand
-from jaxcse.solving.start import polar_step, warm_up_terms
+from jaxcse.solving.loop.convergence import Assessment, Progress, record
+from jaxcse.solving.loop.start import polar_step, warm_up_terms
 
 UNSEEN_RISE = 1e-9  # Rounding may raise L by this share.
 

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxcse._loops import choose, while_any
 from jaxcse.kkt.arrays import Factor
-from jaxcse.solving.convergence import Assessment, Progress, assess
 from jaxcse.solving.lagrangian import Iterate, Lagrangian
+from jaxcse.solving.loop.convergence import Assessment, Progress, assess
 
 State = TypeVar("State")
 

@@ -15,10 +15,10 @@ from jax import Array, lax
 from jaxcse._loops import choose, if_any
 from jaxcse.kkt.arrays import Factor
 from jaxcse.problem.terms import Terms
-from jaxcse.solving import start
-from jaxcse.solving.convergence import TRUST_RADIUS, Assessment, Progress, record
 from jaxcse.solving.lagrangian import NO_THRESHOLD, Iterate, Lagrangian, Summand
-from jaxcse.solving.start import PmuReference
+from jaxcse.solving.loop import start
+from jaxcse.solving.loop.convergence import TRUST_RADIUS, Assessment, Progress, record
+from jaxcse.solving.loop.start import PmuReference
 
 PATIENCE = 3  # So many steps in a row may fail to close in.
 
