@@ -1,9 +1,10 @@
 """The bytes and the text of a user's file, however it was compressed and encoded."""
 
-import codecs
 import gzip
 import os
 import zlib
+
+import chardet
 
 from jaxcse.errors import InputError
 
@@ -12,17 +13,11 @@ FilePath = str | os.PathLike[str]
 MAX_BYTES = 512 * 2**20  # Of one file, after decompression
 FALLBACK = "cp1252"  # The Windows code page of Western Europe and the Americas
 
+# These files hold too few words to tell one code page from another, so only one is a candidate.
+_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", FALLBACK
+
 _GZIP = b"\x1f\x8b"
 _CHUNK = 2**22
-
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
 
 
 def read_bytes(path: FilePath) -> bytes:
@@ -57,31 +52,32 @@ def read_text(path: FilePath, *, encoding: str | None = None) -> str:
 
 
 def decode(data: bytes, path: FilePath, encoding: str | None = None) -> tuple[str, bool]:
-    """Decode as `encoding`, or else as UTF-16 or UTF-8, or else as `FALLBACK`, which is a guess.
+    """As `decode_with_zeros`, but refuse zero bytes, which a failed write leaves in a file."""
+    text, guessed = decode_with_zeros(data, path, encoding)
+    if "\0" in text:
+        raise InputError(f"{path}: the file holds zero bytes, so it is damaged or is not text.")
+    return text, guessed
 
-    Returns the text, and whether it rests on that guess.
+
+def decode_with_zeros(data: bytes, path: FilePath, encoding: str | None = None) -> tuple[str, bool]:
+    """Decode as `encoding`, or else as whichever of Unicode and `FALLBACK` chardet finds.
+
+    Returns the text, with line feeds, and whether it was read as `FALLBACK`, which is a guess.
     """
-    known, guessed = encoding or _evident_encoding(data), False
+    name = encoding or _detected_encoding(data)
+    guessed = not encoding and name == FALLBACK
     try:
-        text = data.decode(known or "utf-8")
+        text = data.decode(name, "backslashreplace" if guessed else "strict")
     except LookupError:
         raise InputError(f"{path}: {encoding!r} is not a known text encoding.") from None
     except UnicodeError as error:
-        if known:
-            raise InputError(f"{path}: the file is cut off or is not {known}: {error}.") from None
-        text, guessed = data.decode(FALLBACK, errors="backslashreplace"), True
-    if "\0" in text:
-        raise InputError(f"{path}: the file holds zero bytes, so it is damaged or is not text.")
+        raise InputError(f"{path}: the file is cut off or is not {name}: {error}.") from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 
-def _evident_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero byte that goes with each digit and Latin letter.
-    start = data[:4096]
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def _detected_encoding(data: bytes) -> str:
+    """chardet names none for a file with many control codes, such as a short one from DOS."""
+    found = chardet.detect(
+        data, max_bytes=MAX_BYTES, include_encodings=_ENCODINGS, compat_names=False
+    )
+    return found["encoding"] or "utf-8"
