@@ -11,7 +11,8 @@ from jaxcse.io.matpower.case import Case, Value
 
 _PLACE = "The case dictionary"
 
-# The dictionary that pandapower solves has these after MATPOWER's 21 columns of `branch`.
+# The dictionary that pandapower solves has these after MATPOWER's 21 columns of `branch`. Its
+# temperature-dependent power flow and its short circuits add more after them.
 _PANDAPOWER_COLUMNS = ("r_asym", "x_asym", "g", "g_asym", "b_asym")
 _MATPOWER_WIDTH = 21
 
@@ -24,8 +25,8 @@ def as_case(dictionary: Mapping[str, Any]) -> Case:
     refuse_traced("A case dictionary", "Use Network.from_arrays.", **tables)
     fields = {key: _value(key, item) for key, item in dictionary.items()}
     branch, width = fields["branch"], _MATPOWER_WIDTH + len(_PANDAPOWER_COLUMNS)
-    if "internal" in fields and isinstance(branch, np.ndarray) and branch.shape[1] == width:
-        for name, column in zip(_PANDAPOWER_COLUMNS, branch.T[_MATPOWER_WIDTH:], strict=True):
+    if "internal" in fields and isinstance(branch, np.ndarray) and branch.shape[1] >= width:
+        for name, column in zip(_PANDAPOWER_COLUMNS, branch.T[_MATPOWER_WIDTH:width], strict=True):
             fields[f"branch_{name}"] = column
     return Case(_PLACE, fields, lambda field, row: _PLACE)
 
