@@ -14,7 +14,7 @@ new linecode.four nphases=4 units=km cmatrix=[0 | 0 0 | 0 0 0 | 0 0 0 0]
 new line.trunk bus1=grid bus2=mid linecode=three length=2.5 units=km
 new load.farm bus1=mid.2 phases=1 kv=6.35 kw=310 kvar=95
 """
-TAIL = "set voltagebases=[11, 0.4, 0.208]\ncalcvoltagebases\n"
+TAIL = "set voltagebases=[11, 6.6, 0.4, 0.208]\ncalcvoltagebases\n"
 
 CABLE = "new line.cable bus1=low bus2=end linecode=three length=90 units=m\n"
 WYE_LOADS = """\
@@ -92,6 +92,10 @@ new transformer.bank windings=3 buses=[mid low aux] conns=[wye wye delta] kvs=[1
 new load.aux bus1=aux conn=delta kv=0.4 kw=20 kvar=5
 """
     + TO_WYE,
+    "autotransformer": """\
+new autotrans.t phases=3 windings=2 xhx=6 buses=[mid low] conns=[s w] kvs=[11 6.6] kvas=[900 900]
+new load.low bus1=low kv=6.6 kw=400 kvar=100
+""",
     "regulators": "".join(regulator(f"r{k}", f"mid.{k}", f"up.{k}", 6.35) for k in (1, 2, 3))
     + "new line.on bus1=up bus2=far linecode=three length=3 units=km\n"
     + "new load.town bus1=far kv=11 kw=1500 kvar=600\n",

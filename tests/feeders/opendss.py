@@ -31,7 +31,10 @@ class Solution:
                 [b.partition(".")[0] for b in element.BusNames], element.NumConductors
             )
             numbers = element.Powers.view(complex), element.Currents.view(complex)
-            for site, node, kva, amperes in zip(sites, element.NodeOrder, *numbers, strict=True):
+            nodes = element.NodeOrder
+            if kind == "autotrans":  # The second terminal's currents include the series winding's
+                nodes[element.NumPhases : element.NumConductors] = 0
+            for site, node, kva, amperes in zip(sites, nodes, *numbers, strict=True):
                 if node and kind in ("load", "vsource", "pvsystem"):
                     self.injected[f"{site}.{node}"] -= kva
                 elif node:

@@ -97,6 +97,10 @@ doscmd touch {tmp_path}/ran
         ("redirect master.dss", "master.dss is already being read"),
         ("new loadshape.a npts=1 mult=(file=gone.csv)", "there is no file 'gone.csv'"),
         ("new generator.g bus1=mid model=6 usermodel=mine", "a user-written model is a program"),
+        ("new generator.g bus1=mid d=1 mine", "a user-written model is a program"),
+        ("new storage.s bus1=mid, dyna='mine'", "a user-written model is a program"),
+        ("new load.a bus1=mid kw=5\0\0", "the line holds zero bytes"),
+        ("new load.a bus1=mid kw=5\0 kvar=2", "the line holds zero bytes"),
         ("new loadshape.a/../../b npts=1 mult=[1] action=dblsave", "a name may not hold"),
     ],
 )
@@ -126,7 +130,7 @@ def test_the_lines_are_limited(tmp_path, monkeypatch):
         load(tmp_path, HEAD)
 
 
-@pytest.mark.parametrize("name", ["delta-wye", "centre tap"])
+@pytest.mark.parametrize("name", ["delta-wye", "centre tap", "autotransformer"])
 def test_missing_bases_come_from_the_ratings(small, tmp_path, name):
     found = load(tmp_path, HEAD + CIRCUITS[name]).topology.base_kv
     np.testing.assert_allclose(found, small(name)[0].topology.base_kv, rtol=1e-3)
@@ -142,3 +146,76 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "dss", None)
     with pytest.raises(jaxcse.JaxcseError, match="install the `opendss` extra"):
         load(tmp_path, HEAD)
+
+
+@pytest.mark.parametrize(
+    ("lines", "cause"),
+    [
+        ("~ userm=mine", "user-written model"),
+        ("usermodel=mine", "user-written model"),
+        ("g.shaftmodel=mine", "user-written model"),
+        ("new line.x\nselect generator.g\nmore d=1 mine", "user-written model"),
+        ("new line.x\nbatchedit generator..* usermodel=mine", "user-written model"),
+        ("var @c=edit @o=generator\n@c @o.g usermodel=mine", "user-written model"),
+        ("var @n=../b\nnew loadshape.@n npts=1 mult=[1] action=dblsave", "a name may not hold"),
+    ],
+)
+def test_the_checks_hold_however_an_object_is_named(tmp_path, lines, cause):
+    with pytest.raises(jaxcse.InputError, match=cause):
+        load(tmp_path, f"{HEAD}new generator.g bus1=mid\n{lines}")
+
+
+def test_an_abbreviation_is_read_in_its_own_class(tmp_path):
+    lines = "new generator.g bus1=mid kv=11 kw=9 usermodel=none\nedit line.trunk\n~ u=km\n"
+    assert load(tmp_path, HEAD + lines + TAIL).n_buses == 6
+
+
+def test_a_stray_zero_byte_at_the_end_of_a_line_is_passed_over(small, tmp_path):
+    (tmp_path / "tail.dss").write_text(TAIL + "\x1a")
+    text = HEAD + BODY.replace("pmpp=80\n", "pmpp=80 enabled=y\0\r\n") + "redirect tail.dss"
+    assert_same(load(tmp_path, text), small("laterals")[0])
+
+
+def test_names_keep_their_letters(tmp_path):
+    sites = "µgrid", "kırık", "kirik", "straße", "strasse", "οδος"  # noqa: RUF001
+    lines = [f"new line.{each} bus1=mid bus2={each} length=1\n" for each in sites]
+    lines += [f"new load.{s} bus1={s} kv=11 kw={30 * k}\n" for k, s in enumerate(sites, 1)]
+    feeder = load(tmp_path, HEAD + "".join(lines) + TAIL)
+    assert feeder.branch_ids[1:] == tuple(f"line.{each}" for each in sites)
+    kw = [1e3 * feeder.load[feeder.bus_ids.index(f"{each}.1")].real for each in sites]
+    np.testing.assert_allclose(kw, [10, 20, 30, 40, 50, 60], rtol=1e-6)
+
+
+def test_a_guessed_code_page_is_owned_up_to_if_it_reaches_a_name(tmp_path):
+    (tmp_path / "part.dss").write_text(f"{HEAD}new line.a bus1=mid bus2=süd\n{TAIL}", "cp1252")
+    with pytest.warns(jaxcse.JaxcseWarning, match="part.dss: .* read as cp1252.*'süd.1'"):
+        load(tmp_path, "redirect part.dss")
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value"),
+    [
+        (DSS, "AdvancedTypes", True),
+        (DSS, "COMErrorResults", False),
+        (DSS, "CompatFlags", 0x62),  # Less precision, and no side effects of a property
+        (DSS.Error, "UseExceptions", False),
+        (DSS.Error, "EarlyAbort", False),
+        (DSS.Error, "ExtendedErrors", False),
+    ],
+)
+def test_the_users_settings_neither_reach_us_nor_change(small, tmp_path, owner, name, value):
+    expected = small("delta-wye")[0]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(owner, name, value)
+        assert_same(load(tmp_path, HEAD + CIRCUITS["delta-wye"] + TAIL), expected)
+        with pytest.raises(jaxcse.InputError, match="nothing"):
+            load(tmp_path, HEAD + "new line.bad bus1=mid bus2=x linecode=nothing")
+        assert getattr(owner, name) == value
+
+
+def test_an_autotransformers_low_side_is_its_second_terminal(small):
+    topology = small("autotransformer")[0].topology
+    own = topology.conductor_branch == topology.branch_ids.index("autotrans.t")
+    buses = np.array(topology.bus_ids)[topology.conductor_bus[own]]
+    assert buses.tolist() == ["mid.1", "mid.2", "mid.3", "low.1", "low.2", "low.3"]
+    assert topology.conductor_terminal[own].tolist() == [0, 0, 0, 1, 1, 1]

@@ -1,7 +1,7 @@
 """Solve the engine's circuit, and copy out its nodes and its elements, in volts and amperes."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcse.errors import InputError, listing, warn
 from jaxcse.grid.grounding import GROUND
-from jaxcse.io.opendss.script import solve
+from jaxcse.io.opendss.engine import Engine, solve
 
 BASE_MVA = 1.0  # Of one conductor
 MOST_NODES = 1_000_000
@@ -61,7 +61,7 @@ def drawn_power(devices: list[Device], volts: np.ndarray) -> np.ndarray:
     return volts * current[:-1].conj() / (1e6 * BASE_MVA)
 
 
-def read_circuit(dss: Any, path: Path) -> Solved:
+def read_circuit(dss: Engine, path: Path) -> Solved:
     if not dss.NumCircuits:
         raise InputError(f"{path}: the script defines no circuit. Load the master file.")
     circuit = dss.ActiveCircuit
@@ -71,14 +71,15 @@ def read_circuit(dss: Any, path: Path) -> Solved:
         raise InputError(f"{path}: the circuit is over the limit of {MOST_NODES:,} nodes.")
     _settle(dss, path)
 
-    names = [name.lower() for name in circuit.YNodeOrder]
+    names = _all_node_names(dss, path)
     position = {name: k for k, name in enumerate(names)}
     voltage, branches, devices = _complex(circuit.YNodeVarray), {}, []
     element = circuit.ActiveCktElement
     for name in _each(dss, "TPCClass", path):
         if element.Enabled:
             nodes = _nodes(element, position)
-            devices.append(Device(name, nodes, _complex(element.Currents).reshape(nodes.shape)))
+            current = _complex(element.Currents).reshape(nodes.shape)
+            devices.append(Device(name.lower(), nodes, current))
 
     idle = []
     for name in _each(dss, "TPDClass", path):
@@ -101,7 +102,7 @@ def _is_dark(names: list[str], volts: np.ndarray) -> np.ndarray:
     return ~np.isin(sites, sites[abs(volts) > NO_VOLTAGE])
 
 
-def _settle(dss: Any, path: Path) -> None:
+def _settle(dss: Engine, path: Path) -> None:
     solution = dss.ActiveCircuit.Solution
     for tolerance in TOLERANCES if solution.Converged else ():
         dss.Text.Command = f"set controlmode=off tolerance={tolerance}"
@@ -111,16 +112,17 @@ def _settle(dss: Any, path: Path) -> None:
     raise InputError(f"{path}: OpenDSS finds no power flow for the circuit.")
 
 
-def _each(dss: Any, family: str, path: Path) -> Iterator[str]:
-    """Make each element of a family of classes the active one, disabled or not."""
+def _each(dss: Engine, family: str, path: Path) -> Iterator[str]:
+    """Make each element of a family of classes the active one, disabled or not. Yields its name
+    as the engine spells it, whose lower case is not always Python's."""
     for kind in dss.Classes:
         dss.SetActiveClass(kind)
         if dss.ActiveClass.ActiveClassParent == family and dss.ActiveClass.Count:
-            names = Counter(dss.ActiveClass.AllNames)
-            if twice := [f"{kind}.{name}" for name, count in names.items() if count > 1]:
+            names = dss.ActiveClass.AllNames
+            if twice := _repeated(f"{kind}.{name.lower()}" for name in names):
                 raise InputError(f"{path}: more than one element is called {listing(twice)}.")
             for name in names:
-                dss.ActiveCircuit.SetActiveElement(whole := f"{kind}.{name}".lower())
+                dss.ActiveCircuit.SetActiveElement(whole := f"{kind.lower()}.{name}")
                 yield whole
 
 
@@ -128,19 +130,49 @@ def _complex(pairs: Any) -> np.ndarray:
     return np.array(pairs, float).view(complex)
 
 
+def _repeated(names: Iterable[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]
+
+
+def _node_names(element: Any) -> dict[int, str]:
+    """The names of an element's nodes, by the engine's numbers for them. The ground is 0.
+
+    A node that two terminals share lies at the later one's bus. See `_at_last_terminals`.
+    """
+    sites, conductors = element.BusNames, element.NumConductors
+    nodes = enumerate(zip(element.NodeRef.tolist(), element.NodeOrder.tolist(), strict=True))
+    return {
+        number: f"{sites[k // conductors].partition('.')[0].lower()}.{node}"
+        for k, (number, node) in nodes
+        if number
+    }
+
+
+def _all_node_names(dss: Engine, path: Path) -> list[str]:
+    """In the engine's order. Its own list is in upper case, which loses letters such as µ."""
+    circuit, element = dss.ActiveCircuit, dss.ActiveCircuit.ActiveCktElement
+    names = dict(enumerate(map(str.lower, circuit.YNodeOrder), 1))
+    for family in "TPCClass", "TPDClass":
+        for _ in _each(dss, family, path):
+            if element.Enabled:
+                names |= _node_names(element)
+    if twice := _repeated(names.values()):
+        raise InputError(f"{path}: bus {listing(twice)} is spelled in two letter cases. Use one.")
+    return list(names.values())
+
+
 def _nodes(element: Any, position: dict[str, int]) -> np.ndarray:
-    numbers = np.reshape(element.NodeOrder, (element.NumTerminals, -1)).tolist()
-    sites = (name.partition(".")[0].lower() for name in element.BusNames)
-    return np.array([
-        [position.get(f"{site}.{k}", _MISSING) if k else GROUND for k in own]
-        for site, own in zip(sites, numbers, strict=True)
-    ])  # fmt: skip
+    names = _node_names(element)
+    nodes = [position.get(names[k], _MISSING) if k else GROUND for k in element.NodeRef.tolist()]
+    return np.reshape(nodes, (element.NumTerminals, -1))
 
 
 def _branch(circuit: Any, name: str, position: dict[str, int], in_service: bool) -> Branch:
     element, length = circuit.ActiveCktElement, 0.0
     nodes = _nodes(element, position)
     admittance = _complex(element.Yprim).reshape(nodes.size, nodes.size).T
+    if name.startswith("autotrans."):
+        nodes, admittance = _at_last_terminals(nodes, admittance)
     if name.startswith("line."):
         lines = circuit.Lines
         lines.Name = name.partition(".")[2]
@@ -149,10 +181,20 @@ def _branch(circuit: Any, name: str, position: dict[str, int], in_service: bool)
             circuit.LineCodes.Name = lines.LineCode
             unit = circuit.LineCodes.Units
         length *= _KM[unit]
-    return Branch(name, nodes, admittance, in_service, length)
+    return Branch(name.lower(), nodes, admittance, in_service, length)
 
 
-def _closed(dss: Any, names: list[str]) -> Iterator[str]:
+def _at_last_terminals(nodes: np.ndarray, admittance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same branch with each node as one conductor, the last that has it. The low side's nodes
+    of an autotransformer are also the far ends of its series winding, in the first terminal."""
+    flat = nodes.ravel()
+    last = {node: conductor for conductor, node in enumerate(flat.tolist())}
+    gather = np.eye(len(flat))[[last[node] for node in flat.tolist()]]
+    kept = np.where(gather.diagonal(), flat, GROUND)
+    return kept.reshape(nodes.shape), gather.T @ admittance @ gather
+
+
+def _closed(dss: Engine, names: list[str]) -> Iterator[str]:
     """Put these branches in service, for their admittances, and make each the active one."""
     circuit, element = dss.ActiveCircuit, dss.ActiveCircuit.ActiveCktElement
     for name in names:
@@ -171,7 +213,7 @@ def _closed(dss: Any, names: list[str]) -> Iterator[str]:
         yield name
 
 
-def _bases(dss: Any, names: list[str]) -> np.ndarray:
+def _bases(dss: Engine, names: list[str]) -> np.ndarray:
     """Each node's base, line to ground. Where the script sets none, the engine chooses among the
     ratings of the sources and the windings."""
     circuit, bus = dss.ActiveCircuit, dss.ActiveCircuit.ActiveBus
@@ -184,19 +226,21 @@ def _bases(dss: Any, names: list[str]) -> np.ndarray:
         return found
 
     if not all((bases := given()).values()):
-        ratings = [*_ratings(circuit), *(kv * 3**0.5 for kv in set(bases.values()) if kv)]
+        ratings = [*_ratings(dss), *(kv * 3**0.5 for kv in set(bases.values()) if kv)]
         circuit.Settings.VoltageBases = sorted(set(ratings))
         dss.Text.Command = "calcvoltagebases"
         bases = {site: bases.get(site) or kv for site, kv in given().items()}
     return np.array([bases[name.rpartition(".")[0]] for name in names])
 
 
-def _ratings(circuit: Any) -> Iterator[float]:
+def _ratings(dss: Engine) -> Iterator[float]:
     """In kV, line to line. A single winding may lie between two lines, or from one to ground."""
+    circuit = dss.ActiveCircuit
     for source in circuit.Vsources:
         yield source.BasekV * (3**0.5 if source.Phases == 1 else 1)
-    for transformer in circuit.Transformers:
-        is_single = circuit.ActiveCktElement.NumPhases == 1
-        for winding in range(transformer.NumWindings):
-            transformer.Wdg = winding + 1
-            yield from (transformer.kV, transformer.kV * 3**0.5)[: 1 + is_single]
+    for kind in "transformer", "autotrans":
+        dss.SetActiveClass(kind)
+        for _ in dss.ActiveClass:
+            element = circuit.ActiveCktElement
+            for kv in map(float, element.Properties("kvs").Val.strip("[], ").split(",")):
+                yield from (kv, kv * 3**0.5)[: 1 + (element.NumPhases == 1)]

@@ -3,19 +3,31 @@
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from jaxcse.errors import InputError, JaxcseError
 
-# These hold for every engine in the process, the user's too, so they are put back afterwards.
-_FLAGS = "AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms"
+Engine: TypeAlias = Any  # A context of dss-python, which is an extra
+
+LEAST_ITERATIONS = 200  # Of the power flow and of its controls. OpenDSS's own 15 are often too few
+_CONTROLS_HUNT = 485  # The engine's number for that error
+
+# These settings hold for every engine in the process. Ours needs these values, and the user's
+# are put back afterwards.
+_SETTINGS = {
+    **dict.fromkeys(("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms"), False),
+    "AdvancedTypes": False,
+    "COMErrorResults": True,
+    "CompatFlags": 0,
+}
+_ERROR_SETTINGS = dict.fromkeys(("UseExceptions", "EarlyAbort", "ExtendedErrors"), True)
 _LOCK = threading.Lock()
 
 
 @contextmanager
-def engine(path: Path) -> Iterator[Any]:
+def engine(path: Path) -> Iterator[Engine]:
     """Whatever it writes goes to a temporary folder. Its errors become ours, about `path`."""
     try:
         import dss
@@ -25,22 +37,36 @@ def engine(path: Path) -> Iterator[Any]:
             "`pip install dss-python`."
         ) from None
 
-    with _LOCK, tempfile.TemporaryDirectory(prefix="jaxcse-") as folder:
-        before = {flag: getattr(dss.DSS, flag) for flag in _FLAGS}
+    with _LOCK, tempfile.TemporaryDirectory(prefix="jaxcse-") as folder, ExitStack() as undo:
+        for owner, settings in (dss.DSS, _SETTINGS), (dss.DSS.Error, _ERROR_SETTINGS):
+            for name, value in settings.items():
+                if (before := getattr(owner, name)) != value:
+                    undo.callback(setattr, owner, name, before)
+                    setattr(owner, name, value)
         try:
-            for flag in _FLAGS:
-                setattr(dss.DSS, flag, False)
             own = dss.DSS.NewContext()
+            undo.callback(own.ClearAll)  # It closes the files in the folder
             own.DataPath = folder
-            try:
-                yield own
-            finally:
-                own.ClearAll()  # It closes the files in the folder
+            yield own
         except dss.DSSException as error:
             raise InputError(f"{path}: {complaint(error)}") from None
-        finally:
-            for flag, value in before.items():
-                setattr(dss.DSS, flag, value)
+
+
+def solve(dss: Engine) -> bool:
+    """One snapshot, with the controls at work unless the script has turned them off. Tells whether
+    they came to rest."""
+    from dss import DSSException
+
+    solution = dss.ActiveCircuit.Solution
+    solution.MaxIterations = max(solution.MaxIterations, LEAST_ITERATIONS)
+    solution.MaxControlIterations = max(solution.MaxControlIterations, LEAST_ITERATIONS)
+    try:
+        dss.Text.Command = "solve"
+    except DSSException as error:
+        if error.args[0] != _CONTROLS_HUNT:
+            raise
+        return False
+    return True
 
 
 def complaint(error: Exception) -> str:

@@ -1,30 +1,31 @@
-"""Hand a script to the engine line by line, keeping back what is no part of the circuit.
+"""Hand a script's own lines to the engine, keeping back those that are not safe to run.
 
-The engine reads every definition. We look only at each line's command, and at the files and the
-options that it names: to follow a `Redirect` as Windows would, and to skip reports and plots.
+The engine's parser tells what a line says. A line that describes the circuit then goes to the
+engine as it was written, with a copy's name for each data file's. Reports and plots are skipped,
+`Set` goes option by option, and `Redirect` is followed here, so that no line escapes the checks.
 """
 
-import os
-import re
-import shutil
-from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from jaxcse.errors import InputError, warn
-from jaxcse.io.opendss.engine import complaint
-from jaxcse.io.text import read_text
+from jaxcse.io.opendss.engine import Engine, complaint, solve
+from jaxcse.io.opendss.files import Files, numbered_lines
+from jaxcse.io.opendss.parameters import Parameter, Parser, full_name, full_names, with_value
+from jaxcse.io.opendss.properties import Properties
+from jaxcse.io.text import decode_with_zeros, read_bytes
 
 MOST_NESTING = 50  # Of files that redirect to others
 MOST_LINES = 5_000_000  # Over all the files, each as often as it is run
-LEAST_ITERATIONS = 200  # Of the power flow and of its controls. OpenDSS's own 15 are often too few
 
-_CONTROLS_HUNT = 485  # The engine's number for that error
-_DEFINITIONS = {"new", "edit", "more", "m", "~", "batchedit"}
+_DEFINITIONS = {"new", "edit", "batchedit"}
+_CONTINUATIONS = {"more", "m", "~"}
 _OTHER_CHANGES = {
-    *("select", "enable", "disable", "open", "close", "remove", "reset", "init", "var"),
+    *("select", "enable", "disable", "open", "close", "remove", "reset", "init"),
     *("calcvoltagebases", "setkvbase", "setloadandgenkv", "buildy", "makebuslist"),
-    *("reprocessbuses", "allocateloads", "reconductor", "reduce", "makeposseq"),
+    *("reprocessbuses", "allocateloads", "estimate", "reconductor", "reduce", "makeposseq"),
+    *("_initsnap", "_solvenocontrol", "_samplecontrols", "_docontrolactions"),
+    *("_solvedirect", "_solvepflow"),
 }
 _SOLUTIONS = {"solve", "solveall"}
 
@@ -35,60 +36,37 @@ _SKIPPED_OPTIONS = {
     *("registryupdate", "dssvisualizationtool", "showreports", "activeactor", "cpu", "parallel"),
     *("actorprogress", "concatenatereports"),
 }
-
-_VALUE = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:(?!//)[^\s,=!])+"""
-_TOKEN = re.compile(rf"[\s,]*({_VALUE})(?:\s*(=)\s*({_VALUE})?)?")
-_VARIABLE = re.compile(r"(?<![^\s,=\"'(\[{])@\w+")
-_DATA_FILE = re.compile(
-    r"""(?i)((?:[(\[{"']\s*file|[\s,.(\[{"'](?:csv|sng|dbl|pqcsv)[a-z]*)\s*=\s*)"""
-    r"""("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|[^\s,)\]}"']+)"""
-)
-_LIBRARY = re.compile(
-    r"""(?i)[\s,.](?:userm|shaftm|dynadl)\w*\s*=\s*(?!""|''|none\b)\S|\.(?:dll|so|dylib)\b"""
-)
-_HAS_LIBRARY = re.compile(r"(?i)(?:generator|pvsystem|storage|capcontrol)\.")
-_ENDS_VALUE = re.compile(r"""[)\]}"']""")  # The engine would cut a path short there
-_LEAVES_FOLDER = re.compile(r"\.\.[\\/]")
+_ARRAY_FILES = "file", "dblfile", "sngfile"  # As in `mult=(file=day.csv)`
 
 
-def run_script(dss: Any, path: Path) -> None:
-    _Script(dss).run(path, is_compiled=True)
-
-
-def solve(dss: Any) -> bool:
-    """One snapshot, with the controls at work unless the script has turned them off. Tells whether
-    they came to rest."""
-    from dss import DSSException
-
-    solution = dss.ActiveCircuit.Solution
-    solution.MaxIterations = max(solution.MaxIterations, LEAST_ITERATIONS)
-    solution.MaxControlIterations = max(solution.MaxControlIterations, LEAST_ITERATIONS)
-    try:
-        dss.Text.Command = "solve"
-    except DSSException as error:
-        if error.args[0] != _CONTROLS_HUNT:
-            raise
-        return False
-    return True
+def run_script(dss: Engine, path: Path) -> list[Path]:
+    """Run a script. Returns those of its files whose code page had to be guessed."""
+    script = _Script(dss)
+    script.run(path, is_compiled=True)
+    return script.guessed
 
 
 class _Script:
-    def __init__(self, dss: Any) -> None:
+    def __init__(self, dss: Engine) -> None:
         self.dss, executive = dss, dss.Executive
         self.commands = [executive.Command(k + 1).lower() for k in range(executive.NumCommands)]
         self.options = [executive.Option(k + 1).lower() for k in range(executive.NumOptions)]
-        self.folder = Path()  # Against which names of files are taken
+        self.parser, self.properties = Parser(dss), Properties(dss)
+        self.files = Files(Path(dss.DataPath))
         self.open_files: list[Path] = []
-        self.lines = self.copies = 0
+        self.guessed: list[Path] = []
+        self.lines = 0
 
     def run(self, path: Path, is_compiled: bool) -> None:
         """`Compile` moves to the file's folder for good, and `Redirect` only while it runs."""
         from dss import DSSException
 
-        text, before = read_text(path), self.folder
-        self.folder = path.parent
+        text, guessed = decode_with_zeros(read_bytes(path), path)
+        if guessed:
+            self.guessed.append(path)
+        before, self.files.folder = self.files.folder, path.parent
         self.open_files.append(path)
-        for number, line in _lines(text):
+        for number, line in numbered_lines(text):
             place = f"{path}, line {number}"
             try:
                 nested = self._line(line, place)
@@ -99,150 +77,102 @@ class _Script:
             if nested:
                 self.run(*nested)
         self.open_files.pop()
-        self.folder = path.parent if is_compiled else before
+        self.files.folder = path.parent if is_compiled else before
 
     def _line(self, line: str, place: str) -> tuple[Path, bool] | None:
         """Run a line. If it calls for another file, return that, and whether it is compiled."""
+        from dss import DSSException
+
         self.lines += 1
         if self.lines > MOST_LINES:
             raise InputError(f"the script is over the limit of {MOST_LINES:,} lines.")
-        if not (first := _TOKEN.match(line)):
+        if "\0" in line:
+            raise InputError("the line holds zero bytes, so the file is damaged or is not text.")
+        if not (parameters := self.parser.split(line)):
             return None
-        if first[2]:  # Such as `Line.a.length=2`
-            self._define(line)
+        first, *rest = parameters
+        if first.name:  # Such as `Line.a.length=2`
+            target, _, name = first.name.rpartition(".")
+            self._define(line, target, [first._replace(name=name), *rest])
             return None
-        command, rest = _full_name(_bare(first[1]), self.commands), line[first.end() :]
+
+        command, argument = full_name(first.value, self.commands), rest[0].value if rest else ""
         if command is None:
-            raise InputError(f"{first[1][:40]!r} is not a command of OpenDSS.")
+            raise InputError(f"{first.value[:40]!r} is not a command of OpenDSS.")
         if command in ("redirect", "compile"):
-            return self._nested(self._argument(rest)), command == "compile"
+            return self._nested(argument), command == "compile"
         if command in _DEFINITIONS:
-            self._define(f"{command} {rest}")
+            self._define(line, argument, rest[1:])
+        elif command in _CONTINUATIONS:
+            self._define(line, "", rest)
         elif command in _OTHER_CHANGES:
-            self.dss.Text.Command = f"{command} {rest}"
+            self.dss.Text.Command = line
+        elif command == "?":  # A query selects its object, which a later `~` then edits
+            with suppress(DSSException):
+                self.dss.Text.Command = line
+        elif command == "var":
+            self._note_variables(line)
+            self.dss.Text.Command = line
         elif command in ("clear", "clearall"):
+            self.parser.variables.clear()
             self.dss.Text.Command = "clear"
         elif command == "cd":
-            self._move(self._argument(rest), place)
+            self._move(argument, place)
         elif command == "set" or command in _SOLUTIONS:
-            self._set(rest, place)
+            self._set(line, rest, place)
             if command in _SOLUTIONS:
                 solve(self.dss)
         elif command == "doscmd":
             warn(f"{place}: the shell command was not run.")
         return None
 
-    def _define(self, line: str) -> None:
-        line = self._expanded(" ".join(token[0] for token in _tokens(line)))
-        bare = _DATA_FILE.sub(" ", line)
-        if _LEAVES_FOLDER.search(bare):  # The engine names its files after objects
-            raise InputError("a name may not hold '../' or '..\\'.")
-        if _LIBRARY.search(bare) and _HAS_LIBRARY.search(f"{bare} {self._active()}"):
-            raise InputError("a user-written model is a program, which jaxcse does not load.")
-        self.dss.Text.Command = _DATA_FILE.sub(self._data_file, line)
+    def _define(self, line: str, target: str, parameters: list[Parameter]) -> None:
+        kind, point, name = target.partition(".")
+        target = f"{kind}{point}{self.parser.expanded(name)}"
+        data_files = set(self.properties.data_files(target, parameters))
+        for parameter in reversed(parameters):  # A change moves only what follows it
+            if parameter in data_files:
+                line = with_value(line, parameter, self.files.copy(parameter.value))
+            else:
+                line = self._with_array_file(line, parameter)
+        self.dss.Text.Command = line
 
-    def _active(self) -> str:
-        return self.dss.ActiveCircuit.ActiveDSSElement.Name if self.dss.NumCircuits else ""
+    def _with_array_file(self, line: str, parameter: Parameter) -> str:
+        """The line with a copy's name in it, if the parameter takes an array from a file."""
+        inner = self.parser.split(parameter.value)[:1] if "=" in parameter.value else []
+        if not (inner and inner[0].name and full_name(inner[0].name, _ARRAY_FILES)):
+            return line
+        value = with_value(parameter.value, inner[0], self.files.copy(inner[0].value))
+        return with_value(line, parameter, value)
 
-    def _data_file(self, found: re.Match[str]) -> str:
-        path = _find(self.folder, _bare(found[2]))
-        if path is None or not path.is_file():
-            raise InputError(f"there is no file {_bare(found[2])!r} in {self.folder}.")
-        if _ENDS_VALUE.search(str(path := path.absolute())):
-            self.copies += 1
-            path = shutil.copyfile(path, Path(self.dss.DataPath, f"data-{self.copies}"))
-        quote = "'" if '"' in found[1] else '"'
-        return f"{found[1]}{quote}{path}{quote}"
-
-    def _set(self, rest: str, place: str) -> None:
-        option = None
-        for token in _tokens(self._expanded(rest)):
-            value = (token[3] or "") if token[2] else token[1]
-            if token[2]:
-                option = _full_name(_bare(token[1]), self.options)
-            else:  # It is for the option after the last
-                later = self.options[self.options.index(option) + 1 :] if option else self.options
-                option = later[0] if later else None
+    def _set(self, line: str, parameters: list[Parameter], place: str) -> None:
+        for option, parameter in zip(full_names(parameters, self.options), parameters, strict=True):
             if option is None:
-                raise InputError(f"{token[1][:40]!r} is not an option of OpenDSS.")
+                given = parameter.name or parameter.value
+                raise InputError(f"{given[:40]!r} is not an option of OpenDSS.")
             if option == "datapath":
-                self._move(_bare(value), place)
+                self._move(parameter.value, place)
             elif option not in _SKIPPED_OPTIONS:
+                value = self._with_array_file(line[: parameter.end], parameter)[parameter.start :]
                 self.dss.Text.Command = f"set {option}={value}"
 
+    def _note_variables(self, line: str) -> None:
+        """One variable may be given the value of another that the same line has just set."""
+        for position in range(1, len(self.parser.split(line))):
+            name, value, *_ = self.parser.split(line)[position]
+            self.parser.variables[name.lower()] = value
+
     def _move(self, name: str, place: str) -> None:
-        if (folder := _find(self.folder, name)) and folder.is_dir():
-            self.folder = folder
+        if (folder := self.files.find(name)) and folder.is_dir():
+            self.files.folder = folder
         else:  # Often one on the author's computer
-            warn(f"{place}: there is no folder {name!r}, so files are sought in {self.folder}.")
+            kept = self.files.folder
+            warn(f"{place}: there is no folder {name!r}, so files are sought in {kept}.")
 
     def _nested(self, name: str) -> Path:
-        found = (_find(self.folder, each) for each in (name, f"{name}.dss"))
-        if (path := next((each for each in found if each and each.is_file()), None)) is None:
-            raise InputError(f"there is no file {name!r} in {self.folder}.")
+        path = self.files.file(name, f"{name}.dss")
         if any(path.samefile(each) for each in self.open_files):
             raise InputError(f"{name} is already being read, so the files would never end.")
         if len(self.open_files) >= MOST_NESTING:
             raise InputError(f"files are nested over the limit of {MOST_NESTING} deep.")
         return path
-
-    def _argument(self, rest: str) -> str:
-        token = _TOKEN.match(self._expanded(rest))
-        return _bare((token[3] or "") if token[2] else token[1]) if token else ""
-
-    def _expanded(self, text: str) -> str:
-        """With the values of the script's variables, so that we see what the engine will."""
-
-        def value(found: re.Match[str]) -> str:
-            self.dss.Text.Command = f"var {found[0]}"
-            given = _bare(self.dss.Text.Result)
-            is_alone = text[found.start() - 1 : found.start()] not in "\"'([{"
-            return f"({given})" if is_alone and re.search(r"[\s,]", given) else given
-
-        return _VARIABLE.sub(value, text) if "@" in text else text
-
-
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """Numbered, without block comments, which take whole lines, or the end-of-file mark of DOS."""
-    in_comment = False
-    for number, line in enumerate(text.replace("\x1a", "").split("\n"), 1):
-        in_comment = in_comment or line.lstrip().startswith("/*")
-        if not in_comment:
-            yield number, line
-        in_comment = in_comment and "*/" not in line
-
-
-def _tokens(text: str) -> Iterator[re.Match[str]]:
-    """Each `value` or `name=value`, up to a comment."""
-    position = 0
-    while token := _TOKEN.match(text, position):
-        position = token.end()
-        yield token
-
-
-def _bare(value: str) -> str:
-    return value[1:].rstrip("\"')]}").strip() if value[:1] in tuple("\"'([{") else value
-
-
-def _full_name(given: str, names: Sequence[str]) -> str | None:
-    """OpenDSS takes a beginning for the first name that has it."""
-    given = given.lower()
-    return given if given in names else next((n for n in names if n.startswith(given)), None)
-
-
-def _find(folder: Path, name: str) -> Path | None:
-    """As on Windows: with either slash, and in any letter case unless the exact one exists."""
-    path = folder
-    for part in Path(name.replace("\\", "/")).parts:
-        if not os.path.exists(path / part):
-            try:
-                alike = [each for each in os.listdir(path) if each.casefold() == part.casefold()]
-            except (OSError, ValueError):
-                return None
-            if len(alike) > 1:
-                raise InputError(f"{name!r} could be {' or '.join(sorted(alike))}.")
-            if not alike:
-                return None
-            part = alike[0]
-        path /= part
-    return path
