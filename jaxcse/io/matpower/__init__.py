@@ -2,8 +2,8 @@
 
 A `.m` case is a MATLAB program. It passes through `scanner`, `parser` and `evaluator`, which know
 the small part of the language that cases use and refuse the rest. A `.mat` file passes through
-`matfile`, and a dictionary through `pypower`. Each gives a `Case`, which `convert` checks and turns
-into a `Network`. `writer` goes the other way.
+`matlimits` and `matfile`, and a dictionary through `pypower`. Each gives a `Case`, which `convert`
+checks and turns into a `Network`. `writer` goes the other way.
 """
 
 from collections.abc import Mapping
