@@ -2,12 +2,11 @@
 
 import csv
 from collections.abc import Iterable, Iterator
-from itertools import chain, repeat
+from itertools import chain
 from typing import Any
 
 from jaxcse.errors import InputError, warn
 from jaxcse.io.sheet import (
-    BATCH,
     MAX_TITLE_ROWS,
     Collector,
     Sheet,
@@ -35,8 +34,7 @@ def read_delimited(text: str, source: str) -> Sheet:
     rows = _rows(lines, start, delimiter, source)
     _, header = next(rows)
     collector = Collector(source, header)
-    if not _add_in_bulk(collector, lines, start + 1, delimiter):
-        _add_one_by_one(collector, rows, lines, delimiter)
+    _add_rows(collector, rows, lines, delimiter)
     sheet = collector.sheet()
     sheet.decimal_point = delimiter == ","
     if len(lines) in sheet.faults.lines[-1:] and sheet.faults.sound[-1]:
@@ -44,20 +42,7 @@ def read_delimited(text: str, source: str) -> Sheet:
     return sheet
 
 
-def _add_in_bulk(collector: Collector, lines: list[str], start: int, delimiter: str) -> bool:
-    """Split the rows in bulk, if each is as wide as the header and none needs a closer look."""
-    body = lines[start:] if lines[-1] else lines[start:-1]
-    if set(map(str.count, body, repeat(delimiter))) != {collector.width - 1}:
-        return False
-    if any(map("\n".join(["", *body]).__contains__, ('"', "'", "\n#"))):
-        return False
-    numbers = range(start + 1, start + 1 + len(body))
-    for batch in (slice(first, first + BATCH) for first in range(0, len(body), BATCH)):
-        collector.add_all(numbers[batch], delimiter.join(body[batch]).split(delimiter))
-    return True
-
-
-def _add_one_by_one(
+def _add_rows(
     collector: Collector,
     rows: Iterable[tuple[int, list[str]]],
     lines: list[str],

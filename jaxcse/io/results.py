@@ -7,14 +7,13 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxcse.errors import InputError
-from jaxcse.io.tables import guard
+from jaxcse.io.tables import format_table
 from jaxcse.io.text import FilePath
 
 FORMAT_VERSION = 1
@@ -22,7 +21,7 @@ SUMMARY = "summary.json"
 TABLES = "buses", "branches", "measurements", "taps", "suspects", "times"
 PICTURES = "voltages", "residuals", "convergence", "network", "uncertainty", "profile", "times"
 FILES = (*(f"{name}.csv" for name in TABLES), *(f"{name}.png" for name in PICTURES), SUMMARY)
-DIGITS = 12
+DIGITS = 12  # The rounding gives a reading back as it was written
 
 
 class Results:
@@ -38,9 +37,7 @@ class Results:
     def append(self, table: str, columns: Mapping[str, np.ndarray]) -> None:
         """Add rows to one of `TABLES`."""
         path = self.path(f"{table}.csv")
-        rows = zip(*map(_cells, columns.values()), strict=True)
-        lines = map(",".join, rows if path.exists() else chain([columns], rows))
-        text = "".join(f"{line}\n" for line in lines)
+        text = format_table(columns, digits=DIGITS, header=not path.exists())
         with open(path, "ab") as file:
             file.write(text.encode(errors="backslashreplace"))
 
@@ -115,22 +112,6 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
             if not os.path.lexists(source):
                 os.replace(target, source)
         raise
-
-
-def _cells(column: np.ndarray) -> list[str]:
-    """A column as CSV cells. Taking it whole is quicker than `format_table`, and the
-    rounding gives a reading back as it was written."""
-    if column.dtype.kind == "f":
-        text = (f"%.{DIGITS}g\n" * len(column)) % tuple((column + 0.0).tolist())  # No -0
-        return text.replace("nan", "").splitlines()
-    cells = column.tolist()
-    written = {cell: _quoted(cell) if isinstance(cell, str) else str(cell) for cell in set(cells)}
-    return list(map((written | {None: ""}).__getitem__, cells))
-
-
-def _quoted(text: str) -> str:
-    text = guard(text)
-    return '"{}"'.format(text.replace('"', '""')) if set(text) & set(',"\r\n') else text
 
 
 def _plain(item: Any) -> Any:

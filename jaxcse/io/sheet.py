@@ -60,12 +60,8 @@ class Collector:
 
     def add(self, line: int, row: list[str]) -> None:
         """Add a row of any width."""
-        self.add_all([line], row[: self.width] + [""] * (self.width - len(row)))
-
-    def add_all(self, lines: Iterable[int], cells: list[str]) -> None:
-        """Add rows as wide as the header, from their cells laid end to end."""
-        self._lines += lines
-        self._pending += cells
+        self._lines.append(line)
+        self._pending += row if len(row) == self.width else (row + [""] * self.width)[: self.width]
         if len(self._pending) >= BATCH * self.width:
             self._encode()
 

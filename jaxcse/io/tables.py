@@ -32,10 +32,13 @@ def unguard(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def format_table(columns: Mapping[str, Any]) -> str:
+def format_table(
+    columns: Mapping[str, Any], *, digits: int | None = None, header: bool = True
+) -> str:
     """Columns of one length as CSV text.
 
-    A number is written in full, NaN and None are empty cells, and text goes through `guard`.
+    A number is written in full, or to so many significant `digits`. NaN and None are empty cells,
+    and text goes through `guard`.
 
     >>> print(format_table({"bus": [1, "=A1"], "vm_pu": [1.02, float("nan")]}), end="")
     bus,vm_pu
@@ -44,15 +47,19 @@ def format_table(columns: Mapping[str, Any]) -> str:
     """
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, columns))
-    writer.writerows(zip(*map(_cells, columns.values()), strict=True))
+    if header:
+        writer.writerow(map(_cell, columns))
+    writer.writerows(zip(*(_cells(each, digits) for each in columns.values()), strict=True))
     return text.getvalue()
 
 
-def _cells(column: Any) -> list[Any]:
+def _cells(column: Any, digits: int | None) -> list[Any]:
     array = np.asarray(column, None if hasattr(column, "dtype") else object)
     if array.dtype.kind not in "biuf":
         return list(map(_cell, array.tolist()))
+    if digits and array.dtype.kind == "f":  # Adding 0 turns -0 into 0
+        form = f"%.{digits}g"
+        return [None if math.isnan(each) else form % each for each in (array + 0.0).tolist()]
     return np.where(np.isnan(array), np.array(None), array).tolist()
 
 

@@ -134,6 +134,7 @@ def test_any_name_reads_back(tmp_path):
     with open_results(tmp_path) as results:
         results.append("buses", {"name": np.array(names, object), "x": np.full(8, np.inf)})
         results.publish({})
+    names[3] = "lone\nreturn"  # Every line break is written as a line feed
     with open(tmp_path / "buses.csv", newline="", encoding="utf-8") as file:
         assert list(csv.reader(file))[1:] == [[str(name or ""), "inf"] for name in names]
 

@@ -88,7 +88,7 @@ FAULTS = {
     "row 2: the value '1,2,3' is not a number": GERMAN.replace("1,021", "1,2,3"),
     "the gzip archive is cut off": FORMS["gzip"][:-12],
     "the gzip archive is damaged": FORMS["gzip"][:-8] + bytes(8),
-    "cut off or is not utf-16-le": FORMS["utf-16"][:-1],
+    "cut off or is not utf-16": FORMS["utf-16"][:-1],
     "holds zero bytes": CLEAN + "\0\0",
     "over the limit of 1,000 columns": HEADER[:-1] + ",x" * 1000,
     "over the limit of 100,000 characters": CLEAN + "," * 100_001,
@@ -177,6 +177,14 @@ def test_a_guessed_code_page_is_owned_up_to(read):
     with pytest.warns(JaxcseWarning, match="read as cp1252.*option encoding"):
         read(content)
     assert read(content, encoding="cp1251").layout.name.tolist() == ["Юг"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-be"])
+@pytest.mark.parametrize("name", ["µPMU", "€5", "Tromsø", "L\N{RIGHT SINGLE QUOTATION MARK}Île"])
+def test_one_word_at_the_end_of_a_long_file_settles_its_encoding(read, name, encoding):
+    text = "kind,bus,value,sigma,name\n" + f"#{' ' * 9999}\n" * 30 + f"p,5,1,1,{name}\n"
+    with warnings.catch_warnings(action="ignore", category=JaxcseWarning):
+        assert read(text.encode(encoding)).layout.name.tolist() == [name]
 
 
 def test_a_cut_inside_the_last_cell_gets_a_warning(read):
