@@ -10,8 +10,8 @@ from jaxcse.measurements.parsing.faults import Faults, quoted
 # The units of each kind. The first is the default, but a current has none.
 UNITS: dict[Kind, tuple[str, ...]] = {
     **dict.fromkeys((Kind.VM, Kind.V_RE, Kind.V_IM), ("pu", "kV", "V")),
-    Kind.P: ("MW", "kW", "pu"),
-    Kind.Q: ("Mvar", "kvar", "pu"),
+    Kind.P: ("MW", "kW", "W", "pu"),
+    Kind.Q: ("Mvar", "kvar", "var", "pu"),
     **dict.fromkeys((Kind.IM, Kind.I_RE, Kind.I_IM), ("pu", "kA", "A")),
     **dict.fromkeys(ANGLE_KINDS, ("deg", "rad")),
 }
@@ -24,6 +24,12 @@ _SPELLINGS = {
     **dict.fromkeys(("radian", "radians"), "rad"),
     **dict.fromkeys(BLANKS - {"-"}, ""),  # A dash may well stand for per unit
 }
+
+
+def is_unit_of(kind: str, text: str) -> bool:
+    """Whether a cell spells one of the units of the kind with this name."""
+    units = next((units for each, units in UNITS.items() if each.name == kind.upper()), ())
+    return _SPELLINGS.get(text.lower()) in units
 
 
 def parse_units(given: Labels, kind: np.ndarray, empty: np.ndarray, faults: Faults) -> np.ndarray:
@@ -60,8 +66,10 @@ def unit_scale(
         "V": 1e3 * kv,
         "MW": mva,
         "kW": 1e3 * mva,
+        "W": 1e6 * mva,
         "Mvar": mva,
         "kvar": 1e3 * mva,
+        "var": 1e6 * mva,
         "kA": ka,
         "A": 1e3 * ka,
         "deg": 180 / np.pi,
