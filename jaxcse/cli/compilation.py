@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import jax
+import platformdirs
 
 from jaxcse.cli.console import complain
 
@@ -25,11 +26,14 @@ def use_cache() -> Path | None:
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return None
     try:
-        folder = _user_cache() / "jaxcse"
+        folder = platformdirs.user_cache_path("jaxcse", appauthor=False, opinion=False)
+        if not folder.is_absolute():  # There is no home
+            return None
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         folder = folder.resolve()
-        danger = _danger(folder.stat())
-    except (OSError, RuntimeError):  # The latter if there is no home
+        if not (danger := _danger(folder.stat())):
+            _add_missing_stamps(folder)
+    except (OSError, RuntimeError):
         return None
     if danger:
         complain(
@@ -38,7 +42,8 @@ def use_cache() -> Path | None:
             "Remove the folder, or name one of your own in JAX_COMPILATION_CACHE_DIR.",
         )
         return None
-    trim(folder, CACHE_BYTES)
+    if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
+        jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     return folder
 
@@ -52,16 +57,13 @@ def _danger(folder: os.stat_result) -> str | None:
     return "others may write there" if folder.st_mode & (stat.S_IWGRP | stat.S_IWOTH) else None
 
 
-def trim(folder: Path, limit: int) -> None:
-    """Remove the programs that were used longest ago, down to `limit` bytes. JAX's own limit
-    would need the package filelock."""
-    with suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.rglob("*-cache")]
-        entries.sort(key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime))
-        for status, path in entries:
-            limit -= status.st_size
-            if limit < 0:
-                path.unlink()
+def _add_missing_stamps(folder: Path) -> None:
+    """JAX 0.10 stores nothing more while any entry lacks the file with its time of last use. A run
+    that was killed leaves such an entry, and so does one with no limit. Empty means long ago."""
+    names = set(os.listdir(folder))
+    for name in names:
+        if name.endswith("-cache") and (stamp := f"{name.removesuffix('cache')}atime") not in names:
+            (folder / stamp).touch()
 
 
 def remove_damaged(folder: Path, program: str) -> None:
@@ -82,10 +84,3 @@ def _is_whole(entry: bytes) -> bool:
         return bool(zlib.decompress(entry))
     except zlib.error:
         return False
-
-
-def _user_cache() -> Path:
-    given = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
-    if os.path.isabs(given):
-        return Path(given)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

@@ -13,6 +13,17 @@ from tests.cli.test_command import NETWORK, OPTIMUM, SCAN, read, voltages
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The folder is elsewhere")
 
+# The command, compiling one small program for each of its arguments.
+SUMS = """
+import sys, jax, numpy
+from jaxcse import cli
+def run(given):
+    print(*(jax.jit(lambda x: x.sum())(numpy.ones(int(n))) for n in sys.argv[1:]))
+    return 0
+cli.demo.run = run
+sys.exit(cli.main(["demo"]))
+"""
+
 
 def process(home, program, *words, **settings):
     """Run Python with the command's default cache in `home`, and return what it printed."""
@@ -61,7 +72,6 @@ def test_a_folder_that_others_control_is_left_alone(
         (tmp_path / "jaxcse").symlink_to(folder)
     if not is_ours:
         monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
-    monkeypatch.setattr(compilation, "CACHE_BYTES", 0)
 
     used, said = compilation.use_cache(), capsys.readouterr().err
     if cause:
@@ -69,31 +79,23 @@ def test_a_folder_that_others_control_is_left_alone(
         assert "warning" in said and cause in said and str(folder) in said
         assert os.listdir(folder) == ["some-cache"]
     else:
-        assert (used, said, os.listdir(folder)) == (folder, "", [])
+        assert (used, said) == (folder, "")
+        assert settings["jax_compilation_cache_max_size"] == 512 * 2**20
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("share", [0, 0.5])
 def test_an_entry_that_was_cut_short_is_replaced_and_the_others_stay(tmp_path, share):
     """The programs all have one name, and the damaged one is the only one that is run again."""
-    program = """
-import sys, jax, numpy
-from jaxcse import cli
-def run(given):
-    print(*(jax.jit(lambda x: x.sum())(numpy.ones(int(n))) for n in sys.argv[1:]))
-    return 0
-cli.demo.run = run
-sys.exit(cli.main(["demo"]))
-"""
     folder = tmp_path / "jaxcse"
-    process(tmp_path, program, 2)
+    process(tmp_path, SUMS, 2)
     (damaged,) = folder.glob("*lambda*-cache")
-    process(tmp_path, program, 3, 4)
-    others = {path: path.stat().st_mtime_ns for path in folder.iterdir() if path != damaged}
+    process(tmp_path, SUMS, 3, 4)
+    others = {path: path.stat().st_mtime_ns for path in folder.glob("*-cache") if path != damaged}
     assert len(others) == 2
     os.truncate(damaged, size := int(share * damaged.stat().st_size))
 
-    assert process(tmp_path, program, 2, PYTHONWARNINGS="error::UserWarning") == "2.0\n"
+    assert process(tmp_path, SUMS, 2, PYTHONWARNINGS="error::UserWarning") == "2.0\n"
     assert damaged.stat().st_size > size
     assert {path: path.stat().st_mtime_ns for path in others} == others
 
@@ -104,14 +106,16 @@ def test_a_later_process_finds_every_program_even_among_several_devices(tmp_path
     for _ in range(2):
         words = "estimate", NETWORK, SCAN, "--no-diagnosis", "--out", tmp_path / "out"
         process(tmp_path, program, *words, JAX_NUM_CPU_DEVICES="2")
-        found.append({path: path.stat().st_mtime_ns for path in (tmp_path / "jaxcse").iterdir()})
+        found.append({path: path.stat().st_mtime_ns for path in tmp_path.glob("jaxcse/*-cache")})
         np.testing.assert_allclose(voltages(read(tmp_path / "out/buses.csv")), OPTIMUM, atol=1e-6)
     assert found[0] and found[0] == found[1]
 
 
-def test_the_cache_keeps_the_programs_last_used(tmp_path):
-    for age, name in enumerate(["new-cache", "old-cache", "older-cache", "notes.txt"]):
-        (tmp_path / name).write_bytes(bytes(100))
-        os.utime(tmp_path / name, (1e9 - age, 1e9 - age))
-    compilation.trim(tmp_path, 250)
-    assert sorted(os.listdir(tmp_path)) == ["new-cache", "notes.txt", "old-cache"]
+def test_a_full_folder_without_stamps_makes_room_for_a_new_program(tmp_path):
+    (folder := tmp_path / "jaxcse").mkdir(mode=0o700)
+    for name in "a-cache", "b-cache", "notes.txt":
+        (folder / name).touch()
+        os.truncate(folder / name, compilation.CACHE_BYTES // 2)
+    process(tmp_path, SUMS, 2)
+    kept = [len(list(folder.glob(each))) for each in ("*lambda*-cache", "?-cache", "notes.txt")]
+    assert kept == [1, 1, 1]
