@@ -21,6 +21,7 @@ from jaxcse.measurements.parsing.cells import as_labels, as_text
 from jaxcse.measurements.parsing.columns import Rows, parse_rows
 from jaxcse.measurements.parsing.faults import Faults, quoted
 from jaxcse.measurements.parsing.pairing import pair
+from jaxcse.measurements.parsing.screening import screen
 from jaxcse.measurements.parsing.series import stack
 from jaxcse.measurements.parsing.units import unit_scale
 from jaxcse.measurements.scan import Measurements, new_scan
@@ -78,6 +79,8 @@ def _read_rows(
     else:
         text, guessed = decode(data, path, encoding)
         sheet = read_delimited(text, source)
+    is_bad = screen(sheet.columns, sheet.unused, sheet.faults)
+    sheet.columns["value"] = sheet.columns["value"].blanked(is_bad)
     use_decimal_points(sheet, decimal)
     rows = parse_rows(network, sheet.columns, sheet.faults)
     if guessed:

@@ -22,6 +22,7 @@ class Sheet:
     """The cells of a scan's columns, as they stand in a file."""
 
     columns: dict[str, Labels]
+    unused: list[tuple[str, Labels]]  # The other columns, with their headings
     faults: Faults
     decimal_point: bool = False  # Whether the form of the file speaks for a decimal point
 
@@ -45,7 +46,7 @@ def check_rows(source: str, count: int) -> None:
 
 
 class Collector:
-    """Gathers a scan's columns from the rows below a header."""
+    """Gathers the columns from the rows below a header."""
 
     def __init__(self, source: str, header: Sequence[object]) -> None:
         if len(header) > MAX_COLUMNS:
@@ -54,7 +55,8 @@ class Collector:
         self.positions = find_columns(header, source)
         self.causes: dict[int, str] = {}  # What is wrong with the form of a row, by its line
         self.width = len(header)
-        self._encoders = {column: Encoder() for column in self.positions}
+        self._headings = list(map(str, header))
+        self._encoders = [Encoder() for _ in header]
         self._lines: list[int] = []
         self._pending: list[str] = []  # The cells of the latest rows, end to end
 
@@ -66,14 +68,15 @@ class Collector:
             self._encode()
 
     def _encode(self) -> None:
-        for column, position in self.positions.items():
-            self._encoders[column].extend(self._pending[position :: self.width])
+        for position, encoder in enumerate(self._encoders):
+            encoder.extend(self._pending[position :: self.width])
         self._pending.clear()
 
     def sheet(self) -> Sheet:
         """The columns, without empty rows, repeats of the header, and spaces around cells."""
         self._encode()
-        columns = {name: each.labels().merged(str.strip) for name, each in self._encoders.items()}
+        labels = [encoder.labels().merged(str.strip) for encoder in self._encoders]
+        columns = {name: labels[position] for name, position in self.positions.items()}
         lines = np.array(self._lines, np.int64)
         keep = columns["kind"].map(lambda text: bool(text) and column_of(text) != "kind", bool)
         for row in np.flatnonzero(~keep).tolist():
@@ -84,4 +87,6 @@ class Collector:
 
         faults = Faults(self.source, lines[keep])
         faults.add(misshapen[keep], lambda row: self.causes[faults.lines[row]])
-        return Sheet({name: column.select(keep) for name, column in columns.items()}, faults)
+        others = sorted(set(range(self.width)) - set(self.positions.values()))
+        unused = [(self._headings[k].strip(), labels[k].select(keep)) for k in others]
+        return Sheet({name: each.select(keep) for name, each in columns.items()}, unused, faults)

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterator
 from decimal import Decimal
 from itertools import islice
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from jaxcse.errors import InputError, JaxcseError, listing
 from jaxcse.io.sheet import (
@@ -32,6 +32,14 @@ _DIGITS = 15  # A spreadsheet turns any further digits of a number into zeros
 # The parts of a number format that do not change the number: text in quotes, a colour or a currency
 # in brackets, and a character that is escaped (\), measured for a space (_) or repeated (*).
 _DECORATION = re.compile(r'"[^"]*"|\[[^]]*]|[\\_*].')
+
+
+class _Book(NamedTuple):
+    sheets: dict[str, Any]  # By title
+    parts: dict[str, str]  # Where each sheet lies in the archive, by title
+    # Whether the workbook asks to be recalculated. A program that writes formulas but cannot
+    # compute them asks for that, and may store zeros as their results.
+    stale: bool
 
 
 def is_workbook(data: bytes) -> bool:
@@ -65,16 +73,17 @@ def read_workbook(data: bytes, source: str, name: str | None) -> Sheet:
 def _read(data: bytes, source: str, name: str | None) -> Sheet:
     archive = zipfile.ZipFile(io.BytesIO(data))
     check_size(source, sum(member.file_size for member in archive.infolist()))
-    sheets, stale = _open(data, data_only=False)
+    sheets, parts, stale = _open(data, data_only=False)
     sheet, start, header = _choose(sheets, source, name)
     collector, results = Collector(source, header), None
     for line, row in enumerate(sheet.iter_rows(start + 1, max_col=len(header)), start + 1):
         check_rows(source, line - start)
         # openpyxl gives either formulas or their results, so the first formula opens a second view.
-        if not results and any(row[k].data_type == "f" for k in collector.positions.values()):
-            results = _open(data, data_only=True)[0][sheet.title].iter_rows(line, max_col=len(row))
+        if not results and any(cell.data_type == "f" for cell in row):
+            values = _open(data, data_only=True).sheets[sheet.title]
+            results = values.iter_rows(line, max_col=len(row))
         computed = results and next(results)
-        cells = [""] * len(header)
+        cells = [as_text(cell.value) for cell in computed or row]
         for column, position in collector.positions.items():
             cell = row[position]
             if computed and cell.data_type == "f":
@@ -91,13 +100,11 @@ def _read(data: bytes, source: str, name: str | None) -> Sheet:
                 )
             cells[position] = _number(cell) if column in NUMBER_COLUMNS else as_text(cell.value)
         collector.add(line, cells)
-    _blame_merged(sheet, collector, start)
+    _blame_merged(archive.open(parts[sheet.title]), collector, start)
     return collector.sheet()
 
 
-def _open(data: bytes, *, data_only: bool) -> tuple[dict[str, Any], bool]:
-    """The sheets by title, and whether the workbook asks to be recalculated. A program that writes
-    formulas but cannot compute them asks for that, and may store zeros as their results."""
+def _open(data: bytes, *, data_only: bool) -> _Book:
     import openpyxl
 
     reader = openpyxl.reader.excel.ExcelReader(
@@ -110,7 +117,8 @@ def _open(data: bytes, *, data_only: bool) -> tuple[dict[str, Any], bool]:
     # `wb.calculation` will not do: it says yes where the file says nothing.
     settings = _elements(reader.archive.open(reader.parser.workbook_part_name), "calcPr")
     stale = any(each.get("fullCalcOnLoad") in ("1", "true") for each in settings)
-    return {sheet.title: sheet for sheet in reader.wb.worksheets}, stale
+    parts = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
+    return _Book({sheet.title: sheet for sheet in reader.wb.worksheets}, parts, stale)
 
 
 def _elements(part: IO[bytes], tag: str) -> Iterator[dict[str, str]]:
@@ -178,14 +186,14 @@ def _may_be_rounded(value: Any) -> bool:
     return abs(value) >= 2**53 or (abs(value) >= 10**_DIGITS and value % 10 == 0)
 
 
-def _blame_merged(sheet: Any, collector: Collector, start: int) -> None:
+def _blame_merged(sheet: IO[bytes], collector: Collector, start: int) -> None:
     """All but the first of some merged cells are stored empty, which would mean a default.
 
     openpyxl lists merged cells only for a sheet that it holds in memory as a whole.
     """
     from openpyxl.utils import range_boundaries
 
-    for cells in (each["ref"] for each in _elements(sheet._get_source(), "mergeCell")):
+    for cells in (each["ref"] for each in _elements(sheet, "mergeCell")):
         left, top, right, bottom = range_boundaries(cells)
         if not top or not start < top < bottom:  # Whole columns have no top
             continue

@@ -175,7 +175,7 @@ def test_no_traceback(estimate, monkeypatch, trouble, expected, message):
 
 
 def test_a_warning_is_one_plain_line(estimate):
-    status, _, errors = estimate(write(changed({}, timestamp="noon")))
+    status, _, errors = estimate(write(changed({}, time_utc="noon")))
     assert status == 0 and errors.startswith("jaxcse: warning: ") and errors.count("\n") == 1
 
 

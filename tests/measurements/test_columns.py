@@ -95,7 +95,7 @@ def test_places(place, side, index):
         ({"bus": 5, "to_bus": 1, "circuit": 2}, "only branch 1 joins bus 5 and bus 1"),
         ({"bus": 5, "to_bus": 1, "circuit": 0}, "the circuit is counted from 1"),
         ({"branch": 1, "side": "to", "kind": "vm"}, "a voltage is read at a bus"),
-        ({"bus": 5, "unit": "Mvar"}, "'Mvar' is not a unit of p: choose from MW, kW, pu"),
+        ({"bus": 5, "unit": "Mvar"}, "'Mvar' is not a unit of p: choose from MW, kW, W, pu"),
         ({"bus": 5, "unit": "-"}, "'-' is not a unit of p"),
         ({"bus": 5, "kind": "im"}, "a current must state its unit"),
         ({"bus": 1000, "kind": "vm", "unit": "kV"}, "gives bus 1000 no base voltage"),
@@ -183,7 +183,7 @@ def test_data_frames(options):
     assert_clean(*parse_columns(NETWORK, known_columns(frame)))
 
 
-@pytest.mark.parametrize("heading", ["units", "Unit (SI)", "timestamp", "to_buss"])
+@pytest.mark.parametrize("heading", ["Unit (SI)", "time_utc", "devices"])
 def test_a_heading_that_nearly_names_a_column_gets_a_warning(heading):
     with pytest.warns(JaxcseWarning, match="is not used. Rename it"):
         known_columns(dict.fromkeys(["kind", "bus", "value", "sigma", heading]))

@@ -81,6 +81,10 @@ class Labels:
         changed = Encoder(texts).labels()
         return Labels(changed.texts, changed.code[self.code])
 
+    def blanked(self, rows: np.ndarray) -> "Labels":
+        """The labels with nothing in the rows marked."""
+        return Encoder(np.where(rows, "", self.map(str, object))).labels() if rows.any() else self
+
     def select(self, keep: np.ndarray) -> "Labels":
         """The rows marked, and only their texts."""
         return self if keep.all() else Encoder(self.map(str, object)[keep]).labels()

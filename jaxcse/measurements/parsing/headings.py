@@ -3,11 +3,16 @@
 import difflib
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-from jaxcse.errors import InputError, listing, warn
-from jaxcse.measurements.parsing.faults import about, quoted
+import numpy as np
+
+from jaxcse.errors import InputError, JaxcseError, listing, warn
+from jaxcse.measurements.parsing.cells import as_array, as_labels
+from jaxcse.measurements.parsing.faults import Faults, about, quoted
 from jaxcse.measurements.parsing.places import PLACE_COLUMNS
+from jaxcse.measurements.parsing.screening import FLAG_COLUMNS, screen
 
 COLUMNS = ("kind", *PLACE_COLUMNS, "value", "sigma", "unit", "device", "name", "date", "time")
 NUMBER_COLUMNS = ("value", "sigma")
@@ -15,41 +20,85 @@ REQUIRED = ("kind", *NUMBER_COLUMNS)
 
 # Without one of these a table still reads, but means something else. So a near miss gets a warning.
 _WEIGHTY = ("branch", "to_bus", "unit", "device", "time")
+# Without both of these, every flow would be read as an injection. So a near miss is refused then.
+_BRANCH_COLUMNS = {"branch", "to_bus"}
 
-_SPACING = re.compile(r"[\s_\-#'\ufeff\u200b]+")
-_SPELLINGS = {_SPACING.sub("", column): column for column in COLUMNS}
+_SPACING = re.compile(r"[\s_\-#'/\ufeff\u200b]+")
+_SPELLINGS = {_SPACING.sub("", column): column for column in (*COLUMNS, *FLAG_COLUMNS)}
+
+# Other usual headings. One of these counts only if the table has no column of the proper name.
+_ALIASES = {
+    **dict.fromkeys(("timestamp", "datetime"), "time"),
+    **dict.fromkeys(("units", "uom", "unitofmeasure", "engunits"), "unit"),
+    **dict.fromkeys(("qualityflag", "qualitycode"), "quality"),
+}
+
+
+def _plain(heading: object) -> str:
+    return _SPACING.sub("", str(heading)).lower()
 
 
 def column_of(heading: object) -> str | None:
     """The column that a heading names, in any letter case and spacing: "To Bus" is `to_bus`."""
-    return _SPELLINGS.get(_SPACING.sub("", str(heading)).lower())
+    return _SPELLINGS.get(text := _plain(heading)) or _ALIASES.get(text)
 
 
 def find_columns(headings: Sequence[object], source: str = "") -> dict[str, int]:
-    """The position of each of a scan's columns among `headings`. Other headings are left out."""
+    """The position of each of a scan's columns and flags among `headings`."""
     found: dict[str, int] = {}
-    for position, column in enumerate(map(column_of, headings)):
+    texts = list(map(_plain, headings))
+    for position, column in enumerate(map(_SPELLINGS.get, texts)):
         if column in found:
             raise InputError(about(source, f"more than one column is called {column!r}"))
         if column:
             found[column] = position
+    for position, text in enumerate(texts):
+        if text in _ALIASES:
+            found.setdefault(_ALIASES[text], position)
     check_required(found, source, headings)
 
     lacking = [name for name in _WEIGHTY if name not in found]
-    for heading in headings:
-        text = _SPACING.sub("", str(heading)).lower()
+    for heading, text in zip(headings, texts, strict=True):
         near = [name for name in lacking if text.startswith(name.replace("_", ""))]
         near += difflib.get_close_matches(text, lacking, cutoff=0.75)
         if near and not column_of(heading):
             cause = f"the column {quoted(heading)} is not used. Rename it if it is the {near[0]!r}"
+            if near[0] in _BRANCH_COLUMNS and not found.keys() & _BRANCH_COLUMNS:
+                raise InputError(about(source, f"{cause}, and otherwise remove it"))
             warn(about(source, cause))
     return found
 
 
 def known_columns(table: Mapping[Any, Any], source: str = "") -> dict[str, Any]:
-    """A scan's columns by their usual names, from a data frame or a mapping with any others."""
+    """A scan's columns by their usual names, from a data frame or a mapping with any others.
+
+    The rows that are flagged as bad have no value. See `screen` for what is refused.
+    """
     headings = list(table)
-    return {column: table[headings[k]] for column, k in find_columns(headings, source).items()}
+    positions = find_columns(headings, source)
+    columns = {column: table[headings[k]] for column, k in positions.items()}
+    cells = {name: as_array(name, columns[name]) for name in columns if name not in NUMBER_COLUMNS}
+    others = []
+    for position in sorted(set(range(len(headings))) - set(positions.values())):
+        with suppress(JaxcseError):  # A mapping may hold things that are not columns
+            others.append((str(headings[position]), as_array("", table[headings[position]])))
+    lengths = {name: len(array) for name, array in cells.items() if array.ndim}
+    if len(set(lengths.values())) > 1:
+        sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(about(source, f"the columns differ in length: {sizes}"))
+    count = max(lengths.values() or [array.size for _, array in others], default=1)
+
+    labels = {name: as_labels(np.broadcast_to(array, count)) for name, array in cells.items()}
+    unused = [(name, np.broadcast_to(a, count)) for name, a in others if a.size in (1, count)]
+    faults = Faults(source, np.arange(1, count + 1))
+    is_bad = screen(labels, unused, faults)
+    faults.check()
+    if is_bad.any():
+        value = as_array("value", columns["value"])
+        if count > 1 and value.size not in (1, count):
+            raise InputError(about(source, f"value has {value.size} rows, and the others {count}"))
+        columns["value"] = np.where(is_bad, np.nan, value.astype(object))
+    return {name: column for name, column in columns.items() if name not in FLAG_COLUMNS}
 
 
 def check_required(columns: Collection[str], source: str, headings: Sequence[object]) -> None:

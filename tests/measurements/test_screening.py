@@ -1,0 +1,132 @@
+"""Quality flags, other names of columns, and tables whose rows would be misread as one scan."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxcse import InputError, Measurements, read_measurements, read_series
+from tests.scan_tables import NETWORK
+
+nan = np.nan
+
+
+@pytest.fixture(params=["csv", "xlsx", "frame"])
+def read(request, tmp_path):
+    """Reads the text of a table by each way in."""
+
+    def read(text):
+        frame = pd.read_csv(io.StringIO(text), keep_default_na=False)
+        if request.param == "frame":
+            return Measurements.from_frame(frame, NETWORK)
+        path = tmp_path / f"scan.{request.param}"
+        path.write_text(text) if request.param == "csv" else frame.to_excel(path, index=False)
+        return read_measurements(path, NETWORK)
+
+    return read
+
+
+@pytest.fixture
+def series(tmp_path):
+    def series(stamps, buses=(1, 5, 7), heading="time", order=list):
+        """A row at each stamp for each bus. A stamp may come as a pair with buses of its own."""
+        scans = [(each, buses) if isinstance(each, str) else each for each in stamps]
+        rows = [f"p,{bus},1,1,{stamp}\n" for stamp, own in scans for bus in own]
+        (tmp_path / "day.csv").write_text(f"kind,bus,value,sigma,{heading}\n{''.join(order(rows))}")
+        return read_series(tmp_path / "day.csv", NETWORK)
+
+    return series
+
+
+@pytest.mark.parametrize("heading", ["unit", "Units", "UoM", "Unit of Measure"])
+def test_watts_and_vars_under_any_name_of_the_unit(read, heading):
+    scan = read(f"kind,bus,value,sigma,{heading}\np,5,-3e6,5e4,W\nq,5,2e6,1e4,VAr\np,7,9,1,kW\n")
+    np.testing.assert_allclose([scan.value, scan.sigma], [[-0.03, 0.02, 9e-5], [5e-4, 1e-4, 1e-5]])
+
+
+@pytest.mark.parametrize("heading", ["timestamp", "Date/Time", "Time Stamp"])
+def test_other_names_of_the_time(series, heading):
+    assert series(["10:00", "10:15"], heading=heading)[0] == ("10:00", "10:15")
+
+
+def test_the_proper_name_comes_before_another(read):
+    assert read("units,kind,bus,value,sigma,unit\n3,p,5,1000,1,kW\n").value.tolist() == [0.01]
+
+
+@pytest.mark.parametrize("heading", ["quality", "Status", "quality_flag"])
+@pytest.mark.parametrize(
+    ("good", "bad"),
+    [("Good", "BAD"), ("", "Bad_CommFailure"), ("GoodClamped", "Uncertain"), ("True", "False")],
+)
+def test_a_bad_row_is_absent_whatever_its_value(read, heading, good, bad):
+    rows = f"p,5,10,1,{good}\np,7,0,1,{bad}\nq,7,I/O Timeout,1,{bad}\n"
+    scan = read(f"kind,bus,value,sigma,{heading}\n{rows}")
+    np.testing.assert_array_equal(scan.value, [0.1, nan, nan])
+
+
+def test_either_of_two_flags_makes_a_row_absent(read):
+    rows = "p,1,1,1,ok,on\np,5,1,1,ok,off\np,7,1,1,stale,on\n"
+    scan = read(f"kind,bus,value,sigma,quality,status\n{rows}")
+    np.testing.assert_array_equal(scan.value, [0.01, nan, nan])
+
+
+@pytest.mark.parametrize(
+    ("heading", "rows", "cause"),
+    [
+        ("quality", "p,5,1,1,good\np,7,1,1,Manual", "the quality 'Manual' is not known"),
+        ("quality", "p,5,1,1,Baden", "the quality 'Baden' is not known"),
+        ("status", "p,5,1,1,0", "the status '0' is not known"),
+        ("Güte", "p,5,1,1,Good\np,7,1,1,Bad", "column 'Güte' holds quality flags"),
+        ("Einheit", "p,5,1,1,kW\nvm,5,1,1,", "column 'Einheit' holds units"),
+        ("run", "p,5,1,1,1\np,7,1,1,1\np,5,2,1,2", "the column 'run' tells apart"),
+        ("run", "p,5,1,1,1\nP,5,2,1,2", "the column 'run' tells apart"),
+        ("to_buss", "p,5,1,1,7", "column 'to_buss' is not used"),
+    ],
+)
+def test_a_column_that_changes_the_meaning_is_refused_by_name(read, heading, rows, cause):
+    with pytest.raises(InputError, match=cause):
+        read(f"kind,bus,value,sigma,{heading}\n{rows}\n")
+
+
+@pytest.mark.parametrize(
+    ("headings", "rows"),
+    [
+        ("note", "p,5,1,1,a\np,7,1,1,b"),
+        ("note", "p,5,1,1,a\np,5,2,1,a"),
+        ("town", "p,5,1,1,Bad Ems\np,7,1,1,Bad Ems"),
+        ("zone", "p,5,1,1,A\np,7,1,1,V"),
+        ("index", "p,5,1,1,0\np,5,2,1,1\np,7,1,1,2"),
+        ("note,name", "p,5,1,1,a,north\np,5,2,1,b,south"),
+        ("note,quality", "p,5,1,1,a,bad\np,5,2,1,b,good"),
+    ],
+)
+def test_a_harmless_column_is_ignored(read, headings, rows):
+    assert len(read(f"kind,bus,value,sigma,{headings}\n{rows}\n").value) == rows.count("\n") + 1
+
+
+@pytest.mark.parametrize("order", [list, sorted])
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        ["2025-10-26 01:00", "2025-10-26 02:00", "2025-10-26 02:00", "2025-10-26 03:00"],
+        ["02:00", "02:30", "02:00", "02:30"],  # Nothing but that hour
+        ["1:59 AM", "2:00 AM", ("2:00 AM", [5]), "4:00 AM"],  # Only changes are logged
+        ["07:00", "12:00", "12:00"],  # A clock of twelve hours
+    ],
+)
+def test_a_time_that_comes_twice_is_refused(series, stamps, order):
+    with pytest.raises(InputError, match=f"the time '({stamps[0]}|{stamps[1]})' comes twice"):
+        series(stamps, order=order)
+
+
+def test_offsets_tell_the_two_hours_apart(series):
+    times, scans = series(["2025-10-26T02:00+02:00", "2025-10-26T02:00+01:00"])
+    assert len(times) == 2 and scans.value.shape == (2, 3)
+
+
+@pytest.mark.parametrize(
+    ("stamps", "buses"), [(["02:00", "04:00"], [5, 5]), (["01:00", "02:00"], [1, 5, 5, 7])]
+)
+def test_two_like_meters_at_every_time_are_two_readings(series, stamps, buses):
+    assert series(stamps, buses)[1].value.shape == (2, len(buses))
