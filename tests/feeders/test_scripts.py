@@ -10,6 +10,7 @@ from dss import DSS
 import jaxcse
 from jaxcse.io.opendss import script
 from tests.feeders.circuits import CIRCUITS, HEAD, TAIL
+from tests.feeders.opendss import Solution
 
 BODY = CIRCUITS["laterals"]
 AFTER_HEAD = HEAD.count("\n") + 1
@@ -219,3 +220,20 @@ def test_an_autotransformers_low_side_is_its_second_terminal(small):
     buses = np.array(topology.bus_ids)[topology.conductor_bus[own]]
     assert buses.tolist() == ["mid.1", "mid.2", "mid.3", "low.1", "low.2", "low.3"]
     assert topology.conductor_terminal[own].tolist() == [0, 0, 0, 1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "new energymeter.m line.trunk peakcurrent=[30 30 30]\nedit load.farm xfkva=500\nestimate",
+        "edit regcontrol.r1 vreg=128\nsolve\nedit regcontrol.r1 vreg=120\n_initsnap\n"
+        "_solvenocontrol\n_samplecontrols\n_docontrolactions\nset controlmode=off",
+    ],
+)
+def test_commands_that_change_the_circuit_are_run(tmp_path, monkeypatch, lines):
+    feeder = load(tmp_path, HEAD + CIRCUITS["regulators"] + TAIL + lines)
+    monkeypatch.setattr(DSS, "AllowEditor", False)  # `Estimate` exports a table, and shows it
+    monkeypatch.setattr(DSS, "AllowChangeDir", False)
+    monkeypatch.setattr(DSS, "DataPath", str(tmp_path))
+    expected = Solution(tmp_path / "Master.dss").voltage(feeder)
+    np.testing.assert_allclose(feeder.topology.case_vm, abs(expected), rtol=0, atol=1e-7)

@@ -17,9 +17,9 @@ def read_dss_file(path: Path, name: str) -> Feeder:
         guessed = run_script(dss, path)
         feeder = to_feeder(read_circuit(dss, path))
     names = map(str, (*feeder.bus_ids, *feeder.branch_ids))
-    if guessed and (name := next((each for each in names if not each.isascii()), None)):
+    if guessed and (example := next((each for each in names if not each.isascii()), None)):
         warn(
             f"{guessed[0]}: the file is not UTF-8 and was read as {FALLBACK}. If that garbles a "
-            f"name, such as {name!r}, save the file as UTF-8."
+            f"name, such as {example!r}, save the file as UTF-8."
         )
     return feeder

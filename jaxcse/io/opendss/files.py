@@ -10,7 +10,7 @@ from jaxcse.errors import InputError
 from jaxcse.io.text import check_size
 
 # The engine passes over one zero byte at the end of a line, and over the end-of-file mark of DOS.
-_STRAY = re.compile(r"\0$|\x1a", re.MULTILINE)
+_STRAY = re.compile(r"\0[ \t]*$|\x1a", re.MULTILINE)
 
 
 class Files:

@@ -31,7 +31,8 @@ class Parser:
 
     def split(self, line: str) -> list[Parameter]:
         """The parameters that the engine heeds: it stops at a comment or at an empty value."""
-        parser, found, end = self._parser, [], 0
+        found: list[Parameter] = []
+        parser, end = self._parser, 0
         parser.CmdString = masked = line.replace("@", _AT)
         while True:
             name, value = parser.NextParam, parser.StrValue

@@ -36,7 +36,7 @@ _SKIPPED_OPTIONS = {
     *("registryupdate", "dssvisualizationtool", "showreports", "activeactor", "cpu", "parallel"),
     *("actorprogress", "concatenatereports"),
 }
-_ARRAY_FILES = "file", "dblfile", "sngfile"  # As in `mult=(file=day.csv)`
+_ARRAY_FILES = "file", "dbl", "sng"  # As in `mult=(file=day.csv)`
 
 
 def run_script(dss: Engine, path: Path) -> list[Path]:
@@ -140,7 +140,7 @@ class _Script:
     def _with_array_file(self, line: str, parameter: Parameter) -> str:
         """The line with a copy's name in it, if the parameter takes an array from a file."""
         inner = self.parser.split(parameter.value)[:1] if "=" in parameter.value else []
-        if not (inner and inner[0].name and full_name(inner[0].name, _ARRAY_FILES)):
+        if not (inner and inner[0].name.lower().startswith(_ARRAY_FILES)):
             return line
         value = with_value(parameter.value, inner[0], self.files.copy(inner[0].value))
         return with_value(line, parameter, value)
