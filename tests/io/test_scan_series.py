@@ -64,6 +64,11 @@ def test_a_date_is_part_of_the_time(path):
     assert read_series(path, NETWORK)[0] == ("1 May 10:00", "2 May 10:00")
 
 
+def test_the_spacing_of_a_name_makes_no_other_reading(path):
+    path.write_text(f"name,{HEADER}a b,1,p,7,1,1,MW\na\xa0b,2,p,7,2,1,MW\n", "utf-8")
+    assert read_series(path, NETWORK)[1].value.tolist() == [[0.01], [0.02]]
+
+
 def test_every_row_needs_its_time(path):
     path.write_text(SERIES + ",p,7,1,1,MW\n")
     with pytest.raises(InputError, match="row 8: the row has no time"):

@@ -44,7 +44,7 @@ def stack(rows: Rows) -> tuple[Layout, np.ndarray, np.ndarray]:
 
 def _readings(layout: Layout, time: np.ndarray) -> np.ndarray:
     """A number for each row, shared by the rows that are one reading at different times."""
-    name = as_labels(layout.name).code
+    name = as_labels(layout.name).merged(lambda text: " ".join(text.split())).code
     device = as_labels(layout.device).merged(folded).code
     # A phasor is absent as a whole. So a magnitude that has no angle at some time is another
     # reading then, or it would be lost.
