@@ -158,8 +158,6 @@ def test_pandapowers_dictionaries_keep_their_iron_losses():
     pp.create_load(net, low, 0.3)
     pp.runpp(net, numba=False, tolerance_mva=1e-11)
     expected = net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))
-    for ppc in (net._ppc, to_ppc(net, init="results")):
-        assert_allclose(power_flow(load_network(ppc)), expected, atol=1e-9)
-
     wider = net._ppc | {"branch": np.pad(net._ppc["branch"], ((0, 0), (0, 17)), constant_values=1)}
-    assert_allclose(power_flow(load_network(wider)), expected, atol=1e-9)
+    for ppc in (net._ppc, wider, to_ppc(net, init="results")):
+        assert_allclose(power_flow(load_network(ppc)), expected, atol=1e-9)
