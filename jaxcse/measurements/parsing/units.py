@@ -20,6 +20,12 @@ _SPELLINGS = {
 }
 
 
+def is_unit_of(kind: str, text: str) -> bool:
+    """Whether a cell spells one of the units of the kind with this name."""
+    units = next((units for each, units in UNITS.items() if each.name == kind.upper()), ())
+    return _SPELLINGS.get(text.lower()) in units
+
+
 def parse_units(given: Labels, kind: np.ndarray, empty: np.ndarray, faults: Faults) -> np.ndarray:
     """Each row's unit in its usual spelling. `empty` marks the rows with no number to convert."""
     unit = given.map(lambda text: _SPELLINGS.get(text.lower(), "?"), str).astype("U4")
