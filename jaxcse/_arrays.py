@@ -60,3 +60,15 @@ def direction_of(z: Array) -> Array:
     """z / |z|, and 1 for 0."""
     squared = dot(z, z)
     return jnp.where(squared > 0, z * lax.rsqrt(jnp.where(squared > 0, squared, 1)), 1)
+
+
+def maxima(*arrays: Array) -> list[Array]:
+    """The largest entry of each of several arrays of one shape, which have none below 0. A NaN
+    counts as the largest. The arrays share one pass, where `jnp.max` would store each and read it.
+
+    XLA vectorises that pass only for integers, and such floats are ordered as their bits are.
+    """
+    bits = [abs(array.astype(float)).view(np.int64) for array in arrays]
+    zeros = [np.int64(0)] * len(bits)
+    found = lax.reduce(bits, zeros, lambda a, b: [*map(lax.max, a, b)], range(bits[0].ndim))
+    return [x.view(float) for x in found]

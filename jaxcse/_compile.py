@@ -5,8 +5,8 @@ becomes part of the user's trace.
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from functools import wraps
+from contextlib import AbstractContextManager, ExitStack
+from functools import cache, lru_cache, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -37,35 +37,71 @@ _SETTINGS: list[tuple[Any, tuple[object, ...]]] = [
 ]
 
 
-def own_settings() -> ExitStack:
+def own_settings() -> AbstractContextManager[object]:
     """For a `with` block: override whichever of the user's settings of JAX are in our way."""
-    stack = ExitStack()
-    for setting, values in _SETTINGS:
-        if setting.value not in values:
-            stack.enter_context(setting(values[-1]))
-    return stack
+    return _together(_overrides())
 
 
-def eagerly() -> ExitStack:
-    """For a `with` block: compute on known arrays at once, whatever transform or
-    mesh is in force."""
-    stack = own_settings()
-    stack.enter_context(set_current_trace(_UNTRANSFORMED))
+def eagerly() -> AbstractContextManager[object]:
+    """For a `with` block: compute on known arrays at once, whatever transform or mesh is in force."""
+    contexts = [set_current_trace(_UNTRANSFORMED), *_overrides()]
     if not jax.sharding.get_abstract_mesh().empty:
-        stack.enter_context(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
+        contexts.append(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
+    return _together(contexts)
+
+
+def _overrides() -> list[AbstractContextManager[object]]:
+    return [setting(values[-1]) for setting, values in _SETTINGS if setting.value not in values]
+
+
+def _together(contexts: Sequence[AbstractContextManager[object]]) -> AbstractContextManager[object]:
+    """There is mostly one context, for which a stack would slow a small estimate."""
+    if len(contexts) == 1:
+        return contexts[0]
+    stack = ExitStack()
+    for context in contexts:
+        stack.enter_context(context)
     return stack
 
 
 def compiled(function: Callable[..., Result], static: Sequence[int] = ()) -> Callable[..., Result]:
     """`jax.jit` under our own settings. With known arguments, the results are known too."""
-    jitted = jax.jit(function, static_argnums=static)
+    inner = jax.jit(function, static_argnums=static)
+
+    @cache
+    def outermost() -> Callable[..., Result]:
+        """Only a program that is not part of another can have options. It shares the trace."""
+        whole = wraps(function)(lambda *arguments: inner(*arguments))
+        return jax.jit(whole, static_argnums=static, compiler_options=_cpu_options())
 
     @wraps(function)
     def call(*arguments: object) -> Result:
-        with own_settings() if is_traced(arguments) else eagerly():
-            return jitted(*arguments)
+        if is_traced(arguments):
+            with own_settings():
+                return inner(*arguments)
+        with eagerly():
+            return outermost()(*arguments)
 
     return call
+
+
+@cache
+def _cpu_options() -> dict[str, object]:
+    """Options that save a tenth of an estimate's time on a CPU, and change no result.
+
+    Our operations are so short that handing one to another thread takes longer than running it.
+    XLA would also leave half of an AVX-512 register unused.
+    """
+    options = {
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        "xla_cpu_prefer_vector_width": 512,
+    }
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go.
+        return {}
+    return options if jax.default_backend() == "cpu" else {}
 
 
 def uncompiled(function: Callable[..., Array], *arrays: Array | np.ndarray) -> Array:
@@ -79,11 +115,14 @@ def uncompiled(function: Callable[..., Array], *arrays: Array | np.ndarray) -> A
 
 def is_on_cpu(array: object) -> bool:
     """Whether an array's numbers are known and in main memory, so that NumPy can read them."""
-    if not isinstance(array, Array):
-        return True
-    if isinstance(array, jax.core.Tracer) or not array.is_fully_addressable:
+    if isinstance(array, jax.core.Tracer):
         return False
-    return all(device.platform == "cpu" for device in array.devices())
+    return not isinstance(array, Array) or _is_cpu(array.sharding)
+
+
+@lru_cache(maxsize=64)
+def _is_cpu(sharding: jax.sharding.Sharding) -> bool:
+    return sharding.is_fully_addressable and all(d.platform == "cpu" for d in sharding.device_set)
 
 
 def to_numpy_if_on_cpu(array: Result) -> Result:

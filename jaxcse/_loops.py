@@ -37,8 +37,7 @@ def highest_in_batch(value: Array) -> Array:
 def if_any(flag: Array, change: Callable[[State], State], state: State) -> State:
     """`change(state)` if the flag is set in any scenario, and otherwise the state. A known flag is
     tested at once, so a `change` that is not needed is never compiled."""
-    flag = highest_in_batch(flag)
-    if is_traced(flag):
+    if is_traced(flag) and is_traced(flag := _highest(flag)):
         return lax.cond(flag, change, lambda same: same, state)
     return change(state) if np.asarray(flag) else state
 
@@ -46,8 +45,33 @@ def if_any(flag: Array, change: Callable[[State], State], state: State) -> State
 def while_any(
     is_active: Callable[[State], Array], body: Callable[[State], State], state: State
 ) -> State:
-    """Repeat `body` while any scenario is active. It must leave the other scenarios as they are."""
-    return lax.while_loop(lambda now: highest_in_batch(is_active(now)), body, state)
+    """Repeat `body` while any scenario is active. It must leave the other scenarios as they are.
+
+    XLA makes an operation of each scalar that a loop carries, and on a CPU it hands those to other
+    threads. So they travel as one array, which saves a small estimate a tenth of its time.
+    """
+    arrays, structure = jax.tree.flatten(state)
+    types = {k: jnp.result_type(x) for k, x in enumerate(arrays) if _is_real_scalar(x)}
+
+    def pack(state: State) -> tuple[Array, list[Array]]:
+        arrays, packed = jax.tree.leaves(state), jnp.zeros(len(types))
+        for place, k in enumerate(types):  # `jnp.stack` would also make an operation of each.
+            packed = jnp.where(jnp.arange(len(types)) == place, arrays[k], packed)
+        return packed, [x for k, x in enumerate(arrays) if k not in types]
+
+    def unpack(carry: tuple[Array, list[Array]]) -> State:
+        scalars, others = iter(jnp.unstack(carry[0])), iter(carry[1])
+        each = (next(scalars).astype(types[k]) if k in types else next(others) for k in range(len(arrays)))
+        return jax.tree.unflatten(structure, each)
+
+    def goes_on(carry: tuple[Array, list[Array]]) -> Array:
+        return highest_in_batch(is_active(unpack(carry)))
+
+    return unpack(lax.while_loop(goes_on, lambda carry: pack(body(unpack(carry))), pack(state)))
+
+
+def _is_real_scalar(x: ArrayLike) -> bool:
+    return jnp.ndim(x) == 0 and not jnp.iscomplexobj(x)
 
 
 def choose(flag: ArrayLike, chosen: State, other: State) -> State:

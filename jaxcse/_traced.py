@@ -1,6 +1,7 @@
 """Telling traced arrays from known ones, and refusing by name those that cannot be followed."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import jax
@@ -13,7 +14,12 @@ BUILD_OUTSIDE = "Build an Estimator outside the transform, and call it inside."
 
 def is_traced(tree: object) -> bool:
     """Whether any array of a tree is a tracer."""
-    return any(issubclass(kind, jax.core.Tracer) for kind in {*map(type, jax.tree.leaves(tree))})
+    return _has_tracer(frozenset(map(type, jax.tree.leaves(tree))))
+
+
+@cache
+def _has_tracer(types: frozenset[type]) -> bool:
+    return any(issubclass(kind, jax.core.Tracer) for kind in types)
 
 
 def refuse_traced(purpose: str, advice: str = "", /, **arguments: Any) -> None:

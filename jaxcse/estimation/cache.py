@@ -36,7 +36,7 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
     if setup.layout.custom or setup.options.steps == "full":
         return empty
     first = attempt_plain(plan, inputs, start, empty)
-    if not _is_regular(solution := finish(plan, inputs, first)):
+    if not _is_regular(solution := finish(plan, inputs, first, setup.circuit.n_buses)):
         return empty
 
     def given(weighting: Weighting, is_narrow: bool) -> Cache:
@@ -47,7 +47,7 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
     # that wait for the warm-up cannot stand in for those.
     is_narrow = plan.solver.pattern.narrow_pivot is not None and not setup.settings.warms_up
     if is_narrow:
-        voltage = padded(np.asarray(solution.voltage)[: setup.circuit.n_buses], len(start.voltage))
+        voltage = padded(np.asarray(solution.voltage), len(start.voltage))
         near = start._replace(voltage=voltage, is_flat=NO, takes_first_step=constant(plan.linear))
         rough = plan.with_settings(safeguarded=False, tolerance=ROUGH, max_iterations=5)
         without = given(_without_zero_injections(plan, first.weighting), True)

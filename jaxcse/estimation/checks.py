@@ -71,6 +71,8 @@ def check_fingerprint(
 ) -> Admittances:
     """Loading a saved estimator's arrays into another estimator leaves the latter's setup in place.
     Raise if that has mixed two analyses; or, if a trace hides it, make the network invalid."""
+    if fingerprint is setup.fingerprint:
+        return admittances
     if is_traced(fingerprint):
         return admittances._replace(valid=admittances.valid & (fingerprint == setup.fingerprint))
     if np.asarray(fingerprint) != setup.fingerprint:

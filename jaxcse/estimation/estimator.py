@@ -117,7 +117,7 @@ class Estimator(eqx.Module):
             self._plan, self._admittances = setup.plan, setup.admittances
             self._switching, self._start = setup.switching, _cold_start(setup)
             cache = filled_cache(setup, self._start) if self._fills_cache else empty_cache(setup)
-            self._cache, self._fingerprint = jax.device_put((cache, setup.fingerprint))
+            self._cache, self._fingerprint = jax.device_put(cache), constant(setup.fingerprint)
             checks.warn_of_idle_rows(setup, scan, lambda: count_parts(setup).used)
 
     @property

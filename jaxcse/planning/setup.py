@@ -75,12 +75,12 @@ class Setup(Structure):
         return self.plan.solver.schedule or make_schedule(self.symbolic)
 
     @cached_property
-    def fingerprint(self) -> np.int64:
+    def fingerprint(self) -> np.ndarray:
         """Of the network, the options and the analysis, but not of the scan's numbers."""
         plan, layout = self.plan, self.layout
         arrays = jax.tree.leaves((self.network, plan.row_place, plan.state_node, plan.role))
         found = digest(layout.structure, self.options, *map(np.asarray, arrays))
-        return np.frombuffer(found, np.int64)[0]
+        return np.array(np.frombuffer(found, np.int64)[0])
 
     @cached_property
     def _content(self) -> bytes:

@@ -1,8 +1,9 @@
 """The three routes by which a function of one scenario is run.
 
 1. One known scenario: the function is called. It pads in NumPy and calls its compiled stages.
-2. A known batch, as under a plain `vmap`: threads take the scenarios, each by route 1. So a batch
-   of any size compiles nothing.
+2. A known batch, as under a plain `vmap`: threads take the scenarios, each by route 1. On a large
+   network they take chunks of a fixed size instead, for which one more program is compiled. So a
+   new size of batch compiles nothing.
 3. Anything traced, as under a user's `jit`: the function becomes part of the user's program, in a
    loop over the scenarios on a CPU, and under `vmap` on any other device.
 
@@ -14,7 +15,7 @@ use them. The primitive's `impl` is routes 1 and 2, and its lowering is route 3.
 import dataclasses
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import compress
 from typing import Any, Generic, TypeVar
 
@@ -39,6 +40,11 @@ from jaxcse.planning.setup import Setup
 
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
+
+# A large network's scenarios take half the time in a compiled loop, whose arrays stay in the cache.
+# A small chunk shares a batch evenly among many cores.
+CHUNK = 4
+
 Arguments = tuple[Any, ...]  # A plan, and then any trees of arrays
 
 
@@ -59,9 +65,9 @@ class Program(Generic[Result]):
 
     def __call__(self, setup: Setup, plan: Plan, *arguments: object, **sizes: int) -> Result:
         """`setup` is the plan's. The `sizes` go to the function as they are."""
-        arrays, structure = jax.tree.flatten((plan, *arguments))
-        if not is_traced(arrays):
+        if not is_traced((plan, arguments)):
             return self.function(plan, *arguments, **sizes)
+        arrays, structure = jax.tree.flatten((plan, *arguments))
         call = _Call(self, setup, structure, sizes)
         with own_settings():
             results = _primitive.bind(*arrays, call=call)
@@ -141,33 +147,53 @@ def _on_threads(call: _Call, shape: tuple[int, ...], arrays: Sequence[Array]) ->
     """Route 2. The batched arrays become NumPy's, whose rows can be taken without compiling."""
     axes = {k: has for k, has in enumerate(zip(*call.levels, strict=True)) if any(has)}
     given = call.shared([constant(x) if k in axes else x for k, x in enumerate(arrays)])
+    scenarios = list(np.ndindex(shape))
+    size = CHUNK if call.arguments(arrays)[0].is_large and len(scenarios) > CHUNK else 1
 
-    def solve(scenario: tuple[int, ...]) -> list[np.ndarray]:
-        own = list(given)
+    def solve(chunk: list[tuple[int, ...]]) -> list[np.ndarray]:
+        """The results, with a first axis for the chunk. A short chunk repeats its scenarios."""
+        own: list[Any] = list(given)
         for k, has_axis in axes.items():
-            own[k] = given[k][(*compress(scenario, has_axis), ...)]
-        return [*map(np.asarray, call(*own))]
+            rows = [given[k][(*compress(each, has_axis), ...)] for each in (chunk * size)[:size]]
+            own[k] = rows[0] if size == 1 else np.stack(rows)
+        if size == 1:
+            return [np.asarray(x)[None] for x in call(*own)]
+        loop = _chunk_program(call.program, call.structure, (*call.sizes.items(),), (*axes,))
+        return [*map(np.asarray, call.flatten(loop(*own)))]
 
-    def store(scenario: tuple[int, ...], found: list[np.ndarray]) -> None:
-        for whole, part in zip(results, found, strict=True):
+    def store(chunk: list[tuple[int, ...]], found: list[np.ndarray]) -> None:
+        for whole, rows in zip(results, found, strict=True):
             # Memory that is never written costs nothing, and some long results are mostly all 0.
-            if part.size < 1024 or part.flat[0] or part.any():
-                whole[scenario] = part
+            if rows.size < 1024 or rows.flat[0] or rows.any():
+                for scenario, row in zip(chunk, rows, strict=False):
+                    whole[scenario] = row
 
     def work() -> None:
         try:
-            for scenario in waiting:
-                store(scenario, solve(scenario))
+            for chunk in waiting:
+                store(chunk, solve(chunk))
         finally:
             deque(waiting, 0)  # An error or an interrupt then stops the other threads too.
 
-    # The first scenario goes alone, since it may have to compile.
-    waiting = iter(list(np.ndindex(shape)))
+    # The first chunk goes alone, since it may have to compile.
+    waiting = iter([scenarios[k : k + size] for k in range(0, len(scenarios), size)])
     found = solve(first := next(waiting))
-    results = [aligned(shape + part.shape, part.dtype, np.zeros) for part in found]
+    results = [aligned(shape + rows.shape[1:], rows.dtype, np.zeros) for rows in found]
     store(first, found)
     together(work, cores())
     return results
+
+
+@lru_cache(maxsize=64)
+def _chunk_program(
+    program: Program, structure: Any, sizes: tuple[tuple[str, int], ...], batched: tuple[int, ...]
+) -> Callable[..., Any]:
+    """The compiled loop over the first axis of the arrays whose places are `batched`."""
+
+    def one(*arrays: Array) -> Any:
+        return program.function(*structure.unflatten(arrays), **dict(sizes))
+
+    return compiled(_in_a_loop(one, [0 if k in batched else None for k in range(structure.num_leaves)]))
 
 
 def _in_place(*arrays: Array, call: _Call, on_cpu: bool) -> list[Array]:

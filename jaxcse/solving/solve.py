@@ -52,20 +52,23 @@ class FirstAttempt(NamedTuple):
 def solve(plan: Plan, inputs: Inputs, start: Start, cache: Cache, *, buses: int) -> Solution:
     """An estimate as one pure function. It pads the readings, and trims the voltages to `buses`."""
     inputs = pad_inputs(plan, inputs)
-    solution = finish(plan, inputs, attempt_plain(plan, inputs, start, cache))
-    return solution._replace(voltage=_first(solution.voltage, buses))
+    return finish(plan, inputs, attempt_plain(plan, inputs, start, cache), buses)
+
+
+def finish(plan: Plan, inputs: Inputs, first: FirstAttempt, buses: int) -> Solution:
+    """The first attempt's solution, or that of a second attempt if one is needed."""
+
+    def trimmed(solution: Solution) -> Solution:
+        return solution._replace(voltage=_first(solution.voltage, buses))
+
+    def second(_: Solution) -> Solution:
+        return trimmed(attempt_damped(plan, inputs, first))
+
+    found = trimmed(first.solution)
+    return found if plan.linear else if_any(first.needs_damping, second, found)
 
 
 _first = compiled(lambda array, count: array[:count], static=[1])
-
-
-def finish(plan: Plan, inputs: Inputs, first: FirstAttempt) -> Solution:
-    """The first attempt's solution, or that of a second attempt if one is needed."""
-    if plan.linear:
-        return first.solution
-    return if_any(
-        first.needs_damping, lambda _: attempt_damped(plan, inputs, first), first.solution
-    )
 
 
 @compiled

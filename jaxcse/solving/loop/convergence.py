@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcse._arrays import dot
+from jaxcse._arrays import dot, maxima
 from jaxcse.planning.plan import Plan, Role
 from jaxcse.solving.lagrangian import Lagrangian
 
@@ -88,16 +88,19 @@ def assess(
     is_exact, squared_violation = plan.role == Role.EXACT_READING, dot(gradient, gradient)
     allowed = feasibility_tolerance(plan, is_strict=(failed > 0) | is_exact)
     decrease = jnp.sum(jnp.where(plan.is_state, dot(negated_step, gradient), 0))
-    norm = jnp.where(
-        jnp.isnan(decrease), jnp.inf, jnp.sqrt(lagrangian.largest_square(negated_step))
+    squared_norm, worst_exact, is_violated = maxima(
+        jnp.where(plan.is_bus, dot(negated_step, negated_step), 0),
+        jnp.where(is_exact, squared_violation, 0),
+        plan.is_multiplier & (squared_violation > allowed**2),
     )
+    norm = jnp.where(jnp.isnan(decrease + squared_norm), jnp.inf, jnp.sqrt(squared_norm))
     is_limited = plan.settings.safeguarded & (not plan.linear)
     return Assessment(
         norm=norm,
         max_length=jnp.where(is_limited, jnp.minimum(1, TRUST_RADIUS / norm), 1),
         decrease=decrease,
-        exact_violation=jnp.sqrt(jnp.max(jnp.where(is_exact, squared_violation, 0))),
-        constraints_hold=~jnp.any(plan.is_multiplier & (squared_violation > allowed**2)),
+        exact_violation=jnp.sqrt(worst_exact),
+        constraints_hold=is_violated == 0,
         is_small=_is_within_tolerance(plan, norm, progress.last_norm, decrease),
     )
 
