@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxcse
 import jaxcse.pandapower
-from jaxcse.pandapower.conversion.tables import SIDES, Net
+from jaxcse.io.pandapower.tables import SIDES, Net
 
 POWER_SIGMA, VOLTAGE_SIGMA = 1.0, 0.004  # MW or Mvar, and per unit
 

@@ -11,9 +11,6 @@ LAYERS = [*CORE, "reporting", "estimation", "analysis", "studies", "io"]
 FRONT_ENDS = "cli", "plot", "pandapower"
 MOST_FILES = 12
 
-# `load_network` takes a pandapower net, and imports the reader of that extra when it is given one.
-UPWARD = {("jaxcse.io.networks", "jaxcse.pandapower.networks")}
-
 
 def module_name(path):
     return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
@@ -54,7 +51,7 @@ def layer(module):
 
 def test_imports_point_one_way():
     upward = {(a, b) for a, others in IMPORTS.items() for b in others if layer(b) > layer(a)}
-    assert upward == UPWARD
+    assert upward == set()
 
 
 def test_no_files_import_each_other_even_by_way_of_others():

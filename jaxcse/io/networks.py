@@ -15,23 +15,17 @@ from jaxcse.io import powsybl
 from jaxcse.io.matpower import read_dictionary, read_m_file, read_mat_file
 from jaxcse.io.matpower.writer import format_case
 from jaxcse.io.opendss import read_dss_file
+from jaxcse.io.pandapower.networks import read_net, read_pandapower_json
 from jaxcse.io.tables import write_text
 from jaxcse.io.text import FilePath
 
 _BUNDLED = Path(__file__).parent / "cases"
 
-
-def _read_json_file(path: Path, name: str) -> Network:
-    from jaxcse.pandapower.networks import read_pandapower_json
-
-    return read_pandapower_json(path)
-
-
 # By suffix. Each takes the path, and the name that the network is to have.
 _READERS: dict[str, Callable[[Path, str], Network]] = {
     ".m": read_m_file,
     ".mat": read_mat_file,
-    ".json": _read_json_file,
+    ".json": read_pandapower_json,
     ".raw": powsybl.read_raw,
     ".rawx": powsybl.read_rawx,
     ".zip": powsybl.read_cgmes,
@@ -56,8 +50,6 @@ def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
     Network('case1888rte': 1888 buses, 2531 branches, 298 generators, base 100 MVA)
     """
     if _is_instance(source, "pandapower", "pandapowerNet"):
-        from jaxcse.pandapower.networks import read_net
-
         return read_net(source)
     if _is_instance(source, "pypowsybl.network", "Network"):
         return powsybl.read_grid(source)

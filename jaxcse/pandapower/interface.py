@@ -7,12 +7,12 @@ import numpy as np
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, listing
 from jaxcse.grid.network import Network
+from jaxcse.io.pandapower.model import Model, blank_results
+from jaxcse.io.pandapower.tables import Net, check_is_net
 from jaxcse.measurements.scan import Measurements
 from jaxcse.pandapower.conversion.constraints import ZeroInjection
-from jaxcse.pandapower.conversion.model import Model, blank_results
 from jaxcse.pandapower.conversion.posing import pose
 from jaxcse.pandapower.conversion.results import Fusing
-from jaxcse.pandapower.conversion.tables import Net, check_is_net
 from jaxcse.pandapower.errors import as_user_warnings
 from jaxcse.pandapower.state_estimation import Outcome, StateEstimation
 

@@ -14,9 +14,10 @@ from jaxcse.analysis.bad_data import remove_bad_data
 from jaxcse.errors import ConvergenceError, InputError, listing, quietly, warn
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.estimation.result import Estimate
+from jaxcse.io.pandapower.model import Model, blank_results
+from jaxcse.io.pandapower.tables import Net, Snapshot, check_is_net
 from jaxcse.pandapower.algorithms import Criterion, check_algorithm, choose_criterion, reweigh
 from jaxcse.pandapower.conversion.constraints import ZeroInjection
-from jaxcse.pandapower.conversion.model import Model, blank_results
 from jaxcse.pandapower.conversion.posing import Posed, pose
 from jaxcse.pandapower.conversion.results import (
     Fusing,
@@ -25,7 +26,6 @@ from jaxcse.pandapower.conversion.results import (
     start_voltages,
 )
 from jaxcse.pandapower.conversion.slacks import warn_of_refuted_angles
-from jaxcse.pandapower.conversion.tables import Net, Snapshot, check_is_net
 from jaxcse.pandapower.errors import as_user_warnings
 
 # An estimator suits sigmas down to this share of those that it analysed.

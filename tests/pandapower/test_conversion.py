@@ -23,7 +23,7 @@ pp = pytest.importorskip("pandapower")
 
 from pandapower.control import ContinuousTapControl  # noqa: E402
 
-from jaxcse.pandapower.conversion.model import Model  # noqa: E402
+from jaxcse.io.pandapower.model import Model  # noqa: E402
 from tests.pandapower import nets  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")

@@ -1,1 +1,1 @@
-"""From a net and its table of measurements to a network and a scan, and back to its tables."""
+"""From a net's table of measurements to a scan, and from an estimate back to its tables."""

@@ -7,10 +7,10 @@ import numpy as np
 from jaxcse.errors import InputError
 from jaxcse.estimation.checks import zero_injection_buses
 from jaxcse.grid.network import PQ, SLACK
-from jaxcse.pandapower.conversion.model import Model
+from jaxcse.io.pandapower.model import Model
+from jaxcse.io.pandapower.tables import CONVERTERS
 from jaxcse.pandapower.conversion.readings import Reading, warn_of
 from jaxcse.pandapower.conversion.slacks import warn_of_set_angles
-from jaxcse.pandapower.conversion.tables import CONVERTERS
 
 ZeroInjection = str | Iterable[int] | None
 

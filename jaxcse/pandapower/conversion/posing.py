@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcse.grid.network import Identifier, Network
+from jaxcse.io.pandapower.model import Model
+from jaxcse.io.pandapower.tables import Net
 from jaxcse.measurements.scan import Measurements
 from jaxcse.pandapower.conversion.constraints import Constraints, ZeroInjection
-from jaxcse.pandapower.conversion.model import Model
 from jaxcse.pandapower.conversion.readings import Reading, read_table
-from jaxcse.pandapower.conversion.tables import Net
 from jaxcse.pandapower.conversion.terminals import scan_with_terminals
 
 

@@ -9,12 +9,8 @@ import numpy as np
 
 from jaxcse.errors import InputError, listing, warn
 from jaxcse.grid.network import Identifier, Network
-from jaxcse.measurements.layout import is_present
-from jaxcse.measurements.parsing.columns import parse_columns
-from jaxcse.measurements.parsing.faults import Faults
-from jaxcse.measurements.scan import Measurements, new_scan
-from jaxcse.pandapower.conversion.model import Model, branch_id, typed_errors
-from jaxcse.pandapower.conversion.tables import (
+from jaxcse.io.pandapower.model import Model, branch_id, typed_errors
+from jaxcse.io.pandapower.tables import (
     INJECTORS,
     SIDES,
     Element,
@@ -22,6 +18,10 @@ from jaxcse.pandapower.conversion.tables import (
     element_buses,
     lost_labels,
 )
+from jaxcse.measurements.layout import is_present
+from jaxcse.measurements.parsing.columns import parse_columns
+from jaxcse.measurements.parsing.faults import Faults
+from jaxcse.measurements.scan import Measurements, new_scan
 
 SOURCE = "net.measurement"
 ADDED = -1  # The label of a reading that is no row of the table

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcse.errors import InputError, listing
 from jaxcse.estimation.result import Estimate
-from jaxcse.pandapower.conversion.model import Model, typed_errors
-from jaxcse.pandapower.conversion.tables import Net
+from jaxcse.io.pandapower.model import Model, typed_errors
+from jaxcse.io.pandapower.tables import Net
 
 Fusing = str | Iterable[int] | None
 

@@ -12,9 +12,9 @@ from scipy.special import chdtri
 from jaxcse.errors import quietly, warn
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.grid.network import Network
+from jaxcse.io.pandapower.model import Model, Slack
 from jaxcse.measurements.layout import Kind
 from jaxcse.measurements.scan import Measurements
-from jaxcse.pandapower.conversion.model import Model, Slack
 from jaxcse.pandapower.conversion.readings import ADDED
 
 SAME_DEG = 1e-6  # Angles that differ by less are one angle, written with some rounding

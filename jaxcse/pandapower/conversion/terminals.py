@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcse.grid.network import Network
+from jaxcse.io.pandapower.model import Model
 from jaxcse.measurements import functions
 from jaxcse.measurements.scan import Measurements, new_scan
-from jaxcse.pandapower.conversion.model import Model
 from jaxcse.pandapower.conversion.readings import Reading, to_scan
 
 _PARTS = ("p", "q", "im")

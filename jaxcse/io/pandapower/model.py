@@ -16,8 +16,8 @@ import numpy as np
 from jaxcse.errors import InputError, JaxcseError
 from jaxcse.grid.islands import find_islands
 from jaxcse.grid.network import PQ, PV, SLACK, Identifier, Network, build_network
-from jaxcse.pandapower.conversion.devices import forms_voltage, replace_devices
-from jaxcse.pandapower.conversion.tables import (
+from jaxcse.io.pandapower.devices import forms_voltage, replace_devices
+from jaxcse.io.pandapower.tables import (
     CONVERTERS,
     SIDES,
     Net,

@@ -12,16 +12,16 @@ import numpy as np
 
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Network
-from jaxcse.io.text import FilePath, read_text
-from jaxcse.pandapower.conversion.devices import warn_of_unknown_powers
-from jaxcse.pandapower.conversion.model import Model, typed_errors
-from jaxcse.pandapower.conversion.tables import (
+from jaxcse.io.pandapower.devices import warn_of_unknown_powers
+from jaxcse.io.pandapower.model import Model, typed_errors
+from jaxcse.io.pandapower.tables import (
     CHARACTERISTICS,
     SETTINGS,
     TABLES,
     Net,
     import_pandapower,
 )
+from jaxcse.io.text import FilePath, read_text
 
 _NET = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet"}
 _FRAME = {"_module": "pandas.core.frame", "_class": "DataFrame"}
@@ -47,7 +47,7 @@ def read_net(net: Net) -> Network:
     return model.with_topology(may_inject=topology.may_inject | is_metered)
 
 
-def read_pandapower_json(path: FilePath) -> Network:
+def read_pandapower_json(path: Path, name: str) -> Network:
     """The network in a file from `pandapower.to_json`, which may be gzipped.
 
     Buses keep their index labels, and branches are named like "line 3". Measurements, results and
@@ -63,7 +63,7 @@ def read_pandapower_json(path: FilePath) -> Network:
             f"{path}: tap_dependent_impedance needs Python objects, which are not loaded from a "
             "file. If you trust it, use pandapower.from_json and jaxcse.pandapower.convert."
         )
-    model = Model(net, Path(Path(path).name.removesuffix(".gz")).stem)
+    model = Model(net, name)
     warn_of_unknown_powers(net)
     return model.network
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxcse.errors import InputError, listing, warn
-from jaxcse.pandapower.conversion.tables import CONVERTERS, Net
+from jaxcse.io.pandapower.tables import CONVERTERS, Net
 
 _DC_TABLES = ("bus_dc", "line_dc", "load_dc", "source_dc")
 
