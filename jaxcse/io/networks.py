@@ -11,7 +11,8 @@ from typing import Any
 from jaxcse.errors import InputError, check_type, listing, warn
 from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.network import Network
-from jaxcse.io import powsybl
+from jaxcse.io import powsybl, psse
+from jaxcse.io.balance import Snapshot, checked
 from jaxcse.io.matpower import read_dictionary, read_m_file, read_mat_file
 from jaxcse.io.matpower.writer import format_case
 from jaxcse.io.opendss import read_dss_file
@@ -21,13 +22,14 @@ from jaxcse.io.text import FilePath
 
 _BUNDLED = Path(__file__).parent / "cases"
 
-# By suffix. Each takes the path, and the name that the network is to have.
-_READERS: dict[str, Callable[[Path, str], Network]] = {
+# By suffix. Each takes the path, and the name that the network is to have. A reader returns a
+# `Snapshot` if the file's state is more than the network's own starting voltages and powers.
+_READERS: dict[str, Callable[[Path, str], Network | Snapshot]] = {
     ".m": read_m_file,
     ".mat": read_mat_file,
     ".json": read_pandapower_json,
-    ".raw": powsybl.read_raw,
-    ".rawx": powsybl.read_rawx,
+    ".raw": psse.read_raw,
+    ".rawx": psse.read_rawx,
     ".zip": powsybl.read_cgmes,
     ".uct": powsybl.read_ucte,
     ".xiidm": powsybl.read_xiidm,
@@ -63,11 +65,11 @@ def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
         )
     path = _locate(os.fsdecode(source))
     if path.is_dir():
-        return powsybl.read_cgmes(path, path.resolve().name)
+        return checked(powsybl.read_cgmes(path, path.resolve().name), path)
     name, suffix = _name_and_format(path)
     if suffix not in _READERS:
         raise InputError(f"{path}: a network file must end in one of {listing(_READERS)}.")
-    return _READERS[suffix](path, name)
+    return checked(_READERS[suffix](path, name), path)
 
 
 def write_network(path: FilePath, network: Network) -> None:

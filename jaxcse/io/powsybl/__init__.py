@@ -12,11 +12,10 @@ from jaxcse.io.powsybl.buses import Buses
 from jaxcse.io.powsybl.cgmes import read_cgmes
 from jaxcse.io.powsybl.convert import to_network
 from jaxcse.io.powsybl.library import Iidm, in_physical_units, load_grid
-from jaxcse.io.powsybl.psse import read_raw, read_rawx
 from jaxcse.io.powsybl.ucte import read_ucte
 from jaxcse.io.text import read_bytes
 
-__all__ = ["read_cgmes", "read_grid", "read_raw", "read_rawx", "read_ucte", "read_xiidm"]
+__all__ = ["read_cgmes", "read_grid", "read_ucte", "read_xiidm"]
 
 
 def read_grid(grid: Iidm) -> Network:
