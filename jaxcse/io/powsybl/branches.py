@@ -1,4 +1,4 @@
-"""A grid's lines, transformers, tie lines and switches, as MATPOWER's branches.
+"""A grid's lines, transformers and switches, as MATPOWER's branches.
 
 pypowsybl has one model for them all. From side 1 to side 2 it is an ideal transformer that
 multiplies the voltage by `rho exp(j alpha)`, a shunt `y1`, the impedance `z`, and a shunt `y2`.
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcse.io.powsybl.buses import NO_BUS, Buses, complex_column
+from jaxcse.io.powsybl.buses import NO_BUS, Buses, complex_column, located
 from jaxcse.io.powsybl.library import Iidm, Table
 
 
@@ -34,67 +34,68 @@ class Branches(NamedTuple):
 
 
 def branch_columns(
-    grid: Iidm, buses: Buses, base_mva: float, more: Sequence[Branches]
+    grid: Iidm, buses: Buses, base_mva: float, ties: Sequence[Branches]
 ) -> dict[str, Any]:
     """The branches' arguments of `build_network`. Star points and open ends join `buses`."""
-    kinds = [*_branches(grid, buses), *more]
+    kinds = [*_lines_and_transformers(grid, buses), *ties, *_switches(grid, buses)]
     parts = [_in_per_unit(kind, buses, base_mva) for kind in kinds]
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return columns | {"branch_ids": [branch for kind in kinds for branch in kind.ids]}
 
 
-def switches(
-    ids: list[str], buses: Buses, ends: Sequence[np.ndarray], closed: np.ndarray, z: Any = 0j
-) -> Branches:
-    """An open switch is a branch out of service."""
-    start, end = (End(bus, closed, buses.kv[bus]) for bus in ends)
-    return Branches(ids, start, end, z)
+def end_of(table: Table, buses: Buses, side: object = "") -> End:
+    kv = buses.nominal_kv[table[f"voltage_level{side}_id"]].to_numpy(float)
+    return End(*buses.of(table, side), kv)
 
 
-def _branches(grid: Iidm, buses: Buses) -> Iterator[Branches]:
-    def end(table: Table, side: object = "") -> End:
-        kv = buses.nominal_kv[table[f"voltage_level{side}_id"]].to_numpy(float)
-        return End(*buses.of(table, side), kv)
+def winding_columns(leg: object = "") -> list[str]:
+    """Those that `winding` reads."""
+    return [*(f"{part}{leg}_at_current_tap" for part in "rxgb"), f"rho{leg}", f"alpha{leg}"]
 
-    lines = grid.get_lines(all_attributes=True)
+
+def winding(table: Table, leg: object, ids: list[str], start: End, end: End) -> Branches:
+    """Transformers of two windings, whose `leg` is "", or one leg of those of three."""
+    r, x, g, b, rho, alpha = winding_columns(leg)
+    z, y1 = complex_column(table, r, x), complex_column(table, g, b)
+    return Branches(ids, start, end, z, y1, 0j, *table[[rho, alpha]].to_numpy(float).T)
+
+
+def _lines_and_transformers(grid: Iidm, buses: Buses) -> Iterator[Branches]:
+    def end(table: Table, side: int) -> End:
+        return end_of(table, buses, side)
+
+    both_sides = [*located(1), *located(2)]
+    lines = grid.get_lines(attributes=["r", "x", "g1", "b1", "g2", "b2", *both_sides])
     z, y1, y2 = (complex_column(lines, *pair) for pair in (("r", "x"), ("g1", "b1"), ("g2", "b2")))
     yield Branches(list(lines.index), end(lines, 1), end(lines, 2), z, y1, y2)
 
-    two = grid.get_2_windings_transformers(all_attributes=True)
-    yield _winding(two, "", list(two.index), end(two, 1), end(two, 2))
+    two = grid.get_2_windings_transformers(attributes=[*winding_columns(), *both_sides])
+    yield winding(two, "", list(two.index), end(two, 1), end(two, 2))
 
-    three = grid.get_3_windings_transformers(all_attributes=True)
+    columns = [column for leg in (1, 2, 3) for column in (*winding_columns(leg), *located(leg))]
+    three = grid.get_3_windings_transformers(attributes=["rated_u0", *columns])
     legs = [end(three, leg) for leg in (1, 2, 3)]
     beside = np.select([leg.connected for leg in legs], [leg.bus for leg in legs], NO_BUS)
     kv = three.rated_u0.to_numpy(float)
     star = End(buses.add(_parts(three.index, "Star-Bus"), kv, beside), beside != NO_BUS, kv)
     for number, leg in enumerate(legs, 1):
-        yield _winding(three, number, _parts(three.index, f"Leg{number}"), leg, star)
+        yield winding(three, number, _parts(three.index, f"Leg{number}"), leg, star)
 
-    # Each half has its whole shunt at its own end, and nothing is drawn where the halves meet.
-    ties, boundary = grid.get_tie_lines(), grid.get_boundary_lines(all_attributes=True)
-    halves = [boundary.loc[ties[f"boundary_line{side}_id"]] for side in (1, 2)]
-    z1, z2 = (complex_column(half, "r", "x") for half in halves)
-    y1, y2 = (complex_column(half, "g", "b") for half in halves)
-    yield Branches(list(ties.index), end(halves[0]), end(halves[1]), z1 + z2, y1, y2)
 
+def _switches(grid: Iidm, buses: Buses) -> Iterator[Branches]:
+    """An open switch is a branch out of service."""
     if buses.keeps_switches:
-        table = grid.get_switches(all_attributes=True)
+        sides = ["bus_breaker_bus1_id", "bus_breaker_bus2_id"]
+        table = grid.get_switches(attributes=["open", *sides])
         table = table[table.bus_breaker_bus1_id != ""]  # The others lie within one bus
-        ends = [buses.find(table[f"bus_breaker_bus{side}_id"]) for side in (1, 2)]
-        yield switches(list(table.index), buses, ends, ~table.open.to_numpy(bool))
+        closed, at = ~table.open.to_numpy(bool), (buses.find(table[side]) for side in sides)
+        start, end = (End(bus, closed, buses.kv[bus]) for bus in at)
+        yield Branches(list(table.index), start, end, 0j)
 
 
 def _parts(ids: Iterable[str], part: str) -> list[str]:
-    """The names of what we add for each element, whose own name PSS/E may have padded."""
+    """The names of what we add for each element, whose own name may be padded."""
     return [f"{element.rstrip()}-{part}" for element in ids]
-
-
-def _winding(table: Table, leg: object, ids: list[str], start: End, end: End) -> Branches:
-    r, x, g, b = (f"{part}{leg}_at_current_tap" for part in "rxgb")
-    rho, alpha_deg = (table[f"{part}{leg}"].to_numpy(float) for part in ("rho", "alpha"))
-    z, y1 = complex_column(table, r, x), complex_column(table, g, b)
-    return Branches(ids, start, end, z, y1, rho=rho, alpha_deg=alpha_deg)
 
 
 @np.errstate(all="ignore")  # `build_network` names a number that is not finite

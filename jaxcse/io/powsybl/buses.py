@@ -40,6 +40,7 @@ class Buses:
             self._position = {bus: position for position, bus in enumerate(names)}
 
         self.ids: list[Identifier] = list(table.index if names is None else names.values())
+        self.n_own = len(self.ids)  # Those of the grid, which come before those that we add
         self.nominal_kv = grid.get_voltage_levels(attributes=["nominal_v"]).nominal_v
         self.kv = self.nominal_kv[table.voltage_level_id].to_numpy(float)
         self.vm = table.v_mag.to_numpy(float) / self.kv  # NaN where the grid is not solved
@@ -56,16 +57,27 @@ class Buses:
     def of(self, table: Table, side: object = "") -> tuple[np.ndarray, np.ndarray]:
         """For one side of each row: the bus that it can be connected to, and whether it is."""
         bus = self.find(table[f"bus_breaker_bus{side}_id"])
-        opened = np.array([(element, side) in self._opened for element in table.index], bool)
+        opened = np.array([self.is_opened(element, side) for element in table.index], bool)
         return bus, (bus != NO_BUS) & (table[f"bus{side}_id"] != "").to_numpy(bool) & ~opened
+
+    def is_opened(self, element: str, side: object = "") -> bool:
+        """Equipment with one terminal has the side "", which counts as 1."""
+        return (element, side or 1) in self._opened
 
     def add(self, ids: list[str], kv: np.ndarray, beside: np.ndarray) -> np.ndarray:
         """The positions of new buses, whose stored voltages are those of the buses `beside`."""
         first = len(self)
         self.ids += ids
+        self._position |= {bus: position for position, bus in enumerate(ids, first)}
         self.kv = np.append(self.kv, kv)
         self.vm, self.va = (np.append(u, np.append(u, np.nan)[beside]) for u in (self.vm, self.va))
         return np.arange(first, len(self))
+
+
+def located(side: object = "") -> list[str]:
+    """The columns that `Buses.of` reads. Tables are asked for by column, since some of those that
+    we do not read are deprecated."""
+    return [f"voltage_level{side}_id", f"bus{side}_id", f"bus_breaker_bus{side}_id"]
 
 
 def complex_column(table: Table, real: str, imaginary: str) -> np.ndarray:

@@ -1,16 +1,18 @@
 """Turn a grid into a `Network`, and see that none of its equipment is left out."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxcse.errors import InputError, listing
 from jaxcse.grid.islands import components
-from jaxcse.grid.network import Identifier, Network, build_network
+from jaxcse.grid.network import SLACK, Network, build_network
+from jaxcse.io.balance import Snapshot
 from jaxcse.io.powsybl.branches import Branches, branch_columns
 from jaxcse.io.powsybl.buses import Buses
 from jaxcse.io.powsybl.injections import bus_columns
-from jaxcse.io.powsybl.library import Iidm
+from jaxcse.io.powsybl.library import Iidm, Table
+from jaxcse.io.powsybl.ties import joined_ties
 
 # pypowsybl's types of equipment that has terminals. One that a later version adds is refused.
 _MODELLED = (
@@ -21,24 +23,22 @@ _MODELLED = (
 _CONVERTERS = ("LINE_COMMUTATED_CONVERTER", "VOLTAGE_SOURCE_CONVERTER")  # Of a detailed DC grid
 
 
-def to_network(
+def to_snapshot(
     grid: Iidm,
     name: str,
     buses: Buses,
     base_mva: float = 100.0,
     *,
-    branches: Sequence[Branches] = (),
-    injecting: Collection[Identifier] = (),
-    without_kv: Collection[Identifier] = (),
-) -> Network:
-    """The keywords are for what the file has and the grid lacks: further branches, further buses
-    that inject, and the buses whose nominal voltage pypowsybl made up."""
+    ties: Sequence[Branches] | None = None,
+    at_nodes: Table = None,
+) -> Snapshot:
+    """A reader that knows more of the tie lines than the grid does gives its own `ties`, and
+    `at_nodes`, as `bus_columns` takes it."""
     if not len(buses):
         raise InputError(f"{name}: the network has no bus.")
-    columns = branch_columns(grid, buses, base_mva, branches)
-    columns |= bus_columns(grid, buses, base_mva)
-    columns["base_kv"] = np.where([bus in without_kv for bus in buses.ids], 0, buses.kv)
-    columns["may_inject"] |= [bus in injecting for bus in buses.ids]
+    ties = [joined_ties(grid, buses, as_pi=False)] if ties is None else ties
+    branches = branch_columns(grid, buses, base_mva, ties)
+    columns, injection = bus_columns(grid, buses, base_mva, at_nodes)
 
     terminals = grid.get_terminals()
     terminals = terminals[terminals.bus_id != ""]
@@ -46,16 +46,24 @@ def to_network(
     position = {merged: k for k, merged in enumerate(buses.merged_id)}
     grounds = {}
     for element, kind, merged in zip(terminals.index, kinds, terminals.bus_id, strict=True):
+        if kind in _MODELLED or buses.is_opened(element):
+            continue
         if kind in _CONVERTERS:
             columns["may_inject"][position[merged]] = True
+            injection[position[merged]] = complex(np.nan, np.nan)
         elif kind == "GROUND":
             grounds[element] = position[merged]
-        elif kind not in _MODELLED:
+        else:
             raise InputError(f"{name}: {element} is a {kind}, which jaxcse does not model.")
 
-    network = build_network(name, base_mva, buses.ids, **columns)
+    network = build_network(name, base_mva, buses.ids, base_kv=buses.kv, **branches, **columns)
     _refuse_short_circuits(network, grounds)
-    return network
+
+    # pypowsybl's load flow gives no generator what is left over at the slack.
+    injection.real[network.topology.bus_type == SLACK] = np.nan
+    has_voltage = (buses.vm > 0) & (np.arange(len(buses)) < buses.n_own)
+    voltage = np.where(has_voltage, buses.vm * np.exp(1j * buses.va), np.nan)
+    return Snapshot(network, voltage, injection)
 
 
 def _refuse_short_circuits(network: Network, grounds: dict[str, int]) -> None:

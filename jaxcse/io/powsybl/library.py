@@ -31,7 +31,9 @@ def import_pypowsybl(path: Path) -> ModuleType:
     return pypowsybl
 
 
-def load_grid(path: Path, kind: str, files: Mapping[str, bytes | str]) -> Iidm:
+def load_grid(
+    path: Path, kind: str, files: Mapping[str, bytes | str], options: Mapping[str, str] = {}
+) -> Iidm:
     """The grid in `files`. They go as an archive, so pypowsybl sees no other file of the folder,
     and gets text as UTF-8."""
     pypowsybl, archive = import_pypowsybl(path), io.BytesIO()
@@ -39,7 +41,7 @@ def load_grid(path: Path, kind: str, files: Mapping[str, bytes | str]) -> Iidm:
         for name, content in files.items():
             zipped.writestr(name, content)
     try:
-        return pypowsybl.network.load_from_binary_buffer(archive)
+        return pypowsybl.network.load_from_binary_buffer(archive, dict(options))
     except pypowsybl.PyPowsyblError as error:
         cause = " ".join(str(error).split()).rstrip(".")
         raise InputError(f"{path}: pypowsybl cannot read this as {kind}: {cause}.") from None

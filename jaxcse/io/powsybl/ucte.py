@@ -4,17 +4,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxcse.errors import InputError, listing, warn
-from jaxcse.grid.network import Network
+from jaxcse.io.balance import Snapshot
 from jaxcse.io.powsybl.buses import Buses
-from jaxcse.io.powsybl.convert import to_network
+from jaxcse.io.powsybl.convert import to_snapshot
 from jaxcse.io.powsybl.library import load_grid
+from jaxcse.io.powsybl.ties import boundary_lines, joined_ties, separate_halves
 from jaxcse.io.text import read_text
 
 # Each block of equipment, and the columns that name a row's element.
 _NAME_WIDTH = {"N": 8, "L": 19, "T": 19, "R": 19, "TT": 19}
 
 
-def read_ucte(path: Path, name: str) -> Network:
+def read_ucte(path: Path, name: str) -> Snapshot:
     """The network, with its nodes in the file's order."""
     text = read_text(path)
     first_line: dict[tuple[str, str], int] = {}
@@ -29,15 +30,21 @@ def read_ucte(path: Path, name: str) -> Network:
     if tabled := [element for block, element in first_line if block == "TT"]:
         warn(f"{path}: pypowsybl does not apply the ##TT table of transformer {listing(tabled)}.")
 
-    halves = grid.get_boundary_lines()
-    if lost := set(halves.pairing_key[halves.paired & ((halves.p0 != 0) | (halves.q0 != 0))]):
-        warn(f"{path}: pypowsybl leaves out the injection at X-node {listing(sorted(lost))}.")
-
     nodes = grid.get_bus_breaker_view_buses(attributes=[]).index
     line_of = {node: first_line.get(("N", node), len(text)) for node in nodes}
-    return to_network(
-        grid, name, Buses(grid, {n: n for n in sorted(nodes, key=line_of.__getitem__)})
-    )
+    buses = Buses(grid, {node: node for node in sorted(nodes, key=line_of.__getitem__)})
+
+    # An X-node that injects between two lines is a bus. Each line carries the node's whole power.
+    lines = boundary_lines(grid)
+    halves = lines[lines.paired & ((lines.drawn_mva != 0) | lines.holds_voltage)]
+    is_first = [line.startswith(node) for line, node in halves.pairing_key.items()]
+    ties = [
+        joined_ties(grid, buses, as_pi=True, apart=set(halves.tie_line_id)),
+        *separate_halves(halves.assign(starts_at_node=is_first, open_at_node=False), buses),
+    ]
+    at_nodes = halves.drop_duplicates("pairing_key")
+    at_nodes = at_nodes.assign(bus_id=at_nodes.pairing_key, bus_breaker_bus_id=at_nodes.pairing_key)
+    return to_snapshot(grid, name, buses, ties=ties, at_nodes=at_nodes)
 
 
 def _elements(text: str) -> Iterator[tuple[int, str, str]]:

@@ -25,7 +25,9 @@ def to_snapshot(records: Records, name: str) -> Snapshot:
         *transformers(records, connections, base_mva),
         *switching_devices(records, connections),
     ]
-    from_bus, to_bus = ([position_of_end(each, side, buses) for each in branches] for side in (1, 2))
+    from_bus, to_bus = (
+        [position_of_end(each, side, buses) for each in branches] for side in (1, 2)
+    )
     injections = Injections(records, buses)
     buses.check_terminals()
 
