@@ -40,10 +40,13 @@ _READERS: dict[str, Callable[[Path, str], Network | Snapshot]] = {
 def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
     """Load a network from a MATPOWER case's name, a file, or another library's object.
 
-    The files are MATPOWER's `.m` and `.mat`, and pandapower's `.json`. With the `powsybl` extra
-    they are also PSS/E's `.raw` and `.rawx`, a CGMES `.zip` or folder, UCTE's `.uct`, and `.xiidm`.
+    The files are MATPOWER's `.m` and `.mat`, PSS/E's `.raw` and `.rawx`, and pandapower's `.json`.
+    With the `powsybl` extra they are also a CGMES `.zip` or folder, UCTE's `.uct`, and `.xiidm`.
     With the `opendss` extra, a `.dss` script gives a three-phase network. The objects are a PYPOWER
     dictionary, a pandapower net and a pypowsybl network.
+
+    If a file stores a solved state at which its network does not balance, a `JaxcseWarning` names
+    the worst buses.
 
     `case1888rte` and `case9241pegase` come with jaxcse, and the other names with its `cases`
     extra. A source with a suffix or a folder is a path, and the file may be gzipped.
@@ -63,13 +66,16 @@ def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
             "that can stand for one are a PYPOWER dictionary, a pandapower net and a pypowsybl "
             "network."
         )
-    path = _locate(os.fsdecode(source))
+    path, is_named_case = _locate(os.fsdecode(source))
     if path.is_dir():
         return checked(powsybl.read_cgmes(path, path.resolve().name), path)
     name, suffix = _name_and_format(path)
     if suffix not in _READERS:
         raise InputError(f"{path}: a network file must end in one of {listing(_READERS)}.")
-    return checked(_READERS[suffix](path, name), path)
+    loaded = _READERS[suffix](path, name)
+    if is_named_case and isinstance(loaded, Network):  # The manual lists those that do not balance
+        return loaded
+    return checked(loaded, path)
 
 
 def write_network(path: FilePath, network: Network) -> None:
@@ -104,7 +110,8 @@ def _name_and_format(path: Path) -> tuple[str, str]:
     return plain.stem, plain.suffix.lower()
 
 
-def _locate(source: str) -> Path:
+def _locate(source: str) -> tuple[Path, bool]:
+    """The file or the folder, and whether the source is the name of a MATPOWER case."""
     path = Path(os.path.expanduser(source))
     folders = [*_matpower_folders(), _BUNDLED]
     cases = {
@@ -113,9 +120,9 @@ def _locate(source: str) -> Path:
     if source in cases:
         for namesake in filter(os.path.isfile, (f"{source}.m", f"{source}.mat")):
             warn(f"{source} is MATPOWER's case. To load your own file, write {namesake}.")
-        return cases[source]
+        return cases[source], True
     if os.path.isfile(path) or (os.path.isdir(path) and source):
-        return path
+        return path, False
     raise _not_found(source, path, sorted(cases), has_extra=len(folders) > 1)
 
 

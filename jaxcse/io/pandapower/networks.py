@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from jaxcse.errors import InputError
-from jaxcse.grid.network import Network
+from jaxcse.grid.network import PQ, Network
+from jaxcse.io.balance import Snapshot
 from jaxcse.io.pandapower.devices import warn_of_unknown_powers
 from jaxcse.io.pandapower.model import Model, typed_errors
 from jaxcse.io.pandapower.tables import (
     CHARACTERISTICS,
+    CONVERTERS,
     SETTINGS,
     TABLES,
     Net,
@@ -26,7 +28,7 @@ from jaxcse.io.text import FilePath, read_text
 _NET = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet"}
 _FRAME = {"_module": "pandas.core.frame", "_class": "DataFrame"}
 
-_TABLES = (*TABLES, *CHARACTERISTICS)
+_TABLES = (*TABLES, *CHARACTERISTICS, "res_bus")
 _SETTINGS = ("version", "format_version", *SETTINGS)
 
 
@@ -47,11 +49,11 @@ def read_net(net: Net) -> Network:
     return model.with_topology(may_inject=topology.may_inject | is_metered)
 
 
-def read_pandapower_json(path: Path, name: str) -> Network:
+def read_pandapower_json(path: Path, name: str) -> Snapshot:
     """The network in a file from `pandapower.to_json`, which may be gzipped.
 
-    Buses keep their index labels, and branches are named like "line 3". Measurements, results and
-    controllers in the file are not read.
+    Buses keep their index labels, and branches are named like "line 3". Measurements and
+    controllers in the file are not read, and of the results only `res_bus`, as the stored state.
     """
     pandapower, text = import_pandapower(), read_text(path)
     with typed_errors(f"{path}: cannot read this as a pandapower network"):
@@ -65,7 +67,31 @@ def read_pandapower_json(path: Path, name: str) -> Network:
         )
     model = Model(net, name)
     warn_of_unknown_powers(net)
-    return model.network
+    with typed_errors(f"{path}: cannot read res_bus"):
+        return _stored_state(model.network, net)
+
+
+def _stored_state(network: Network, net: Net) -> Snapshot:
+    """`res_bus` has the power that each bus draws, its shunts' included. Of the buses that the
+    conversion adds, only the source of an extended ward injects."""
+    stored = net.res_bus.reindex(list(network.bus_ids))
+    vm, va_deg, mw, mvar = (
+        stored[column].to_numpy(float, na_value=np.nan)
+        for column in ("vm_pu", "va_degree", "p_mw", "q_mvar")
+    )
+    injection = vm**2 * np.asarray(network.shunt).conj() - (mw + 1j * mvar) / network.base_mva
+    is_added = np.arange(network.n_buses) >= len(net.bus)
+    injection[is_added & (network.topology.bus_type == PQ)] = 0
+    unlisted = [net.dcline.from_bus, net.dcline.to_bus, *(net[table].bus for table in CONVERTERS)]
+    is_unknown = stored.index.isin(np.concatenate(unlisted))  # `res_bus` leaves out their power
+
+    # With calculate_voltage_angles=False, pandapower solves as if no transformer shifted the phase.
+    voltage, ends = vm * np.exp(1j * np.deg2rad(va_deg)), [network.from_bus, network.to_bus]
+    across = np.deg2rad(va_deg[ends[0]] - va_deg[ends[1]])
+    shift = np.asarray(network.shift)
+    lacks_shift = (shift != 0) & ~(np.cos(across - shift) > np.cos(across))
+    is_unknown[np.stack(ends)[:, lacks_shift]] = True
+    return Snapshot(network, voltage, np.where(is_unknown, complex(np.nan, np.nan), injection))
 
 
 def _electrical_part(document: Any, path: FilePath) -> dict[str, Any]:

@@ -50,17 +50,10 @@ def read_cgmes(path: Path, name: str) -> Snapshot:
     inventory.check_profiles()
 
     grid, files = _whole_grid(inventory, files)
-    switches = grid.get_switches(attributes=[]).index
-    unused = inventory.out_of_service()
+    switches, unused = grid.get_switches(attributes=[]).index, inventory.out_of_service()
     if off := [switch for switch in switches if plain(switch) in unused]:
         grid.update_switches(id=off, open=[True] * len(off))
-    terminals, aliases = inventory.open_terminals(), grid.get_aliases()
-    opened = {
-        (element, _SIDES[kind])
-        for element, alias, kind in aliases[["alias", "alias_type"]].itertuples()
-        if kind in _SIDES and plain(alias) in terminals
-    }
-    buses = Buses(grid, opened=opened)
+    buses = Buses(grid, opened=_open_sides(grid, inventory))
     snapshot = to_snapshot(grid, name, buses, ties=_ties(grid, buses, inventory, files))
     network = snapshot.network.replace(
         shift=_with_vector_groups(snapshot, inventory),
@@ -93,9 +86,9 @@ def _whole_grid(inventory: Inventory, files: Files) -> tuple[Iidm, Files]:
         lost = _missing_from(grid := _solved_grid(path, files), inventory)
     if lost:
         raise InputError(
-            f"{path}: pypowsybl leaves out {listing(map(inventory.title, lost), 6)}. Either it does "
-            "not know that class, or the file with the equipment's nodes is missing: the TP file, "
-            "or the boundary set."
+            f"{path}: pypowsybl leaves out {listing(map(inventory.title, lost), 6)}. Either it "
+            "does not know that class, or the file with the equipment's nodes is missing: the TP "
+            "file, or the boundary set."
         )
     return grid, files
 
@@ -117,6 +110,20 @@ def _missing_from(grid: Iidm, inventory: Inventory) -> list[str]:
         for each in connected
         if each not in known and inventory.class_of.get(each) not in _INERT
     ]
+
+
+def _open_sides(grid: Iidm, inventory: Inventory) -> set[tuple[str, object]]:
+    """pypowsybl does not heed `Equipment.inService`. And a ground at a bus to which the SV file
+    gives a voltage is no short circuit: it earths a neutral, which our model lacks."""
+    terminals, aliases = inventory.open_terminals(), grid.get_aliases()
+    opened: set[tuple[str, object]] = {
+        (element, _SIDES[kind])
+        for element, alias, kind in aliases[["alias", "alias_type"]].itertuples()
+        if kind in _SIDES and plain(alias) in terminals
+    }
+    grounds, buses = grid.get_grounds(attributes=["bus_id"]), grid.get_buses(attributes=["v_mag"])
+    is_live = grounds.bus_id.isin(buses.index[buses.v_mag > 0])
+    return opened | {(ground, 1) for ground in grounds.index[is_live]}
 
 
 def _ties(grid: Iidm, buses: Buses, inventory: Inventory, files: Files) -> list[Branches]:

@@ -27,8 +27,8 @@ def boundary_lines(grid: Iidm) -> Table:
 
 
 def joined_ties(grid: Iidm, buses: Buses, *, as_pi: bool, apart: Collection[str] = ()) -> Branches:
-    """One branch for each tie line that is not `apart`. In a grid, a half has its whole shunt at its
-    own bus. In a CGMES or UCTE file it is a pi section, like any line."""
+    """One branch for each tie line that is not `apart`. In a grid, a half has its whole shunt at
+    its own bus. In a CGMES or UCTE file it is a pi section, like any line."""
     sides = ["boundary_line1_id", "boundary_line2_id"]
     ties, lines = grid.get_tie_lines(attributes=sides).drop(list(apart)), boundary_lines(grid)
     halves = [lines.loc[ties[side]] for side in sides]
