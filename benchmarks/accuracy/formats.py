@@ -1,12 +1,15 @@
 """Do networks survive their files?
 
 pypowsybl's bundled networks go through each utility format. Exact readings of its load flow, on the
-same file, must then give its voltages back. Each MATPOWER case goes through `write_network`.
+same file, must then give its voltages back. Each MATPOWER case goes through `write_network`. The
+Texas case is written as a PSS/E file, once and ten times over, to time that reader.
 """
 
 import dataclasses
 import importlib.util
 import tempfile
+import time
+import timeit
 import warnings
 from pathlib import Path
 from typing import Any
@@ -132,10 +135,63 @@ def through(name: str, suffix: str, folder: Path) -> str:
 def reads_back_equal(name: str, folder: Path) -> bool:
     network = jaxcse.load_network(name)
     jaxcse.write_network(folder / "copy.m", network)
-    copy = jaxcse.load_network(folder / "copy.m")
+    with warnings.catch_warnings():  # Some cases do not balance at their own stored state
+        warnings.filterwarnings("ignore", ".*stores a solved state")
+        copy = jaxcse.load_network(folder / "copy.m")
     return dataclasses.replace(copy.topology, name=name) == network.topology and all(
         np.array_equal(getattr(copy, array), getattr(network, array)) for array in ARRAYS
     )
+
+
+def as_raw(network: jaxcse.Network, copies: int = 1) -> str:
+    """A MATPOWER case as PSS/E 33 would write it, with all its fields. Each copy is an island."""
+    topology, mva, count = network.topology, network.base_mva, network.n_buses
+    case = {name: np.asarray(getattr(network, name)) for name in ARRAYS}
+    owners, rates = "1,1.0000,0,1.0000,0,1.0000,0,1.0000", "100.00,100.00,100.00"
+    names = "buses", "loads", "shunts", "generators", "branches", "transformers"
+    sections: dict[str, list[str]] = {name: [] for name in names}
+    for first in range(1, copies * count, count):
+        for k in range(count):
+            vm, va_deg = topology.case_vm[k], np.degrees(topology.case_va[k])
+            sections["buses"].append(
+                f"{first + k},'',{topology.base_kv[k]},{topology.bus_type[k]},1,1,1,{vm:.5f},"
+                f"{va_deg:.4f},1.10000,0.90000,1.10000,0.90000"
+            )
+            if load := case["load"][k] * mva:
+                power = f"{load.real:.3f},{load.imag:.3f}"
+                sections["loads"].append(f"{first + k},'1',1,1,1,{power},0.0,0.0,0.0,0.0,1,1,0")
+            if shunt := case["shunt"][k] * mva:
+                sections["shunts"].append(f"{first + k},'1',1,{shunt.real:.3f},{shunt.imag:.3f}")
+        for k, bus in enumerate(first + topology.generator_bus):
+            power, on = case["generation"][k] * mva, int(topology.generator_in_service[k])
+            sections["generators"].append(
+                f"{bus},'{k}',{power.real:.3f},{power.imag:.3f},999.0,-999.0,{case['setpoint'][k]},"
+                f"0,100.0,0.0,1.0,0.0,0.0,1.0,{on},100.0,999.0,0.0,{owners}"
+            )
+        for k, (i, j) in enumerate(first + np.c_[network.from_bus, network.to_bus]):
+            r, x, b, tap, shift = (case[name][k] for name in ("r", "x", "b", "tap", "shift"))
+            on = int(case["in_service"][k])
+            if tap == 1 and not shift:
+                line = f"{i},{j},'{k}',{r},{x},{b},{rates},0.0,0.0,0.0,0.0,{on},1,0.0,{owners}"
+                sections["branches"].append(line)
+            else:
+                sections["transformers"].append(
+                    f"{i},{j},0,'{k}',1,1,1,0.0,{b},2,'',{on},{owners},''\n{r},{x},100.0\n"
+                    f"{tap},0.0,{np.degrees(shift)},{rates},0,0,1.1,0.9,1.1,0.9,33,0,0,0,0\n1.0,0.0"
+                )
+    lines = [line for name in names for line in (*sections[name], f"0 / {name}")]
+    return "\n".join([f"0,{mva},33,0,1,60", "", "", *lines, "Q\n"])
+
+
+def seconds_to_load(copies: int, folder: Path) -> float:
+    """The least processor time of three loads of the Texas case as a PSS/E file."""
+    (path := folder / "texas.raw").write_text(
+        as_raw(jaxcse.load_network("case_ACTIVSg2000"), copies)
+    )
+    timer = timeit.Timer(
+        lambda: jaxcse.load_network(path), "import gc; gc.enable()", time.process_time
+    )
+    return min(timer.repeat(3, 1))
 
 
 def main() -> None:
@@ -151,6 +207,9 @@ def main() -> None:
         solve(grid := pypowsybl.network.load(UCTE_FILE))
         error = voltage_error(jaxcse.load_network(UCTE_FILE), grid, ".uct")
         print(f"\nThe Eurostag example in UCTE: {error:.0e} pu.", flush=True)
+        for copies in (1, 10):
+            seconds = seconds_to_load(copies, Path(folder))
+            print(f"A PSS/E file of {2000 * copies} buses loads in {seconds:.2f} s.", flush=True)
         unequal = [name for name in cases if not reads_back_equal(name, Path(folder))]
     print(
         f"\n{len(cases) - len(unequal)} of {len(cases)} MATPOWER cases read back equal.", *unequal

@@ -83,7 +83,7 @@ def is_solved(found: Balances) -> bool:
     """Only a balance whose flows stand well above its rounding can tell."""
     tells = np.isfinite(found.mismatch) & (found.flow > FAR * found.rounding)
     holds = tells & (found.mismatch <= found.rounding)
-    return 2 * np.count_nonzero(holds) > np.count_nonzero(tells)
+    return bool(2 * holds.sum() > tells.sum())
 
 
 @np.errstate(all="ignore")  # A balance that overflows is not known

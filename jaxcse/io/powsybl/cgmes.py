@@ -204,11 +204,11 @@ def _with_vector_groups(snapshot: Snapshot, inventory: Inventory) -> np.ndarray:
     shift, voltage = np.asarray(network.shift), snapshot.voltage
     for transformer, ends in windings.items():
         lags = [lag for _, lag in sorted(ends)]
-        legs = [position.get(f"{transformer}-Leg{leg}") for leg in (1, 2, 3)]
+        legs = [position[leg] for k in (1, 2, 3) if (leg := f"{transformer}-Leg{k}") in position]
         if transformer in position and len(lags) == 2:
             added[k := position[transformer]] = lags[1] - lags[0]
             at = [voltage[network.from_bus[k]] * np.exp(-1j * shift[k]), voltage[network.to_bus[k]]]
-        elif len(lags) == 3 and None not in legs:
+        elif len(lags) == len(legs):
             added[legs] = np.negative(lags)
             at = voltage[network.from_bus[legs]] * np.exp(-1j * shift[legs])
         else:

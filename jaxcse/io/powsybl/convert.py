@@ -37,8 +37,9 @@ def to_snapshot(
     if not len(buses):
         raise InputError(f"{name}: the network has no bus.")
     ties = [joined_ties(grid, buses, as_pi=False)] if ties is None else ties
-    branches = branch_columns(grid, buses, base_mva, ties)
-    columns, injection = bus_columns(grid, buses, base_mva, at_nodes)
+    columns = branch_columns(grid, buses, base_mva, ties)
+    of_buses, injection = bus_columns(grid, buses, base_mva, at_nodes)
+    columns |= of_buses
 
     terminals = grid.get_terminals()
     terminals = terminals[terminals.bus_id != ""]
@@ -56,7 +57,7 @@ def to_snapshot(
         else:
             raise InputError(f"{name}: {element} is a {kind}, which jaxcse does not model.")
 
-    network = build_network(name, base_mva, buses.ids, base_kv=buses.kv, **branches, **columns)
+    network = build_network(name, base_mva, buses.ids, base_kv=buses.kv, **columns)
     _refuse_short_circuits(network, grounds)
 
     # pypowsybl's load flow gives no generator what is left over at the slack.

@@ -1,7 +1,7 @@
 """What the switches of a case's substations make of its numbered buses.
 
 Closed switches join a substation's nodes into *sections*. Each bus's number goes to the section
-that has most of its equipment. Any other section is a further bus if power can flow through it.
+that has most of its equipment. Any other section is a further bus if it joins two terminals.
 """
 
 from collections import defaultdict
@@ -17,7 +17,6 @@ from jaxcse.grid.network import Identifier
 from jaxcse.io.psse.record import Record, Records
 
 SWITCH_STATES = 0, 1, 2  # Open, closed, and stuck closed
-_BRANCH_TYPES = "B", "2", "3"
 
 BusNumber = Callable[[Record, str], int]  # Reads a field that names a bus, and checks it
 
@@ -40,10 +39,6 @@ class _Section:
         """Its claim to a bus's number. One terminal alone may lie behind its own open breaker."""
         count = sum(terminal.bus == bus for terminal in self.terminals)
         return count if len(self.terminals) > 1 else 0, len(self.nodes)
-
-    @property
-    def carries_power(self) -> bool:
-        return len(self.terminals) > 1 and any(t.type in _BRANCH_TYPES for t in self.terminals)
 
 
 class Switching(NamedTuple):
@@ -78,7 +73,7 @@ def switching(records: Records, bus_number: BusNumber) -> Switching:
         if (keeper := name.setdefault(main[bus], bus)) != bus:
             merged[bus] = int(keeper)
     for section in sections:
-        if section not in name and section.carries_power:
+        if section not in name and len(section.terminals) > 1:
             node, bus = min(section.nodes)
             name[section] = f"VL{bus}_{node}"
             split[f"VL{bus}_{node}"] = bus

@@ -1,9 +1,8 @@
-"""PSS/E, CGMES, UCTE and XIIDM files, and the equipment that pypowsybl would drop from them."""
+"""CGMES, UCTE and XIIDM files, and PSS/E files with pypowsybl as a peer."""
 
 import csv
 import gzip
 import io
-import json
 import re
 import zipfile
 from functools import cache
@@ -14,18 +13,23 @@ import pypowsybl
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.accuracy.formats import bundled, exact_readings, save, solve, solved_buses
+from benchmarks.accuracy.formats import (
+    UCTE_FILE,
+    bundled,
+    exact_readings,
+    save,
+    solve,
+    solved_buses,
+    voltage_error,
+)
 from jaxcse import InputError, JaxcseWarning, load_network
 from jaxcse.cli import main
-from jaxcse.grid.network import SLACK
 from jaxcse.io import text
 from tests.io.powsybl.flows import assert_same_flows
-from tests.io.powsybl.test_grids import BELGIUM, EUROSTAG, SUBSTATIONS, injecting
+from tests.io.powsybl.test_grids import BELGIUM, EUROSTAG, SUBSTATIONS
+from tests.io.psse.cases import PLANT, edited, in_service, seen_from_buses
 
-RAW, UCTE = (Path(__file__).with_name(name) for name in ("plant.raw", "border.uct"))
-DC_LINE = """'DC',1,1.0,80.0,400.0
-205,1,20.0,5.0,0.0,10.0,345.0
-310,1,20.0,5.0,0.0,10.0,345.0"""
+UCTE = Path(__file__).with_name("border.uct")
 
 
 @pytest.fixture
@@ -38,10 +42,9 @@ def load(tmp_path):
 
 
 @cache
-def exported(name, kind, **options):
+def exported(name, kind):
     """Each file of a bundled network in a format."""
-    options = {f"psse.export.{key.replace('_', '-')}": value for key, value in options.items()}
-    archive = zipfile.ZipFile(bundled(name).save_to_binary_buffer(kind, options))
+    archive = zipfile.ZipFile(bundled(name).save_to_binary_buffer(kind))
     return {file: archive.read(file).decode() for file in archive.namelist()}
 
 
@@ -52,24 +55,11 @@ def zipped(files):
     return content.getvalue()
 
 
-def edited(case, old, new):
-    assert old in case
-    return case.replace(old, new, 1)
-
-
-def added(case, section, *lines):
-    return edited(case, end := f"0 / END OF {section}", "\n".join([*lines, end]))
-
-
-def in_service(network):
-    return dict(zip(network.branch_ids, network.in_service.tolist(), strict=True))
-
-
 @pytest.mark.parametrize(
     ("source", "suffix"),
     [
-        (RAW, ".raw"),
-        (UCTE, ".uct"),
+        (PLANT, ".raw"),
+        (UCTE_FILE, ".uct"),
         (SUBSTATIONS, ".zip"),
         (BELGIUM, ".xiidm"),
         ("ieee14", ".rawx"),
@@ -88,108 +78,12 @@ def test_the_command_gives_back_the_voltages_of_pypowsybls_load_flow(source, suf
     assert_allclose(vm * np.exp(1j * np.radians(va)), buses.voltage, atol=1e-8)
 
 
-def test_a_psse_case_keeps_its_numbers_order_and_base():
-    network = load_network(RAW)
-    assert network.bus_ids == (907, 101, 205, 206, 33, 310, 400, "T-205-206-33-1-Star-Bus")
-    assert network.base_mva == 200 and network.topology.bus_type[0] == SLACK
-    assert network.topology.base_kv.tolist()[:7] == [20, 345, 345, 138, 13.8, 345, 0]
-    assert injecting(network) == {206, 33}
-    assert_allclose([network.r.tolist()[0], network.x.tolist()[0]], [0.004, 0.05])
-    assert_allclose(np.asarray(network.shunt)[3:5] * 200, [0.5 + 25j, 10j])
-
-
-@pytest.mark.parametrize("path", [RAW, UCTE])
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
-def test_a_file_from_windows_reads_the_same_even_gzipped(path, encoding, load):
-    case = path.read_text().replace("Town 220", "Töwn 220").replace("TOWN", "TÖWN", path == RAW)
+def test_a_file_from_windows_reads_the_same_even_gzipped(encoding, load):
+    case = UCTE.read_text().replace("Town 220", "Töwn 220")
     content = gzip.compress(case.replace("\n", "\r\n").encode(encoding))
-    network, plain = load(f"{path.stem}{path.suffix.upper()}.gz", content), load_network(path)
+    network, plain = load("border.UCT.gz", content), load_network(UCTE)
     assert network.topology == plain.topology and network.load.tolist() == plain.load.tolist()
-
-
-@pytest.mark.parametrize(
-    ("section", "lines", "buses"),
-    [
-        ("INDUCTION", ["205,'1',1,1,2,1,1,1,1,1,10,14,1,5", "310,'1',0,1,2"], {205}),
-        ("TWO-TERMINAL", [DC_LINE], {205, 310}),
-        ("FACTS", ["'UPFC',101,310,1,10.0,0.0,1.0", "'OFF',205,0,0,0.0,0.0,1.0"], {101, 310}),
-        (
-            "MULTI-TERMINAL",
-            [
-                "'MT',2,2,1,1,205,0.0,0",
-                "205,2,20.0,5.0,0.0,10.0,345.0,1.0,1.0,1.5,0.5,0.01,500.0,1.0,0.0,1",
-                "310,2,20.0,5.0,0.0,10.0,345.0,1.0,1.0,1.5,0.5,0.01,100.0,1.0,0.0,1",
-                "1,205,1,1,'A',0,0.0,1",
-                "101,310,1,1,'B',0,0.0,1",
-                "1,101,'1',1,5.0,0.0",
-            ],
-            {205, 310},
-        ),
-    ],
-)
-def test_psse_equipment_that_we_do_not_model_is_an_injection(section, lines, buses, load):
-    assert injecting(load("a.raw", added(RAW.read_text(), section, *lines))) == {206, 33} | buses
-
-
-def test_psse_switching_devices_are_branches(load):
-    rest = "0.0002" + ",0" * 12
-    raw = exported("ieee9", "PSS/E")["file.raw"]
-    raw = added(raw, "SYSTEM SWITCHING", f"4,6,'@1',{rest},1,1,1,2,'A'", f"7,9,'*2',{rest},0,1,1,3")
-    rawx = json.loads(exported("ieee9", "PSS/E", raw_format="false")["file.rawx"])
-    rawx["network"]["sysswd"] = {
-        "fields": ["ibus", "jbus", "ckt", "xpu", "stat"],
-        "data": [[4, 6, "@1", 0.0002, None], [7, 9, "*2", 0.0002, 0]],
-    }
-    for network in (load("a.raw", raw), load("a.rawx", json.dumps(rawx))):
-        assert list(in_service(network).items())[-2:] == [("S-4-6-@1", True), ("S-7-9-*2", False)]
-        assert [network.bus_ids[end[-1]] for end in (network.from_bus, network.to_bus)] == [7, 9]
-        assert_allclose(network.x.tolist()[-2:], 0.0002)
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        (
-            "   33,'1 ',1,",
-            "   34,'1 ',1,",
-            "line 13: there is no bus 34",
-        ),
-        ("205,'2 ', 0.004", "205,'1 ', 0.004", "line 21: .* branch '1' at bus 101, 205.* twice"),
-        ("310,   205,", "310,  -205,", "line 22: there is no bus -205"),
-        ("  400,'SPARE", "  310,'SPARE", "line 10: bus 310 is defined twice"),
-        ("0 / END OF TWO-", f"{DC_LINE.replace('310', '311')}\n0 /", "line 39: .* no bus 311"),
-        ("0.00500, 0.06000", "0.00500, O.06000", "line 22: 'O.06000' is not a number"),
-        ("200.00, 33,", "200.00, 34,", "line 1: .* versions 32, 33, 35, and this file's .* is 34"),
-        ("0 / END OF GNE", "'X','M',1,205,0,0,0\n1,1,0\n0 /", "line 50: .* not model GNE 'X'"),
-    ],
-)
-def test_a_psse_record_that_would_be_lost_is_refused_by_line(old, new, message, load):
-    with pytest.raises(InputError, match=message):
-        load("a.raw", edited(RAW.read_text(), old, new))
-
-
-def test_a_psse_file_that_is_cut_off_is_refused_but_may_end_early_with_q(load):
-    start = RAW.read_text().partition("0 / END OF AREA")[0]
-    assert load("a.raw", start + "Q\n").n_branches == 8
-    for name, case in [("a.raw", start), ("a.rawx", '{"network": {"bus"')]:
-        with pytest.raises(InputError, match="cut off"):
-            load(name, case)
-    for name, case in [("a.raw", ""), ("a.rawx", "[]"), ("a.uct", "")]:
-        with pytest.raises(InputError, match=name):
-            load(name, case)
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("  33, 0, 0.0", "  33, 1, 0.0", "impedance correction table of T-101-907-1"),
-        ("   10.00, 3,", "   11.00, 3,", "rounds BINIT to the nearest step of B33-SwSH1"),
-        ("13.8000,1,", "13.8000,4,", "in service at type 4 bus 33"),
-    ],
-)
-def test_where_pypowsybl_departs_from_a_psse_file_there_is_a_warning(old, new, message, load):
-    with pytest.warns(JaxcseWarning, match=message):
-        load("a.raw", edited(RAW.read_text(), old, new))
 
 
 def test_psse_substations_keep_their_bus_numbers(tmp_path):
@@ -209,7 +103,8 @@ def test_in_a_psse_substation_both_switches_and_statuses_count(load):
     assert in_service(network) == {"L-3-4-01": True, "L-4-5-01": True, "T-2-1-01": False}
     assert network.bus_ids == (1, 2, 3, 4, 5, "L-4-5-01-Open1") and not np.any(network.shunt)
     with pytest.warns(JaxcseWarning, match="split or merge bus 1"):
-        assert load("a.raw", edited(case, "_COUPLER',2,1", "_COUPLER',2,0")).n_buses == 6
+        split = load("a.raw", edited(case, "_COUPLER',2,1", "_COUPLER',2,0"))
+    assert split.bus_ids == (1, 2, 3, 4, 5, "VL1_2")
 
 
 def test_ucte_nodes_stay_apart_and_couplers_are_branches():
@@ -231,11 +126,39 @@ def test_what_pypowsybl_drops_from_a_ucte_file_is_named(load):
         load("a.uct", edited(case, "BMILL 13 BTOWN", "BNONE 11 BTOWN"))
     with pytest.warns(JaxcseWarning, match="##TT table of transformer BTOWN 1  BTOWN 21 1"):
         load("a.uct", case + "##TT\nBTOWN 1  BTOWN 21 1  -2 0.6000 37.000 -2.50  0.00\n")
-    with pytest.warns(JaxcseWarning, match="injection at X-node XBE_NL11"):
-        load(
-            "a.uct",
-            edited(case, "Border       0 0            0.0", "Border       0 0           30.0"),
+    with pytest.raises(InputError, match=r"a\.uct"):
+        load("a.uct", "")
+
+
+@pytest.mark.parametrize("mw", [" 0.0", "30.0"])
+def test_a_ucte_x_node_between_two_lines_acts_as_any_node(mw, load, tmp_path):
+    """The truth is pypowsybl's load flow of the same file, with an ordinary node in its place."""
+    case = edited(
+        UCTE.read_text(), "Border       0 0            0.0", f"Border       0 0           {mw}"
+    )
+    ordinary = edited(case, "##ZXX\n", "").replace("XBE_NL11", "NBORD 11")
+    (tmp_path / "b.uct").write_text(edited(ordinary, "XBE_FR11 Export", "##ZXX\nXBE_FR11 Export"))
+    grid, truth = pypowsybl.network.load(tmp_path / "b.uct"), load_network(tmp_path / "b.uct")
+    assert solve(grid) and voltage_error(truth, grid, ".uct") < 1e-9
+
+    network, is_bus = load("a.uct", case), mw != " 0.0"
+    assert network.bus_ids[7:] == ("XBE_NL11",) * is_bus
+    assert np.asarray(network.load)[7:].tolist() == [0.3] * is_bus
+    finite = [each.replace(x=np.where(each.x == 0, 1e-3, each.x)) for each in (network, truth)]
+    assert_allclose(*(seen_from_buses(each, 7 + is_bus) for each in finite), atol=1e-9)
+    if is_bus:
+        k = network.branch_ids.index("XBE_NL11 NDUNE 11 1")
+        assert (network.from_bus[k], network.to_bus[k]) == (7, 6)
+
+
+@pytest.mark.filterwarnings("error::DeprecationWarning")
+def test_loading_uses_nothing_that_is_deprecated(load):
+    assert load_network(UCTE).n_buses == 7
+    for name in (SUBSTATIONS, EUROSTAG):
+        assert load("a.zip", zipped(exported(name, "CGMES"))).n_buses == len(
+            bundled(name).get_buses()
         )
+    assert load_network(bundled(BELGIUM)).n_branches == 8
 
 
 def test_cgmes_comes_as_an_archive_a_folder_or_archives_within_them(tmp_path, load):

@@ -13,13 +13,10 @@ from jaxcse import InputError, load_network
 from jaxcse.grid.network import ARRAYS
 from jaxcse.io.powsybl import convert
 from tests.io.powsybl.flows import assert_same_flows
+from tests.io.psse.cases import injecting
 
 EUROSTAG, TIES = BUNDLED[6:8]
 SUBSTATIONS, BELGIUM = "four_substations_node_breaker_network", "micro_grid_be_network"
-
-
-def injecting(network):
-    return {network.bus_ids[k] for k in np.flatnonzero(network.topology.may_inject)}
 
 
 @pytest.mark.parametrize("name", ["ieee14", "ieee57", *BUNDLED[6:]])
