@@ -19,7 +19,8 @@ from jaxcse.grid.network import PQ, SLACK, Network
 
 VOLTAGE_ROUNDING = 2e-5  # Per unit, across a branch: five decimals at each end, and the angles'
 POWER_ROUNDING = 1e-3  # As a share of a bus's flows: impedances often have only three digits
-FAR = 10  # A balance misses by far at so many times its rounding
+FAR = 10  # A balance misses by far at so many times its rounding, if it is also an outlier
+OUTLIER = 100  # Times the median balance's miss, which is large in a file with fewer decimals
 TIE_IMPEDANCE = 3e-4  # Per unit. PSS/E solves a shorter branch as a tie, with one voltage
 _LEAST_IMPEDANCE = 1e-6  # Per unit. It stands in for a smaller one
 _BUSES_NAMED = 5
@@ -67,7 +68,7 @@ def checked(loaded: Network | Snapshot, place: object) -> Network:
     if isinstance(loaded, Network):  # Only a DC link marks a bus of a MATPOWER case so
         loaded = snapshot_of(loaded, has_power=~loaded.topology.may_inject)
     network, found = loaded.network, balances(loaded)
-    if is_solved(found) and (misses := found.mismatch > FAR * found.rounding).any():
+    if (misses := contradictions(found)).any():
         mva = np.hypot(*np.where(misses, found.mismatch, 0)) * network.base_mva
         worst = np.argsort(-mva, kind="stable")[: np.count_nonzero(mva)]
         names = (f"{network.bus_ids[found.bus[k]]} ({_rounded(mva[k])} MVA)" for k in worst)
@@ -79,11 +80,14 @@ def checked(loaded: Network | Snapshot, place: object) -> Network:
     return network
 
 
-def is_solved(found: Balances) -> bool:
-    """Only a balance whose flows stand well above its rounding can tell."""
+def contradictions(found: Balances) -> np.ndarray:
+    """Which balances miss by far: none, if the state is no solution. Only those whose flows stand
+    well above their rounding can tell whether it is one."""
     tells = np.isfinite(found.mismatch) & (found.flow > FAR * found.rounding)
-    holds = tells & (found.mismatch <= found.rounding)
-    return bool(2 * holds.sum() > tells.sum())
+    miss = found.mismatch[tells] / found.rounding[tells]
+    if 2 * np.count_nonzero(miss <= 1) <= len(miss):
+        return np.zeros_like(tells)
+    return found.mismatch > max(FAR, OUTLIER * np.median(miss)) * found.rounding
 
 
 @np.errstate(all="ignore")  # A balance that overflows is not known

@@ -55,6 +55,14 @@ def test_a_flat_or_a_rough_state_is_no_solution(name, tmp_path):
     assert load_network(tmp_path / "a.m").n_buses == network.n_buses
 
 
+@pytest.mark.parametrize("name", ["ieee9", "ieee300"])
+def test_a_solution_that_was_cut_to_three_or_four_decimals_raises_no_alarm(name, tmp_path):
+    """Most of its balances hold by luck, and a few miss by over ten times the usual rounding."""
+    found = balances(read_xiidm(path := save(bundled(name), tmp_path / "a.xiidm"), name))
+    assert (found.mismatch > 10 * found.rounding).any()
+    assert load_network(path).n_buses == int(name[4:])
+
+
 @pytest.mark.parametrize("decimals", [2, 3, 4, 5])
 def test_rounding_a_solution_raises_no_alarm(decimals, tmp_path):
     network = load_network("case_ACTIVSg200")
