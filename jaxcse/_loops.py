@@ -61,7 +61,10 @@ def while_any(
 
     def unpack(carry: tuple[Array, list[Array]]) -> State:
         scalars, others = iter(jnp.unstack(carry[0])), iter(carry[1])
-        each = (next(scalars).astype(types[k]) if k in types else next(others) for k in range(len(arrays)))
+        each = (
+            next(scalars).astype(types[k]) if k in types else next(others)
+            for k in range(len(arrays))
+        )
         return jax.tree.unflatten(structure, each)
 
     def goes_on(carry: tuple[Array, list[Array]]) -> Array:

@@ -11,29 +11,25 @@ from typing import Any
 from jaxcse.errors import InputError, check_type, listing, warn
 from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.network import Network
-from jaxcse.io import powsybl
+from jaxcse.io import powsybl, psse
+from jaxcse.io.balance import Snapshot, checked
 from jaxcse.io.matpower import read_dictionary, read_m_file, read_mat_file
 from jaxcse.io.matpower.writer import format_case
 from jaxcse.io.opendss import read_dss_file
+from jaxcse.io.pandapower.networks import read_net, read_pandapower_json
 from jaxcse.io.tables import write_text
 from jaxcse.io.text import FilePath
 
 _BUNDLED = Path(__file__).parent / "cases"
 
-
-def _read_json_file(path: Path, name: str) -> Network:
-    from jaxcse.pandapower.networks import read_pandapower_json
-
-    return read_pandapower_json(path)
-
-
-# By suffix. Each takes the path, and the name that the network is to have.
-_READERS: dict[str, Callable[[Path, str], Network]] = {
+# By suffix. Each takes the path, and the name that the network is to have. A reader returns a
+# `Snapshot` if the file's state is more than the network's own starting voltages and powers.
+_READERS: dict[str, Callable[[Path, str], Network | Snapshot]] = {
     ".m": read_m_file,
     ".mat": read_mat_file,
-    ".json": _read_json_file,
-    ".raw": powsybl.read_raw,
-    ".rawx": powsybl.read_rawx,
+    ".json": read_pandapower_json,
+    ".raw": psse.read_raw,
+    ".rawx": psse.read_rawx,
     ".zip": powsybl.read_cgmes,
     ".uct": powsybl.read_ucte,
     ".xiidm": powsybl.read_xiidm,
@@ -44,10 +40,13 @@ _READERS: dict[str, Callable[[Path, str], Network]] = {
 def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
     """Load a network from a MATPOWER case's name, a file, or another library's object.
 
-    The files are MATPOWER's `.m` and `.mat`, and pandapower's `.json`. With the `powsybl` extra
-    they are also PSS/E's `.raw` and `.rawx`, a CGMES `.zip` or folder, UCTE's `.uct`, and `.xiidm`.
+    The files are MATPOWER's `.m` and `.mat`, PSS/E's `.raw` and `.rawx`, and pandapower's `.json`.
+    With the `powsybl` extra they are also a CGMES `.zip` or folder, UCTE's `.uct`, and `.xiidm`.
     With the `opendss` extra, a `.dss` script gives a three-phase network. The objects are a PYPOWER
     dictionary, a pandapower net and a pypowsybl network.
+
+    If a file stores a solved state at which its network does not balance, a `JaxcseWarning` names
+    the worst buses.
 
     `case1888rte` and `case9241pegase` come with jaxcse, and the other names with its `cases`
     extra. A source with a suffix or a folder is a path, and the file may be gzipped.
@@ -56,8 +55,6 @@ def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
     Network('case1888rte': 1888 buses, 2531 branches, 298 generators, base 100 MVA)
     """
     if _is_instance(source, "pandapower", "pandapowerNet"):
-        from jaxcse.pandapower.networks import read_net
-
         return read_net(source)
     if _is_instance(source, "pypowsybl.network", "Network"):
         return powsybl.read_grid(source)
@@ -69,13 +66,16 @@ def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
             "that can stand for one are a PYPOWER dictionary, a pandapower net and a pypowsybl "
             "network."
         )
-    path = _locate(os.fsdecode(source))
+    path, is_named_case = _locate(os.fsdecode(source))
     if path.is_dir():
-        return powsybl.read_cgmes(path, path.resolve().name)
+        return checked(powsybl.read_cgmes(path, path.resolve().name), path)
     name, suffix = _name_and_format(path)
     if suffix not in _READERS:
         raise InputError(f"{path}: a network file must end in one of {listing(_READERS)}.")
-    return _READERS[suffix](path, name)
+    loaded = _READERS[suffix](path, name)
+    if is_named_case and isinstance(loaded, Network):  # The manual lists those that do not balance
+        return loaded
+    return checked(loaded, path)
 
 
 def write_network(path: FilePath, network: Network) -> None:
@@ -110,7 +110,8 @@ def _name_and_format(path: Path) -> tuple[str, str]:
     return plain.stem, plain.suffix.lower()
 
 
-def _locate(source: str) -> Path:
+def _locate(source: str) -> tuple[Path, bool]:
+    """The file or the folder, and whether the source is the name of a MATPOWER case."""
     path = Path(os.path.expanduser(source))
     folders = [*_matpower_folders(), _BUNDLED]
     cases = {
@@ -119,9 +120,9 @@ def _locate(source: str) -> Path:
     if source in cases:
         for namesake in filter(os.path.isfile, (f"{source}.m", f"{source}.mat")):
             warn(f"{source} is MATPOWER's case. To load your own file, write {namesake}.")
-        return cases[source]
+        return cases[source], True
     if os.path.isfile(path) or (os.path.isdir(path) and source):
-        return path
+        return path, False
     raise _not_found(source, path, sorted(cases), has_extra=len(folders) > 1)
 
 

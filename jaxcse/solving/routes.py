@@ -193,7 +193,9 @@ def _chunk_program(
     def one(*arrays: Array) -> Any:
         return program.function(*structure.unflatten(arrays), **dict(sizes))
 
-    return compiled(_in_a_loop(one, [0 if k in batched else None for k in range(structure.num_leaves)]))
+    return compiled(
+        _in_a_loop(one, [0 if k in batched else None for k in range(structure.num_leaves)])
+    )
 
 
 def _in_place(*arrays: Array, call: _Call, on_cpu: bool) -> list[Array]:

@@ -55,6 +55,7 @@ def line(**changes):
 
 
 @pytest.mark.parametrize("name", SMALL)
+@pytest.mark.filterwarnings("ignore:.*stores a solved state")  # Some PEGASE cases do miss theirs.
 def test_a_case_reads_back_equal(name, tmp_path):
     network = load_network(name)
     write_network(tmp_path / "copy.m", network)
