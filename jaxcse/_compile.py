@@ -43,7 +43,7 @@ def own_settings() -> AbstractContextManager[object]:
 
 
 def eagerly() -> AbstractContextManager[object]:
-    """For a `with` block: compute on known arrays at once, whatever transform or mesh is in force."""
+    """For a `with` block: compute on known arrays at once, under any transform or mesh."""
     contexts = [set_current_trace(_UNTRANSFORMED), *_overrides()]
     if not jax.sharding.get_abstract_mesh().empty:
         contexts.append(jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())))
@@ -122,7 +122,8 @@ def is_on_cpu(array: object) -> bool:
 
 @lru_cache(maxsize=64)
 def _is_cpu(sharding: jax.sharding.Sharding) -> bool:
-    return sharding.is_fully_addressable and all(d.platform == "cpu" for d in sharding.device_set)
+    devices: set[Any] = sharding.device_set
+    return sharding.is_fully_addressable and all(device.platform == "cpu" for device in devices)
 
 
 def to_numpy_if_on_cpu(array: Result) -> Result:

@@ -8,7 +8,7 @@ from jaxcse._padding import padded
 from jaxcse.measurements.kinds import PAIRED
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
-from jaxcse.problem.cache import Cache, Shortcuts, Weighting, weigh
+from jaxcse.problem.cache import Cache, Shortcuts, Weighting, weigh, weights_for
 from jaxcse.problem.terms import UNCONSTRAINED, Weights
 from jaxcse.solving.loop.start import Start
 from jaxcse.solving.solution import Solution
@@ -39,6 +39,9 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
     if not _is_regular(solution := finish(plan, inputs, first, setup.circuit.n_buses)):
         return empty
 
+    weights = weights_for(plan, inputs, solution.masks)
+    analysed = Weighting(solution.masks, weights, YES, first.degrees_of_freedom)
+
     def given(weighting: Weighting, is_narrow: bool) -> Cache:
         shortcuts = Shortcuts(NO, NO, constant(is_narrow))
         return empty._replace(weighting=weighting, weighting_holds=YES, shortcuts=shortcuts)
@@ -50,11 +53,11 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
         voltage = padded(np.asarray(solution.voltage), len(start.voltage))
         near = start._replace(voltage=voltage, is_flat=NO, takes_first_step=constant(plan.linear))
         rough = plan.with_settings(safeguarded=False, tolerance=ROUGH, max_iterations=5)
-        without = given(_without_zero_injections(plan, first.weighting), True)
+        without = given(_without_zero_injections(plan, analysed), True)
         is_narrow = _is_regular(attempt_plain(rough, inputs, near, without).solution)
 
     one_step = plan.with_settings(max_iterations=1)
-    step = attempt_plain(one_step, inputs, start, given(first.weighting, is_narrow))
+    step = attempt_plain(one_step, inputs, start, given(analysed, is_narrow))
     rate = float(step.solution.report.rate)
 
     # A polar phasor's weight turns with its angle, and the factor of a linear problem with it.
@@ -68,7 +71,7 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
     skips_probe, switching = not len(setup.circuit.couplers), jax.device_get(inputs.switching)
     is_powered = switching.powered[switching.reference[: setup.circuit.n_buses]].all()
     return empty._replace(
-        weighting=first.weighting,
+        weighting=analysed,
         weighting_holds=constant(is_powered),
         shortcuts=Shortcuts(constant(has_factor), constant(skips_probe), constant(is_narrow)),
         factor=padded(np.asarray(step.factor)[: setup.symbolic.blocks], len(empty.factor)),

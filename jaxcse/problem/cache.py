@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse._arrays import constant
+from jaxcse._compile import compiled
 from jaxcse._loops import highest_in_batch
 from jaxcse.measurements.kinds import PAIRED
 from jaxcse.planning.plan import Inputs, Plan
@@ -60,27 +61,36 @@ class Cache(NamedTuple):
 @jax.jit  # An estimator's empty cache and its loop then trace it only once.
 def weigh(plan: Plan, inputs: Inputs) -> Weighting:
     masks = find_masks(plan, inputs)
-    each = zip(plan.groups, build_problem(plan, inputs, masks).terms, strict=True)
-    weights = [
-        Weights(*terms[2:]) if group.has(*PAIRED) is False else None for group, terms in each
-    ]
     used = jnp.concatenate(masks.used)
     parts = jnp.sum((used & REAL != 0).astype(int) + (used & IMAGINARY != 0))
     unknowns = jnp.sum(masks.freedom * plan.is_state, dtype=int)
-    return Weighting(masks, tuple(weights), jnp.all(used < INVALID), parts - unknowns)
+    return Weighting(
+        masks, weights_for(plan, inputs, masks), jnp.all(used < INVALID), parts - unknowns
+    )
+
+
+@compiled
+def weights_for(plan: Plan, inputs: Inputs, masks: Masks) -> tuple[Weights | None, ...]:
+    """`Weighting.weights`."""
+    each = zip(plan.groups, build_problem(plan, inputs, masks).terms, strict=True)
+    return tuple(
+        Weights(*terms[2:]) if group.has(*PAIRED) is False else None for group, terms in each
+    )
 
 
 def look_up(plan: Plan, inputs: Inputs, cache: Cache) -> tuple[Weighting, Shortcuts]:
     """A scan's weighting, from the cache if that serves, and the shortcuts that hold for it."""
     value, sigma, _ = inputs.readings
-    has_sigmas = jnp.all((sigma == cache.sigma) | jnp.isnan(sigma) & jnp.isnan(cache.sigma))
-    has_rows = jnp.all(jnp.where(cache.is_absent, jnp.isnan(value), jnp.isfinite(value)))
+    is_same = jnp.where(
+        cache.is_absent, jnp.isnan(value), jnp.isfinite(value) & (sigma == cache.sigma)
+    )
 
     def afresh() -> tuple[Weighting, Array]:
         found, old = weigh(plan, inputs), cache.weighting.masks
         same = map(jnp.array_equal, jax.tree.leaves(found.masks), jax.tree.leaves(old))
+        has_sigmas = jnp.all((sigma == cache.sigma) | jnp.isnan(sigma))
         return found, has_sigmas & jnp.all(jnp.stack([*same]))
 
-    differs = highest_in_batch(~(cache.weighting_holds & has_sigmas & has_rows))
+    differs = highest_in_batch(~(cache.weighting_holds & is_same.all()))
     weighting, is_alike = lax.cond(differs, afresh, lambda: (cache.weighting, jnp.array(True)))
     return weighting, Shortcuts(*(flag & is_alike for flag in cache.shortcuts))

@@ -16,7 +16,7 @@ from jaxcse._loops import choose, if_any
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Inputs, Plan
-from jaxcse.problem.cache import Cache, Weighting, look_up
+from jaxcse.problem.cache import Cache, look_up
 from jaxcse.problem.masks import Masks
 from jaxcse.problem.terms import build_problem
 from jaxcse.solving.lagrangian import Lagrangian
@@ -38,13 +38,13 @@ NEAR = {False: 0.01, True: 0.3}
 
 
 class FirstAttempt(NamedTuple):
-    """What the plain steps found. The flags and the objective are scalars."""
+    """What the plain steps found. All but the solution and the factor are scalars."""
 
     solution: Solution
     needs_damping: Array
     is_near: Array  # Whether damped steps should go on from here, and not start flat again
     objective: Array  # As in `Judgement`
-    weighting: Weighting
+    degrees_of_freedom: Array
     began_cached: Array  # Whether the steps began with the cache's factor
     factor: Array  # (blocks, 4) The last factor that they formed
 
@@ -111,7 +111,7 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
         needs_damping=may_damp & ~(progress.converged & judged.is_plausible) & (not plan.linear),
         is_near=~judged.is_flipped & judged.is_plausible & (progress.last_norm < NEAR[plan.robust]),
         objective=judged.objective,
-        weighting=weighting,
+        degrees_of_freedom=weighting.degrees_of_freedom,
         began_cached=is_cached,
         factor=factor.blocks,
     )
@@ -120,8 +120,8 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
 @compiled
 def attempt_damped(plan: Plan, inputs: Inputs, first: FirstAttempt) -> Solution:
     """The better of the two attempts' solutions, with the steps of both counted."""
-    old, weighting, is_active = first.solution, first.weighting, first.needs_damping
-    problem = build_problem(plan, inputs, weighting.masks, weighting.weights)
+    old, is_active = first.solution, first.needs_damping
+    problem = build_problem(plan, inputs, old.masks)
     steps = DampedSteps(lagrangian := Lagrangian(plan, problem))
     x = jnp.where(first.is_near, old.x, flat_start(plan, problem))
     history = old.step_norms, old.report.iterations, old.report.factorizations
@@ -130,7 +130,7 @@ def attempt_damped(plan: Plan, inputs: Inputs, first: FirstAttempt) -> Solution:
     progress, factor = iterate(steps, progress, state, room, plan.settings.max_iterations)
 
     probed, gain = probe_afresh(lagrangian, progress.x, factor, is_active)
-    judged = judge(lagrangian, progress.x, gain, weighting.degrees_of_freedom, True)
+    judged = judge(lagrangian, progress.x, gain, first.degrees_of_freedom, True)
     progress = progress._replace(
         converged=progress.converged & ~judged.is_flipped & probed.observable
     )

@@ -35,10 +35,13 @@ def test_other_layouts_options_and_small_networks_share_their_programs():
     assert names == []
 
 
-def test_a_new_size_compiles_one_program():
+def test_a_new_size_compiles_the_loop_once():
     with support.count_compilations() as names:
         jaxcse.Estimator(CASE, SCAN, max_iterations=777)(SCAN)
-    assert [name for name in names if name != "jit(<lambda>)"] == ["jit(attempt_plain)"]
+    assert [name for name in names if name != "jit(<lambda>)"] == [
+        "jit(attempt_plain)",
+        "jit(weights_for)",
+    ]
 
 
 def test_the_loop_is_compiled_once():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcse._loops import choose, if_any
 from jaxcse.kkt.arrays import Factor
@@ -135,14 +135,10 @@ class PlainSteps:
         """A step goes straight, except that the method "rec" takes one with a new factor in polar
         form. Its multipliers then take their whole step."""
         plan, straight = self.lagrangian.plan, x - length * negated_step
-        if plan.linear:
+        if plan.linear or not plan.polar_steps:
             return straight
-
-        def in_polar_form() -> Array:
-            step = -jnp.where(plan.is_state, length, 1) * negated_step
-            return jnp.where(state.keeps_factor, straight, start.polar_step(plan, x, step))
-
-        return lax.cond(plan.settings.polar_steps, in_polar_form, lambda: straight)
+        step = -jnp.where(plan.is_state, length, 1) * negated_step
+        return jnp.where(state.keeps_factor, straight, start.polar_step(plan, x, step))
 
     def _after_first_step(
         self, before: Progress, state: PlainState, after: Progress

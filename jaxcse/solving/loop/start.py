@@ -46,10 +46,17 @@ class PmuReference(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, problem: Problem) -> "PmuReference":
+        if not any(_reads_pmus(group) for group in plan.groups):
+            return cls(jnp.ones_like(problem.flat), problem.has_pmu_reference & (problem.flat != 0))
         flat = [take(problem.switching.flat, g.bus[:, 0]) * g.reads_voltage for g in plan.groups]
         offset = _offset(plan, problem, flat)
         rotation = jnp.where(problem.has_pmu_reference, direction_of(offset), 1)
         return cls(rotation, problem.has_pmu_reference & (offset == 0) & (problem.flat != 0))
+
+
+def _reads_pmus(group: MeterGroup) -> bool:
+    """Whether any meter of the group may be a reading of an angle against the PMUs' reference."""
+    return group.has(*ABSOLUTE) is not False and not group.bordering
 
 
 def _offset(plan: Plan, problem: Problem, ports: Sequence[Array]) -> Array:
@@ -58,9 +65,9 @@ def _offset(plan: Plan, problem: Problem, ports: Sequence[Array]) -> Array:
     island = problem.switching.reference
     offset = jnp.zeros(len(island), complex)
     for group, own, port in zip(plan.groups, problem.terms, ports, strict=True):
-        if (is_absolute := group.has(*ABSOLUTE)) is not False and not group.bordering:
+        if _reads_pmus(group):
             z = jnp.where(group.has(ANGLE), 1, own.target)
-            counts = is_absolute & (group.source == Source.SCAN) & (own.weight != 0)
+            counts = group.has(*ABSOLUTE) & (group.source == Source.SCAN) & (own.weight != 0)
             product = jnp.where(counts, z * (port * own.parameters.get("rotation", 1)).conj(), 0)
             offset = add_at(offset, take(island, group.bus[:, 0]), product)
     return lax.stop_gradient(take(offset, take(island, plan.bus)))
@@ -146,7 +153,7 @@ def after_first_step(lagrangian: Lagrangian, reference: PmuReference, step: Arra
 def _first_terms(
     plan: Plan, problem: Problem, reference: PmuReference, group: MeterGroup, terms: Terms
 ) -> Terms:
-    if group.has(*ABSOLUTE) is False or group.bordering:
+    if not _reads_pmus(group):
         return terms
     is_rectangular, node = group.has(RECTANGULAR), take(plan.state_node, group.bus[:, 0])
     is_phasor = (group.source == Source.SCAN) & group.has(*PAIRED, RECTANGULAR)
