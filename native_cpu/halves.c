@@ -4,7 +4,7 @@
 
 #include "numeric/common.h"
 
-/* All that a step may need. */
+/* The arguments of any routine, as they are handed to the functions that each do one half. */
 typedef struct {
     const kkt_kernel *kernel;
     const kkt_matrix *matrix;
@@ -24,7 +24,7 @@ static void in_halves(kkt_team team, void (*step)(void *, int64_t), job *j) {
     else step(j, 0);
 }
 
-/* These work on the doubles from `first` to `end`. */
+/* These helpers work on the doubles from `first` to `end`. */
 static void clear(double *to, ptrdiff_t first, ptrdiff_t end) {
     memset(to + first, 0, (size_t)(end - first) * sizeof *to);
 }

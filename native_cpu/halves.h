@@ -9,7 +9,8 @@
 
 #include "kkt.h"
 
-/* Who does the work. `both` calls step(job, 0) and step(job, 1), at once if it can. */
+/* The kernel and the threads that do the work. `both` calls step(job, 0) and step(job, 1),
+ * at the same time if it can. */
 typedef struct {
     const kkt_kernel *kernel;
     void (*both)(void *context, void (*step)(void *job, int64_t half), void *job);
@@ -30,11 +31,11 @@ typedef struct {
 typedef struct {
     kkt_cuts cuts;
     kkt_group group;
-    int32_t second, second_slot; /* where the second half's start */
+    int32_t second, second_slot; /* the second half's first element, and its first slot */
     kkt_arrays ports, slope, curvature;
 } kkt_elements;
 
-/* The blocks that a factor or an inverse needs, with the shadow. */
+/* The number of blocks that a factor or an inverse needs, with the shadow. */
 int64_t kkt_room(const kkt_matrix *matrix);
 
 void kkt_sample(kkt_team team, const kkt_elements *groups, int count, const double *x);

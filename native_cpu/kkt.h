@@ -48,7 +48,7 @@ typedef struct {
     double *data;
 } kkt_arrays;
 
-/* What each node may do, besides the matrix. */
+/* What a factorisation needs of each node, besides the elements. */
 typedef struct {
     kkt_arrays diagonal;     /* the two columns of a block that is added to each node's */
     const int8_t *freedom;   /* [nodes] 2: moves freely; 1: only along `direction`; 0: not at all */
@@ -79,7 +79,7 @@ typedef struct {
     void (*assemble)(const kkt_group *group, const kkt_arrays *slope, const kkt_arrays *curvature,
                      double *blocks, double *work);
 
-    /* Notes in floor [nodes] where each pivot would be lost, and then adds the nodes' blocks. */
+    /* Writes to floor [nodes] the size below which each pivot fails, and adds the nodes' blocks. */
     void (*complete)(const kkt_pattern *pattern, const kkt_nodes *nodes, double *blocks, double *floor);
 
     /* Overwrites the complete matrix in blocks [blocks][4] with its factor, (D + W) D^-1 (D + W)^T:

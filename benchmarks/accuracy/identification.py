@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxcse
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 from jaxcse.grid.network import SLACK
 
 KINDS = "reading", "open", "closed", "tap", "impedance", "zero_injection"

@@ -10,7 +10,7 @@ import scipy.optimize
 
 import jaxcse
 from benchmarks.markdown import table
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side
 from tests.inference import dense

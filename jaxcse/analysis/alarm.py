@@ -20,7 +20,7 @@ from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
-from jaxcse.reporting.consistency import NOISE_REACH, misfit
+from jaxcse.reporting.consistency import NOISE_REACH, fit_test
 
 if TYPE_CHECKING:
     from jaxcse.analysis.partial import PartialEstimator
@@ -68,7 +68,7 @@ def _complaint(
 ) -> str:
     """The sentences that say why the readings cannot all be true, or "" if they can."""
     estimate = as_given.estimate
-    if misfit(estimate, as_given.options).alarming:
+    if fit_test(estimate, as_given.options).alarming:
         return _bad_fit(estimate, as_given.options)
     if not (excess := voltage_excess(estimate)).any():
         return ""

@@ -13,7 +13,7 @@ import scipy.linalg
 import scipy.sparse as sparse
 from scipy.sparse import csgraph
 
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 from jaxcse.inference.nullspace import MOVES, null_samples
 
 SAMPLES = 48

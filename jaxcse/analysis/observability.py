@@ -16,10 +16,8 @@ from jaxcse._traced import concrete
 from jaxcse.analysis.completion import complete
 from jaxcse.errors import listing
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator, setup_of
-from jaxcse.grid.feeder import Feeder
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 from jaxcse.grid.network import Identifier, Network
-from jaxcse.grid.wiring import branch_impedance
 from jaxcse.inference import nullspace
 from jaxcse.inference.nullspace import MOVES, meter_rows, reach
 from jaxcse.measurements import functions
@@ -135,10 +133,9 @@ def survey(estimator: Estimator, scan: Measurements) -> tuple[Observability, np.
         known = ~blind[f] & ~blind[t]
         suggestions: tuple[Suggestion, ...] = ()
         if blind.any():
-            ends = Side.FROM, Side.FROM if isinstance(network, Feeder) else Side.TO
-            flows = [_flow_rows(setup, linear.state, side) for side in ends]
+            flows = [_flow_rows(setup, linear.state, side) for side in (Side.FROM, Side.TO)]
             moves = np.minimum(*(reach(rows @ drift) for rows in flows)) >= FLOW_MOVES
-            known |= np.bincount(branch, moves)[branch] == 0  # On a feeder, none of its conductors
+            known |= np.bincount(branch, moves)[branch] == 0  # No link of the branch moves.
             suggestions = _suggest(setup, network, linear, flows[0], blind, ~known & moves)
 
     live = linear.freedom[:n] > 0
@@ -162,12 +159,13 @@ def _power_slopes(ports: Array) -> Array:
 
 
 def _flow_rows(setup: Setup, state: np.ndarray, side: Side) -> sparse.csr_array:
-    """The rows of P and Q at this end of each branch, by the real state."""
-    circuit = setup.circuit
+    """The rows of P and Q at this side of each link, by the real state."""
+    circuit, topology = setup.circuit, setup.circuit.topology
     values = circuit.values(jax.device_get(setup.parameters))
-    (port, column, source), bus = circuit.entries, (circuit.from_bus, circuit.to_bus)[side - 1]
+    (port, column, source), link = circuit.entries, np.arange(len(circuit.from_bus))
+    bus = topology.conductor_bus[topology.link_conductor(side, link)]
     every = sparse.csr_array((values[source], (port, column)))
-    ports = every[np.stack([circuit.current_port(side, np.arange(len(bus))), bus], 1).ravel()]
+    ports = every[np.stack([circuit.current_port(side, link), bus], 1).ravel()]
     found = _power_slopes(padded((ports @ state).reshape(-1, 2), circuit.capacity))
     return meter_rows(np.asarray(found)[:, : len(bus)], ports)
 
@@ -184,7 +182,7 @@ def _suggest(
 
     # A coupler's flow matters only as far as its impedance turns it into a voltage.
     (bus, _, branch), is_phase = network.topology.links, network.topology.nominal_vm > 0
-    impedance = branch_impedance(network)[branch] / circuit.ohms
+    impedance = network._branch_summary().impedance[branch] / circuit.ohms
     weight = np.where(np.isin(branch, branch[circuit.couplers]), impedance, 1) * is_phase[bus]
     blind = blind & is_phase  # A neutral has too little voltage for a power or an angle
     flows = sparse.diags_array((weight * unknown_flow).repeat(2)) @ flows
@@ -192,13 +190,11 @@ def _suggest(
     # Turned back by its own angle, a voltage's real part is its magnitude.
     turn = np.exp(-1j * np.angle(linear.state[: len(blind)]))
     polar = nullspace.as_real(sparse.diags_array(turn, shape=(len(blind), len(linear.state))))
-    clocked = ~np.isin(island, island[linear.freedom[: len(blind)] == 1])
-    weight = np.stack([VOLTMETER_PREFERENCE * blind, ANGLE_PREFERENCE * (blind & clocked)], 1)
+    has_pmus = ~np.isin(island, island[linear.freedom[: len(blind)] == 1])
+    weight = np.stack([VOLTMETER_PREFERENCE * blind, ANGLE_PREFERENCE * (blind & has_pmus)], 1)
     candidates = sparse.vstack([flows, sparse.diags_array(weight.ravel()) @ polar], format="csr")
 
-    if isinstance(network, Feeder):
-        places = [Suggestion(k, node, at) for at, node in network.conductors for k in ("p", "q")]
-    else:
-        places = [Suggestion(k, None, at, "from") for at in network.branch_ids for k in ("p", "q")]
+    cells = map(network.topology.link_cells, range(len(branch)))
+    places = [Suggestion(k, *at) for at in cells for k in ("p", "q")]
     places += [Suggestion(k, at) for at in network.bus_ids for k in ("vm", "va")]
     return tuple(places[row] for row in complete(linear.jacobian, candidates @ linear.moves))

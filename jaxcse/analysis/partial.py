@@ -22,7 +22,6 @@ from jaxcse.estimation import checks
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.estimation.result import Estimate, without_states
-from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Network
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Layout, Side, is_present, plain_layout
@@ -147,14 +146,12 @@ def _present(scan: Measurements) -> np.ndarray:
 
 
 def _pseudo_layout(network: Network, suggestions: tuple[Suggestion, ...]) -> Layout:
-    """The layout with one row for each suggested reading. A feeder's flows go by conductor."""
+    """The layout with one row for each suggested reading."""
     topology, rows = network.topology, []
-    for kind, bus, branch, _ in suggestions:
-        if isinstance(topology, FeederTopology) and branch is not None and bus is not None:
-            at = topology.conductor(topology.branch_position[branch], topology.bus_position[bus])
-            rows.append((Kind[kind.upper()], Side.FROM, int(at)))
-        elif branch is not None:
-            rows.append((Kind[kind.upper()], Side.FROM, topology.branch_position[branch]))
+    links = {topology.link_cells(k): k for k in range(len(topology.links[0]))}
+    for kind, bus, branch, side in suggestions:
+        if branch is not None:
+            rows.append((Kind[kind.upper()], Side.FROM, links[bus, branch, side]))
         elif bus is not None:
             rows.append((Kind[kind.upper()], Side.BUS, topology.bus_position[bus]))
     return plain_layout(topology, *np.array(rows, int).reshape(-1, 3).T)

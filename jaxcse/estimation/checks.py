@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxcse._traced import is_traced, refuse_traced
 from jaxcse.errors import InputError, check_type, listing, warn
-from jaxcse.grid.feeder import Feeder, FeederTopology
 from jaxcse.grid.network import Identifier, Network, Topology
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Layout, Side, is_present
@@ -134,16 +133,8 @@ def check_numbers(network: Network, scan: Any) -> None:
         array = getattr(network, name)
         wrong = ~np.isfinite(array) | (array <= 0 if name == "tap" else False)
         if wrong.any() and name not in ("generation", "setpoint"):
-            element, ids = (
-                ("bus", topology.bus_ids)
-                if name in ("shunt", "load")
-                else ("branch", topology.branch_ids)
-            )
-            at = np.flatnonzero(wrong)
-            if isinstance(topology, FeederTopology) and name == "admittance":
-                at = np.unique(np.searchsorted(topology.first_entry, at, "right") - 1)
-            where = listing(ids[k] for k in at)
-            raise InputError(f"At {element} {where}, {name} cannot be {array[wrong][0]}.")
+            element, ids = topology.owners(name, np.flatnonzero(wrong))
+            raise InputError(f"At {element} {listing(ids)}, {name} cannot be {array[wrong][0]}.")
 
 
 def check_extremes(setup: Setup, network: Network, scan: Any) -> None:
@@ -155,11 +146,10 @@ def check_extremes(setup: Setup, network: Network, scan: Any) -> None:
             rows = np.stack(group.rows)[np.stack([group.scale.real, group.scale.imag]) > 0]
             exact[rows[rows >= 0]] = False
     _refuse_rows(scan.layout, network.topology, exact, f"sigma is 0, {advice}")
-    if isinstance(network, Feeder):
-        return
 
-    shorted = network.in_service & (network.r == 0) & (network.x == 0)
-    shorted[setup.circuit.couplers] = False
+    branches = network._branch_summary()
+    shorted = branches.in_service & (branches.impedance == 0)
+    shorted[network.topology.links[2][setup.circuit.couplers]] = False
     if shorted.any():
         where = listing(network.branch_ids[k] for k in np.flatnonzero(shorted))
         raise InputError(f"At branch {where}, the impedance is 0, {advice}.")
@@ -172,7 +162,7 @@ def warn_of_idle_rows(setup: Setup, scan: Any, used: Callable[[], Any]) -> None:
     present = is_present(scan.value, scan.sigma)
     present &= (layout.partner < 0) | present[layout.partner]
     opened = (layout.side != Side.BUS) & (layout.kind != Kind.CUSTOM)
-    opened &= ~switching.in_service[layout.end]
+    opened &= ~switching.in_service[layout.link]
     idle = {"a branch that is out of service": opened}
     if not switching.powered[switching.reference[: setup.circuit.n_buses]].all():
         idle["a de-energised bus"] = ~opened & ~used()[: len(layout)]

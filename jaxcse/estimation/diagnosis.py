@@ -82,11 +82,9 @@ class Diagnosis:
 
 def diagnose(solved: Solved, level: float) -> Diagnosis:
     setup, found = solved.setup, Linearization(solved).statistics()
-    buses, branches, rows = setup.network.n_buses, setup.network.n_branches, len(solved.scan)
-    counts = buses, buses, branches, branches, buses, rows, rows, rows
-    arrays = dict(zip(found._fields, map(trim, found, counts), strict=True))
-    if setup.wiring.feeder is not None:
-        flows, conductors = found.flow_from_sigma, len(setup.circuit.from_bus)
-        arrays["flow_to_sigma"] = trim(flows, branches, branches)
-        arrays["conductor_flow_sigma"] = trim(flows, conductors, 2 * branches)
+    buses, rows = setup.network.n_buses, len(solved.scan)
+    counts = buses, buses, buses, rows, rows, rows  # The last field, of the flows, follows below.
+    arrays = dict(zip(found._fields, map(trim, found[:-1], counts), strict=False))
+    for name, (which, count, first) in setup.circuit.flow_places.items():
+        arrays[f"{name}_sigma"] = trim(found.flow_sigmas[which], count, first)
     return Diagnosis(Estimate._of(solved), level=level, **arrays)

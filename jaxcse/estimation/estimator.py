@@ -301,13 +301,14 @@ def _held(column: jax.Array) -> jax.Array:
 def _describe(setup: Setup, plan: Plan, network: Network) -> tuple[Admittances, Switching]:
     """The numbers of a network that is passed to a call. The analysed islands serve if they can."""
     parameters, switching = setup.circuit.parameters(network), setup.switching
-    given, analysed = (
-        (each.in_service, getattr(each, "shift", 0), each.load) for each in (network, setup.network)
-    )
+    names = ["load", *(n for n in ("in_service", "shift") if n in network.topology.circuit_arrays)]
+    given, analysed = ([getattr(each, name) for name in names] for each in (network, setup.network))
     if is_traced(given) or not all(map(np.array_equal, given, analysed)):
         load = pad(network.load, setup.circuit.capacity)
-        switching = traced.switching(setup.wiring, parameters.in_service, parameters.shift, load)
-    return traced.admittances(plan, setup.wiring, parameters), switching
+        switching = traced.switching(
+            setup.network_plan, parameters.in_service, parameters.shift, load
+        )
+    return traced.admittances(plan, setup.network_plan, parameters), switching
 
 
 def _cold_start(setup: Setup) -> Start:

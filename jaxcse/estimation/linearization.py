@@ -20,7 +20,7 @@ from jaxcse.inference import covariance, likelihood, propagation, response
 from jaxcse.inference.information import Evidence, Sparsity, Trial, weigh_evidence
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_scan
-from jaxcse.problem.network import branch_ends
+from jaxcse.problem.network import flow_coefficients
 from jaxcse.solving.solution import Point
 
 
@@ -35,10 +35,12 @@ class Linearization:
 
     def statistics(self) -> covariance.Statistics:
         """The error bars, and the normalised residuals."""
-        solved, setup, ends = self._solved, self._solved.setup, self._solved.setup.ends
+        solved, setup = self._solved, self._solved.setup
+        circuit, of_flows = setup.circuit, setup.flow_coefficients
         if solved.network is not None:
-            ends = branch_ends(solved.plan, setup.wiring, setup.circuit.parameters(solved.network))
-        return covariance.statistics(setup, solved.plan, ends, setup.wiring.feeder, solved.point)
+            parameters = circuit.parameters(solved.network)
+            of_flows = flow_coefficients(solved.plan, setup.network_plan, parameters)
+        return covariance.statistics(setup, solved.plan, of_flows, circuit.flow_sums, solved.point)
 
     def covariance(self, by_state: Array, by_reading: Array) -> Array:
         """(k, k) The covariance of k quantities, from their gradients by x and by the readings."""
@@ -68,7 +70,7 @@ class Linearization:
         parameters = setup.parameters if network is None else setup.circuit.parameters(network)
         trial = Trial(parameters, padded(gain, rows, 1), padded(bias, rows))
         inputs = solved.inputs._replace(readings=pad_scan(solved.plan, as_read))
-        given = setup.wiring, Point.of(inputs, solved.solution), trial, sparsity
+        given = setup.network_plan, Point.of(inputs, solved.solution), trial, sparsity
         counts = np.int32(columns), np.int32(passes)
         return jax.device_get(weigh_evidence(setup, solved.plan, *given, *counts))
 

@@ -15,8 +15,7 @@ from jaxcse.grid.circuit import Circuit
 from jaxcse.measurements.custom import Signature
 from jaxcse.measurements.functions import total_power
 from jaxcse.measurements.scan import Measurements
-from jaxcse.planning.feeders import total_meters
-from jaxcse.planning.meters import custom_meters
+from jaxcse.planning.meters import custom_meters, total_meters
 from jaxcse.solving.results import Flows, predict
 
 
@@ -37,7 +36,7 @@ def read_out(
     )
     rows = padded(layout.kind, size), padded(port, size), pad(scan.value, size), pad(is_used, size)
     h = predict(flows, *rows, fitted)
-    for meters in total_meters(circuit, layout):
+    for meters in total_meters(layout, circuit):
         count = standard_size(len(meters), 16)
         places = padded(meters.ports, count), padded(meters.rows, count, -1)
         h = _with_totals(h, flows.port, *places)

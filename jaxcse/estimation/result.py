@@ -19,7 +19,8 @@ from jaxcse.errors import InputError
 from jaxcse.estimation.readout import read_out
 from jaxcse.estimation.solved import Solved
 from jaxcse.grid.circuit import Circuit
-from jaxcse.grid.feeder import FeederTopology, refuse_feeder
+from jaxcse.grid.feeder import refuse_feeder
+from jaxcse.grid.feeder_topology import FeederTopology
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
@@ -190,7 +191,9 @@ class Estimate:
             setup.parameters if self._network is None else setup.circuit.parameters(self._network)
         )
         voltage, buses = pad(self.voltage, len(x)), np.int32(setup.circuit.n_buses)
-        return flows(setup.wiring.ports, network, voltage, buses, setup.plan.state_node, x, free)
+        return flows(
+            setup.network_plan.ports, network, voltage, buses, setup.plan.state_node, x, free
+        )
 
     def _feeder(self, wanted: str) -> FeederTopology:
         if not isinstance(topology := self._setup.network.topology, FeederTopology):
@@ -200,9 +203,7 @@ class Estimate:
         return topology
 
     def _flow(self, side: Side) -> Array:
-        if not isinstance(topology := self._setup.network.topology, FeederTopology):
-            return self._at(side, "known_power")
-        return uncompiled(partial(phases.side_total, topology, side), self.conductor_flow)
+        return self._setup.circuit.branch_total(side, self._at(side, "known_power"))
 
     def _at(self, side: Side, quantity: str) -> Array:
         circuit = self._setup.circuit

@@ -1,94 +1,66 @@
 """The network as linear algebra: every voltage and current as a linear form of the state.
 
-The state is the bus voltages, followed by one current for each *coupler*: a branch whose impedance
-is so small that its current cannot be told from the voltages at its ends, or is 0. A coupler brings
-its own equation, Ohm's law, and no admittance.
+The state is the bus voltages, followed by one current for each *coupler*: a link whose impedance is
+so small that its current cannot be told from the voltages at its ends, or is 0. A coupler brings
+its own equation, Ohm's law, and no admittance. topology.py explains links and conductors.
+
+A circuit is the pattern of a sparse matrix. Each of its *entries* takes one of the circuit's
+*values*, which follow from a network's numbers and can be computed in NumPy or in JAX.
 """
 
 import dataclasses
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcse._padding import pad, standard_size
 from jaxcse._structure import Structure
-from jaxcse.grid.network import COUPLER_IMPEDANCE, Topology
+from jaxcse.grid.flat_start import BalancedStart, FlatStart
+from jaxcse.grid.parameters import FILL, CircuitParameters, Parameters
+from jaxcse.grid.topology import Side, Topology
+
+if TYPE_CHECKING:
+    from jaxcse.grid.network import Network
+
+COUPLER_IMPEDANCE = 1e-6  # Per unit. Above this, rounding leaves a current good to about 1e-10.
 
 
-class Parameters(NamedTuple):
-    """The arrays of a `Network` that make its admittances, padded to the circuit's `capacity`."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class FlowSums:
+    """How the meters of `Circuit.flow_ports` give flows, each a sum of powers u conj(i).
 
-    r: Any
-    x: Any
-    g: Any
-    b: Any
-    tap: Any
-    shift: Any
-    in_service: Any
-    series_asymmetry: Any
-    shunt_asymmetry: Any
-    shunt: Any
+    Every meter gives one flow for each entry of `ports`. A meter's ports are counted through its
+    row of the first array of `flow_ports`, and then through its row of the second.
+    """
 
-
-FILL = Parameters(1, 0, 0, 0, 1, 0, False, 0, 0, 0)  # A branch that is out of service
-
-
-class Conductors(NamedTuple):
-    """What a feeder has in place of `Parameters`: see conductors.py."""
-
-    values: Any  # Of the circuit's entries, with every branch in service
-    owner: Any  # The conductor that each needs to be in service, or -1
-    in_service: Any
-    shift: None = None
-
-    def switched(self) -> Any:
-        """The values of the entries."""
-        return self.values * ((self.owner < 0) | self.in_service[self.owner])
-
-
-@np.errstate(all="ignore")  # An admittance that is not finite fails the estimate, in our own words
-def branch_model(network: Parameters, phasor: Any, is_coupler: Any, siemens: Any) -> list[Any]:
-    """MATPOWER's, as the values of a `Circuit`'s entries once they are joined. `phasor` is
-    exp(j shift), `siemens` is 1 / `Circuit.ohms`, and `ratio` is that across the ideal transformer.
-    It is arithmetic alone, so planning and posing share it."""
-    on, impedance = network.in_service, network.r + 1j * network.x
-    conducts, coupled = on & ~is_coupler, (on & is_coupler) * siemens
-    series_from = _admittance(impedance, conducts)
-    series_to = _admittance(impedance + network.series_asymmetry, conducts)
-    charging_from = 0.5 * on * (network.g + 1j * network.b)
-    charging_to = charging_from + 0.5 * on * network.shunt_asymmetry
-    turns = 1 / network.tap
-    ratio = turns * phasor.conj()
-    return [
-        np.ones(len(on), complex),
-        network.shunt,
-        (series_from + charging_from) * turns**2,
-        (coupled - series_from) * ratio.conj(),
-        -series_to * ratio - coupled,
-        series_to + charging_to,
-        -ratio,
-        impedance * siemens,
-    ]
-
-
-def _admittance(impedance: Any, conducts: Any) -> Any:
-    """XLA takes far longer to compile a complex quotient than real ones."""
-    z = conducts * impedance + ~conducts
-    return z.conj() * (conducts / (z.real**2 + z.imag**2))
+    ports: tuple[tuple[int, ...], ...]  # For each sum, the ports of its u, and then those of its i
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Circuit(Structure):
-    """A sparse matrix from the state to the *ports*, which are, in this order: each bus's voltage,
-    each bus's injected current, each branch's current at its from end and at its to end, and each
-    coupler's departure from Ohm's law."""
+    """A sparse matrix from the state to the *ports*.
 
-    n_buses: int
-    from_bus: np.ndarray
-    to_bus: np.ndarray
-    couplers: np.ndarray
-    ohms: float  # The state holds a coupler's current times this, which sizes it like a voltage
+    On a balanced network the ports are, in this order: each bus's voltage, each bus's injected
+    current, each conductor's current, and each coupler's departure from Ohm's law.
+    """
+
+    topology: Topology
+    couplers: np.ndarray  # (couplers,) The links that are couplers, in rising order
+    ohms: float  # The state holds a coupler's current times this, which sizes it like a voltage.
+
+    @cached_property
+    def n_buses(self) -> int:
+        return len(self.topology.bus_ids)
+
+    @cached_property
+    def from_bus(self) -> np.ndarray:
+        """(links,) The first bus of each link."""
+        return self.topology.links[0]
 
     @property
     def n_states(self) -> int:
@@ -96,56 +68,112 @@ class Circuit(Structure):
 
     @property
     def capacity(self) -> int:
-        """The padded length of arrays by bus and by branch."""
+        """The padded length of the arrays that go by bus or by link."""
         count = max(self.n_buses, len(self.from_bus))
         return standard_size(count, 128)
 
     @property
     def is_coupler(self) -> np.ndarray:
+        """(capacity,) Whether each link is a coupler."""
         return np.isin(np.arange(self.capacity), self.couplers)
 
-    def current_port(self, side: Any, index: Any) -> Any:
-        """The port of a bus's injection (side 0), or of a branch's from (1) or to (2) end."""
-        n, m = self.n_buses, len(self.from_bus)
-        return np.array([n, 2 * n, 2 * n + m])[side] + index
+    @property
+    def flat_start(self) -> FlatStart:
+        return BalancedStart(self.topology.case_va)
+
+    # The numbers of the ports.
+
+    def voltage_port(self, bus: np.ndarray, is_line_to_line: ArrayLike) -> np.ndarray:
+        """The port of each bus's voltage, or of its voltage to the next phase. A balanced network
+        has only one voltage at a bus."""
+        return bus
+
+    def current_port(self, side: ArrayLike, index: ArrayLike) -> np.ndarray:
+        """The port of a bus's injection if the `Side` is BUS, or else of a link's current there."""
+        of_link = self._first_conductor_port + self.topology.link_conductor(side, index)
+        return np.where(np.asarray(side) == Side.BUS, self.n_buses + np.asarray(index), of_link)
+
+    def site_ports(self, side: np.ndarray, index: np.ndarray, bus: np.ndarray) -> np.ndarray:
+        """(rows, 2 * phases) The voltages, and then the currents, of the phases of each bus's site.
+        `side` and `index` are as in a `Layout`, and say which currents. All three are (rows,)."""
+        return np.stack([bus, self.current_port(side, index)], 1)
+
+    @property
+    def grounding_ports(self) -> np.ndarray:
+        """The ports of the `Grounding`'s rules and then of its returns, which follow each other."""
+        count = len(self.topology.grounding.rules) + len(self.topology.grounding.returns)
+        return self._first_conductor_port - count + np.arange(count)
+
+    @cached_property
+    def law_ports(self) -> np.ndarray:
+        """(couplers,) The port of each coupler's departure from Ohm's law."""
+        first = self._first_conductor_port + len(self.topology.conductor_bus)
+        return first + np.arange(len(self.couplers))
+
+    @property
+    def _first_conductor_port(self) -> int:
+        return 2 * self.n_buses
 
     def is_voltage(self, port: np.ndarray) -> np.ndarray:
         return port < self.n_buses
 
     @property
     def port_bus(self) -> np.ndarray:
-        """The bus at which each port is."""
-        every, f, t = np.arange(self.n_buses), self.from_bus, self.to_bus
-        return np.concatenate([every, every, f, t, f[self.couplers]], dtype=np.int32)
+        """(ports,) The bus at which each port is."""
+        every, of_laws = np.arange(self.n_buses), self.from_bus[self.couplers]
+        return np.concatenate([every, every, self.topology.conductor_bus, of_laws], dtype=np.int32)
 
-    def parameters(self, network: Any) -> Any:
-        """A network's numbers, which may be traced, as `branch_model` takes them."""
-        fills = FILL._asdict().items()
-        return Parameters(*(pad(getattr(network, name), self.capacity, x) for name, x in fills))
+    # The flows.
+
+    def branch_total(self, side: Side, by_link: Array) -> Array:
+        """(..., branches) Each branch's flow at a side, from its links' flows at that side."""
+        return by_link
+
+    def flow_ports(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ports that the meters of the flows' error bars read, and the buses whose voltages
+        they read besides. Both are (meters, any). Here one meter has both ends of a branch."""
+        branch = np.arange(len(self.from_bus))
+        currents = np.stack([self.current_port(side, branch) for side in (Side.FROM, Side.TO)], 1)
+        return currents, np.stack(self.topology.links[:2], 1)
+
+    @property
+    def flow_sums(self) -> FlowSums:
+        return FlowSums(((2, 0), (3, 1)))
+
+    @property
+    def flow_places(self) -> dict[str, tuple[int, int, int]]:
+        """For each of an estimate's flows by name, where its error bars are: in which of the
+        `flow_sums`, for how many meters, and from which meter on."""
+        return {"flow_from": (0, len(self.from_bus), 0), "flow_to": (1, len(self.from_bus), 0)}
+
+    # The entries and their values.
+
+    def parameters(self, network: "Network") -> CircuitParameters:
+        """A network's numbers, padded. They may be traced."""
+        each = ((getattr(network, name), FILL.get(name, 0)) for name in Parameters._fields)
+        return Parameters(*(pad(array, self.capacity, fill) for array, fill in each))
 
     @np.errstate(all="ignore")
-    def values(self, network: Any) -> np.ndarray:
-        """Those of the entries, from NumPy's `parameters`."""
-        phasor = np.exp(1j * network.shift)
-        return np.concatenate(branch_model(network, phasor, self.is_coupler, 1 / self.ohms))
-
-    @cached_property
-    def law_ports(self) -> np.ndarray:
-        return self.current_port(2, len(self.from_bus) + np.arange(len(self.couplers)))
+    def values(self, parameters: CircuitParameters) -> np.ndarray:
+        """The circuit's values, from `parameters` that hold NumPy's arrays."""
+        return parameters.values_in_numpy(self.is_coupler, 1 / self.ohms)
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The port, the state and the place in `branch_model` of each entry, sorted by port."""
-        bus, f, t, k = np.arange(self.n_buses), self.from_bus, self.to_bus, self.couplers
-        branch, current = np.arange(len(f)), self.n_buses + np.arange(len(k))
-        injection, law = self.current_port(0, bus), self.law_ports
-        at_from = [self.current_port(1, branch), injection[f]]
-        at_to = [self.current_port(2, branch), injection[t]]
-        far_from, far_to = t.copy(), f.copy()  # What drives an end, besides its own voltage
+        """Each entry's port, state and position among the values: (entries,), sorted by port."""
+        bus, (f, t, branch), k = np.arange(self.n_buses), self.topology.links, self.couplers
+        current = self.n_buses + np.arange(len(k))
+        injection, law = self.current_port(Side.BUS, bus), self.law_ports
+        at_from = [self.current_port(Side.FROM, branch), injection[f]]
+        at_to = [self.current_port(Side.TO, branch), injection[t]]
+
+        # Besides its own voltage, an end's current depends on the far voltage, or on the state that
+        # holds a coupler's current.
+        far_from, far_to = t.copy(), f.copy()
         far_from[k] = far_to[k] = current
 
-        # The ports that are fed, the state, the array of `branch_model` and the place in it.
-        layout: list[tuple[Any, np.ndarray, int, np.ndarray]] = [
+        # Each item has the ports, the state, the array of `branch_model`, and the place in that.
+        layout: list[tuple[list[np.ndarray], np.ndarray, int, np.ndarray]] = [
             ([bus], bus, 0, bus), ([injection], bus, 1, bus),
             (at_from, f, 2, branch), (at_from, far_from, 3, branch),
             (at_to, far_to, 4, branch), (at_to, t, 5, branch),
@@ -161,10 +189,11 @@ class Circuit(Structure):
         return port[order], state[order], source[order]
 
 
-def build_circuit(topology: Topology, impedance: np.ndarray, asymmetry: np.ndarray) -> Circuit:
+def balanced_circuit(topology: Topology, impedance: np.ndarray, asymmetry: np.ndarray) -> Circuit:
+    """The circuit whose couplers are the shortest branches. Both arrays are (branches,)."""
     size = abs(impedance)
     is_coupler = (size < COUPLER_IMPEDANCE) & (asymmetry == 0)
     ordinary = size[size >= COUPLER_IMPEDANCE]
     ohms = 10 ** np.round(np.log10(np.median(ordinary))) if len(ordinary) else 0.01
     couplers = np.flatnonzero(is_coupler).astype(np.int32)
-    return Circuit(len(topology.bus_ids), topology.from_bus, topology.to_bus, couplers, float(ohms))
+    return Circuit(topology, couplers, float(ohms))

@@ -16,7 +16,7 @@ Identifier = int | str
 
 PQ, PV, SLACK = 1, 2, 3
 
-# Each array of `build_network`: what it has one entry for, its type, and its default.
+# For each array of `build_network`: what it has one entry for, its type, and its default if any.
 COLUMNS: dict[str, tuple[str, type, Any]] = {
     "bus_type": ("bus", np.int8, PQ),
     "base_kv": ("bus", float, 0),
@@ -50,7 +50,7 @@ _ALLOWED = {bool: (0, 1), np.int8: (PQ, PV, SLACK)}
 def read_columns(
     bus_ids: Any, branch_ids: Any, given: Mapping[str, Any], traceable: Collection[str]
 ) -> tuple[dict[str, Any], dict[str, jax.Array]]:
-    """The arguments of `build_network`, and the traced arrays, which it gets stand-ins for."""
+    """The arguments of `build_network`, with 1 in place of each traced array; and those arrays."""
     if unknown := [name for name in given if name not in (*COLUMNS, "slack", "base_mva")]:
         raise InputError(f"A network has no {listing(unknown)}: choose from {', '.join(COLUMNS)}.")
     fixed = {name: column for name, column in given.items() if name not in traceable}
@@ -106,7 +106,7 @@ def read_columns(
 
 
 def _identifiers(name: str, given: Any) -> list[Identifier]:
-    """Text stays text. A whole number may come as a float, as in a column of a matrix."""
+    """A user's identifiers, of which text stays text. A whole number may come as a float."""
     items = np.atleast_1d(np.asarray(given, object)).tolist()
     for k, item in enumerate(items):
         item = item.item() if isinstance(item, np.generic | jax.Array) and not item.ndim else item
@@ -124,7 +124,7 @@ def _branch_ids(given: Any, *columns: Any) -> list[Identifier]:
 
 
 def _loose_shape(column: Any) -> tuple[int, ...]:
-    """The first axis of a list, whose entries may be traced or uneven."""
+    """The length of a list as a shape, or () for a scalar. The entries may be traced or uneven."""
     return (len(column),) if isinstance(column, list | tuple | range) else ()
 
 
@@ -139,7 +139,8 @@ def _positions(name: str, given: Any, buses: list[Identifier]) -> np.ndarray:
 def _slack_and_generators(
     slack: Any, generators: Any, buses: list[Identifier]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of their buses. Each is the other's default."""
+    """The positions of the slack buses and of the generators' buses. If either list is None, it
+    is taken from the other."""
     if generators is not None:
         generators = _positions("generator_bus", generators, buses)
     if slack is None:
@@ -159,7 +160,7 @@ def _check_shape(name: str, shape: tuple[int, ...], element: str, count: int) ->
 
 
 def _numbers(name: str, given: Any, ids: list[Identifier]) -> Any:
-    """A scalar or a column that its type can hold without loss."""
+    """A user's scalar or column as an array. Raise unless its type in `COLUMNS` can hold it."""
     element, dtype, _ = COLUMNS[name]
     leaves = jax.tree.leaves(given)
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

@@ -4,6 +4,10 @@ A *mode* is a pattern of voltages that drives no current, such as an equal rise 
 behind a delta winding. No power or current can tell its size, so a *rule* fixes it: at the site
 nearest the source, the mode keeps the share of the voltages that it has in the solved case. For a
 symmetrical delta that share is 0, so the three voltages to ground add up to 0.
+
+A *return* is the equation that a neutral carries back the currents of its loads, where those have
+no path to ground. A *tie* joins two buses, or a bus and the ground, without a transformer, and a
+*section* is a set of sites that ties hold together.
 """
 
 import dataclasses
@@ -15,28 +19,31 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from jaxcse._structure import Structure
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 
-GROUND = -1  # In place of a bus
-NEAR_GROUND = 0.25  # Of its section's level. A live node with less is a neutral, or a cut-off phase
-NO_LEVEL = 1e-4  # Per unit. A section with less has no voltage to go by
+GROUND = -1  # This stands for the ground in an array of buses.
 
-# A mode drives less than this share of a transformer's short-circuit current. Its magnetising
-# current is some 1e-4 of that, and the shunts that OpenDSS adds against a singular matrix 1e-8.
+# A live bus with less than this share of its section's voltage is a neutral, or a cut-off phase.
+NEAR_GROUND = 0.25
+NO_LEVEL = 1e-4  # Per unit. A section with less voltage than this is taken to be at 1 pu.
+
+# A mode drives less than this share of a transformer's short-circuit current. The magnetising
+# current is some 1e-4 of that current, and OpenDSS's shunts against a singular matrix draw 1e-8.
 FLOATS = 1e-3
-IN_MODE = 0.01  # A node takes part in a mode if it moves by this share of the largest move
+IN_MODE = 0.01  # A bus takes part in a mode if it moves by this share of the largest move.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Forms(Structure):
-    """Sparse linear forms of the buses, entry by entry, sorted by form."""
+    """Sparse linear forms of an array that goes by bus. The fields are (entries,), by form."""
 
-    form: np.ndarray
+    form: np.ndarray  # The form that the entry belongs to
     bus: np.ndarray
-    weight: np.ndarray
+    weight: np.ndarray  # Complex
 
     @classmethod
     def of(cls, each: list[tuple[np.ndarray, np.ndarray]]) -> "Forms":
+        """The forms that have these buses and weights."""
         form = np.repeat(np.arange(len(each)), [len(bus) for bus, _ in each])
         bus = np.concatenate([np.zeros(0, int), *(bus for bus, _ in each)])
         return cls(form, bus, np.concatenate([np.zeros(0, complex), *(w for _, w in each)]))
@@ -50,7 +57,7 @@ class Forms(Structure):
 
     @property
     def heads(self) -> np.ndarray:
-        """The first bus of each form."""
+        """(forms,) The first bus of each form."""
         return self.bus[np.unique(self.form, return_index=True)[1]]
 
     def matrix(self, n_buses: int) -> sparse.csr_array:
@@ -59,29 +66,30 @@ class Forms(Structure):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Grounding(Structure):
-    no_load: np.ndarray  # Complex, by bus, with the sources at 1 pu
-    is_neutral: np.ndarray
-    modes: Forms  # The first bus of each is its own: no other mode moves it
-    rules: Forms  # Of the voltages, one for each mode. Each is 0
-    returns: (
-        Forms  # Of the injections: those of a neutral and of the phases that it serves sum to 0
-    )
+    """A network's neutrals and grounding equations. A balanced network has none of either."""
+
+    no_load: np.ndarray  # (buses,) The complex voltages with no load, and the sources at 1 pu
+    is_neutral: np.ndarray  # (buses,)
+    modes: Forms  # How far each mode moves its buses. No other mode moves a mode's first bus.
+    rules: Forms  # For each mode, a form of the voltages that must be 0
+    returns: Forms  # Forms of the injections that must be 0. The first bus of each is a neutral.
 
 
 class Elements(NamedTuple):
     """What `find_grounding` needs of the branches and the loads."""
 
-    closed: sparse.csr_array  # The bus admittance matrix, of the branches in service
-    every: sparse.csr_array  # And of all
-    ties: np.ndarray  # (any, 2): buses, or GROUND, that conductors join without a transformer
-    windings: sparse.csr_array  # A row for each transformer's conductor; each matrix has size 1
-    loops: np.ndarray  # (any, 2): buses, or GROUND, between which a load or a source lies
+    closed: sparse.csr_array  # (buses, buses) The admittance matrix of the branches in service
+    every: sparse.csr_array  # (buses, buses) The admittance matrix of all the branches
+    ties: np.ndarray  # (ties, 2) The two buses of each tie, of which one may be GROUND
+    windings: sparse.csr_array  # (any, buses) The transformers' matrices, each scaled to size 1
+    loops: np.ndarray  # (any, 2) The buses, or GROUND, between which a load or a source lies
 
 
 def find_grounding(
     elements: Elements, sources: np.ndarray, voltage: np.ndarray, kv: np.ndarray, site: np.ndarray
 ) -> Grounding:
-    """From the buses of the `sources`, and the solved case's `voltage`."""
+    """`sources` lists the sources' buses. The solved case's `voltage`, the base voltage `kv` and
+    the `site` are each (buses,)."""
     hops = _hops(elements.closed, sources)
     live = np.isfinite(hops)
     level = section_levels(elements.ties, voltage, site)
@@ -93,7 +101,7 @@ def find_grounding(
 
     phasors = voltage[sources] / abs(voltage[sources])
     no_load = _no_load(elements.closed, rules, sources, phasors, live)
-    if not live.all():  # A call may close a switch
+    if not live.all():  # A later call may close a switch, so dead buses need voltages too.
         reached = np.isfinite(_hops(elements.every, sources))
         no_load[~live] = _no_load(elements.every, rules, sources, phasors, reached)[~live]
         is_neutral |= reached & ~live & (abs(no_load) < NEAR_GROUND)
@@ -101,15 +109,15 @@ def find_grounding(
 
 
 def section_levels(ties: np.ndarray, voltage: np.ndarray, site: np.ndarray) -> np.ndarray:
-    """For each bus, the highest voltage of the sites that conductors tie to its own, up to 1 pu.
-    It is far less only where the base voltage is wrong."""
+    """(buses,) The highest voltage in each bus's section, up to 1 pu. That is far less than 1 pu
+    only where the base voltage is wrong."""
     section = components(site.max() + 1, *site[ties[(ties != GROUND).all(axis=1)]].T)[site]
     np.maximum.at(highest := np.zeros(section.max() + 1), section, abs(voltage))
     return np.where(highest > NO_LEVEL, np.minimum(highest, 1), 1)[section]
 
 
 def _hops(admittance: sparse.csr_array, sources: np.ndarray) -> np.ndarray:
-    """The fewest branches between each bus and a source."""
+    """(buses,) The fewest branches between each bus and a source."""
     graph = sparse.csr_matrix(admittance != 0)
     return csgraph.dijkstra(graph, False, sources, unweighted=True, min_only=True)
 
@@ -121,8 +129,9 @@ def _classes(pairs: np.ndarray, count: int) -> tuple[np.ndarray, int]:
 
 
 def _modes(elements: Elements, sources: np.ndarray, hops: np.ndarray, kv: np.ndarray) -> Forms:
-    """A mode has equal volts along each tie, which leaves few unknowns. Among those it is a null
-    vector of the transformers' matrices, and shows as a vanishing pivot of their Gram matrix."""
+    """Find the modes. A mode has equal volts along each tie, which leaves few unknowns. In those
+    unknowns it is a null vector of the windings, and shows as a vanishing pivot of their Gram
+    matrix."""
     label, ground = _classes(elements.ties, len(kv))
     free = np.flatnonzero(np.isfinite(hops) & ~np.isin(label, np.append(label[sources], ground)))
     if not len(free):
@@ -158,11 +167,12 @@ def _rule(
     site: np.ndarray,
     source: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mode at its first site, less its part along the case's voltages there."""
+    """The buses and the weights of the rule for a mode that moves these buses. The weights are the
+    mode at its first site, less its projection on the solved case's voltages there."""
     local = np.flatnonzero(site == site[bus[0]])
     weight = np.array([move[bus == k].sum() for k in local])
     rest = voltage[local] - weight * np.vdot(weight, voltage[local]) / np.vdot(weight, weight)
-    if np.linalg.norm(rest) < NEAR_GROUND * level[bus[0]]:  # The site has no other voltage
+    if np.linalg.norm(rest) < NEAR_GROUND * level[bus[0]]:  # The site has only the mode.
         local, weight = np.append(local, [source]), np.append(weight, 0)
     case = voltage[local]
     weight = weight - case * np.vdot(case, weight) / np.vdot(case, case)
@@ -176,6 +186,7 @@ def _no_load(
     phasors: np.ndarray,
     live: np.ndarray,
 ) -> np.ndarray:
+    """(buses,) The no-load voltages if the `sources` have these `phasors`; 0 unless `live`."""
     voltage, forms = np.zeros(len(live), complex), rules.matrix(len(live))
     voltage[sources] = phasors
     own = sparse.diags_array(abs(admittance.diagonal()))
@@ -187,7 +198,7 @@ def _no_load(
 
 
 def _returns(loops: np.ndarray, is_neutral: np.ndarray) -> Forms:
-    """The groups of buses, each with a neutral first, whose loads have no path to ground."""
+    """One return for each set of buses that loads join to a neutral, but not to the ground."""
     label, ground = _classes(loops, len(is_neutral))
     served = np.intersect1d(np.flatnonzero(is_neutral & (label != ground)), loops)
     order = np.lexsort((~is_neutral, label))

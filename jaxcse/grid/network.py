@@ -3,7 +3,6 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import equinox as eqx
@@ -11,82 +10,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcse._structure import Structure, digest, replaced
+from jaxcse._structure import replaced
 from jaxcse.errors import InputError, listing
+from jaxcse.grid.circuit import COUPLER_IMPEDANCE, Circuit, balanced_circuit
 from jaxcse.grid.columns import COLUMNS, read_columns
 from jaxcse.grid.columns import PQ as PQ
 from jaxcse.grid.columns import PV as PV
 from jaxcse.grid.columns import SLACK as SLACK
 from jaxcse.grid.columns import Identifier as Identifier
-
-COUPLER_IMPEDANCE = 1e-6  # Per unit. Above it, rounding leaves a current good to about 1e-10.
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Topology(Structure):
-    """All of a network that no JAX transform can change. Buses are referred to by position."""
-
-    name: str
-    base_mva: float
-
-    bus_ids: tuple[Identifier, ...]
-    bus_type: np.ndarray  # PQ, PV or SLACK
-    base_kv: np.ndarray  # 0 where the case gives none
-    case_vm: np.ndarray  # Starts the power flow, never an estimate
-    case_va: np.ndarray  # Radians. An island's reference bus keeps this angle
-    may_inject: np.ndarray  # Never a zero injection, whatever its load: a DC link, say
-
-    branch_ids: tuple[Identifier, ...]
-    from_bus: np.ndarray
-    to_bus: np.ndarray
-
-    generator_bus: np.ndarray
-    generator_in_service: np.ndarray
-    generator_capacity: np.ndarray  # Ranks the generators of an island that has no slack
-
-    # The network as it was built. A study that cannot see a traced array plans by these instead.
-    case_in_service: np.ndarray
-    case_has_load: np.ndarray
-    case_is_short: np.ndarray  # An impedance below `COUPLER_IMPEDANCE`
-
-    @property
-    def known_kv(self) -> np.ndarray:
-        """`base_kv`, with NaN where there is none."""
-        return np.where(self.base_kv > 0, self.base_kv, np.nan)
-
-    @property
-    def base_ka(self) -> np.ndarray:
-        """Each bus's base current. Voltages are line to line, and powers are three-phase."""
-        return self.base_mva / (np.sqrt(3) * self.known_kv)
-
-    @property
-    def nominal_vm(self) -> np.ndarray:
-        """The voltage that each bus is meant to be near, in per unit; NaN for a neutral."""
-        return np.ones(len(self.bus_ids))
-
-    @property
-    def links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The network as a graph: the two buses of each edge, and its branch."""
-        return self.from_bus, self.to_bus, np.arange(len(self.from_bus))
-
-    @cached_property
-    def bus_position(self) -> dict[Identifier, int]:
-        return {bus: position for position, bus in enumerate(self.bus_ids)}
-
-    @cached_property
-    def branch_position(self) -> dict[Identifier, int]:
-        return {branch: position for position, branch in enumerate(self.branch_ids)}
-
-    @cached_property
-    def wiring(self) -> bytes:
-        """Equal for two networks on which a scan's rows mean the same."""
-        return digest(self.base_mva, self.bus_ids, self.branch_ids, self.from_bus, self.to_bus)
-
-    @cached_property
-    def structure(self) -> bytes:
-        """Equal for two networks that one `Estimator` can serve."""
-        generators = self.generator_bus, self.generator_in_service, self.generator_capacity
-        return digest(self.wiring, self.bus_type, self.case_va, self.may_inject, *generators)
+from jaxcse.grid.islands import BranchSummary
+from jaxcse.grid.topology import Topology
 
 
 class Network(eqx.Module):
@@ -197,6 +130,20 @@ class Network(eqx.Module):
         """The position, not the identifier, of each branch's to bus."""
         return self.topology.to_bus
 
+    # The package learns what a network's numbers mean through these two methods, which `Feeder`
+    # overrides. They are not for users, and the numbers that they read must not be traced.
+
+    def _circuit(self, with_couplers: bool = True) -> Circuit:
+        """The network's circuit. A circuit without couplers reads none of the numbers."""
+        if not with_couplers:
+            return Circuit(self.topology, np.zeros(0, np.int32), 1.0)
+        impedance = np.asarray(self.r) + 1j * np.asarray(self.x)
+        return balanced_circuit(self.topology, impedance, np.asarray(self.series_asymmetry))
+
+    def _branch_summary(self) -> BranchSummary:
+        r, x, g, b, shift = map(np.asarray, (self.r, self.x, self.g, self.b, self.shift))
+        return BranchSummary(np.asarray(self.in_service), np.hypot(r, x), np.hypot(g, b), shift)
+
     def __repr__(self) -> str:
         return (
             f"Network({self.topology.name!r}: {self.n_buses} buses, {self.n_branches} branches, "
@@ -228,7 +175,7 @@ def build_network(
         if twice := [item for item, count in Counter(ids[element]).items() if count > 1]:
             raise InputError(f"{name}: {element} {listing(twice)} is defined more than once.")
 
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, Any] = {}  # By the name of a field of `Topology` or of `Network`
     for column, (element, dtype, default) in COLUMNS.items():
         given = columns.pop(column) if default is None else columns.pop(column, default)
         array: np.ndarray = np.broadcast_to(np.asarray(given, dtype), len(ids[element]))

@@ -6,7 +6,8 @@ holds every pair of nodes that one meter or one branch touches, so only those bl
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,6 +15,7 @@ from jax import Array, lax
 from jaxcse._arrays import add_at, by_part, direction_of, dot, take
 from jaxcse._compile import compiled
 from jaxcse._loops import choose
+from jaxcse.grid.circuit import FlowSums
 from jaxcse.kkt.blocks import along
 from jaxcse.measurements import functions
 from jaxcse.measurements.kinds import RECTANGULAR
@@ -33,16 +35,15 @@ ROUNDING = 1e-14  # The relative error of the terms that make up a variance
 
 
 class Statistics(NamedTuple):
-    """The arrays of a `Diagnosis`, padded: two by bus, two by branch, one by bus, three by row."""
+    """The arrays of a `Diagnosis`, padded."""
 
-    vm_sigma: Array
-    va_sigma: Array
-    flow_from_sigma: Array
-    flow_to_sigma: Array
-    normalized_multiplier: Array
-    normalized_residual: Array
-    redundancy: Array
-    critical: Array
+    vm_sigma: Array  # (buses,)
+    va_sigma: Array  # (buses,)
+    normalized_multiplier: Array  # (buses,)
+    normalized_residual: Array  # (rows,)
+    redundancy: Array  # (rows,)
+    critical: Array  # (rows,)
+    flow_sigmas: tuple[Array, ...]  # Each (meters,). `Circuit.flow_places` finds the flows in them.
 
 
 def _invert(plan: Plan, point: Point) -> tuple[Lagrangian, Array, Ports, Array]:
@@ -64,8 +65,8 @@ def count_dependencies(plan: Plan, point: Point) -> Array:
     return jnp.round(jnp.nan_to_num(trace)).astype(int)
 
 
-def _statistics(plan: Plan, admittance: Array, feeder: Any, point: Point) -> Statistics:
-    """`admittance` is as `Setup.ends`, and `feeder` as in `Wiring`."""
+def _statistics(plan: Plan, of_flows: Array, sums: FlowSums, point: Point) -> Statistics:
+    """`of_flows` is as `Setup.flow_coefficients`."""
     lagrangian, x, slopes, inverse = _invert(plan, point)
     nan_if_failed = jnp.where(point.report.converged, 1.0, jnp.nan)
     at_bus, u = plan.solver.diagonal(inverse, plan.state_node), take(x, plan.state_node)
@@ -87,28 +88,28 @@ def _statistics(plan: Plan, admittance: Array, feeder: Any, point: Point) -> Sta
     score, redundancy, critical = (by_row(plan, [test[k] for test in tests]) for k in range(3))
     by_reading = score * nan_if_failed, redundancy * nan_if_failed, critical * nan_if_failed == 1
 
-    g = len(plan.groups)  # This group's ports are each branch's two currents and two voltages.
-    (ends,) = dataclasses.replace(plan.solver, groups=plan.solver.groups[g:]).sample(
-        [admittance], x
+    g = len(plan.groups)  # This is the group of `planning.groups.flow_group`.
+    solver = dataclasses.replace(plan.solver, groups=plan.solver.groups[g:])
+    (ports,) = solver.sample([of_flows], x)
+    variances = (
+        plan.solver.propagate(inverse, g, of_flows, _flow_slopes(ports, own))[0]
+        for own in sums.ports
     )
-    flows = [
-        by_part(_root, plan.solver.propagate(inverse, g, admittance, jnp.asarray(s))[0])
-        * nan_if_failed
-        for s in _flow_slopes(ends, feeder is not None)
-    ]
-    return Statistics._make(
-        [*bus_sigmas, flows[0], flows[-1], multiplier * nan_if_failed, *by_reading]
-    )
+    flows = tuple(by_part(_root, variance) * nan_if_failed for variance in variances)
+    return Statistics(*bus_sigmas, multiplier * nan_if_failed, *by_reading, flows)
 
 
-def _flow_slopes(ends: Columns, is_feeder: bool) -> tuple[Columns, ...]:
-    """The slopes of the flows at the from ends and at the to ends. A feeder has both in one."""
-    if is_feeder:
-        total = slopes(lambda y: functions.total_power(*jnp.split(jnp.stack(y, 1), 2, 1)), ends)
-        return (total,)
-    at_from, at_to = (slopes(lambda y: functions.power(*y), ends[k::2]) for k in (0, 1))
-    none = [jnp.zeros_like(ends[0])] * 2
-    return [*at_from[:2], *none, *at_from[2:], *none], [*none, *at_to[:2], *none, *at_to[2:]]
+def _flow_slopes(ports: Array, own: tuple[int, ...]) -> Array:
+    """(2 * ports, meters) The slopes of the summed power of the `own` voltages and currents."""
+
+    def power(y: Sequence[Array]) -> Array:
+        return functions.total_power(*jnp.split(jnp.stack(y, 1), 2, 1))
+
+    found = slopes(power, [ports[k] for k in own])
+    if own == tuple(range(len(ports))):
+        return jnp.asarray(found)
+    rows = dict(zip((2 * k + part for k in own for part in (0, 1)), found, strict=True))
+    return jnp.stack([rows.get(k, jnp.zeros_like(ports[0])) for k in range(2 * len(ports))])
 
 
 def _test(
@@ -120,7 +121,8 @@ def _test(
     (y, multiplier), terms = summand.split(ports), summand.terms
     gradient = (summand.residual(y) + multiplier) * axis.conj()
     constraint: tuple[Array, ...] = ()
-    if terms.constraint_variance is not None:  # A part's leverage leaves out its multiplier.
+    if terms.constraint_variance is not None and summand.group.scale is not None:
+        # A part's leverage leaves out its multiplier.
         slopes, node = [*slopes, *[jnp.zeros_like(axis)] * 2], solver.groups[g].direct[:, -1]
         c = terms.constraint_variance - take(lagrangian.regularisation(), node)
         block = solver.diagonal(inverse, node)

@@ -19,9 +19,9 @@ from jax import Array, lax
 from jaxcse._arrays import add_at, dot, take, times
 from jaxcse._compile import compiled
 from jaxcse._padding import NOWHERE
-from jaxcse.grid.circuit import Parameters
+from jaxcse.grid.parameters import CircuitParameters
 from jaxcse.inference.linear import Linear, Residuals, lagrangian_value
-from jaxcse.planning.plan import Plan, Wiring
+from jaxcse.planning.plan import NetworkPlan, Plan
 from jaxcse.problem import network
 from jaxcse.problem.terms import Problem
 from jaxcse.solving.lagrangian import Lagrangian, Ports
@@ -43,6 +43,10 @@ class Adjustable(IntEnum):
     BIAS = 8
 
 
+# The arrays of a network's branches that can be adjusted.
+BY_BRANCH = {name: Adjustable[name.upper()] for name in ("tap", "shift", "r", "x", "b")}
+
+
 class Sparsity(NamedTuple):
     """The parameters, and the pattern of B, padded."""
 
@@ -57,7 +61,7 @@ class Sparsity(NamedTuple):
 class Trial(NamedTuple):
     """The parameters' present values, padded."""
 
-    network: Parameters
+    network: CircuitParameters
     gain: Array  # (rows,) Each meter's calibration factor
     bias: Array  # (rows,)
 
@@ -79,7 +83,7 @@ def corrected(value: Array, sigma: Array, gain: Any, bias: Any) -> tuple[Array, 
 @compiled
 def weigh_evidence(
     plan: Plan,
-    wiring: Wiring,
+    network_plan: NetworkPlan,
     point: Point,
     trial: Trial,
     sparsity: Sparsity,
@@ -88,7 +92,7 @@ def weigh_evidence(
 ) -> Evidence:
     """The `point` is the optimum for the `trial`, but holds the uncorrected readings. Only the
     first `columns` of the information are worked out, each with `passes` solves."""
-    lagrangian, ports, entries = _differentiate(plan, wiring, point, trial, sparsity)
+    lagrangian, ports, entries = _differentiate(plan, network_plan, point, trial, sparsity)
     linear, summands, size = Linear.at(lagrangian, ports), lagrangian.summands, len(sparsity.kind)
 
     # Under a robust loss the problem is reweighted, and `roots` has each part's factor.
@@ -138,7 +142,7 @@ def weigh_evidence(
 
 
 def _differentiate(
-    plan: Plan, wiring: Wiring, point: Point, trial: Trial, sparsity: Sparsity
+    plan: Plan, network_plan: NetworkPlan, point: Point, trial: Trial, sparsity: Sparsity
 ) -> tuple[Lagrangian, Ports, list[Array]]:
     """The trial's Lagrangian, the ports of x, and the entries of B."""
     inputs, readings, in_jax = point.inputs, point.inputs.readings, plan.in_jax()
@@ -147,21 +151,16 @@ def _differentiate(
         def moved(array: Array, kind: Adjustable) -> Array:
             return add_at(array, jnp.where(sparsity.kind == kind, sparsity.position, -1), change)
 
-        if isinstance(old := trial.network, Parameters):  # A feeder has none of these arrays.
-            changed = old._replace(
-                tap=moved(old.tap, Adjustable.TAP),
-                shift=moved(old.shift, Adjustable.SHIFT),
-                r=moved(old.r, Adjustable.R),
-                x=moved(old.x, Adjustable.X),
-                b=moved(old.b, Adjustable.B),
-                shunt=lax.complex(
-                    moved(old.shunt.real, Adjustable.CONDUCTANCE),
-                    moved(old.shunt.imag, Adjustable.SUSCEPTANCE),
-                ),
-            )
-            admittances = network.admittances(in_jax, wiring, changed)
-        else:
-            admittances = inputs.admittances
+        # A network has either all the arrays that can be adjusted, or none of them.
+        old, admittances = trial.network._asdict(), inputs.admittances
+        if changed := {
+            name: moved(old[name], kind) for name, kind in BY_BRANCH.items() if name in old
+        }:
+            conductance = moved(old["shunt"].real, Adjustable.CONDUCTANCE)
+            susceptance = moved(old["shunt"].imag, Adjustable.SUSCEPTANCE)
+            changed["shunt"] = lax.complex(conductance, susceptance)
+            parameters = trial.network._replace(**changed)  # type: ignore[arg-type]
+            admittances = network.admittances(in_jax, network_plan, parameters)
         gain, bias = moved(trial.gain, Adjustable.GAIN), moved(trial.bias, Adjustable.BIAS)
         value, sigma = corrected(readings.value, readings.sigma, gain, bias)
         adjusted = inputs._replace(

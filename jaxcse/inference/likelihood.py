@@ -96,11 +96,8 @@ def _trace(
     """trace(H Z H^T) for a group: the sum of what `Solver.propagate` gives. It is written on flat
     arrays, since XLA takes several times as long over the transpose of products of blocks."""
     direct = [1.0 * (take(node, group.element) == group.node) for node in group.direct.T]
-    by_term = [
-        *(take(slope, group.element) for slope in slopes),
-        1,
-        1j,
-    ]  # A multiplier's are 1 and j.
+    by_term: list[Array | complex] = [take(slope, group.element) for slope in slopes]
+    by_term += 1, 1j  # These are the slopes of a multiplier.
     ports = list(zip([*coefficient.T, *direct], by_term[::2], by_term[1::2], strict=False))
     h = [  # The changes of t as each term's node changes by 1, and by j
         sum(of_one * a.real + of_j * a.imag for a, of_one, of_j in ports),

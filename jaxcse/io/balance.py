@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from jaxcse.errors import listing, warn
 from jaxcse.grid.feeder import Feeder
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 from jaxcse.grid.network import PQ, SLACK, Network
 
 VOLTAGE_ROUNDING = 2e-5  # Per unit, across a branch: five decimals at each end, and the angles'

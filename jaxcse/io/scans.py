@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxcse._traced import concrete
 from jaxcse.errors import InputError, warn
-from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Network, Topology
 from jaxcse.io.decimals import check_decimal, use_decimal_points
 from jaxcse.io.delimited import read_delimited
@@ -151,10 +150,10 @@ def _places(layout: Layout, topology: Topology) -> dict[str, np.ndarray]:
     kind = np.array([kind.name.lower() for kind in Kind])[layout.kind]
     side = np.array(["" if side == Side.BUS else side.name.lower() for side in Side])[layout.side]
     columns = {"kind": kind, "bus": bus, "branch": branch, "side": side}
-    if isinstance(topology, FeederTopology):  # A side would not tell two secondaries apart
+    if any(phase := layout.phase(topology)):  # A side would not tell two secondaries apart.
         del columns["side"]
         sites = np.array(topology.site_ids, object)[topology.site[layout.bus(topology)]]
-        columns |= {"bus": sites, "phase": layout.phase(topology)}
+        columns |= {"bus": sites, "phase": phase}
     return columns
 
 

@@ -1,44 +1,50 @@
 """A matrix's pattern and numbers, as the padded arrays that both back ends take."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxcse._arrays import constant
 from jaxcse._padding import NOWHERE, padded
 from jaxcse.kkt import native
 from jaxcse.kkt.symbolic import Group, Symbolic
 
 
 class Pattern(NamedTuple):
-    indices: Any  # For the kernel
-    pivot: Any  # Each node's block on the diagonal
-    narrow_pivot: Any = None
+    """Where the factor's blocks lie."""
+
+    indices: Array  # (patterns, any) The kernel's index arrays, as `native.joined` packs them
+    pivot: Array  # (nodes,) The position of each node's diagonal block
+    narrow_pivot: Array | None = None  # (nodes,) The same in the narrow pattern, if there is one
 
 
 class Elements(NamedTuple):
-    """A `Group`."""
+    """The arrays of a `symbolic.Group`, padded."""
 
-    indices: Any  # For the kernel
-    element: Any  # Of each term
-    node: Any  # Of each term
-    direct: Any
+    indices: Array  # (patterns, any) The kernel's index arrays, as `native.joined` packs them
+    element: Array  # (terms,) The element that each term belongs to
+    node: Array  # (terms,) The node of each term
+    direct: Array  # (elements, direct ports) The node that each direct port reads, or -1
 
 
 class Nodes(NamedTuple):
-    """What each node may do, besides the matrix."""
+    """What a factorisation needs of each node, besides the elements."""
 
-    diagonal: Any  # Two arrays: a slope that is added to each node's block
-    freedom: Array  # int8. 2: moves freely; 1: only along `direction`; 0: not at all
-    direction: Array  # Complex, of size 1
+    diagonal: Sequence[Array] | Array  # (2, nodes) The columns of a block added to the node's own
+
+    # (nodes,) int8. A node's *freedom* is the number of real directions in which it may move: 2 if
+    # it is free, 1 if it moves only along its `direction`, and 0 if it is held.
+    freedom: Array
+    direction: Array  # (nodes,) Complex, of size 1
 
 
 class Factor(NamedTuple):
     """A block LDL factor. An unknown whose pivot is lost in rounding is held, and counted."""
 
-    blocks: Array
-    report: Array
+    blocks: Array  # (blocks, 4) As native_cpu/kkt.h lays them out
+    report: Array  # (4,) int32, which the properties below read
 
     @property
     def first_failed(self) -> Array:
@@ -47,6 +53,7 @@ class Factor(NamedTuple):
 
     @property
     def failed(self) -> Array:
+        """The number of real unknowns whose pivot failed."""
         return self.report[..., 1]
 
     @property
@@ -66,14 +73,14 @@ def pad_pattern(patterns: Sequence[Symbolic], nodes: int) -> Pattern:
         slot = s.shadowed(s.update_slot(), *s.update_cuts[1:3])
         arrays.append((s.column_start, s.row, s.panel_start, slot, s.panel_cuts, s.update_cuts))
     pivot = [padded(s.column_start[:-1], nodes, NOWHERE) for s in patterns]
-    return Pattern(native.joined(arrays, 64 * nodes), *pivot)
+    return Pattern(constant(native.joined(arrays, 64 * nodes)), *pivot)
 
 
 def pad_group(patterns: Sequence[Symbolic], g: int, elements: int, terms: int) -> Elements:
     group = patterns[0].groups[g]
     arrays = [_group_indices(s, s.groups[g]) for s in patterns if g < len(s.groups)]
     return Elements(
-        native.joined(arrays, 6 * terms),
+        constant(native.joined(arrays, 6 * terms)),
         padded(group.element, terms, NOWHERE),
         padded(group.node, terms),
         padded(group.direct.astype(np.int32), elements, -1),
@@ -81,8 +88,11 @@ def pad_group(patterns: Sequence[Symbolic], g: int, elements: int, terms: int) -
 
 
 def _group_indices(symbolic: Symbolic, group: Group) -> tuple[np.ndarray, ...]:
-    """The second half's elements are those from the first that touches it. That serves only groups
-    that are in such an order; the others can be sampled and propagated, but no more."""
+    """The kernel's index arrays for a group. ordering.py explains the halves.
+
+    The second half gets all the elements from the first one that touches it. If a group's elements
+    are not sorted that way, it can only be sampled and propagated, and not spread or assembled.
+    """
     lowest, terms = group.node[group.term_start[:-1]], np.diff(group.term_start)
     in_second = (lowest >= symbolic.cuts[0]) & (lowest < symbolic.cuts[1])
     second = np.append(in_second, True).argmax()

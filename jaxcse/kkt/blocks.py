@@ -19,6 +19,7 @@ def to_complex(pair: Array) -> Array:
 
 
 def from_slope(slope: Array) -> Array:
+    """(..., 2, 2) The blocks of slopes that are (..., 2) and complex."""
     return jnp.stack([slope.real, slope.imag], -2)
 
 
@@ -28,7 +29,7 @@ def from_complex(c: Array) -> Array:
 
 
 def unpack(stored: Array) -> Array:
-    """Blocks from the kernel's four numbers, which go by columns."""
+    """(..., 2, 2) Blocks from (..., 4), which holds them by columns as the C kernel does."""
     return stored.reshape(*stored.shape[:-1], 2, 2).mT
 
 
@@ -45,6 +46,6 @@ def apply(a: Array, pair: Array) -> Array:
 
 
 def along(symmetric: Sequence[Array], z: Array) -> Array:
-    """The quadratic form at z of blocks that are given by their three distinct entries."""
+    """z^T S z for symmetric blocks S that are given by their entries (0, 0), (1, 0) and (1, 1)."""
     a, b, c = symmetric
     return a * z.real**2 + 2 * b * z.real * z.imag + c * z.imag**2

@@ -1,25 +1,28 @@
-"""The C kernel, as XLA custom calls."""
+"""The C kernel, as XLA custom calls. A *path* is one build of it: "avx2" or "portable"."""
 
 import ctypes
 import importlib.util
 import os
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxcse._padding import doubled, padded
 from jaxcse.errors import InputError, warn
 
 ROUTINES = ("sample", "spread", "reserve", "factor", "solve", "invert", "propagate")
 
+Result = tuple[tuple[int, ...], DTypeLike]  # The shape and the type of a routine's result
+
 
 @cache
 def _load() -> tuple[tuple[str, ...], str]:
-    """The paths that this processor can run, the fastest first; or none, and why."""
+    """The paths that this processor can run, the fastest first, and the reason if there is none."""
     spec = importlib.util.find_spec("jaxcse._kernel")
     if spec is None or spec.origin is None:
         return (), "it was not built, which takes GCC or Clang when jaxcse is installed"
@@ -60,21 +63,21 @@ def chosen_path() -> str:
     return path
 
 
-def joined(by_pattern: Sequence[Sequence[Any]], least: int) -> np.ndarray:
+def joined(by_pattern: Sequence[Sequence[np.ndarray]], least: int) -> np.ndarray:
     """Each pattern's index arrays as a row of one padded operand, their true lengths first."""
     rows = [np.concatenate([list(map(len, own)), *own], dtype=np.int32) for own in by_pattern]
     return np.stack([padded(row, doubled(least, max(map(len, rows)))) for row in rows])
 
 
 def call(
-    routine: str, path: str, results: Sequence[Any], *operands: Any, in_place: int = 0
+    routine: str, path: str, results: Sequence[Result], *operands: ArrayLike, in_place: int = 0
 ) -> Sequence[Array]:
     """Call a routine with its operands in the order of native_cpu/ffi/handlers.c. `results` has
     their shapes and types, and the first `in_place` of them overwrite the first operands."""
-    paths()  # An estimator that was unpickled has not loaded the kernel yet
+    paths()  # An estimator that was unpickled has not loaded the kernel yet.
     return jax.ffi.ffi_call(
         f"jaxcse_{routine}",
         [jax.ShapeDtypeStruct(*result) for result in results],
-        vmap_method="expand_dims",  # The kernel spreads a batch over XLA's threads
+        vmap_method="expand_dims",  # The kernel spreads a batch over XLA's threads.
         input_output_aliases={k: k for k in range(in_place)},
     )(*operands, path=path)

@@ -1,4 +1,9 @@
-"""The order in which the nodes are eliminated: little fill, and no pivoting at run time."""
+"""The order in which the nodes are eliminated: little fill, and no pivoting at run time.
+
+A large factor is also cut in three runs of nodes: two *halves* that no element joins, so that two
+threads can work on them at once, and then a short *top*, which separates them. The *cuts* are the
+first node of the second half, and the first node of the top. A small factor is all top.
+"""
 
 import numpy as np
 import scipy.sparse as sparse
@@ -6,24 +11,24 @@ from scipy.sparse.linalg import spilu
 
 from jaxcse.kkt.symbolic import fill, heights
 
-STRETCH = 2048  # Blocks
-HALVED = 10_000  # Blocks. A smaller factor is done before a second thread would have started
-MOST_TOP = 2000  # Nodes
-TOP = 2
+STRETCH = 2048  # So many blocks stay in a core's cache. `_like_with_like` sorts within that many.
+HALVED = 10_000  # A factor of fewer blocks is done before a second thread would have started.
+MOST_TOP = 2000  # The top has at most so many nodes.
+TOP = 2  # The number of the top, where the halves are 0 and 1
 
 
 def elimination_order(
     incidence: sparse.csr_array, partner: np.ndarray, awaited: sparse.csr_array | None = None
 ) -> tuple[np.ndarray, tuple[int, int]]:
-    """The position of each node in the elimination, and the cuts of native_cpu/halves.h.
+    """The position of each node in the elimination, (nodes,), and the cuts.
 
     `incidence` has a row for each element and a column for each node; the nodes of one element
     are all coupled. The last `len(partner)` nodes are multipliers, each of a single element.
 
     A multiplier's pivot is zero until some of its element's unknowns have gone before it. It goes
-    right after `partner`, which costs little fill, and is safe while the multipliers so placed
-    form a regular square system with their partners. One whose partner is -1 waits for all the
-    unknowns of its element, which is always safe, or for those in its row of `awaited`.
+    right after its `partner`, which costs little fill, and is safe while the multipliers so placed
+    form a regular square system with their partners. A multiplier whose partner is -1 waits for the
+    unknowns in its row of `awaited`: by default all those of its element, which is always safe.
     """
     unknowns = incidence.shape[1] - len(partner)
     graph = sparse.csr_array(incidence.T @ incidence)
@@ -45,9 +50,12 @@ def elimination_order(
 
 
 def _halve(parent: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Each node's half, or `TOP`. The heaviest subtree gives its root to the top, for as long as
-    that helps, and the subtrees that are left are dealt to the lighter half."""
-    own = (count + 4.0).tolist()  # About what a column costs in all the steps of an estimate
+    """(nodes,) Each node's half, or `TOP`, from the elimination tree and each column's `count` of
+    blocks. The heaviest subtree gives its root to the top, for as long as that helps. Each subtree
+    that is left goes to the half that is lighter so far."""
+    own = (
+        count + 4.0
+    ).tolist()  # A column costs about this much over all the steps of an estimate.
     weight, children = [*own, 0.0], _children(parent.tolist())
     for node, above in enumerate(parent.tolist()):
         weight[above] += weight[node]
@@ -73,7 +81,7 @@ def _halve(parent: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
     """SuperLU's multiple minimum degree order. SciPy offers it only as part of a factorisation,
-    so ask for an incomplete one that drops everything."""
+    so this asks for an incomplete factorisation that drops everything."""
     pattern = (graph != 0).astype(float)
     dominant = sparse.csc_matrix(pattern + sparse.diags_array(pattern.sum(axis=1) + 1))
     dominant.indices, dominant.indptr = np.int32(dominant.indices), np.int32(dominant.indptr)
@@ -87,9 +95,9 @@ def _like_with_like(parent: np.ndarray, count: np.ndarray, part: np.ndarray) -> 
     """An order with the same fill in which the kernel runs faster, from the elimination tree and
     the size of each column.
 
-    Most supernodes are so small that their loops end in a mispredicted branch, and that each waits
-    for the one before. So within each stretch of the postorder, sort them by their height in the
-    tree and then by their shape. The stretch is short enough to stay in the cache.
+    Most supernodes are so small that their loops end in a mispredicted branch, and each must wait
+    for the one before. So within each `STRETCH` of the postorder, the supernodes are sorted by
+    their height in the tree and then by their shape. `part` has each node's half.
     """
     post = np.array(_postorder(parent.tolist()))
     post = post[np.argsort(part[post], kind="stable")]
@@ -107,7 +115,7 @@ def _like_with_like(parent: np.ndarray, count: np.ndarray, part: np.ndarray) -> 
 
 
 def _postorder(parent: list[int]) -> list[int]:
-    """An order with the same fill that keeps each subtree together, and so in the cache."""
+    """An order with the same fill that keeps each subtree together, and so in a core's cache."""
     children = _children(parent)
     backwards, stack = [], children[-1]
     while stack:
@@ -117,7 +125,7 @@ def _postorder(parent: list[int]) -> list[int]:
 
 
 def _children(parent: list[int]) -> list[list[int]]:
-    """Those of each node, and last the roots."""
+    """A list of children for each node, and then a list of the roots."""
     children: list[list[int]] = [[] for _ in range(len(parent) + 1)]
     for node, above in enumerate(parent):
         children[above].append(node)

@@ -1,9 +1,9 @@
-"""The kernel's routines in pure JAX: for any device, and differentiable.
+"""The C kernel's routines in pure JAX: for any device, and differentiable.
 
 They take and give the same arrays as the C kernel; native_cpu/kkt.h states what each one does.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +17,22 @@ from jaxcse.kkt.arrays import Elements, Factor, Nodes, Pattern
 from jaxcse.kkt.blocks import product
 from jaxcse.kkt.schedule import Schedule, Sweep, Updates
 
-PIVOT_FLOOR = 4e-15  # KKT_PIVOT_FLOOR in the kernel
+# Each column has one complex number for every element. They are a list, or the rows of one array.
+Columns = Sequence[Array] | Array
+
+# A pivot fails below this share of its assembled block. The kernel has it as KKT_PIVOT_FLOOR.
+PIVOT_FLOOR = 4e-15
 
 
 def _all_ports(group: Elements, coefficient: Array) -> Array:
-    """The coefficients, with those of the direct ports written out."""
+    """(terms, ports) The dense ports' coefficients, followed by a 1 or a 0 for each direct port."""
     is_direct = take(group.direct, group.element) == group.node[:, None]
     return jnp.concatenate([coefficient, is_direct.astype(complex)], 1)
 
 
-def _blocks(columns: Any, ports: int, otherwise: complex) -> Array:
-    """(elements, ports, 2, 2), where a last port that has no columns multiplies by `otherwise`."""
+def _blocks(columns: Columns, ports: int, otherwise: complex) -> Array:
+    """(elements, ports, 2, 2) The blocks in these columns. If the last ports have no columns,
+    their blocks are those of a product with `otherwise`."""
     given = jnp.asarray(columns).T.reshape(len(columns[0]), -1, 2)
     last = jnp.broadcast_to(otherwise * np.array([1, 1j]), (len(given), ports - given.shape[1], 2))
     return blocks.from_slope(jnp.concatenate([given, last], 1))
@@ -39,7 +44,7 @@ def sample(group: Elements, coefficient: Array, x: Array) -> list[Array]:
     return [*dense.T, *(jnp.where(node < 0, 0, take(x, node)) for node in group.direct.T)]
 
 
-def spread(group: Elements, coefficient: Array, ports: Any, x: Array) -> Array:
+def spread(group: Elements, coefficient: Array, ports: Columns, x: Array) -> Array:
     dense = zip(coefficient.T, ports, strict=False)
     by_term = sum(a.conj() * take(y, group.element) for a, y in dense)
     x = add_at(x, jnp.where(group.element == NOWHERE, NOWHERE, group.node), by_term)
@@ -48,14 +53,19 @@ def spread(group: Elements, coefficient: Array, ports: Any, x: Array) -> Array:
     return x
 
 
-def _jacobian(group: Elements, coefficient: Array, slope: Any) -> Array:
-    """H = S A, as one block for each term."""
+def _jacobian(group: Elements, coefficient: Array, slope: Columns) -> Array:
+    """(terms, 2, 2) H = S A."""
     ports = blocks.from_complex(_all_ports(group, coefficient))
     return product(take(_blocks(slope, ports.shape[1], 1), group.element), ports).sum(1)
 
 
 def assemble(
-    group: Elements, pairs: Array, coefficient: Array, slope: Any, curvature: Any, into: Array
+    group: Elements,
+    pairs: np.ndarray,
+    coefficient: Array,
+    slope: Columns,
+    curvature: Columns,
+    into: Array,
 ) -> Array:
     (a, b, slot), h = pairs, _jacobian(group, coefficient, slope)
     terms = product(take(h, a).mT, take(h, b))
@@ -71,7 +81,7 @@ def assemble(
 
 
 def propagate(
-    group: Elements, pairs: Array, coefficient: Array, slope: Any, inverse: Array
+    group: Elements, pairs: np.ndarray, coefficient: Array, slope: Columns, inverse: Array
 ) -> tuple[Array, Array]:
     (a, b, slot), h = pairs, _jacobian(group, coefficient, slope)
     terms = product(take(h, a), blocks.unpack(take(inverse, slot))) * take(h, b)
@@ -87,7 +97,8 @@ def propagate(
 def _invert_pivots(
     pivot: Array, floor: Array, freedom: Array, direction: Array
 ) -> tuple[Array, Array, Array]:
-    """Each pivot's inverse, its failed directions and its negative ones."""
+    """Each pivot's inverse on the directions in which its node may move, (pivots, 2, 2); and the
+    numbers of those directions that failed and that are negative, both (pivots,)."""
     a, b, c = pivot[:, 0, 0], pivot[:, 1, 0], pivot[:, 1, 1]
     determinant = a * c - b * b
     regular = (freedom == 2) & (abs(determinant) > floor * (abs(a) + abs(b) + abs(c)))
@@ -109,15 +120,15 @@ def _invert_pivots(
 
 def factor(pattern: Pattern, schedule: Schedule, matrix: Array, nodes: Nodes) -> Factor:
     (diagonal, freedom, direction), start = nodes, pattern.pivot
-    gain = lax.stop_gradient(take(matrix, start))
-    floor = PIVOT_FLOOR * (abs(gain[:, 0, 0]) + abs(gain[:, 1, 1]))
+    assembled = lax.stop_gradient(take(matrix, start))
+    floor = PIVOT_FLOOR * (abs(assembled[:, 0, 0]) + abs(assembled[:, 1, 1]))
     matrix = add_at(matrix, start, _blocks(diagonal, 1, 0)[:, 0])
 
     def wave(matrix: Array, work: Updates) -> tuple[Array, Array]:
         real = work.ready != NOWHERE
         at = jnp.where(real, take(start, work.ready), NOWHERE)
-        rules = (take(array, work.ready) for array in (floor, freedom, direction))
-        inverse, failed, negative = _invert_pivots(take(matrix, at), *rules)
+        limits = (take(array, work.ready) for array in (floor, freedom, direction))
+        inverse, failed, negative = _invert_pivots(take(matrix, at), *limits)
         matrix = matrix.at[at].set(inverse, mode="drop", wrap_negative_indices=False)
 
         left, pivot, right = (take(matrix, at) for at in (work.left, work.pivot, work.right))
@@ -132,7 +143,7 @@ def factor(pattern: Pattern, schedule: Schedule, matrix: Array, nodes: Nodes) ->
 
 
 def _split(pattern: Pattern, schedule: Schedule, packed: Array) -> tuple[Array, Array]:
-    """D^-1 for each node, and L = W D^-1 for each block."""
+    """The factor's D^-1, (nodes, 2, 2), and its L = W D^-1, (blocks, 2, 2)."""
     matrix = blocks.unpack(packed)
     inverse = matrix.at[pattern.pivot].get(mode="fill", fill_value=0)
     return inverse, product(matrix, take(inverse, schedule.column))
@@ -158,7 +169,8 @@ def solve(pattern: Pattern, schedule: Schedule, packed: Array, right: Array) -> 
 def invert(pattern: Pattern, schedule: Schedule, packed: Array) -> Array:
     inverse, lower = _split(pattern, schedule, packed)
 
-    # The update of (i, j) by column k, run backwards: Z_ij adds its share to Z_ik, Z_jk and Z_kk.
+    # This runs the factorisation's updates backwards. Where column k updated the block (i, j), the
+    # inverse's Z_ij adds its share to Z_ik, Z_jk and Z_kk.
     def wave(z: Array, work: Updates) -> tuple[Array, None]:
         z_ij, l_ik, l_jk = take(z, work.target), take(lower, work.left), take(lower, work.right)
         once = jnp.where(work.left == work.right, 0.5, 1.0)[:, None, None]

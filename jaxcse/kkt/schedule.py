@@ -5,7 +5,7 @@ waves of one fixed size, so a single `lax.scan` runs them all and the compile ti
 with their number. A wave is padded with an index past the end, whose writes are dropped.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +14,20 @@ from jaxcse.kkt.symbolic import Symbolic, heights, pairs, runs
 
 
 class Updates(NamedTuple):
-    """In each wave, invert the pivots of the nodes `ready`. Then block `target` (i, j) loses
-    `left` (i, k) times the inverse `pivot` (k, k) times the transpose of `right` (j, k)."""
+    """The work of a factorisation. A wave first inverts its pivots. Then the block (i, j) loses the
+    block (i, k) times the inverse pivot (k, k) times the transpose of the block (j, k)."""
 
-    ready: np.ndarray
-    target: np.ndarray
-    left: np.ndarray
-    pivot: np.ndarray
-    right: np.ndarray
+    ready: np.ndarray  # (waves, pivots) The nodes whose pivots are inverted
+
+    # These are (waves, products), and hold positions of blocks.
+    target: np.ndarray  # The block (i, j)
+    left: np.ndarray  # The block (i, k)
+    pivot: np.ndarray  # The block (k, k)
+    right: np.ndarray  # The block (j, k)
 
 
 class Sweep(NamedTuple):
-    """The blocks below the diagonal, in the order of a forward substitution."""
+    """The blocks below the diagonal, in the order of a forward substitution: (waves, any) each."""
 
     block: np.ndarray
     row: np.ndarray
@@ -33,12 +35,12 @@ class Sweep(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """What the JAX back end needs beyond the kernel's arrays."""
+    """What the JAX back end needs beyond the C kernel's arrays."""
 
     updates: Updates
     sweep: Sweep
-    column: np.ndarray  # Of each block
-    pairs: tuple[Any, ...]  # For each group, (3, slots): the two terms, and their block
+    column: np.ndarray  # (blocks,) The column of each block
+    pairs: tuple[np.ndarray, ...]  # For each group, (3, slots): two terms, and their block
 
 
 def make_schedule(symbolic: Symbolic) -> Schedule:
@@ -50,13 +52,13 @@ def make_schedule(symbolic: Symbolic) -> Schedule:
 
 
 def _levels(symbolic: Symbolic) -> np.ndarray:
-    """Each column's height in the elimination tree."""
+    """(nodes,) Each column's height in the elimination tree."""
     start = symbolic.column_start
     return heights(np.where(np.diff(start) > 1, symbolic.row.take(start[:-1] + 1, mode="clip"), -1))
 
 
 class _Waves:
-    """Work items of known levels, cut into waves of the mean size of a level."""
+    """Work items of known levels, cut into waves. A wave has `slack` times a level's mean size."""
 
     def __init__(self, level: np.ndarray, depth: int, slack: int = 1) -> None:
         self.order = np.argsort(level, kind="stable")
@@ -65,7 +67,8 @@ class _Waves:
         self.needed = -(-self.count // self.width)
 
     def lay_out(self, first: np.ndarray, total: int, *columns: np.ndarray) -> list[np.ndarray]:
-        """Each column as a table of `total` waves, with each level from its wave `first` on."""
+        """Each array of `columns`, (items,), as a table of at least `total` waves. A level's items
+        start in its wave of `first`, (levels,)."""
         level, place = runs(self.count)
         at = first[level] * self.width + place
         total = standard_size(total, 16, fine=True)

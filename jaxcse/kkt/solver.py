@@ -1,57 +1,62 @@
 """Assemble, factor, solve and invert a sparse symmetric matrix of 2x2 blocks.
 
-The unknowns are one complex number for each node. The matrix is a sum over elements. An element
-sees the unknowns through a few linear *ports*, y = A x, and adds (S A)^T (S A) + A^T C A, where
-the slopes S and the curvatures C are derivatives by those ports that the caller supplies.
+The unknowns are one complex number for each node. The matrix is a sum over *elements*, which come
+in groups. An element sees the unknowns through a few linear ports, y = A x, and adds
+(S A)^T (S A) + A^T C A, where the slopes S and the curvatures C are derivatives by those ports that
+the caller supplies. Each node that an element touches is one of its *terms*. A *dense* port has a
+coefficient for each term, and a *direct* port is one node's unknown as it is.
 
-Arguments that differ by group are sequences, for the first groups of the analysis. A group's ports,
-slopes and curvatures are *columns*, each with a complex number for every element: a list of arrays,
-or one array with a row for each. There are two for each block, in the order of native_cpu/kkt.h.
+An argument that differs by group is a sequence, which may leave out the last groups. A group's
+ports, slopes and curvatures are `Columns`. A 2x2 block takes two columns, as in native_cpu/kkt.h.
 
-A matrix may have a second, *narrow* pattern, in which the elements of some groups add only the row
-and the column of their multipliers. That leaves out their J^T J, so it has less fill. A solution
-differs only at those multipliers, by the right side there, but the pivots are safe only if the
-other elements make a definite matrix by themselves.
+A matrix may have a second, *narrow* pattern. There the elements of the *bordering* groups add only
+the row and the column of their multipliers, and not their J^T J, so the factor has less fill. A
+solution differs only at those multipliers, by the right side there. But the pivots are safe only if
+the other elements make a definite matrix by themselves.
 """
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import take
+from jaxcse._arrays import constant, take
 from jaxcse._padding import NOWHERE, doubled, standard_size
 from jaxcse.kkt import native, pure
 from jaxcse.kkt.arrays import Elements, Factor, Nodes, Pattern, pad_group, pad_pattern
+from jaxcse.kkt.pure import Columns
 from jaxcse.kkt.schedule import Schedule
 from jaxcse.kkt.symbolic import Symbolic
 
-ByGroup = Sequence[Any]
+STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solver:
-    """The routines for one pattern. `path` is one of the C kernel's, or "jax", which alone can be
-    differentiated. On that path, all but `sample` and `spread` need the `schedule`."""
+    """The routines for the matrices of one pattern."""
 
     pattern: Pattern
     groups: tuple[Elements, ...]
-    schedule: Schedule | None
-    capacity: int = dataclasses.field(metadata={"static": True})  # Of the kernel's factor
-    path: str = dataclasses.field(metadata={"static": True})
-    narrow: Any = None  # A flag, if the kernel's `factor` and `solve` may take the narrow pattern
-    cached: Any = None  # The blocks of an earlier factor, which the kernel reads where they are
+    schedule: Schedule | None  # The path "jax" needs this, except to `sample` and to `spread`.
+    capacity: int = dataclasses.field(metadata=STATIC)  # The room for blocks in the kernel's factor
+
+    # One of the kernel's paths, or "jax" for pure.py, which alone can be differentiated.
+    path: str = dataclasses.field(metadata=STATIC)
+
+    narrow: Array | None = None  # () Whether `factor` and `solve` use the narrow pattern
+    cached: Array | None = None  # (blocks, 4) An earlier factor, which the kernel reads in place
 
     def in_jax(self, schedule: Schedule | None = None) -> "Solver":
+        """The solver on the path "jax", which has only the whole pattern."""
         schedule = schedule or self.schedule
         return dataclasses.replace(self, schedule=schedule, path="jax", narrow=None)
 
-    def narrowed(self, flag: Any) -> "Solver":
+    def narrowed(self, flag: Array | None) -> "Solver":
+        """The solver with this flag for `narrow`, if it has a narrow pattern to choose."""
         has_both = self.path != "jax" and self.pattern.narrow_pivot is not None
         return dataclasses.replace(self, narrow=flag) if has_both else self
 
@@ -59,8 +64,8 @@ class Solver:
     def nodes(self) -> int:
         return len(self.pattern.pivot)
 
-    def sample(self, coefficients: ByGroup, x: Array) -> list[Array]:
-        """y = A x, for each group that is given coefficients, shaped (terms, dense ports)."""
+    def sample(self, coefficients: Sequence[Array], x: Array) -> list[Array]:
+        """y = A x, (ports, elements), for each group. Its coefficients are (terms, dense ports)."""
         groups = list(zip(self.groups, coefficients, strict=False))
         if self.path == "jax":
             return [jnp.stack(pure.sample(group, a, x)) for group, a in groups]
@@ -68,8 +73,8 @@ class Solver:
         operands = [each for group, a in groups for each in (group.indices, a)]
         return list(native.call("sample", self.path, [(s, complex) for s in shapes], x, *operands))
 
-    def spread(self, coefficients: ByGroup, ports: ByGroup) -> Array:
-        """The sum of A^H y."""
+    def spread(self, coefficients: Sequence[Array], ports: Sequence[Columns]) -> Array:
+        """(nodes,) The sum of A^H y over the groups."""
         groups = list(zip(self.groups, coefficients, ports, strict=False))
         if self.path == "jax":
             x = jnp.zeros(self.nodes, complex)
@@ -79,9 +84,9 @@ class Solver:
         operands = [each for group, a, y in groups for each in (group.indices, a, _stacked(y))]
         return native.call("spread", self.path, [((self.nodes,), complex)] * 2, *operands)[0]
 
-    def reserve(self, *batched: Any) -> Factor:
-        """Room for a factor, in each scenario of any batch that these arrays are part of. Until one
-        is formed there, it stands for the `cached` factor."""
+    def reserve(self, *batched: object) -> Factor:
+        """Room for a factor, in each scenario of any batch that these arrays are part of. Until a
+        factor is formed in it, the room stands for the `cached` factor."""
         if self.path == "jax":
             size, report = len(self._schedule.column), jnp.zeros(4, jnp.int32)
             return Factor(
@@ -92,12 +97,12 @@ class Solver:
 
     def factor(
         self,
-        coefficients: ByGroup,
+        coefficients: Sequence[Array],
         nodes: Nodes,
-        slopes: ByGroup,
-        curvatures: ByGroup | None = None,
+        slopes: Sequence[Columns],
+        curvatures: Sequence[Columns] | None = None,
         into: Factor | None = None,
-        wanted: Any = True,
+        wanted: Array | bool = True,
     ) -> Factor:
         """Assemble and factor. A last port that has no slopes is a multiplier, with a slope of 1.
         The factor overwrites `into`, which stays as it is unless a new one is `wanted`."""
@@ -119,6 +124,7 @@ class Solver:
         return Factor(*native.call("factor", self.path, results, *operands, in_place=2)[:2])
 
     def solve(self, factor: Factor, right: Array) -> Array:
+        """(nodes,) The solution for this right side."""
         if self.path == "jax":
             return pure.solve(self.pattern, self._schedule, factor.blocks, right)
         cached = np.zeros((0, 4)) if self.cached is None else self.cached
@@ -133,7 +139,7 @@ class Solver:
         return native.call("invert", self.path, results, self.pattern.indices, factor.blocks)[0]
 
     def propagate(
-        self, inverse: Array, g: int, coefficient: Array, slope: Any
+        self, inverse: Array, g: int, coefficient: Array, slope: Columns
     ) -> tuple[Array, Array]:
         """The diagonal of H Z H^T for each element of group g, as a complex number, with H = S A.
         The second result is the sum of the sizes of its terms, which bounds the rounding error."""
@@ -150,14 +156,14 @@ class Solver:
         """The entries (0, 0), (1, 0) and (1, 1) of each node's own block in an inverse, or of its
         inverse pivot in a factor's blocks; or those of only some `nodes`."""
         pivot = self.pattern.pivot
-        if self.narrow is not None:
+        if self.narrow is not None and self.pattern.narrow_pivot is not None:
             pivot = jnp.where(self.narrow, self.pattern.narrow_pivot, pivot)
         pivot = pivot if nodes is None else take(pivot, nodes)
         own = jnp.where(pivot[:, None] == NOWHERE, 0, take(blocks, pivot))
         return [own[:, k] for k in (0, 1, 3)]
 
     def inverse_pivots(self, factor: Factor) -> list[Array]:
-        """`diagonal` of a factor, or of the cached factor while that stands in for it."""
+        """The `diagonal` of a factor, or of the cached factor while that stands in for it."""
         own = self.diagonal(factor.blocks)
         if self.cached is None:
             return own
@@ -170,23 +176,24 @@ class Solver:
         return self.schedule
 
     @property
-    def _work(self) -> tuple[Any, ...]:
+    def _work(self) -> native.Result:
+        """The kernel allocates nothing, so its working memory is one more result."""
         return (2 * self.nodes, 4), float
 
 
-def _stacked(columns: Any) -> Any:
-    return jnp.asarray(columns) if len(columns) else np.zeros((0, 0), complex)
+def _stacked(columns: Columns) -> Array:
+    return jnp.asarray(columns) if len(columns) else constant(np.zeros((0, 0), complex))
 
 
-def _flag(flag: Any) -> Array:
+def _flag(flag: Array | bool | None) -> Array:
     return jnp.asarray(False if flag is None else flag).reshape(1)
 
 
 def make_solver(
     patterns: Sequence[Symbolic], nodes: int, sizes: Sequence[tuple[int, int]], path: str
 ) -> Solver:
-    """For a pattern, and perhaps its narrow one. It is padded to so many nodes, and to these
-    numbers of elements and terms in each group."""
+    """The solver for a pattern, which its narrow pattern may follow. The arrays are padded to so
+    many `nodes`, and to the `sizes`, which give each group's numbers of elements and of terms."""
     groups = (pad_group(patterns, g, *size) for g, size in enumerate(sizes))
     room = patterns[0].blocks + patterns[0].shadow
     capacity = standard_size(room) if patterns[0].shadow else doubled(16 * nodes, room)

@@ -1,18 +1,22 @@
 """Where the non-zero blocks of the matrix and of its factor lie. native_cpu/kkt.h describes the
-arrays, and both back ends use them."""
+arrays, and both back ends use them. ordering.py explains the halves and the top.
+
+A *slot* is the position of a block in the factor. A *panel* is a run of columns that share their
+rows below the run. Both halves add to the top's blocks, so the second half adds to a copy of them,
+the *shadow*, which follows the factor's own blocks.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
 from jaxcse._structure import Structure, digest
 
-PANEL_WIDTH = 4  # KKT_PANEL_WIDTH in the kernel
+PANEL_WIDTH = 4  # The most columns of a panel. The C kernel has this as KKT_PANEL_WIDTH.
 
 
 def runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,11 +38,11 @@ def pairs(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 class Group(Structure):
     """Elements of one kind, and the nodes that each touches (its terms)."""
 
-    term_start: np.ndarray
-    node: np.ndarray
-    slot: np.ndarray
-    direct: np.ndarray  # (elements, direct ports): the node of each, or -1 for a port that is 0
-    bordering: bool = False  # Whether the slots are only those of each term with the last port
+    term_start: np.ndarray  # (elements + 1,) Each element's first term, and the number of terms
+    node: np.ndarray  # (terms,) The node of each term, in rising order within an element
+    slot: np.ndarray  # (slots,) The block that each of the `pairs` of terms adds to
+    direct: np.ndarray  # (elements, direct ports) The node that each reads, or -1 for a port of 0
+    bordering: bool = False  # If so, there is one slot for each term, paired with the last port.
 
     @property
     def elements(self) -> int:
@@ -46,12 +50,12 @@ class Group(Structure):
 
     @cached_property
     def element(self) -> np.ndarray:
-        """The element of each term."""
+        """(terms,) The element of each term."""
         return runs(np.diff(self.term_start))[0]
 
     @property
     def own_term(self) -> np.ndarray:
-        """`direct`, as terms that are counted in their element."""
+        """(elements, direct ports) Which of its element's terms each direct port reads, or -1."""
         term, port = np.nonzero(self.node[:, None] == self.direct[self.element])
         found = np.full(self.direct.shape, -1, np.int32)
         found[self.element[term], port] = term - self.term_start[self.element[term]]
@@ -59,7 +63,7 @@ class Group(Structure):
 
     @property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two terms of each slot."""
+        """The two terms of each slot, both (slots,), in a group that is not bordering."""
         return pairs(self.term_start[:-1], self.term_start[1:])
 
 
@@ -67,11 +71,11 @@ class Group(Structure):
 class Symbolic(Structure):
     """The pattern of the factor, and the groups of elements that add up to the matrix."""
 
-    column_start: np.ndarray
-    row: np.ndarray
-    panel_start: np.ndarray
+    column_start: np.ndarray  # (nodes + 1,) Each column's first block, which is on the diagonal
+    row: np.ndarray  # (blocks,) The row of each block
+    panel_start: np.ndarray  # (panels + 1,) Each panel's first column
     groups: tuple[Group, ...]
-    cuts: tuple[int, int] = (0, 0)  # The first nodes of the second half and of the top: halves.h
+    cuts: tuple[int, int] = (0, 0)  # The first node of the second half, and that of the top
 
     @cached_property
     def _content(self) -> bytes:
@@ -87,18 +91,18 @@ class Symbolic(Structure):
 
     @property
     def shadow(self) -> int:
-        """How many blocks the second half has for its own copy of the top."""
+        """The number of blocks in the shadow."""
         return self.blocks - int(self.column_start[self.cuts[1]]) if self.cuts[1] else 0
 
     def shadowed(self, slot: np.ndarray, first: int, end: int | None = None) -> np.ndarray:
-        """With those from `first` to `end` pointing into the shadow, where they are in the top."""
+        """A copy of `slot`, in which `slot[first:end]` points to the shadow in place of the top."""
         slot = slot.copy()
         slot[first:end] += self.shadow * (slot[first:end] >= self.blocks - self.shadow)
         return slot
 
     @cached_property
     def column(self) -> np.ndarray:
-        """The column of each block."""
+        """(blocks,) The column of each block."""
         return runs(np.diff(self.column_start))[0]
 
     @cached_property
@@ -112,12 +116,12 @@ class Symbolic(Structure):
 
     @property
     def panel_cuts(self) -> np.ndarray:
-        """Where the panels of the two halves and of the top start and end."""
+        """(4,) Where the panels of the two halves and of the top start and end."""
         return np.searchsorted(self.panel_start, [0, *self.cuts, self.nodes])
 
     @property
     def update_cuts(self) -> np.ndarray:
-        """The same, in `update_slot`."""
+        """(4,) Where the updates of the halves and of the top start and end in `update_slot`."""
         below = np.diff(self.column_start)[self.panel_start[1:] - 1].astype(np.int64) - 1
         return np.append(0, np.cumsum(below * (below + 1) // 2))[self.panel_cuts]
 
@@ -131,22 +135,25 @@ class Symbolic(Structure):
         return np.concatenate([self.slot(self.row[i], self.row[j]) for i, j in sources])
 
     def group(self, incidence: sparse.csr_array, direct: np.ndarray) -> Group:
-        """Elements that lie in the pattern."""
+        """The group of the elements in the rows of `incidence`. They must lie in the pattern."""
         incidence = incidence.sorted_indices()
         start, node = incidence.indptr.astype(np.int32), incidence.indices.astype(np.int32)
         a, b = pairs(start[:-1], start[1:])
         return Group(start, node, self.slot(node[a], node[b]), direct)
 
-    def with_groups(self, groups: Iterable[Sequence[Any]]) -> "Symbolic":
+    def with_groups(self, groups: Iterable[tuple[sparse.csr_array, np.ndarray]]) -> "Symbolic":
         return dataclasses.replace(self, groups=tuple(self.group(*group) for group in groups))
 
 
 def narrow(symbolic: Symbolic, bordering: Sequence[bool]) -> Symbolic:
-    """The pattern of the first groups, in the same order, if those so flagged are bordering."""
+    """The narrow pattern, with the nodes in the same order. It has only the groups that have a flag
+    in `bordering`, and a group whose flag is true adds only its multipliers' rows and columns."""
     groups, ends = symbolic.groups[: len(bordering)], []
     for group, flag in zip(groups, bordering, strict=True):
-        last = group.direct[group.element, -1] if flag else None
-        both: Any = (group.node, last) if flag else [group.node[term] for term in group.pairs]
+        if flag:
+            both = [group.node, group.direct[group.element, -1]]
+        else:
+            both = [group.node[term] for term in group.pairs]
         ends.append(np.sort(both, axis=0)[::-1])
     at = np.hstack(ends)
     graph = sparse.coo_array((np.ones(at.shape[1]), tuple(at)), (symbolic.nodes,) * 2)
@@ -186,7 +193,7 @@ def fill(graph: sparse.sparray) -> list[list[int]]:
 
 def heights(parent: np.ndarray) -> np.ndarray:
     """The height of each vertex of a forest in which children come before their parents."""
-    height = [0] * (len(parent) + 1)  # The last is that of "parent" -1
+    height = [0] * (len(parent) + 1)  # A root's parent is -1, which writes to the extra entry.
     for child, above in enumerate(parent.tolist()):
         height[above] = max(height[above], height[child] + 1)
     return np.array(height[:-1])

@@ -1,7 +1,11 @@
-"""Readings of a measurement function that the user wrote."""
+"""Readings of a measurement function that the user wrote.
+
+The function is read at several *sites*, each a list of buses and of branch ends. It takes their
+voltages and currents, and gives one real or complex number.
+"""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -14,12 +18,10 @@ from jaxcse._compile import eagerly
 from jaxcse._structure import digest
 from jaxcse._traced import concrete, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
-from jaxcse.grid.feeder import FeederTopology
 from jaxcse.grid.network import Identifier, Topology
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Custom, Layout, Side, plain_layout
 
-SIDES = {"from": Side.FROM, "to": Side.TO}
 SET_LATER = "Add it outside the transform, and use scan.replace(parameters=...) inside."
 
 
@@ -35,14 +37,14 @@ class Signature:
     """
 
     function: Callable[..., Array] = dataclasses.field(compare=False)
-    voltages: int
-    currents: int
+    voltages: int  # How many voltages the function takes at a site
+    currents: int  # How many currents the function takes at a site
     has_parameters: bool
-    fingerprint: bytes = b""
+    fingerprint: bytes = b""  # A hash of the trace of the function and of its derivative
 
     @classmethod
     def of(cls, custom: Custom, parameters: Parameters) -> "Signature":
-        """Only the types of the `parameters` matter."""
+        """Trace a custom function. Only the shapes and the types of the `parameters` matter."""
         counts = custom.buses.shape[1], custom.branches.shape[1]
         traced = cls(_TracedOnce(custom.function), *counts, custom.has_parameters)
 
@@ -59,8 +61,8 @@ class Signature:
     def __call__(
         self, ports: Array | np.ndarray, used: Array | np.ndarray, parameters: Parameters
     ) -> Array:
-        """The function at each site. One that is not `used` sees harmless voltages, so that it
-        cannot put NaN into a derivative."""
+        """(sites,) The function's values, from its `ports`, (sites, voltages + currents). A site
+        that is not `used` sees harmless numbers near 1, and so puts no NaN into a derivative."""
         harmless = np.exp((0.01 + 0.1j) * np.arange(1, ports.shape[1] + 1))
         voltages, currents = jnp.split(
             jnp.where(used[:, None], ports, harmless), [self.voltages], 1
@@ -71,7 +73,8 @@ class Signature:
 
 
 class _TracedOnce:
-    """`jax.jit` of a function, without the traces that JAX has kept of it. It can be pickled."""
+    """A jitted function that is traced anew, whatever traces JAX has kept of the user's function.
+    Unlike the result of `jax.jit`, this object can be pickled."""
 
     def __init__(self, function: Callable[..., Array]) -> None:
         self.function, self.jitted = function, jax.jit(lambda *arguments: function(*arguments))
@@ -85,8 +88,8 @@ class _TracedOnce:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def reads_absolute_angle(function: Signature, sites: int, parameters: Any) -> Array:
-    """For each site, whether the function changes when all its phasors turn by one angle."""
+def reads_absolute_angle(function: Signature, sites: int, parameters: Parameters) -> Array:
+    """(sites,) Whether the function changes when all its phasors turn by one angle."""
     rng, shape = np.random.default_rng(0), (sites, function.voltages + function.currents)
     ports = np.exp(rng.normal(0, 0.1, shape) + 1j * rng.normal(0, 0.1, shape))
     here, turned = (
@@ -99,13 +102,14 @@ def reads_absolute_angle(function: Signature, sites: int, parameters: Any) -> Ar
 def add_custom(
     layout: Layout,
     topology: Topology,
-    function: Callable[..., Any],
-    buses: Any,
-    ends: Any,
-    parameters: Any,
+    function: Callable[..., Array],
+    buses: Iterable[object] | None,
+    ends: Iterable[object] | None,
+    parameters: Parameters,
     name: str | None,
-) -> tuple[Layout, Any, bool]:
-    """The longer layout, the parameters as arrays, and whether the function is complex."""
+) -> tuple[Layout, Parameters, bool]:
+    """The layout with rows for a function added, the parameters as arrays, and whether the function
+    is complex. The arguments are those of `Measurements.with_function`."""
     name = name or getattr(function, "__name__", "custom")
     layout.check_network(topology)
     refuse_traced("Adding a custom function", buses=buses, ends=ends)
@@ -119,13 +123,10 @@ def add_custom(
             f'{name}: `ends` needs equally many (branch, "from" or "to") for each site.'
         )
     branch = _positions(name, "branch", end[..., 0], topology.branch_position)
-    if isinstance(topology, FeederTopology):  # Its circuit has a branch for each conductor
-        node = _positions(name, "bus", end[..., 1], topology.bus_position)
-        branch, side = topology.conductor(branch, node), np.full_like(branch, Side.FROM)
-        for element, at in end[branch.reshape(end.shape[:2]) < 0][:1]:
-            raise InputError(f"{name}: {element} has no conductor at bus {at}.")
-    else:
-        side = _positions(name, "side", end[..., 1], SIDES)
+    what, codes = topology.end_names
+    branch, side = topology.find_links(branch, _positions(name, what, end[..., 1], codes))
+    for element, at in end[branch.reshape(end.shape[:2]) < 0][:1]:
+        raise InputError(f"{name}: {element} has no conductor at bus {at}.")
     bus = np.zeros((len(branch), 0), np.int32) if buses is None else bus
     if len(bus) != len(branch) or not bus.size + branch.size:
         raise InputError(f"{name}: give `buses`, `ends` or both, with one entry for each site.")
@@ -146,7 +147,8 @@ def add_custom(
     return dataclasses.replace(layout.followed_by(more), custom=added), parameters, is_complex
 
 
-def checked_parameters(name: str, parameters: Any, sites: int) -> Any:
+def checked_parameters(name: str, parameters: Parameters, sites: int) -> Parameters:
+    """The parameters with their lists as arrays. Raise unless they fit this number of sites."""
     parameters = jax.tree.map(jnp.asarray, parameters, is_leaf=lambda x: isinstance(x, list))
     for leaf in jax.tree.leaves(parameters):
         if leaf.ndim and len(leaf) != sites:
@@ -157,7 +159,8 @@ def checked_parameters(name: str, parameters: Any, sites: int) -> Any:
     return parameters
 
 
-def _positions(name: str, what: str, given: Any, known: Mapping[Any, int]) -> np.ndarray:
+def _positions(name: str, what: str, given: object, known: Mapping[Identifier, int]) -> np.ndarray:
+    """(sites, any) The positions of a table of identifiers. `what` is the word for one of those."""
     table = np.atleast_2d(np.array([] if given is None else given, object))
     if table.ndim != 2:
         raise InputError(f"{name}: give one list of equal length for each site.")
@@ -176,10 +179,12 @@ def _positions(name: str, what: str, given: Any, known: Mapping[Any, int]) -> np
 
 
 def _examine(name: str, custom: Custom, parameters: Parameters) -> tuple[Custom, bool]:
-    """The record with its last two fields filled in, and whether the function is complex."""
+    """`custom` with `absolute` and `fingerprint` filled in, and whether the function is complex."""
     sites, counts = len(custom.buses), (custom.buses.shape[1], custom.branches.shape[1])
     known = jax.tree.map(lambda leaf: concrete(leaf, "Adding a custom function"), parameters)
-    unused = np.zeros((sites, sum(counts)), complex), np.zeros(sites, bool)  # It then sees about 1.
+
+    # At a site that is not used, the function sees voltages and currents near 1.
+    unused = np.zeros((sites, sum(counts)), complex), np.zeros(sites, bool)
 
     def evaluate() -> Array:
         return Signature(custom.function, *counts, custom.has_parameters)(*unused, known)

@@ -1,36 +1,32 @@
-"""Where a scan's meters sit and what they read: all of a scan but its numbers."""
+"""Where a scan's meters sit and what they read: all of a scan but its numbers.
+
+A *link* is a branch of a balanced network, or a conductor of a feeder: see grid/topology.py.
+"""
 
 import dataclasses
 from collections.abc import Callable
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcse._structure import Structure, digest
 from jaxcse.errors import InputError
 from jaxcse.grid.circuit import Circuit
-from jaxcse.grid.conductors import FeederCircuit
-from jaxcse.grid.feeder import FeederTopology
-from jaxcse.grid.network import Topology
+from jaxcse.grid.topology import Side as Side
+from jaxcse.grid.topology import Topology
 from jaxcse.measurements.kinds import KINDS, VOLTAGE_KINDS, Kind
 
 
-class Side(IntEnum):
-    """Where a row reads: at a bus, or at one end of a branch."""
-
-    BUS = 0
-    FROM = 1
-    TO = 2
-
-
 class Span(IntEnum):
-    """How much of a feeder's site a row reads, from the phase of its own bus on."""
+    """Which phases of a feeder's site a row reads. A balanced network's rows all have `ONE`."""
 
-    ONE = 0
-    LINE_TO_LINE = 1  # The voltage to the next phase
-    TOTAL = 2  # The power of the phases a, b and c
+    ONE = 0  # The row reads at its own bus alone.
+    LINE_TO_LINE = 1  # The row reads the voltage from its own bus to the next phase.
+    TOTAL = 2  # The row reads the summed power of the phases a, b and c.
 
 
 # A row with a sigma this large counts for nothing beside any other, so it is absent.
@@ -41,24 +37,28 @@ PAPER_PMU_WEIGHT = 5.0
 PAPER_PSEUDO_WEIGHT = 25.0
 
 
+@overload
+def is_present(value: Array, sigma: Array) -> Array: ...
+@overload
+def is_present(value: np.ndarray | float, sigma: np.ndarray | float) -> np.ndarray: ...
 def is_present(value: Any, sigma: Any) -> Any:
-    """A value of NaN, or a sigma from `ABSENT_SIGMA` up, marks a row as absent. A sigma of NaN is
-    a fault."""
+    """Whether each row has a reading. A value of NaN, or a sigma from `ABSENT_SIGMA` up, marks a
+    row as absent. A sigma of NaN does not, so that the row is reported as invalid."""
     return (value == value) & ((sigma < ABSENT_SIGMA) | (sigma != sigma))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Custom(Structure):
-    """The sites of one measurement function that a user wrote."""
+    """A measurement function that a user wrote, and its *sites*: the places where it is read."""
 
-    function: Callable[..., Any]
-    rows: np.ndarray  # (sites, 2): the rows of the real and the imaginary part, or -1
-    buses: np.ndarray  # (sites, any): the buses whose voltages the function takes
-    branches: np.ndarray  # (sites, any): with `sides`, the branch ends whose currents it takes
-    sides: np.ndarray
+    function: Callable[..., Array]
+    rows: np.ndarray  # (sites, 2) The rows of the real and of the imaginary part, or -1
+    buses: np.ndarray  # (sites, any) The buses whose voltages the function takes
+    branches: np.ndarray  # (sites, any) The links whose currents the function takes
+    sides: np.ndarray  # (sites, any) The `Side` at which each of those currents is
     has_parameters: bool
-    absolute: bool  # Whether its value changes when every phasor turns by one angle
-    fingerprint: bytes  # Of what the function computed when these sites were added
+    absolute: bool  # Whether the function's value changes when every phasor turns by one angle
+    fingerprint: bytes  # A hash of what the function computed when these sites were added
 
     @cached_property
     def _content(self) -> bytes:
@@ -68,28 +68,28 @@ class Custom(Structure):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Layout(Structure):
-    """One entry for each row of a scan, in the order given."""
+    """What each row of a scan reads, and where. Every array is (rows,), in the order given."""
 
-    wiring: bytes  # Of the network that the rows refer to
+    connectivity_digest: bytes  # The `Topology.connectivity_digest` of the rows' network
 
-    kind: np.ndarray  # int8, a `Kind`
-    side: np.ndarray  # int8, a `Side`
+    kind: np.ndarray  # int8, the row's `Kind`
+    side: np.ndarray  # int8, the `Side` at which the row reads
     index: np.ndarray  # int32, the position of the bus or of the branch
     partner: np.ndarray  # int32, the other row of a polar phasor, or -1
 
-    # Labels, for results and messages. They do not change the estimate.
+    # These labels are for results and messages. They do not change the estimate.
     unit: np.ndarray  # str, the unit in which the row was given
     scale: np.ndarray  # float, how many of that unit make one per unit or one radian
-    name: np.ndarray  # object: str, or "" for none
-    device: np.ndarray  # object: str, or "" for none
-    line: np.ndarray  # int64, the row as the user counts it: its line in a file, say
+    name: np.ndarray  # object, the row's name, or "" for none
+    device: np.ndarray  # object, the name of the row's device, or "" for none
+    line: np.ndarray  # int64, the row's number as the user counts, such as its line in a file
     source: str = ""  # The file's name, if there was one
 
     custom: tuple[Custom, ...] = ()
 
-    # Only a feeder's rows have anything here but the defaults, -1 and 0.
-    conductor: np.ndarray = None  # type: ignore[assignment]  # int32, of a row on a branch
-    span: np.ndarray = None  # type: ignore[assignment]  # int8, a `Span`
+    # A row on a feeder's branch has its conductor here, as int32. Other rows have -1, the default.
+    conductor: np.ndarray = None  # type: ignore[assignment]
+    span: np.ndarray = None  # type: ignore[assignment]  # int8, a `Span`, by default `ONE`
 
     def __post_init__(self) -> None:
         for name, default in ("conductor", np.int32(-1)), ("span", np.int8(Span.ONE)):
@@ -102,9 +102,9 @@ class Layout(Structure):
 
     @cached_property
     def structure(self) -> bytes:
-        """Equal for two scans that one `Estimator` can serve."""
+        """A hash that is equal for two scans that one `Estimator` can serve."""
         places = self.side, self.index, self.conductor, self.span
-        return digest(self.wiring, self.kind, *places, self.partner, *self.custom)
+        return digest(self.connectivity_digest, self.kind, *places, self.partner, *self.custom)
 
     @cached_property
     def _content(self) -> bytes:
@@ -112,12 +112,12 @@ class Layout(Structure):
         return digest(self.structure, *labels)
 
     def check_network(self, topology: Topology) -> None:
-        if self.wiring != topology.wiring:
+        if self.connectivity_digest != topology.connectivity_digest:
             raise InputError("The scan was made for another network.")
 
     def followed_by(self, other: "Layout") -> "Layout":
-        """The rows of both. The other must have no phasor and no custom function. Its rows are
-        numbered on from the highest number, or in the gaps if no integers are left above that."""
+        """The rows of both layouts. `other` must have no phasor and no custom function. Its rows
+        are numbered on from the highest `line`, or in the gaps if no integers are left above it."""
         last = int(self.line.max(initial=len(self)))
         if last + len(other) > np.iinfo(np.int64).max:
             last = len(self)
@@ -133,54 +133,46 @@ class Layout(Structure):
         return dataclasses.replace(self, **longer)
 
     def bus(self, topology: Topology) -> np.ndarray:
-        """The position of the bus at which each row's meter sits."""
-        bus = self.index.copy()
-        if isinstance(topology, FeederTopology):
-            return np.where(self.conductor < 0, bus, topology.conductor_bus[self.conductor])
-        for side, ends in ((Side.FROM, topology.from_bus), (Side.TO, topology.to_bus)):
-            bus[self.side == side] = ends[self.index[self.side == side]]
+        """(rows,) The position of the bus at which each row's meter sits."""
+        bus, on_branch = self.index.copy(), self.side != Side.BUS
+        conductor = topology.link_conductor(self.side, self.link)
+        bus[on_branch] = topology.conductor_bus[conductor[on_branch]]
         return bus
 
     @property
-    def end(self) -> np.ndarray:
-        """`index`, as a `Circuit` counts: a feeder's has a branch for each conductor."""
+    def link(self) -> np.ndarray:
+        """(rows,) The link of each row that is on a branch, and the bus of each other row."""
         return np.where(self.conductor < 0, self.index, self.conductor)
 
     @property
     def place(self) -> np.ndarray:
-        """A number that is equal for the rows of one `side` that read at one place."""
-        return self.end.astype(np.int64) * len(Span) + self.span
+        """(rows,) A number that is equal for the rows of one `side` that read at one place."""
+        return self.link.astype(np.int64) * len(Span) + self.span
 
     def port(self, circuit: Circuit) -> np.ndarray:
-        """The voltage or the current that each row reads; for a total, that of its first phase."""
-        voltage = self.index
-        if isinstance(circuit, FeederCircuit):
-            voltage = np.where(self.span == Span.LINE_TO_LINE, circuit.line_port(voltage), voltage)
-        current = circuit.current_port(self.side, self.end)
+        """(rows,) The voltage or the current that each row reads. A total has its first phase's."""
+        voltage = circuit.voltage_port(self.index, self.span == Span.LINE_TO_LINE)
+        current = circuit.current_port(self.side, self.link)
         return np.where(np.isin(self.kind, VOLTAGE_KINDS), voltage, current)
 
-    def phase(self, topology: FeederTopology) -> np.ndarray:
-        """Each row's cell in the column `phase`, such as "b", "bc" or "abc"."""
+    def phase(self, topology: Topology) -> np.ndarray:
+        """(rows,) Each row's cell in the column `phase`, such as "b", "bc" or "abc", or ""."""
         bus, names = self.bus(topology), topology.phase_names
         spans = names[bus], names[bus] + names[topology.next_phase[bus]], np.array("abc", object)
         return np.choose(self.span, spans)
 
     def describe(self, row: int, topology: Topology) -> str:
         """A row in the user's terms: "scan.csv, row 7 (p at the from end of branch 3)"."""
-        index, side = self.index[row], Side(self.side[row])
-        if isinstance(topology, FeederTopology):
-            place = self._feeder_place(row, topology)
-        elif side == Side.BUS:
-            place = f"bus {topology.bus_ids[index]}"
-        else:
-            place = f"the {side.name.lower()} end of branch {topology.branch_ids[index]}"
+        place = self._describe_place(row, topology)
         name = f"{self.name[row]!r}, " if self.name[row] else ""
         source = f"{self.source}, " if self.source and self.kind[row] != Kind.CUSTOM else ""
         kind = Kind(self.kind[row]).name.lower()
         return f"{source}row {self.line[row]} ({name}{kind} at {place})"
 
-    def _feeder_place(self, row: int, topology: FeederTopology) -> str:
-        conductor, index = self.conductor[row], self.index[row]
+    def _describe_place(self, row: int, topology: Topology) -> str:
+        side, conductor, index = Side(self.side[row]), self.conductor[row], self.index[row]
+        if side != Side.BUS and conductor < 0:
+            return f"the {side.name.lower()} end of branch {topology.branch_ids[index]}"
         bus = index if conductor < 0 else topology.conductor_bus[conductor]
         place = f"bus {topology.bus_ids[bus]}"
         if self.span[row] != Span.ONE:
@@ -199,28 +191,25 @@ def fixed_unit_sizes(topology: Topology) -> dict[str, float]:
 
 def plain_layout(
     topology: Topology,
-    kind: Any,
-    side: Any,
-    index: Any,
-    partner: Any = -1,
-    device: Any = "",
-    span: Any = Span.ONE,
+    kind: ArrayLike,
+    side: ArrayLike,
+    index: ArrayLike,
+    partner: ArrayLike = -1,
+    device: ArrayLike = "",
+    span: ArrayLike = Span.ONE,
 ) -> Layout:
-    """A layout of rows that jaxcse made itself, each in the default unit of its kind. On a
-    feeder, the `index` of a row that is not at a bus is that of its conductor."""
+    """A layout of rows that jaxcse made itself, each in the default unit of its kind. `index` has
+    the position of each row's bus or link. `kind` is (rows,), and the others may be scalars."""
     kind = np.asarray(kind, np.int8)
 
-    def column(values: Any, dtype: type) -> np.ndarray:
+    def column(values: ArrayLike, dtype: type) -> np.ndarray:
         return np.broadcast_to(np.asarray(values, dtype), kind.shape)
 
-    conductor = np.full(len(kind), -1)
-    if isinstance(topology, FeederTopology):
-        conductor = np.where(column(side, np.int8) == Side.BUS, -1, index)
-        side, index = feeder_places(topology, conductor, index)
+    side, index, conductor = topology.row_places(column(side, np.int8), column(index, np.int32))
     units = np.array([KINDS[k].units[0] or "pu" if k in KINDS else "pu" for k in Kind], "U4")[kind]
     sizes = fixed_unit_sizes(topology)
     return Layout(
-        wiring=topology.wiring,
+        connectivity_digest=topology.connectivity_digest,
         kind=kind,
         side=column(side, np.int8),
         index=column(index, np.int32),
@@ -231,12 +220,5 @@ def plain_layout(
         device=column(device, object),
         line=np.arange(1, len(kind) + 1, dtype=np.int64),
         conductor=conductor,
-        span=span,
+        span=column(span, np.int8),
     )
-
-
-def feeder_places(topology: FeederTopology, conductor: np.ndarray, bus: Any) -> tuple[Any, Any]:
-    """The side and the index of rows at these conductors, or at the `bus` where that is -1."""
-    side = np.where(topology.conductor_terminal[conductor] == 0, Side.FROM, Side.TO)
-    branch = topology.conductor_branch[conductor]
-    return np.where(conductor < 0, Side.BUS, side), np.where(conductor < 0, bus, branch)

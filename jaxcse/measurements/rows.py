@@ -15,8 +15,8 @@ from jaxcse.measurements.parsing.cells import as_labels
 from jaxcse.measurements.parsing.pairing import pair
 
 
-def row_positions(rows: Any, count: int) -> np.ndarray:
-    """From positions, a slice or a mask, as NumPy would read them."""
+def row_positions(rows: object, count: int) -> np.ndarray:
+    """The positions of the rows that a user chose by positions, by a slice or by a mask."""
     advice = "To leave out rows under a transform, give them a value of NaN."
     refuse_traced("Selecting rows", advice, rows=rows)
     if isinstance(rows, slice):
@@ -43,7 +43,7 @@ def row_positions(rows: Any, count: int) -> np.ndarray:
 
 def selected(layout: Layout, rows: np.ndarray) -> tuple[Layout, list[np.ndarray]]:
     """The layout of these rows, and which sites of each custom function have a row among them."""
-    new_row = np.full(len(layout) + 1, -1, np.int32)  # The last entry keeps -1 as it is
+    new_row = np.full(len(layout) + 1, -1, np.int32)  # The extra entry maps a row of -1 to -1.
     new_row[rows] = np.arange(len(rows))
     columns = {name: column[rows] for name, column in _columns(layout).items()}
     columns["partner"] = new_row[columns["partner"]]
@@ -63,7 +63,8 @@ def selected(layout: Layout, rows: np.ndarray) -> tuple[Layout, list[np.ndarray]
 
 
 def joined(layouts: Sequence[Layout]) -> Layout:
-    """Rows keep their numbers if those tell them apart, as in the parts of one file."""
+    """The rows of several layouts. They keep their `line` numbers if those still tell them apart,
+    as in the parts of one file."""
     parts, functions, first = [], [], 0
     for layout in layouts:
         parts.append(_columns(layout) | {"partner": _moved(layout.partner, first)})
@@ -82,19 +83,21 @@ def joined(layouts: Sequence[Layout]) -> Layout:
     return dataclasses.replace(whole, partner=np.where(lone, partner, whole.partner).astype("i4"))
 
 
-def taken(array: Any, index: np.ndarray, axis: int) -> jax.Array:
+def taken(array: jax.Array, index: np.ndarray, axis: int) -> jax.Array:
+    """`array.take`, without compiling a program for each size."""
     return uncompiled(lambda own: own.take(index, axis=axis), array)
 
 
-def end_to_end(name: str, arrays: Sequence[Any]) -> jax.Array:
-    """Joined along the last axis. A single scan's numbers are repeated for a batch."""
+def end_to_end(name: str, arrays: Sequence[jax.Array]) -> jax.Array:
+    """The arrays, joined along their last axis. A single scan's array is repeated to fit a batch.
+    `name` is what an error calls the arrays."""
     batches = [array.shape[:-1] for array in arrays]
     try:
         batch = np.broadcast_shapes(*batches)
     except ValueError:
         raise InputError(f"The scans' {name}s are batches of shapes {listing(batches)}.") from None
 
-    def join(*parts: Any) -> Any:
+    def join(*parts: jax.Array) -> jax.Array:
         xp = parts[0].__array_namespace__()
         return xp.concat([xp.broadcast_to(x, (*batch, x.shape[-1])) for x in parts], axis=-1)
 
@@ -106,4 +109,5 @@ def _columns(layout: Layout) -> dict[str, Any]:
 
 
 def _moved(rows: np.ndarray, first: int) -> np.ndarray:
+    """Positions of rows, for a layout that now starts at row `first`. A row of -1 stays so."""
     return np.where(rows < 0, rows, rows + first)

@@ -71,7 +71,7 @@ class Measurements(eqx.Module):
             raise InputError("scans must be a list of one scan or more.")
         for k, scan in enumerate(parts):
             check_type(f"item scans[{k}]", scan, Measurements)
-            if scan.layout.wiring != parts[0].layout.wiring:
+            if scan.layout.connectivity_digest != parts[0].layout.connectivity_digest:
                 raise InputError(f"scans[{k}] was made for another network than scans[0].")
         return Measurements(
             joined([scan.layout for scan in parts]),

@@ -1,13 +1,14 @@
 """Which readings are too accurate for the gain matrix, and get a multiplier as constraints do.
 
-A reading adds about |A|^2 / sigma^2 to the gain, its *stiffness*, where A is its row of
-admittances. Once that dwarfs what holds the network's weakest direction, rounding erases the
-latter. So a *constrained* reading is split. It enters the gain as if its variance were
-sigma^2 + scale^2, which caps its stiffness, and a multiplier carries the rest of its weight.
+A reading adds about |A|^2 / sigma^2 to the gain matrix, where A is its row of admittances. That is
+its *stiffness*. Once a stiffness dwarfs what holds the network's weakest direction, rounding erases
+that direction. So a *constrained* reading is split. It enters the gain matrix as if its variance
+were sigma^2 + scale^2, which caps its stiffness, and a multiplier carries the rest of its weight.
+This standard deviation `scale` is the reading's *constraint scale*.
 
-With sigma = 0 that is Theorem 1's constraint, plus a term rho J^H J in the gain that leaves the
-solution as it is. That term is what lets the pivots be static: a bus that only a constraint sees
-would otherwise have a zero pivot. Any bus can become one when readings are absent, so every
+With sigma = 0 that is Theorem 1's constraint, plus a term rho J^H J in the gain matrix that leaves
+the solution as it is. That term is what lets the pivots be static: a bus that only a constraint
+sees would otherwise have a zero pivot. Absent readings can leave any bus in that position, so every
 constraint has the term. A large network's zero injections go without it in those scans whose
 readings are known to see every bus by themselves: that is the solver's narrow pattern.
 """
@@ -17,39 +18,43 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcse.grid.circuit import Circuit, Parameters
+from jaxcse._arrays import constant
+from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.parameters import CircuitParameters
 from jaxcse.measurements.kinds import ABSOLUTE, PAIRED
 from jaxcse.measurements.layout import ABSENT_SIGMA, PAPER_PMU_WEIGHT, Side
 from jaxcse.planning.meters import Meters, Source
 from jaxcse.planning.options import Options
 
-ORDINARY_WEIGHT = 0.005**-2  # That of a common voltmeter
+ORDINARY_WEIGHT = 0.005**-2  # The weight of a common voltmeter
 
-# In units of the base weight. Rounding costs 1e-16 of the first, times the condition of a pivot,
-# which is about the ratio of the two. The second leaves room on both sides for later scans whose
-# sigmas differ from the analysed ones.
+# A reading that is stiffer than the first of these is constrained, and its stiffness is then capped
+# at the second. Both are in units of the base weight. Rounding costs 1e-16 of the first, times the
+# condition of a pivot, which is about the ratio of the two. The cap leaves room on both sides for
+# later scans whose sigmas differ from the analysed ones.
 CONSTRAINED_STIFFNESS = 1e10
 CAPPED_STIFFNESS = 1e5
 
-# The absolute loss spreads the weights further, and so leaves less room for stiff readings.
+# The absolute loss spreads the weights further, so it constrains readings from this stiffness on.
 # A lower limit saves a few steps, but doubles the fill of the factor.
 CONSTRAINED_UNDER_ABSOLUTE = 1e8
 
-# People write a tiny sigma for "exact". So a constrained reading with no more than this is exact.
+# People write a tiny sigma for "exact". So a constrained reading is exact up to this sigma.
 EXACT_SIGMA = 1e-8
 
-VANISHING_SIGMA = 1e-150  # A smaller one has no weight that a float can hold
+VANISHING_SIGMA = 1e-150  # The weight of a smaller sigma is more than a float can hold.
 
-# Huber's loss does not apply to constrained readings, so under it only these count as such.
+# Huber's loss does not apply to constrained readings, so it constrains none above this sigma.
 NEARLY_EXACT_SIGMA = 1e-7
 
 
 @np.errstate(all="ignore")
-def port_sizes(circuit: Circuit, network: Parameters) -> tuple[np.ndarray, np.ndarray]:
-    """The size |A| of each port, as a power of two, with every branch in service; and the buses
-    whose own admittance nearly cancels, as between a line and its series capacitor."""
+def port_sizes(circuit: Circuit, network: CircuitParameters) -> tuple[np.ndarray, np.ndarray]:
+    """The size |A| of each port with every branch in service, (ports,), rounded to a power of two;
+    and a list of the *resonant* buses, whose own admittance nearly cancels, as it does between a
+    line and its series capacitor."""
     port, state, source = circuit.entries
-    closed = network._replace(in_service=np.ones_like(network.in_service))
+    closed = network._replace(in_service=constant(np.ones_like(network.in_service)))
     values = circuit.values(closed)[source]
     size = np.sqrt(np.bincount(port, abs(values) ** 2))
 
@@ -69,7 +74,7 @@ def constrain(
     n_buses: int,
     options: Options,
 ) -> tuple[list[Meters], float]:
-    """The meters with their constraint scales, and the base weight."""
+    """The tables of meters with their constraint scales filled in, and the base weight."""
     sizes = [port_size[meters.ports].max(axis=1, keepdims=True) for meters in tables]
     sigmas = [_part_sigmas(meters, value, sigma, options) for meters in tables]
     stiffness = (np.concatenate(sizes) / np.maximum(np.concatenate(sigmas), 1e-200)) ** 2
@@ -95,12 +100,13 @@ def unit_scale(base_weight: float) -> float:
 def _part_sigmas(
     meters: Meters, value: np.ndarray, sigma: np.ndarray, options: Options
 ) -> np.ndarray:
-    """Of each part, infinite where it has no row. A reading that is absent may come back."""
+    """(meters, 2) The sigma of each part, or infinity if it has no row. A row whose value is NaN
+    keeps its sigma, since a later scan may have that reading."""
     own = np.where(meters.rows >= 0, sigma[meters.rows], np.inf)
     own[~(own >= 0)] = np.inf
     if options.weights == "paper":
-        usual = np.where(meters.has(*ABSOLUTE), PAPER_PMU_WEIGHT**-0.5, 1.0)
-        return np.where(own < ABSENT_SIGMA, usual[:, None], np.inf)
+        fixed = np.where(meters.has(*ABSOLUTE), PAPER_PMU_WEIGHT**-0.5, 1.0)
+        return np.where(own < ABSENT_SIGMA, fixed[:, None], np.inf)
     length = np.hypot(np.nan_to_num(value[meters.rows[:, 0]], nan=1.0), own[:, 0])
     own[:, 1] *= np.where(meters.has(*PAIRED), length, 1)
     return own

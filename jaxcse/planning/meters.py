@@ -1,14 +1,18 @@
-"""From a scan's rows and the network's equations to meters: a function, and the ports it reads."""
+"""From a scan's rows and the network's equations to meters: a function, and the ports it reads.
+
+A *link* is a branch of a balanced network, or a conductor of a feeder.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcse.grid.circuit import Circuit
-from jaxcse.grid.network import Topology
+from jaxcse.measurements.custom import Signature
+from jaxcse.measurements.functions import total_power
 from jaxcse.measurements.kinds import (
     CUSTOM_CODE,
     KINDS,
@@ -18,10 +22,13 @@ from jaxcse.measurements.kinds import (
     POLAR,
     POWER,
     RECTANGULAR,
+    Kind,
     Model,
 )
 from jaxcse.measurements.layout import Layout, Side, Span
 from jaxcse.measurements.parsing.pairing import pair_up
+
+TOTAL = Signature(total_power, 3, 3, False)  # The function of a meter of all three phases' power
 
 
 class Source(IntEnum):
@@ -30,21 +37,21 @@ class Source(IntEnum):
     PADDING = 0
     SCAN = 1
     ZERO_INJECTION = 2
-    OHMS_LAW = 3
+    OHMS_LAW = 3  # A coupler's law, or an equation of a feeder's grounding
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Meters:
-    """Every array has one entry, or one row, for each meter."""
+    """A table of meters."""
 
-    model: np.ndarray  # `Model.code`
-    source: np.ndarray  # A `Source`
-    rows: np.ndarray  # (meters, 2): the scan's rows for the two parts, or -1
-    ports: np.ndarray  # (meters, any): of the `Circuit`
-    bus: np.ndarray  # (meters, any): the meter is idle if one of these is de-energised
-    branch: np.ndarray  # Or if this one is out of service. -1 is none
-    scale: np.ndarray  # (meters, 2): the constraint scale of each constrained part, else 0
-    site: np.ndarray  # Its place in the order in which the meters were made
+    model: np.ndarray  # (meters,) The `Model.code`
+    source: np.ndarray  # (meters,) A `Source`
+    rows: np.ndarray  # (meters, 2) The scan's row for each of the two parts, or -1
+    ports: np.ndarray  # (meters, any) The ports of the `Circuit` that the meter reads
+    bus: np.ndarray  # (meters, any) The meter is left out if one of these buses is de-energised.
+    branch: np.ndarray  # (meters,) The meter is left out if this link is open. -1 is no link.
+    scale: np.ndarray  # (meters, 2) Each part's constraint scale, as in constraints.py, or 0
+    site: np.ndarray  # (meters,) The meter's position when it was made, before any sorting
 
     def __len__(self) -> int:
         return len(self.model)
@@ -54,10 +61,11 @@ class Meters:
 
     @property
     def constrained(self) -> np.ndarray:
+        """(meters,) Whether either part of each meter is constrained."""
         return self.scale.max(axis=1) > 0
 
     def has(self, *models: Model) -> np.ndarray:
-        """Whether each meter has one of these models."""
+        """(meters,) Whether each meter has one of these models."""
         return np.isin(self.model, [model.code for model in models])
 
     @property
@@ -70,8 +78,18 @@ class Meters:
         return Meters(*map(np.concatenate, zip(*(vars(m).values() for m in parts), strict=True)))
 
 
-def new_meters(model: Any, source: Source, rows: Any, ports: Any, bus: Any, branch: Any) -> Meters:
-    def each(given: Any, dtype: type, *shape: int) -> np.ndarray:
+def new_meters(
+    model: ArrayLike,
+    source: Source,
+    rows: ArrayLike,
+    ports: np.ndarray,
+    bus: np.ndarray,
+    branch: ArrayLike,
+) -> Meters:
+    """Meters that are not yet constrained. `ports` and `bus` may be (meters,), for one column, and
+    a scalar fills any of the other fields."""
+
+    def each(given: ArrayLike, dtype: type, *shape: int) -> np.ndarray:
         return np.broadcast_to(np.asarray(given, dtype), (len(bus), *shape))
 
     ports, bus = (np.asarray(a if a.ndim == 2 else a[:, None], np.int32) for a in (ports, bus))
@@ -80,9 +98,10 @@ def new_meters(model: Any, source: Source, rows: Any, ports: Any, bus: Any, bran
     return Meters(*kinds, ports, bus, each(branch, np.int32), each(0, float, 2), site)
 
 
-def scan_meters(layout: Layout, topology: Topology, circuit: Circuit, polar: bool) -> Meters:
-    """Each row that is not custom or a total, as a part of one meter. `polar` is for phasors."""
-    bus, branch = layout.bus(topology), np.where(layout.side == Side.BUS, -1, layout.end)
+def scan_meters(layout: Layout, circuit: Circuit, polar: bool) -> Meters:
+    """The meters of the scan's rows, except for custom rows and totals. A row is one part of one
+    meter. If `polar`, a phasor is fitted by its magnitude and its angle."""
+    bus, branch = layout.bus(circuit.topology), np.where(layout.side == Side.BUS, -1, layout.link)
     port, kind = layout.port(circuit), np.where(layout.span == Span.TOTAL, -1, layout.kind)
 
     phasors = np.flatnonzero(np.isin(kind, MAGNITUDE_KINDS) & (layout.partner >= 0))
@@ -101,19 +120,33 @@ def scan_meters(layout: Layout, topology: Topology, circuit: Circuit, polar: boo
     return new_meters(code, Source.SCAN, rows, port[row], bus[row], branch[row])
 
 
+def total_meters(layout: Layout, circuit: Circuit) -> list[Meters]:
+    """One table of meters of `TOTAL`, or no table if no row reads the power of three phases."""
+    if not (is_total := layout.span == Span.TOTAL).any():
+        return []
+    parts = (is_total & (layout.kind == kind) for kind in (Kind.P, Kind.Q))
+    rows = pair_up(layout.port(circuit), *parts)
+    row = rows.max(axis=1)
+    bus = layout.bus(circuit.topology)[row]
+    ports = circuit.site_ports(layout.side[row], layout.index[row], bus)
+    return [new_meters(CUSTOM_CODE, Source.SCAN, rows, ports, bus, layout.conductor[row])]
+
+
 def custom_meters(layout: Layout, circuit: Circuit) -> list[Meters]:
-    """An open branch carries no current, which a function may use: it does not idle the meter."""
-    found = []
+    """A table for each custom function. Its meters stay in use when a branch that they read opens,
+    since the function may well make use of a current of 0."""
+    found, topology = [], circuit.topology
     for custom in layout.custom:
-        ends = np.stack([circuit.from_bus, circuit.to_bus])[custom.sides - 1, custom.branches]
+        ends = topology.conductor_bus[topology.link_conductor(custom.sides, custom.branches)]
         ports = np.hstack([custom.buses, circuit.current_port(custom.sides, custom.branches)])
         bus = custom.buses if custom.buses.size else ends[:, :1]
         found.append(new_meters(CUSTOM_CODE, Source.SCAN, custom.rows, ports, bus, -1))
     return found
 
 
-def zero_injection_meters(circuit: Circuit, bus: np.ndarray, as_power: Any) -> Meters:
-    """s = 0, as the paper has it, or (Y u) = 0, which is linear and has no false root at u = 0."""
+def zero_injection_meters(circuit: Circuit, bus: np.ndarray, as_power: np.ndarray) -> Meters:
+    """A meter at each of these buses. Where `as_power`, it holds the injected power at 0, as the
+    paper does. Otherwise it holds the current, which is linear and has no false root at u = 0."""
     model = np.where(as_power, POWER.code, RECTANGULAR.code)
     return new_meters(
         model, Source.ZERO_INJECTION, -1, circuit.current_port(Side.BUS, bus), bus, -1
@@ -121,13 +154,6 @@ def zero_injection_meters(circuit: Circuit, bus: np.ndarray, as_power: Any) -> M
 
 
 def coupler_meters(circuit: Circuit) -> Meters:
+    """A meter for each coupler's law."""
     law, branch = circuit.law_ports, circuit.couplers
     return new_meters(RECTANGULAR.code, Source.OHMS_LAW, -1, law, circuit.from_bus[branch], branch)
-
-
-def branch_meters(circuit: Circuit) -> Meters:
-    """The currents and the buses at both ends of each branch, for the error bars of its flows."""
-    branch = np.arange(len(circuit.from_bus))
-    ports = np.stack([circuit.current_port(side, branch) for side in (Side.FROM, Side.TO)], 1)
-    ends = np.stack([circuit.from_bus, circuit.to_bus], 1)
-    return new_meters(POWER.code, Source.PADDING, -1, ports, ends, branch)

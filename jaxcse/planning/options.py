@@ -20,7 +20,7 @@ CHOICES = {
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """See `Estimator` for their meaning."""
+    """The options of an `Estimator`, whose docstring explains them."""
 
     method: str
     reference: str

@@ -1,23 +1,34 @@
 """What planning hands to solving: trees of padded arrays. A program depends only on their sizes
-and on their few static fields, so all the estimators that have those in common share it."""
+and on their few static fields, so all the estimators that have those in common share it.
+
+The shapes here are the padded ones. Arrays by bus or by link have the circuit's `capacity`. A
+*link* is a branch of a balanced network, or a conductor of a feeder. The *constraint scale* is the
+standard deviation with which a constrained part enters the gain matrix: see constraints.py.
+"""
 
 import dataclasses
 from enum import IntEnum
 from functools import reduce
 from operator import or_
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxcse._arrays import take
+from jaxcse.grid.flat_start import FlatStart
+from jaxcse.grid.islands import Islands
+from jaxcse.kkt.schedule import Schedule
 from jaxcse.kkt.solver import Solver
-from jaxcse.measurements.custom import Signature
+from jaxcse.measurements.custom import Parameters, Signature
 from jaxcse.measurements.kinds import Model
 from jaxcse.planning.groups import Coefficients
 
 STATIC = {"static": True}
-SIZE_CLASSES = 128, 256, 512, 1024  # Nodes. Each class has room for twice as many meters
+
+# A small plan is padded to one of these numbers of nodes, and to twice as many meters.
+SIZE_CLASSES = 128, 256, 512, 1024
 
 
 class Role(IntEnum):
@@ -26,64 +37,66 @@ class Role(IntEnum):
     PADDING = 0
     VOLTAGE = 1
     COUPLER_CURRENT = 2
-    EXACT_READING = 3  # Or one so precise that it has a multiplier
+    EXACT_READING = 3  # The reading is exact, or so precise that it is constrained.
     ZERO_INJECTION = 4
-    OHMS_LAW = 5
+    OHMS_LAW = 5  # The equation is a coupler's law, or one of a feeder's grounding.
 
 
 class Settings(NamedTuple):
-    """The options, as scalar arrays, so that changing one compiles nothing."""
+    """The options, as arrays of shape (), so that changing one compiles nothing."""
 
-    tolerance: Any
-    max_iterations: Any
-    huber_threshold: Any
-    paper_weights: Any
-    holds_slack: Any  # Whether the slack's angle is held even where PMUs read angles
-    automatic_zeros: Any  # Whether a load or an injection reading cancels a zero injection
-    pseudo_sigma: Any  # That of a zero injection; 0 unless the method is "cne"
-    base_weight: Any  # The weight of the weakest readings that matter, which sets other scales
-    multipliers: Any  # How many real ones there are
-    residual_per_pu: Any  # The weighted residual of a constraint that is 1 pu of voltage off
-    safeguarded: Any  # Whether steps are limited, are damped if need be, and reuse factors
-    polar_steps: Any  # Whether a step with a new factor is taken in polar form
-    warms_up: Any  # Whether some readings must wait for a rough estimate
+    tolerance: Array
+    max_iterations: Array
+    huber_threshold: Array
+    paper_weights: Array  # Whether the paper's fixed weights replace those of the sigmas
+    holds_slack: Array  # Whether the slack's angle is held even where PMUs read angles
+    automatic_zeros: Array  # Whether a load or an injection reading cancels a zero injection
+    pseudo_sigma: Array  # The sigma of a zero injection, which is 0 unless the method is "cne"
+    base_weight: Array  # The weight of the weakest readings that matter, which sets other scales
+    multipliers: Array  # The number of real multipliers
+    residual_per_pu: Array  # The weighted residual of a constraint that is off by 1 pu of voltage
+    safeguarded: Array  # Whether steps are limited, are damped if need be, and reuse factors
+    polar_steps: Array  # Whether a step with a new factor is taken in polar form
+    warms_up: Array  # Whether some readings must wait for a rough estimate
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class MeterGroup:
-    """The arrays of `Meters`."""
+    """Meters that JAX evaluates together. Most fields are those of `Meters`, padded."""
 
-    model: Any
-    source: Any
-    rows: tuple[Any, Any]
-    bus: Any
-    branch: Any
-    reads_voltage: Any
-    reads_injection: Any
-    scale: Any  # Complex, for the two parts; None if the group has no multipliers
-    site: Any
-    models: tuple[Model, ...] = dataclasses.field(metadata=STATIC)
-    custom: Signature | None = dataclasses.field(metadata=STATIC)
-    bordering: bool = dataclasses.field(metadata=STATIC)
+    model: Array  # (meters,) The `Model.code`
+    source: Array  # (meters,) A `Source`
+    rows: tuple[Array, Array]  # Each (meters,): the scan's row for each of the two parts, or -1
+    bus: Array  # (meters, any) The meter is left out if one of these buses is de-energised.
+    branch: Array  # (meters,) The meter is left out if this link is out of service. -1 is none.
+    reads_voltage: Array  # (meters,) Whether a reading can show that its island is live
+    reads_injection: Array  # (meters,) Whether a reading cancels its bus's zero injection
+    scale: Array | None  # (meters,) The parts' constraint scales; None if the group has none
+    site: Array  # (meters,) The meter's entry in a custom function's parameters
+    models: tuple[Model, ...] = dataclasses.field(metadata=STATIC)  # The models that may occur
+    custom: Signature | None = dataclasses.field(metadata=STATIC)  # A function in place of models
+    bordering: bool = dataclasses.field(metadata=STATIC)  # As in `groups.Group`
 
     def without_places(self) -> "MeterGroup":
-        """What the measurement functions need. A loop carries every array that it is handed."""
+        """The group with None for the arrays that the measurement functions do not read, since a
+        loop carries every array that it is handed."""
         names = "rows", "bus", "branch", "reads_voltage", "reads_injection", "site"
-        nothing: dict[str, Any] = dict.fromkeys(names)
-        return dataclasses.replace(self, **nothing)
+        return dataclasses.replace(self, **dict.fromkeys(names))  # type: ignore[arg-type]
 
-    def by_site(self, parameters: Any) -> Any:
+    def by_site(self, parameters: Parameters) -> Parameters:
         """A custom function's parameters, in the order of the meters."""
         return jax.tree.map(lambda p: take(p, self.site) if p.ndim else p, parameters)
 
-    def has(self, *models: Model) -> Any:
-        """Whether each meter has one of these models: a plain flag if all have, or none."""
+    def has(self, *models: Model) -> Array | bool:
+        """(meters,) Whether each meter has one of these models. If that is so for all the group's
+        models, or for none, the result is a Python bool."""
         if not (mine := [model for model in self.models if model in models]):
             return False
         return len(mine) == len(self.models) or reduce(or_, (self.model == m.code for m in mine))
 
     def takes(self, argument: str) -> bool:
+        """Whether the function of any of the group's models has an argument of this name."""
         return any(argument in model.takes for model in self.models)
 
     @property
@@ -94,36 +107,39 @@ class MeterGroup:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    solver: Solver  # Its groups are `groups`, and then the ends of the branches
-    groups: tuple[MeterGroup, ...]  # Those of custom functions come last
-    settings: Settings
-    row_place: Any  # Where each of the scan's rows is among the groups' parts
-    state_node: Any  # The node of each state: the buses, then the couplers
+    """The structure of an estimator's problem, and its options."""
 
-    # By node.
-    role: Any
-    bus: Any  # One in its island
-    branch: Any  # That of a coupler's current, or -1
-    constraint_weight: Any  # The inverse of a multiplier's constraint scale
-    meter: Any  # A multiplier's, counted through the groups that have multipliers
-    disturbance: Any  # Random, of size 1, for each state
+    solver: Solver  # The solver has the `groups`, and then one group for the flows' error bars.
+    groups: tuple[MeterGroup, ...]  # The groups of custom functions come last.
+    settings: Settings
+    row_place: Array  # (rows,) Where each of the scan's rows is among all the groups' parts
+    state_node: Array  # (nodes,) The node of each state: the buses, and then the couplers
+
+    # These are (nodes,).
+    role: Array  # A `Role`
+    bus: Array  # A voltage's own bus, or the first bus of a coupler; 0 for a multiplier
+    branch: Array  # The link of a coupler's current, and -1 for the other nodes
+    constraint_weight: Array  # The inverse of a multiplier's constraint scale, and otherwise 1
+    meter: Array  # A multiplier's meter, counted through the groups that have multipliers
+    disturbance: Array  # A fixed random phasor of size 1 for each state, and otherwise 0
 
     history_length: int = dataclasses.field(metadata=STATIC)  # The room for the steps' norms
     robust: bool = dataclasses.field(metadata=STATIC)  # Whether the loss is Huber's
 
-    def narrowed(self, flag: Any) -> "Plan":
+    def narrowed(self, flag: Array | None) -> "Plan":
+        """The plan whose solver takes the narrow pattern, if it has one and the flag is true."""
         return dataclasses.replace(self, solver=self.solver.narrowed(flag))
 
-    def with_cached_factor(self, blocks: Any) -> "Plan":
+    def with_cached_factor(self, blocks: Array | None) -> "Plan":
         return dataclasses.replace(self, solver=dataclasses.replace(self.solver, cached=blocks))
 
-    def with_settings(self, **numbers: Any) -> "Plan":
+    def with_settings(self, **numbers: float) -> "Plan":
         return dataclasses.replace(
             self, settings=self.settings._replace(**jax.tree.map(np.asarray, numbers))
         )
 
-    def in_jax(self, schedule: Any = None) -> "Plan":
-        """On the JAX back end, which can be differentiated."""
+    def in_jax(self, schedule: Schedule | None = None) -> "Plan":
+        """The plan on the JAX back end, which can be differentiated."""
         return dataclasses.replace(self, solver=self.solver.in_jax(schedule))
 
     @property
@@ -136,69 +152,71 @@ class Plan:
         return self.solver.nodes > SIZE_CLASSES[-1]
 
     @property
-    def is_bus(self) -> Any:
+    def is_bus(self) -> Array:
         return self.role == Role.VOLTAGE
 
     @property
-    def is_state(self) -> Any:
+    def is_state(self) -> Array:
         return self.is_bus | (self.role == Role.COUPLER_CURRENT)
 
     @property
-    def is_multiplier(self) -> Any:
+    def is_multiplier(self) -> Array:
         return self.role >= Role.EXACT_READING
 
 
 class Admittances(NamedTuple):
-    coefficients: tuple[Any, ...]  # By meter group: (terms, ports)
-    valid: Any
+    """A network's numbers, as the coefficients A of the meters' ports y = A x."""
+
+    coefficients: tuple[Array, ...]  # For each meter group, (terms, ports)
+    valid: Array  # () Whether all the network's numbers are finite and in range
 
 
 class Switching(NamedTuple):
-    """An island is labelled by its reference bus."""
+    """What follows from the branches that are in service. An island goes by its reference bus."""
 
-    in_service: Any  # By branch
-    loaded: Any
-    reference: Any  # Of each bus's island
-    powered: Any  # By island: whether it has a generator
-    flat: Any  # Voltages of size 1, turned by the phase shifts; or a feeder's no-load voltages
-    holds_angle: (
-        Any  # By bus: whether it keeps its angle while nothing reads one. Its `flat` has size 1
-    )
+    in_service: Array  # (links,)
+    loaded: Array  # (buses,) Whether the bus has a load
+    reference: Array  # (buses,) The reference of the bus's island
+    powered: Array  # (buses,) At a reference: whether its island has a generator in service
+    flat: Array  # (buses,) The complex voltages of the flat start
+    holds_angle: Array  # (buses,) Whether the bus keeps its angle unless PMUs read angles
 
 
-class Ports(NamedTuple):
-    """A `Circuit`'s entries, and the bus at which each port is."""
+class PortMatrix(NamedTuple):
+    """A `Circuit` as padded arrays: the sparse matrix from the state to the ports."""
 
-    port: Any
-    state: Any
-    source: Any
-    bus: Any
-    is_coupler: Any
-    siemens: Any  # 1 / `Circuit.ohms`
+    port: Array  # (entries,) The row of each entry
+    state: Array  # (entries,) The column of each entry
+    source: Array  # (entries,) Which of the circuit's values each entry has
+    bus: Array  # (ports,) The bus at which each port is
+    is_coupler: Array  # (links,)
+    siemens: Array  # () 1 / `Circuit.ohms`
 
 
-class Wiring(NamedTuple):
-    """What turns the numbers of another network into `Admittances` and `Switching`."""
+class NetworkPlan(NamedTuple):
+    """What turns the numbers of a network that is passed to a call into `Admittances` and
+    `Switching`: see problem/network.py."""
 
-    ports: Ports
-    coefficients: tuple[Coefficients, ...]  # By group of the solver
-    islands: Any  # `Islands`, as they were analysed
-    in_service: Any  # As it was analysed
-    from_bus: Any
-    to_bus: Any
-    case_va: Any
-    feeder: Any  # A `FeederWiring`, or None
+    ports: PortMatrix
+    coefficients: tuple[Coefficients, ...]  # For each group of the solver
+    islands: Islands  # The islands of the network that was analysed
+    in_service: Array  # (links,) Whether the link was in service in the network that was analysed
+    from_bus: Array  # (links,)
+    to_bus: Array  # (links,)
+    flat_start: FlatStart
 
 
 class Readings(NamedTuple):
     """The numbers of a scan."""
 
-    value: Any
-    sigma: Any
-    parameters: tuple[Any, ...]
+    value: Array  # (rows,)
+    sigma: Array  # (rows,)
+    parameters: tuple[Parameters, ...]  # For each custom function
 
 
 class Inputs(NamedTuple):
+    """All the numbers that one estimate depends on."""
+
     readings: Readings
     admittances: Admittances
     switching: Switching

@@ -2,41 +2,45 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxcse._arrays import constant
 from jaxcse._padding import padded
 from jaxcse._structure import Structure, digest
-from jaxcse.grid.circuit import Circuit, Parameters
-from jaxcse.grid.islands import Islands
+from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.islands import Islands, find_islands
 from jaxcse.grid.network import SLACK, Network
-from jaxcse.grid.wiring import flat_start, wire
+from jaxcse.grid.parameters import CircuitParameters
 from jaxcse.kkt.schedule import Schedule, make_schedule
 from jaxcse.kkt.symbolic import Symbolic
 from jaxcse.measurements.custom import Signature
 from jaxcse.measurements.kinds import NEED_WARM_UP, POWER_KINDS
 from jaxcse.measurements.layout import PAPER_PSEUDO_WEIGHT, Layout, is_present
-from jaxcse.planning import constraints, feeders, meters
-from jaxcse.planning.groups import Arrangement, arrange, form_groups, group_of
+from jaxcse.measurements.scan import Measurements
+from jaxcse.planning import constraints, grounding, meters
+from jaxcse.planning.groups import Arrangement, arrange, flow_group, form_groups, group_of
 from jaxcse.planning.meters import Meters
 from jaxcse.planning.options import Options
-from jaxcse.planning.padding import pad_plan, pad_scan, pad_wiring
+from jaxcse.planning.padding import pad_network_plan, pad_plan, pad_scan
 from jaxcse.planning.plan import (
     Admittances,
     Inputs,
+    NetworkPlan,
     Plan,
     Readings,
     Role,
     Settings,
     Switching,
-    Wiring,
 )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Setup(Structure):
+    """A plan, with all else that planning found, and the numbers that it analysed."""
+
     layout: Layout
     options: Options
     circuit: Circuit
@@ -45,23 +49,23 @@ class Setup(Structure):
 
     network: Network
 
-    # Padded, and on the device.
+    # These are padded, and are on the device.
     plan: Plan
-    wiring: Wiring
-    parameters: Parameters
+    network_plan: NetworkPlan
+    parameters: CircuitParameters
     admittances: Admittances
-    ends: Any  # The coefficients of the currents at the ends of the branches
+    flow_coefficients: Array  # (terms, ports) The coefficients of `groups.flow_group`
     switching: Switching
     readings: Readings
 
     @property
     def inputs(self) -> Inputs:
-        """Those of the analysed scan."""
+        """The inputs of the scan that was analysed."""
         return Inputs(self.readings, self.admittances, self.switching)
 
     @property
     def settings(self) -> Settings:
-        """The plan's, in NumPy. Reading one on the device would compile a program."""
+        """The plan's settings, in NumPy. Reading one on the device would compile a program."""
         return jax.device_get(self.plan.settings)
 
     @property
@@ -72,11 +76,12 @@ class Setup(Structure):
 
     @cached_property
     def schedule(self) -> Schedule:
+        """The JAX back end's schedule, which is made when a derivative first needs it."""
         return self.plan.solver.schedule or make_schedule(self.symbolic)
 
     @cached_property
     def fingerprint(self) -> np.ndarray:
-        """Of the network, the options and the analysis, but not of the scan's numbers."""
+        """A hash of the network, the options and the analysis, but not of the scan's numbers."""
         plan, layout = self.plan, self.layout
         arrays = jax.tree.leaves((self.network, plan.row_place, plan.state_node, plan.role))
         found = digest(layout.structure, self.options, *map(np.asarray, arrays))
@@ -95,36 +100,41 @@ class Setup(Structure):
         return digest(*kinds, *arrays)
 
 
-def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -> Setup:
-    """Analyse a network and a scan of NumPy arrays. `zero_injection` is None for "auto"."""
-    layout, value, sigma = scan.layout, scan.value, scan.sigma
-    topology, (circuit, islands) = network.topology, wire(network)
+def make_setup(
+    network: Network, scan: Measurements, zero_injection: np.ndarray | None, options: Options
+) -> Setup:
+    """Analyse a network and a scan that hold NumPy's arrays. `zero_injection` has the positions of
+    buses, or is None for "auto"."""
+    layout, value, sigma = scan.layout, np.asarray(scan.value), np.asarray(scan.sigma)
+    topology, circuit = network.topology, network._circuit()
     parameters = circuit.parameters(network)
+    islands = find_islands(topology, network._branch_summary())
 
     zeros = _idle_buses(network) if zero_injection is None else zero_injection
-    zeros = feeders.independent_zeros(circuit, zeros)
-    as_power = (options.constraint == "power") & (topology.nominal_vm[zeros] > 0)  # Not a neutral
+    zeros = grounding.independent_zeros(topology.grounding, zeros)
+    as_power = (options.constraint == "power") & ~topology.grounding.is_neutral[zeros]
     built_in = Meters.join([
-        meters.scan_meters(layout, topology, circuit, polar=options.method == "rec"),
+        meters.scan_meters(layout, circuit, polar=options.method == "rec"),
         meters.zero_injection_meters(circuit, zeros, as_power),
         meters.coupler_meters(circuit),
-        *feeders.grounding_meters(circuit, layout, is_present(value, sigma)),
+        grounding.grounding_meters(circuit, layout, is_present(value, sigma)),
     ])  # fmt: skip
     port_size, resonant = constraints.port_sizes(circuit, parameters)
-    totals = feeders.total_meters(circuit, layout)
+    totals = meters.total_meters(layout, circuit)
     tables = [built_in, *totals, *meters.custom_meters(layout, circuit)]
-    functions = [feeders.TOTAL] * len(totals) + [*map(Signature.of, layout.custom, scan.parameters)]
+    functions = [meters.TOTAL] * len(totals) + [*map(Signature.of, layout.custom, scan.parameters)]
     (built_in, *custom), base = constraints.constrain(
         tables, value, sigma, port_size, circuit.n_buses, options
     )
 
     groups = form_groups(built_in, exact_zeros=options.method != "cne")
-    groups += [*map(group_of, custom, functions), feeders.flow_group(circuit)]
+    groups += [*map(group_of, custom, functions), flow_group(circuit)]
     references = np.append(np.flatnonzero(islands.has_generator), islands.reference)
     found = arrange(circuit, groups, references, resonant)
 
     waits = built_in.has(*NEED_WARM_UP) & ~circuit.is_voltage(built_in.ports[:, 0])
-    settings = Settings(
+    waits |= grounding.starts_at_zero(topology.grounding, built_in)
+    numbers = dict(
         tolerance=float(options.tolerance),
         max_iterations=int(options.max_iterations),
         huber_threshold=float(options.huber_threshold),
@@ -137,26 +147,30 @@ def make_setup(network: Any, scan: Any, zero_injection: Any, options: Options) -
         residual_per_pu=1 / constraints.unit_scale(base),
         safeguarded=options.steps == "auto",
         polar_steps=options.method == "rec",
-        warms_up=(waits | feeders.starts_at_zero(circuit, built_in)).any(),
+        warms_up=waits.any(),
     )
-    plan = pad_plan(circuit, layout, options, jax.tree.map(np.asarray, settings), found)
-    wiring = pad_wiring(network, circuit, islands, plan, found.coefficients)
-    admittances, ends = _admittances(circuit, parameters, plan, found)
-    switching = _switching(network, islands, circuit.capacity)
-    arrays = network, plan, wiring, parameters, admittances, ends, switching, pad_scan(plan, scan)
+    plan = pad_plan(circuit, layout, options, Settings(**jax.tree.map(constant, numbers)), found)
+    switching = _switching(network, circuit, parameters, islands)
+    network_plan = pad_network_plan(circuit, islands, switching, plan, found.coefficients)
+    arrays = (
+        network, plan, network_plan, parameters, *_admittances(circuit, parameters, plan, found),
+        switching, pad_scan(plan, scan),
+    )  # fmt: skip
     dependent = np.isin(plan.role, (Role.EXACT_READING, Role.OHMS_LAW)).any()
     return Setup(layout, options, circuit, found.symbolic, bool(dependent), *jax.device_put(arrays))
 
 
 def _idle_buses(network: Network) -> np.ndarray:
+    """The positions of the buses that have no load and no generator."""
     topology = network.topology
-    idle = (network.load == 0) & (topology.bus_type != SLACK) & ~topology.may_inject
+    idle = (np.asarray(network.load) == 0) & (topology.bus_type != SLACK) & ~topology.may_inject
     idle[topology.generator_bus] = False
     return np.flatnonzero(idle)
 
 
 def _pseudo_sigma(layout: Layout, value: np.ndarray, sigma: np.ndarray, options: Options) -> float:
-    """By default a pseudo-measurement has the paper's 25 times the weight of a power reading."""
+    """The sigma of a zero injection. The method "cne" takes that for a pseudo-measurement, which by
+    default has 25 times the weight of a power reading, as in the paper."""
     if options.method != "cne":
         return 0.0
     if options.pseudo_weight is not None:
@@ -168,20 +182,25 @@ def _pseudo_sigma(layout: Layout, value: np.ndarray, sigma: np.ndarray, options:
     return float(typical / PAPER_PSEUDO_WEIGHT**0.5)
 
 
-@np.errstate(all="ignore")  # What is not finite makes the network invalid
+@np.errstate(all="ignore")  # A value that is not finite makes the admittances invalid.
 def _admittances(
-    circuit: Circuit, network: Parameters, plan: Plan, order: Arrangement
-) -> tuple[Admittances, np.ndarray]:
-    values, found = circuit.values(network), []
-    for g, (source, destination) in enumerate(order.coefficients):
-        shape = len(plan.solver.groups[g].node), order.groups[g].meters.ports.shape[1]
-        found.append(np.zeros(shape, complex))
-        np.add.at(found[-1].reshape(-1), destination, values[source])
-    return Admittances(tuple(found[:-1]), np.isfinite(values).all()), found[-1]
+    circuit: Circuit, parameters: CircuitParameters, plan: Plan, arranged: Arrangement
+) -> tuple[Admittances, Array]:
+    """The meter groups' coefficients, and then the flows'. problem/network.py does this in JAX."""
+    values, found = circuit.values(parameters), []
+    for places, group in zip(arranged.coefficients, plan.solver.groups, strict=True):
+        flat = np.zeros(len(group.node) * places.ports, complex)
+        np.add.at(flat, places.destination, values[places.source])
+        found.append(constant(flat.reshape(-1, places.ports)))
+    return Admittances(tuple(found[:-1]), constant(np.isfinite(values).all())), found[-1]
 
 
-def _switching(network: Any, islands: Islands, size: int) -> Switching:
-    reference, in_service = islands.reference, network.in_service[network.topology.links[2]]
+def _switching(
+    network: Network, circuit: Circuit, parameters: CircuitParameters, islands: Islands
+) -> Switching:
+    reference, branch = islands.reference, circuit.topology.links[2]
+    in_service, loaded = np.asarray(network.in_service)[branch], np.asarray(network.load) != 0
     powered = np.bincount(reference, islands.has_generator, len(reference)) > 0
-    arrays = in_service, network.load != 0, reference, powered, *flat_start(network, islands)
-    return Switching(*(padded(array, size) for array in arrays))
+    start = circuit.flat_start.in_numpy(islands, parameters.shift)
+    arrays = in_service, loaded, reference, powered, *start
+    return Switching(*(padded(array, circuit.capacity) for array in arrays))

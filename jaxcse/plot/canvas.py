@@ -11,12 +11,12 @@ from jaxcse.errors import InputError, JaxcseError
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.result import Estimate
 
-Axes = Any  # matplotlib's
+Axes = Any  # This stands for matplotlib's class, which is imported only when a plot is drawn.
 Result = Estimate | Diagnosis
 
 BLUE, PALE, RED, GREY = "#1f5fa8", "#8ab4e3", "#c8321e", "#777777"
-CHART, MAP = (9.0, 4.5), (10.0, 7.0)  # Inches
-AS_TEXT = {"parse_math": False, "usetex": False}  # "$x$" in a name is no formula
+CHART, MAP = (9.0, 4.5), (10.0, 7.0)  # The sizes of figures, in inches
+AS_TEXT = {"parse_math": False, "usetex": False}  # "$x$" in a name is no formula.
 
 
 def matplotlib(module: str) -> Any:
@@ -58,7 +58,7 @@ def needs(diagnosis: Diagnosis | None, what: str) -> Diagnosis:
 
 
 def live_voltages(estimate: Estimate) -> np.ndarray:
-    """NaN at a neutral and where a bus is de-energised or unknown, lest it stretch the scale."""
+    """(buses,) The voltages, with NaN at neutrals and dead buses, which would stretch the scale."""
     voltage = np.asarray(estimate.voltage)
     return np.where(abs(voltage) * estimate.network.topology.nominal_vm > 0, voltage, np.nan)
 
@@ -83,12 +83,12 @@ def short(label: object, most: int = 20) -> str:
 
 
 def marker_area(count: int) -> float:
-    """In points squared: smaller as there are more to draw."""
+    """The area of a marker in points squared, which shrinks as there are more markers to draw."""
     return float(np.clip(250 / max(count, 1) ** 0.5, 1.5, 36))
 
 
 def legend(ax: Axes) -> None:
-    """Above the axes, where it hides no data, with marks that are large enough to see."""
+    """Put a legend above the axes, where it hides no data, with marks large enough to see."""
     key = ax.legend(
         loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, frameon=False, fontsize="small"
     )

@@ -8,15 +8,14 @@ import numpy as np
 from jaxcse._traced import refuse_traced
 from jaxcse.analysis.bad_data import default_threshold
 from jaxcse.estimation.result import Estimate
-from jaxcse.grid.feeder import FeederTopology
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side
 from jaxcse.plot import canvas
 from jaxcse.plot.canvas import BLUE, GREY, PALE, RED, Axes, Result
 
 Z_95 = NormalDist().inv_cdf(0.975)
-SORTED_FROM = 500  # Buses. In the file's order, more would be a cloud that hides its error bars
-NAMED = 5  # Suspect readings
+SORTED_FROM = 500  # So many buses, in the file's order, would be a cloud that hides its error bars.
+NAMED = 5  # At most so many suspect readings get a label.
 
 
 def voltages(result: Result, ax: Axes = None, *, sort: bool | None = None) -> Axes:
@@ -83,11 +82,11 @@ def residuals(result: Result, ax: Axes = None, *, threshold: float | None = None
 
 
 def _reading(estimate: Estimate, row: int) -> str:
-    layout, network = estimate.scan.layout, estimate.network
+    """A short label for a row: its name, or else its kind and its place."""
+    layout, network, topology = estimate.scan.layout, estimate.network, estimate.network.topology
     side, index = Side(layout.side[row]), layout.index[row]
-    if isinstance(topology := network.topology, FeederTopology):
-        place = f"{topology.site_ids[topology.site[layout.bus(topology)[row]]]}"
-        place += f" {layout.phase(topology)[row]}"
+    if phase := layout.phase(topology)[row]:
+        place = f"{topology.site_ids[topology.site[layout.bus(topology)[row]]]} {phase}"
         place += "" if side == Side.BUS else f", {network.branch_ids[index]}"
     elif side == Side.BUS:
         place = f"bus {network.bus_ids[index]}"

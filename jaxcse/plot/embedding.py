@@ -9,14 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 from jaxcse.grid.network import Network
 
 PIVOTS = 60
-ALL_PAIRS_UP_TO = 300  # Buses
+ALL_PAIRS_UP_TO = 300  # In an island of up to so many buses, every bus is a pivot.
 SWEEPS = 60
-HUB = 30  # The neighbours of a bus with more branches are not matched to each other
-GAP = 1.5  # Between islands, in branches
+HUB = 30  # The neighbours of a bus with more branches are not matched to each other.
+GAP = 1.5  # The space between islands, in lengths of a branch
 
 
 def positions(network: Network) -> np.ndarray:
@@ -42,7 +42,8 @@ def _embed(graph: sparse.csr_array) -> np.ndarray:
         return np.array([[0.0, 0.0], [1.0, 0.0]])[:n]
     pivots, hops = _pivots(graph, n if n <= ALL_PAIRS_UP_TO else PIVOTS)
 
-    # Start from the two main axes of the distances to the pivots. Noise parts the twins.
+    # Start from the two main axes of the distances to the pivots. Noise separates the buses
+    # whose distances are all equal.
     squared = hops**2
     centred = squared - squared.mean(0) - squared.mean(1)[:, None] + squared.mean()
     x, y = np.linalg.svd(centred, full_matrices=False)[0].T[:2]
@@ -63,14 +64,14 @@ def _embed(graph: sparse.csr_array) -> np.ndarray:
         z = (far + np.bincount(bus, near.real, n) + 1j * np.bincount(bus, near.imag, n)) / total
 
     z -= z.mean()
-    z *= np.exp(-0.5j * np.angle((z**2).sum()))  # The long axis lies across the page
+    z *= np.exp(-0.5j * np.angle((z**2).sum()))  # The long axis lies across the page.
     return np.stack([z.real, z.imag], 1)
 
 
-def _wanted(z: np.ndarray, anchor: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """The point at `distance` from `anchor`, towards `z`."""
-    away = z - anchor
-    return anchor + away * (distance / np.maximum(abs(away), 1e-9))
+def _wanted(z: np.ndarray, other: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """The point at `distance` from `other`, towards `z`."""
+    away = z - other
+    return other + away * (distance / np.maximum(abs(away), 1e-9))
 
 
 def _pivots(graph: sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +85,7 @@ def _pivots(graph: sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray
 
 
 def _nearby(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pairs of buses that are one or two branches apart, and which of the two."""
+    """The pairs of buses that are one or two branches apart, and the distance of each pair."""
     through = graph[np.flatnonzero(np.diff(graph.indptr) <= HUB)]
     pairs = (2 * graph + (through.T @ through).sign()).tocoo()
     apart = pairs.row != pairs.col
@@ -92,7 +93,7 @@ def _nearby(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _side_by_side(drawings: list[np.ndarray]) -> list[np.ndarray]:
-    """In rows, from the top left, so that the whole is about square."""
+    """The islands' drawings, moved into rows from the top left, to fill about a square."""
     sizes = np.array([np.ptp(xy, axis=0) + GAP for xy in drawings])
     width = max(sizes[:, 0].max(), 1.2 * sizes.prod(1).sum() ** 0.5)
     placed, left, top, height = [], 0.0, 0.0, 0.0

@@ -22,10 +22,10 @@ QUANTITIES = {
     "vm_sigma": ("Standard deviation of the magnitude", "pu", "plasma_r"),
     "va_sigma": ("Standard deviation of the angle", "deg", "plasma_r"),
 }
-NAMED_UP_TO = 150  # Buses
+NAMED_UP_TO = 150  # The buses are labelled if there are no more than this.
 CLIPPED = 0.5  # The percentage of a large network's buses beyond each end of the colour scale
 RIVAL = "#e69500"
-ALONG = 0.25  # How far along its branch a suspect meter is drawn
+ALONG = 0.25  # How far along its branch a suspect meter is drawn, as a share of the length
 
 
 def network(
@@ -93,7 +93,7 @@ def network(
 def _mark(
     ax: Axes, suspects: list[Suspect], estimate: Estimate, xy: np.ndarray, area: float
 ) -> None:
-    """A ring at each suspect and each rival, and a heavy line along a branch that is one."""
+    """Draw a ring at each suspect and each rival, and a heavy line along a marked branch."""
     for suspect in suspects:
         check_type("suspect", suspect, Suspect)
     rivals = [rival for suspect in suspects for rival in suspect.rivals]

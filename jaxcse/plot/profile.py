@@ -3,15 +3,15 @@
 import numpy as np
 
 from jaxcse.errors import InputError
-from jaxcse.grid.feeder import FeederTopology
-from jaxcse.grid.islands import components
+from jaxcse.grid.feeder_topology import FeederTopology
+from jaxcse.grid.graph import components
 from jaxcse.plot import canvas
 from jaxcse.plot.canvas import BLUE, GREY, RED, Axes, Result
 from jaxcse.plot.charts import Z_95
 from jaxcse.reporting.phases import conductor_pairs
 
 COLOURS = {1: BLUE, 2: RED, 3: "#2e8b57"}
-SECONDARY_BELOW = 1.0  # kV to ground
+SECONDARY_BELOW = 1.0  # A bus whose base is below so many kV to ground is on a secondary.
 
 
 def profile(result: Result, ax: Axes = None, *, secondaries: bool = True) -> Axes:
@@ -60,7 +60,7 @@ def profile(result: Result, ax: Axes = None, *, secondaries: bool = True) -> Axe
 
 
 def _feeding_phase(topology: FeederTopology) -> np.ndarray:
-    """Each bus's own phase, or that of the single winding from which its secondary is fed."""
+    """(buses,) Each bus's own phase, or that of the single winding that feeds its secondary."""
     bus, hub, branch = topology.links
     first, others = np.split(topology.sides, 2)
     is_single = ((first >= 0).sum(axis=1) == 1) & ((others >= 0).sum(axis=1) > 1)

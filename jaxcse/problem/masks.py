@@ -77,7 +77,8 @@ def _present_parts(
 ) -> Array:
     """The bits of the parts that have a reading or an equation, and are not on an open branch."""
     present, valid = [], []
-    scales = (0, 0) if group.scale is None else (group.scale.real, group.scale.imag)
+    both = 0j if group.scale is None else group.scale
+    scales: tuple[Array | float, ...] = both.real, both.imag
     for rows, scale in zip(group.rows, scales, strict=True):
         value, sigma = take(readings.value, rows), take(readings.sigma, rows)
         present.append((rows >= 0) & is_present(value, sigma))

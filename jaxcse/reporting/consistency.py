@@ -19,14 +19,18 @@ from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.reporting.tables import Estimate
 
-# We promise one false alarm in a million. The rest of that is left for the model's curvature.
+# We promise one false alarm in a million. The level is lower, to allow for the model's curvature.
 ALARM_LEVEL = 2e-7
-NOISE_REACH = 6.0  # In sigmas: noise goes further twice in a billion readings
+NOISE_REACH = 6.0  # Noise goes beyond so many sigmas twice in a billion readings.
 
 
-class Misfit(NamedTuple):
-    total: float  # No more than the objective of least squares
-    chance: float  # That a clean scan fits so badly, in the sum or in its worst row, at most
+class FitTest(NamedTuple):
+    """How badly a scan's readings fit their estimate."""
+
+    total: float  # A lower bound on the objective of least squares
+    chance: (
+        float  # An upper bound on the chance that a clean scan fits so badly, in sum or in a row
+    )
 
     @property
     def alarming(self) -> bool:
@@ -34,7 +38,7 @@ class Misfit(NamedTuple):
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def misfit(estimate: Estimate, options: Options) -> Misfit:
+def fit_test(estimate: Estimate, options: Options) -> FitTest:
     size, used = abs(np.asarray(estimate.residual)), np.asarray(estimate.used)
     of_zero_injections = np.fmax(float(estimate.objective) - np.sum(size**2), 0)
     size = size / _phasor_allowance(estimate.scan, options)
@@ -45,7 +49,7 @@ def misfit(estimate: Estimate, options: Options) -> Misfit:
     total, worst = (shares.sum() + of_zero_injections) / variance, shares.max() / variance
     in_sum = chdtrc(max(int(estimate.degrees_of_freedom), 1), total)
     in_one_row = 2 * ndtr(-np.sqrt(worst)) * max(used.sum(), 1)
-    return Misfit(float(total), float(2 * min(in_sum, in_one_row)))
+    return FitTest(float(total), float(2 * min(in_sum, in_one_row)))
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -64,7 +68,7 @@ def noise_scale(estimate: Estimate, options: Options) -> float:
 
 
 def _phasor_allowance(scan: Measurements, options: Options) -> np.ndarray:
-    """By how much noise can widen each residual of a polar phasor; 1 for the other rows.
+    """(rows,) The factor by which noise can widen a residual of a polar phasor; 1 for other rows.
 
     The angle is weighed at the measured length, which for a weak current may be far below the true
     one. And an error d of the angle shortens the phasor's projection by d^2 / 2 of its length.

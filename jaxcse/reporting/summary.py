@@ -1,16 +1,14 @@
 """What an estimate and a diagnosis say of themselves: in one line, and in a notebook."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxcse._display import summary
 from jaxcse._traced import is_traced
-from jaxcse.reporting.consistency import misfit
+from jaxcse.reporting.consistency import fit_test
 from jaxcse.reporting.tables import Diagnosis, Estimate
 from jaxcse.solving.solution import Status
 
-WORST = 3  # Readings that a summary names
+WORST = 3  # A summary names so many of the worst readings.
 
 
 def one_line(estimate: Estimate) -> str:
@@ -29,7 +27,8 @@ def one_line(estimate: Estimate) -> str:
 
 
 def as_html(estimate: Estimate, diagnosis: Diagnosis = None) -> str | None:
-    """None, for which a notebook shows the one line, unless the numbers are at hand."""
+    """The summary as a table for a notebook. If the numbers are not at hand the result is None, and
+    the notebook shows `one_line`."""
     if not _is_known(estimate) or is_traced(diagnosis):
         return None
     kind = "Estimate" if diagnosis is None else "Diagnosis"
@@ -51,8 +50,8 @@ def as_html(estimate: Estimate, diagnosis: Diagnosis = None) -> str | None:
     return summary(title, facts(estimate) | more, ("Worst readings", heading), worst)
 
 
-def facts(estimate: Estimate) -> dict[str, Any]:
-    """Of one estimate."""
+def facts(estimate: Estimate) -> dict[str, object]:
+    """The rows of the summary of a single estimate. A row whose value is None is left out."""
     if not estimate.converged:
         return {"Status": _outcome(estimate)}
     size, live = abs(np.asarray(estimate.voltage)), _live(estimate)
@@ -69,7 +68,7 @@ def facts(estimate: Estimate) -> dict[str, Any]:
     }
 
 
-def error_bars(diagnosis: Diagnosis) -> dict[str, Any]:
+def error_bars(diagnosis: Diagnosis) -> dict[str, object]:
     def widest(sigma: np.ndarray, unit: str) -> str:
         k = np.nan_to_num(sigma).argmax()
         return f"{sigma[k]:.2g}{unit} at bus {diagnosis.estimate.network.bus_ids[k]}"
@@ -89,11 +88,11 @@ def count_statuses(status: np.ndarray) -> dict[str, int]:
 
 
 def _is_known(estimate: Estimate) -> bool:
-    """JAX also builds estimates whose leaves are tracers, or no arrays at all."""
+    """Whether an estimate has numbers. JAX also builds some of tracers, or of no arrays at all."""
     return not is_traced(estimate) and hasattr(estimate.status, "shape")
 
 
-def _words(status: Any) -> str:
+def _words(status: int) -> str:
     return Status(int(status)).name.lower().replace("_", " ")
 
 
@@ -102,7 +101,7 @@ def _outcome(estimate: Estimate) -> str:
     options = estimate.options
     if not estimate.converged:
         return said
-    if options.loss != "absolute" and misfit(estimate, options).alarming:
+    if options.loss != "absolute" and fit_test(estimate, options).alarming:
         return f"{said}, but implausible, as the readings cannot all be true"
     return said if estimate.plausible else f"{said}, but implausible"
 

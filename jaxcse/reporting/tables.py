@@ -12,12 +12,13 @@ import numpy as np
 from jaxcse._arrays import UNKNOWN
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, JaxcseError
-from jaxcse.grid.feeder import FeederTopology
+from jaxcse.grid.feeder_topology import FeederTopology
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side, Span
 from jaxcse.reporting import phases
 
-# Their `to_frames` methods call this module, which reads only their public attributes.
+# These classes import this module for their `to_frames`, so it cannot import them. It reads only
+# their public attributes.
 Estimate: TypeAlias = Any
 Diagnosis: TypeAlias = Any
 
@@ -46,7 +47,7 @@ class Tables(Mapping[str, Table], Generic[Table]):
         return f"Tables({', '.join(self)})"
 
 
-@np.errstate(over="ignore")  # A huge number may be infinite in its own unit
+@np.errstate(over="ignore")  # A huge number may become infinite in its own unit.
 def tables(
     estimate: Estimate, diagnosis: Diagnosis | None = None, *, times: Sequence[Any] | None = None
 ) -> Tables[Columns]:
@@ -86,7 +87,8 @@ def tables(
             for name, column in columns.items()
         }
 
-    parts = _buses, _branches, _measurements
+    has_phases = isinstance(estimate.network.topology, FeederTopology)
+    parts = FEEDER_TABLES if has_phases else BALANCED_TABLES
     return Tables(*(flat(part(estimate, diagnosis)) for part in parts))
 
 
@@ -104,9 +106,26 @@ def to_frames(
 
 
 def _buses(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
+    return _bus_values(estimate) | _bus_statistics(diagnosis)
+
+
+def _feeder_buses(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
+    topology, values = estimate.network.topology, _bus_values(estimate)
+    line = abs(phases.line_voltage(topology, np.asarray(estimate.voltage)))
+    return {
+        **_with_phase(values, "bus", topology.phase_names),
+        "vm_ll_pu": line,
+        "vm_ll_kv": line * np.sqrt(3) * topology.known_kv,
+        "unbalance_percent": 100 * np.asarray(estimate.unbalance),
+        "distance_km": topology.distance_km,
+        **_bus_statistics(diagnosis),
+    }
+
+
+def _bus_values(estimate: Estimate) -> Columns:
     topology = estimate.network.topology
     vm, power = np.abs(estimate.voltage), np.asarray(estimate.injection) * topology.base_mva
-    columns = {
+    return {
         "bus": _identifiers(topology.bus_ids),
         "vm_pu": vm,
         "va_deg": np.angle(np.where(vm == 0, 0, estimate.voltage), deg=True),
@@ -114,19 +133,13 @@ def _buses(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
         "q_mvar": power.imag,
         "vm_kv": vm * topology.known_kv,
     }
-    if isinstance(topology, FeederTopology):
-        line = abs(phases.line_voltage(topology, np.asarray(estimate.voltage)))
-        columns = {"bus": columns["bus"], "phase": topology.phase_names} | columns
-        columns |= {
-            "vm_ll_pu": line,
-            "vm_ll_kv": line * np.sqrt(3) * topology.known_kv,
-            "unbalance_percent": 100 * np.asarray(estimate.unbalance),
-            "distance_km": topology.distance_km,
-        }
+
+
+def _bus_statistics(diagnosis: Diagnosis | None) -> Columns:
     if diagnosis is None:
-        return columns
+        return {}
     multiplier = np.asarray(diagnosis.normalized_multiplier)
-    return columns | {
+    return {
         "vm_sigma_pu": np.asarray(diagnosis.vm_sigma),
         "va_sigma_deg": np.degrees(diagnosis.va_sigma),
         "p_normalized_multiplier": np.where(multiplier.real == 0, np.nan, multiplier.real),
@@ -137,25 +150,40 @@ def _buses(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
 class _End(NamedTuple):
     """One end of each row of the table of branches."""
 
-    bus: np.ndarray  # -1 where a feeder's branch lacks the row's phase at this end
-    flow: np.ndarray
-    sigma: Any
+    bus: np.ndarray  # (rows,) This is -1 where a feeder's branch lacks the row's phase at this end.
+    flow: np.ndarray  # (..., rows) P + jQ
+    sigma: np.ndarray | None  # (..., rows) The sigma of P plus j times that of Q, if it is known
 
 
 def _branches(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
-    topology = estimate.network.topology
-    mva, bus_ids = topology.base_mva, _identifiers(topology.bus_ids)
-    if isinstance(topology, FeederTopology):
-        branch, phase, ends = _by_phase(estimate, diagnosis)
-        bus_ids = np.append(bus_ids, np.array([None]))
-    else:
-        branch, phase, ends = np.arange(len(topology.from_bus)), {}, {}
-        for name, bus in ("from", topology.from_bus), ("to", topology.to_bus):
-            sigma = diagnosis and getattr(diagnosis, f"flow_{name}_sigma")
-            ends[name] = _End(bus, np.asarray(getattr(estimate, f"flow_{name}")), sigma)
+    topology, ends = estimate.network.topology, {}
+    for name, bus in ("from", topology.from_bus), ("to", topology.to_bus):
+        sigma = diagnosis and getattr(diagnosis, f"flow_{name}_sigma")
+        ends[name] = _End(bus, np.asarray(getattr(estimate, f"flow_{name}")), sigma)
+    branch = np.arange(len(topology.from_bus))
+    return _flows(estimate, branch, ends, _identifiers(topology.bus_ids))
+
+
+def _feeder_branches(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
+    """A feeder has a row for each phase of each branch, and more rows for a third winding."""
+    topology, flow = estimate.network.topology, np.asarray(estimate.conductor_flow)
+    pairs, ends = phases.conductor_pairs(topology), {}
+    for name, own in zip(("from", "to"), pairs.T, strict=True):
+        sigma = diagnosis and diagnosis.conductor_flow_sigma[..., own]
+        bus = np.where(own < 0, -1, topology.conductor_bus[own])
+        ends[name] = _End(bus, np.where(own < 0, UNKNOWN, flow[..., own]), sigma)
+    either, bus_ids = pairs.max(axis=1), np.array([*topology.bus_ids, None], object)
+    columns = _flows(estimate, topology.conductor_branch[either], ends, bus_ids)
+    return _with_phase(columns, "branch", topology.phase_names[topology.conductor_bus[either]])
+
+
+def _flows(
+    estimate: Estimate, branch: np.ndarray, ends: dict[str, _End], bus_ids: np.ndarray
+) -> Columns:
+    """The table of branches, from each row's branch and its two ends."""
+    topology, mva = estimate.network.topology, estimate.network.base_mva
     columns: Columns = {
         "branch": _identifiers(topology.branch_ids)[branch],
-        **phase,
         **{f"{name}_bus": bus_ids[end.bus] for name, end in ends.items()},
         "in_service": np.asarray(estimate.network.in_service)[..., branch],
     }
@@ -170,25 +198,11 @@ def _branches(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
         }
     loss = np.add(*(np.where(end.bus < 0, 0, end.flow) for end in ends.values())) * mva
     columns |= {"p_loss_mw": loss.real, "q_loss_mvar": loss.imag}
-    for name, end in ends.items() if diagnosis is not None else ():
-        sigma = np.where(np.isnan(end.flow), UNKNOWN, end.sigma * mva)
-        columns |= {f"p_{name}_sigma_mw": sigma.real, f"q_{name}_sigma_mvar": sigma.imag}
+    for name, end in ends.items():
+        if end.sigma is not None:
+            sigma = np.where(np.isnan(end.flow), UNKNOWN, end.sigma * mva)
+            columns |= {f"p_{name}_sigma_mw": sigma.real, f"q_{name}_sigma_mvar": sigma.imag}
     return columns
-
-
-def _by_phase(
-    estimate: Estimate, diagnosis: Diagnosis | None
-) -> tuple[np.ndarray, Columns, dict[str, _End]]:
-    """A feeder has a row for each phase of each branch, and more for a third winding."""
-    topology, flow = estimate.network.topology, np.asarray(estimate.conductor_flow)
-    pairs, ends = phases.conductor_pairs(topology), {}
-    for name, own in zip(("from", "to"), pairs.T, strict=True):
-        sigma = diagnosis and diagnosis.conductor_flow_sigma[..., own]
-        bus = np.where(own < 0, -1, topology.conductor_bus[own])
-        ends[name] = _End(bus, np.where(own < 0, UNKNOWN, flow[..., own]), sigma)
-    either = pairs.max(axis=1)
-    phase = topology.phase_names[topology.conductor_bus[either]]
-    return topology.conductor_branch[either], {"phase": phase}, ends
 
 
 def _measurements(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
@@ -199,18 +213,12 @@ def _measurements(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
     bus, branch = np.full((2, len(layout)), None)
     bus[placed] = np.array(topology.bus_ids, object)[layout.bus(topology)[placed]]
     branch[on_branch] = np.array(topology.branch_ids, object)[layout.index[on_branch]]
-    phase = {}
-    if isinstance(topology, FeederTopology):
-        phase["phase"] = np.where(placed, layout.phase(topology), "")
-        site = np.array(topology.site_ids, object)[topology.site[layout.bus(topology)]]
-        bus = np.where(layout.span == Span.ONE, bus, site)
     value, fitted = layout.scale * scan.value, layout.scale * np.asarray(estimate.fitted)
     columns = {
         "row": layout.line,
         "name": layout.name,
         "kind": np.array([kind.name.lower() for kind in Kind])[layout.kind],
         "bus": bus,
-        **phase,
         "branch": branch,
         "side": np.array(["", "from", "to"])[layout.side * on_branch],
         "device": layout.device,
@@ -232,7 +240,27 @@ def _measurements(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
     }
 
 
+def _feeder_measurements(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
+    """A row that reads several phases has its site in the column `bus`."""
+    topology, layout = estimate.network.topology, estimate.scan.layout
+    columns = _measurements(estimate, diagnosis)
+    site = np.array(topology.site_ids, object)[topology.site[layout.bus(topology)]]
+    columns["bus"] = np.where(layout.span == Span.ONE, columns["bus"], site)
+    phase = np.where(layout.kind != Kind.CUSTOM, layout.phase(topology), "")
+    return _with_phase(columns, "bus", phase)
+
+
+BALANCED_TABLES = _buses, _branches, _measurements
+FEEDER_TABLES = _feeder_buses, _feeder_branches, _feeder_measurements
+
+
+def _with_phase(columns: Columns, after: str, phase: np.ndarray) -> Columns:
+    """The columns, with a column `phase` after the one that is named."""
+    items, place = list(columns.items()), list(columns).index(after) + 1
+    return dict([*items[:place], ("phase", phase), *items[place:]])
+
+
 def _identifiers(ids: Sequence[int | str]) -> np.ndarray:
-    """Integers if they all are, and never integers turned into text."""
+    """The identifiers as an array: of integers if they all are integers, and else of objects."""
     array = np.array(ids)
     return array if array.dtype.kind == "i" else np.array(ids, object)

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxcse._arrays import UNKNOWN, add_at, dot, take, times
 from jaxcse._compile import compiled
-from jaxcse.grid.circuit import Parameters
+from jaxcse.grid.parameters import CircuitParameters
 from jaxcse.measurements import functions
 from jaxcse.measurements.kinds import KINDS
-from jaxcse.planning.plan import Plan, Ports
+from jaxcse.planning.plan import Plan, PortMatrix
 from jaxcse.problem.network import circuit_values
 from jaxcse.problem.terms import by_row
 from jaxcse.solving.lagrangian import Lagrangian
@@ -68,8 +68,8 @@ class Flows(NamedTuple):
 
 @compiled
 def flows(
-    ports: Ports,
-    network: Parameters,
+    ports: PortMatrix,
+    network: CircuitParameters,
     voltage: Array,
     buses: Array,
     node: Array,

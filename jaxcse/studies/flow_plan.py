@@ -8,7 +8,7 @@ the others as absent.
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,10 +21,9 @@ from jaxcse._traced import is_traced, known
 from jaxcse.errors import InputError, check_type, quietly
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator, setup_of
 from jaxcse.estimation.result import Estimate
-from jaxcse.grid.circuit import Parameters
-from jaxcse.grid.feeder import Feeder, FeederTopology
+from jaxcse.grid.feeder import Feeder
+from jaxcse.grid.islands import Islands, find_islands
 from jaxcse.grid.network import PQ, SLACK, Network
-from jaxcse.grid.wiring import islands_of
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
@@ -35,22 +34,23 @@ from jaxcse.studies.feeders import flow_scan, flow_values
 # since every residual is 0 at the solution.
 HELD = {Kind.P: 1.0, Kind.Q: 1.0, Kind.VM: 1e-3, Kind.VA: 1e-3}
 OPTIONS = {"zero_injection": "none", "tolerance": 1e-9, "max_iterations": 100}
-USUAL_REACTANCE = 0.01  # Per unit. It stands in for a traced one while the matrix is planned
+
+Rows = tuple[np.ndarray, np.ndarray]  # Each (rows,): a reading's position in `HELD`, and its bus
 
 
 class Buses(NamedTuple):
-    """Each array has one entry for each bus."""
+    """What a balanced network's power flow needs of its buses. Each array is (buses,)."""
 
-    rank: Any  # An island's reference is its bus of the lowest rank
-    has_generator: Any
-    bus_type: Any
-    generator: Any  # The one whose setpoint it holds
-    case_vm: Any
-    case_va: Any
+    rank: np.ndarray  # An island's reference is its bus of the lowest rank.
+    has_generator: np.ndarray  # Whether a generator is in service at the bus
+    bus_type: np.ndarray
+    generator: np.ndarray  # The generator whose setpoint the bus holds, if it has one
+    case_vm: np.ndarray
+    case_va: np.ndarray
 
     @property
-    def is_regulated(self) -> Any:
-        """Whether a generator holds its voltage, whichever bus is the slack."""
+    def is_regulated(self) -> np.ndarray:
+        """Whether a generator holds each bus's voltage, whichever bus is the slack."""
         return self.has_generator & (self.bus_type != PQ)
 
 
@@ -58,23 +58,15 @@ class FlowPlan(NamedTuple):
     estimator: Estimator
     scan: Measurements
     buses: Buses
-    rows: tuple[np.ndarray, np.ndarray]  # The place in `HELD` and the bus of each reading
+    rows: Rows
 
 
-def known_network(network: Network) -> Any:
+def known_network(network: Network) -> Network:
     """The network in NumPy. An array whose numbers a transform hides is replaced by one that has
     the structure of the case as it was built."""
     check_type("network", network, Network)
-    topology = network.topology
+    stand_ins = network.topology.stand_ins
     arrays: dict[str, Any] = {}
-    stand_ins = {
-        "x": USUAL_REACTANCE * ~topology.case_is_short,
-        "tap": 1,
-        "in_service": topology.case_in_service,
-        "load": topology.case_has_load,
-    }
-    if isinstance(topology, FeederTopology):
-        stand_ins |= {"admittance": topology.case_admittance, "load": topology.case_load}
     for name in (field.name for field in dataclasses.fields(network)[1:]):
         array = getattr(network, name)
         if array.ndim != 1:
@@ -88,38 +80,45 @@ def known_network(network: Network) -> Any:
     return dataclasses.replace(network, **arrays)
 
 
+def _islands(case: Network) -> Islands:
+    return find_islands(case.topology, case._branch_summary())
+
+
 def powered_buses(case: Network) -> np.ndarray:
-    """Whether each bus of a known network has a path to a generator in service."""
-    islands = islands_of(case)
+    """(buses,) Whether each bus of a known network has a path to a generator in service."""
+    islands = _islands(case)
     return np.isin(islands.reference, islands.reference[islands.has_generator])
 
 
-def estimate_flow(network: Network, case: Any) -> Estimate:
-    """`case` is the `known_network`."""
+def estimate_flow(network: Network, case: Network) -> Estimate:
+    """The power flow, as an estimate. `case` is the `known_network`. A feeder's is another problem:
+    it has sources in place of slack and PV buses, as studies/feeders.py explains."""
     switches = is_traced(network.in_service) and known(network.in_service) is None
     if isinstance(network, Feeder):
-        is_idle = (case.load == 0) & (not is_traced(network.load))
+        is_idle = (np.asarray(case.load) == 0) & (not is_traced(network.load))
         return _estimate_feeder_flow(network, _Key(case, switches, is_idle))
     plan, topology = _plan(_Key(case, switches)), network.topology
     reference = None
     if switches:
         setup = setup_of(plan.estimator)
         padded = pad(network.in_service, setup.circuit.capacity), setup.parameters.shift
-        reference = switching(setup.wiring, *padded, setup.parameters.shunt).reference
+        no_load = np.zeros(setup.circuit.capacity, complex)
+        reference = switching(setup.network_plan, *padded, no_load).reference
 
     injections = network.load, network.generation, network.setpoint
     running = np.flatnonzero(topology.generator_in_service)
     given = plan.buses, plan.rows, running, topology.generator_bus[running]
+    value: Array | np.ndarray
+    start: Array | np.ndarray
     if is_traced((injections, reference)):
         value, start = _traced_schedule(*given, reference, *injections)
-    else:  # JAX would compile a program for each size of network
+    else:  # JAX would compile a program for each size of network, so use NumPy.
         value, start = _schedule(*given, *map(np.asarray, injections))
 
-    varied = {name: x for name in Parameters._fields if is_traced(x := getattr(network, name))}
-    is_solved = np.ptp(topology.case_va) > 0  # Otherwise the case holds no voltages worth having
+    is_solved = np.ptp(topology.case_va) > 0  # A case with equal angles is no use as a start.
     return plan.estimator(
         plan.scan.replace(value=value),
-        network=plan.estimator.network.replace(**varied) if varied else None,
+        network=_with_traced_arrays(plan.estimator.network, network),
         start=start if is_solved else None,
         throw=False,
     )
@@ -127,18 +126,19 @@ def estimate_flow(network: Network, case: Any) -> Estimate:
 
 def _estimate_feeder_flow(feeder: Feeder, key: "_Key") -> Estimate:
     (estimator, scan), topology = _feeder_plan(key), feeder.topology
-    varied = {name: x for name in _circuit_arrays(feeder) if is_traced(x := getattr(feeder, name))}
     return estimator(
         scan.replace(value=flow_values(feeder, scan)),
-        network=estimator.network.replace(**varied) if varied else None,
+        network=_with_traced_arrays(estimator.network, feeder),
         start=topology.case_vm * np.exp(1j * topology.case_va),
         throw=False,
     )
 
 
-def _circuit_arrays(network: Network) -> tuple[str, ...]:
-    is_feeder = isinstance(network, Feeder)
-    return ("admittance", "in_service", "shunt") if is_feeder else Parameters._fields
+def _with_traced_arrays(planned: Network, network: Network) -> Network | None:
+    """The `planned` network with the other's traced circuit arrays, or None if none is traced."""
+    names = network.topology.circuit_arrays
+    traced = {name: array for name in names if is_traced(array := getattr(network, name))}
+    return planned.replace(**traced) if traced else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -146,18 +146,18 @@ class _Key(Structure):
     """All that a plan depends on: not the sizes of the loads, the generation or the setpoints."""
 
     case: Network
-    switches: bool
-    is_idle: Any = False  # On a feeder: the buses that surely have no load
+    switches: bool  # Whether a transform hides which branches are in service
+    is_idle: np.ndarray | bool = False  # (buses,) On a feeder, the buses that surely have no load
 
     @cached_property
     def _content(self) -> bytes:
-        arrays = (getattr(self.case, name) for name in _circuit_arrays(self.case))
+        arrays = (getattr(self.case, name) for name in self.case.topology.circuit_arrays)
         return digest(self.case.topology, *arrays, self.switches, self.is_idle)
 
 
-@lru_cache(maxsize=1)  # Planning costs dozens of solutions, and a loop over loads repeats it
+@lru_cache(maxsize=1)  # Planning costs dozens of solutions, and a loop over loads would repeat it.
 def _plan(key: _Key) -> FlowPlan:
-    case, topology, islands = key.case, key.case.topology, islands_of(key.case)
+    case, topology, islands = key.case, key.case.topology, _islands(key.case)
     running = np.flatnonzero(topology.generator_in_service)
     generator = np.zeros(case.n_buses, int)
     generator[topology.generator_bus[running]] = running
@@ -176,7 +176,7 @@ def _plan(key: _Key) -> FlowPlan:
 
 @lru_cache(maxsize=1)
 def _feeder_plan(key: _Key) -> tuple[Estimator, Measurements]:
-    case: Any = key.case
+    case = cast(Feeder, key.case)
     with eagerly(), quietly():
         scan = flow_scan(case, powered_buses(case) | key.switches, key.is_idle)
         return OneOffEstimator(case, scan, **OPTIONS), scan
@@ -191,7 +191,8 @@ def _holds(buses: Buses, reference: Any, lowest_in_island: Callable[[Any], Any])
     is_slack = has_generator & ((buses.bus_type == SLACK) | (buses.rank == best))
     live, holds_voltage = best < count, is_slack | buses.is_regulated
 
-    # A lone slack that is its island's reference holds its angle as such. Others get a reading.
+    # The estimator holds the angle of an island's reference. Where an island has any other slack,
+    # each of its slacks gets a reading of its angle instead.
     by_reading = is_slack & (lowest_in_island(is_slack & (reference != np.arange(count))) < count)
     return [live & ~is_slack, live & ~holds_voltage, holds_voltage, by_reading]
 
@@ -214,16 +215,17 @@ def _holds_after_outages(buses: Buses, reference: Array) -> Array:
 
 
 def _may_hold(buses: Buses) -> np.ndarray:
-    """What `_holds` could give after any outages."""
+    """(kinds, buses) Whether `_holds` could be true after some outages."""
     has_generator, marked = buses.has_generator, buses.bus_type == SLACK
     angle = has_generator if (marked & ~has_generator).any() else marked & (marked.sum() > 1)
     return np.stack([~(has_generator & marked), ~buses.is_regulated, has_generator, angle])
 
 
 def _schedule(
-    buses: Buses, rows: Any, running: Any, at_bus: Any, *injections: np.ndarray
-) -> tuple[Any, Any]:
-    """The readings' values, and the voltages to start from."""
+    buses: Buses, rows: Rows, running: np.ndarray, at_bus: np.ndarray, *injections: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The readings' values, (rows,), and the voltages to start from, (buses,). `running` lists the
+    generators in service, and `at_bus` their buses."""
     load, generation, setpoint = injections
     np.add.at(power := -load, at_bus, generation[running])
     held = setpoint[buses.generator]
@@ -234,9 +236,15 @@ def _schedule(
 
 @compiled
 def _traced_schedule(
-    buses: Buses, rows: Any, running: Any, at_bus: Any, reference: Any, *injections: Array
+    buses: Buses,
+    rows: Rows,
+    running: Array,
+    at_bus: Array,
+    reference: Array | None,
+    *injections: Array,
 ) -> tuple[Array, Array]:
-    """As `_schedule`. After outages, with these references, a row that is not held is absent."""
+    """`_schedule` in JAX. If outages are traced, `reference` has each bus's island, and a row that
+    is not held in those islands is marked as absent."""
     load, generation, setpoint = injections
     power, held = (-load).at[at_bus].add(generation[running]), setpoint[buses.generator]
     size = jnp.where(buses.is_regulated, held, buses.case_vm)

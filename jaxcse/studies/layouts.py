@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcse.errors import InputError
 from jaxcse.grid.feeder import Feeder
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 from jaxcse.grid.network import Network
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side, plain_layout
@@ -14,20 +14,20 @@ from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.studies.feeders import place_feeder_meters
 from jaxcse.studies.keys import seeded_generator
 
-# The paper's percentages, of a full scale of 1 pu.
+# The paper gives its sigmas as percentages, which are taken here of a full scale of 1 pu.
 SCADA_SIGMA = 0.02
 PMU_SIGMA = 0.005
 PMU_ANGLE_SIGMA = np.radians(0.1)
 
 
 class Mix(NamedTuple):
-    """The share of the live branches or buses that has each kind of meter."""
+    """The meters of a ready layout. Only live buses and branches count."""
 
-    flows: float = 0  # P and Q at the from end
-    injections: bool = False  # P and Q at every bus that may inject
-    plant_voltages: bool = False  # The magnitude at every bus with a generator in service
-    voltages: float = 0  # Phasors
-    currents: float = 0  # Phasors, at the to end
+    flows: float = 0  # The share of the branches with P and Q at their from end
+    injections: bool = False  # Whether every bus that may inject has P and Q
+    plant_voltages: bool = False  # Whether every bus with a running generator has a voltmeter
+    voltages: float = 0  # The share of the buses with a voltage phasor
+    currents: float = 0  # The share of the branches with a current phasor at their to end
     rectangular: bool = False  # Whether the phasors come as real and imaginary parts
 
 
@@ -45,7 +45,7 @@ LAYOUTS = {
 }
 
 # The paper's counts of metered branches, voltage phasors and current phasors, by the numbers of
-# buses and branches of its networks. It has no one rule for all three.
+# buses and branches of its networks. No one set of shares gives the counts of all its networks.
 PAPER_COUNTS = {
     (118, 186): {"A": (186, 4, 3), "B": (186, 3, 35), "C": (186, 3, 186)},
     (1888, 2531): {"A": (2530, 2, 0), "B": (2530, 4, 154), "C": (2530, 87, 1261)},
@@ -53,7 +53,8 @@ PAPER_COUNTS = {
 
 
 def place_meters(network: Network, live: np.ndarray, name: str, seed: int) -> Measurements:
-    """A scan with a ready layout's meters and sigmas, on the `live` buses, and values of 0."""
+    """A scan with a ready layout's meters and sigmas, on the `live` buses, and values of 0. A
+    feeder has ready layouts of its own."""
     if isinstance(network, Feeder):
         return place_feeder_meters(network, live, name, seed)
     mix = {key.lower(): mix for key, mix in LAYOUTS.items()}.get(name.lower())
@@ -76,7 +77,7 @@ def place_meters(network: Network, live: np.ndarray, name: str, seed: int) -> Me
     injects = (np.asarray(network.load) != 0) | topology.may_inject
     injects[topology.generator_bus] = True
     at_voltage, at_current = rng.permutation(bus), np.sort(rng.permutation(branch)[:currents])
-    if mix.voltages:  # Every island gets one
+    if mix.voltages:  # Every island gets a voltage phasor.
         island = components(network.n_buses, network.from_bus[branch], network.to_bus[branch])
         first = at_voltage[np.unique(island[at_voltage], return_index=True)[1]]
         rest = at_voltage[~np.isin(at_voltage, first)]
@@ -105,7 +106,8 @@ def place_meters(network: Network, live: np.ndarray, name: str, seed: int) -> Me
 def _scan(
     network: Network, devices: list[tuple[str, dict[Kind, float], Side, np.ndarray]]
 ) -> Measurements:
-    """Each device reads some kinds, with their sigmas, at each of some places."""
+    """A scan with values of 0. Each of the `devices` has a name, a sigma for each kind that it
+    reads, a `Side`, and the positions of the buses or branches where it is."""
     rows = [
         (kind, side, index, device, sigma)
         for device, kinds, side, places in devices

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcse._traced import concrete, refuse_traced, refuse_unknown
 from jaxcse.errors import InputError
 from jaxcse.estimation.checks import check_types
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 from jaxcse.grid.network import SLACK, Network
 from jaxcse.measurements.kinds import POWER_KINDS, VOLTAGE_KINDS, Kind
 from jaxcse.measurements.layout import Side, Span, is_present, plain_layout

@@ -1,7 +1,6 @@
 """Scans drawn from a known state."""
 
 from contextlib import nullcontext
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,6 @@ from jaxcse.errors import InputError, listing
 from jaxcse.estimation.checks import check_types
 from jaxcse.estimation.readout import read_out
 from jaxcse.grid.circuit import Circuit
-from jaxcse.grid.conductors import feeder_circuit
-from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_ports
@@ -79,7 +76,8 @@ def simulate(
 
 
 def noise_size(rows: int) -> int:
-    """JAX's usual generator gives the same first draws, however many more it is asked for."""
+    """How many normal numbers to draw for so many rows. JAX's default generator gives the same
+    first draws however many more it is asked for, so its count can be padded."""
     is_usual = (
         jax.config.values["jax_threefry_partitionable"]
         and jax.config.values["jax_default_prng_impl"] == "threefry2x32"
@@ -92,8 +90,8 @@ def add_noise(key: Array, value: Array, sigma: Array) -> Array:
     return value + jnp.where(jnp.isfinite(sigma), sigma, 0) * jax.random.normal(key, value.shape)
 
 
-def _live_buses(case: Network, voltage: Any) -> np.ndarray:
-    """Those that have a voltage. Where a transform hides that, those that a generator feeds."""
+def _live_buses(case: Network, voltage: ArrayLike | None) -> np.ndarray:
+    """(buses,) Whether each bus has a `voltage`; or, if that is unknown, a path to a generator."""
     if voltage is not None:
         voltage = _as_state(case, voltage)
         if (numbers := known(voltage) if is_traced(voltage) else np.asarray(voltage)) is not None:
@@ -106,17 +104,18 @@ def _as_state(network: Network, voltage: ArrayLike) -> Array:
 
 
 def _at_voltages(network: Network, voltage: ArrayLike) -> tuple[Circuit, Flows]:
-    """In a circuit with no couplers, since voltages alone do not give their currents."""
-    if not is_traced(network) and not isinstance(network, Feeder):
-        shorted = np.asarray(network.in_service) & (np.hypot(network.r, network.x) == 0)
+    """The flows at these voltages, and their circuit. It has no couplers, since voltages alone do
+    not give a coupler's current."""
+    if not is_traced(network):
+        branches = network._branch_summary()
+        shorted = branches.in_service & (branches.impedance == 0)
         if shorted.any():
             where = listing(network.branch_ids[k] for k in np.flatnonzero(shorted))
             raise InputError(
                 f"Branch {where} has no impedance, so voltages do not give its current. Leave out "
                 "`voltage`, to use the power flow."
             )
-    circuit = Circuit(network.n_buses, network.from_bus, network.to_bus, np.zeros(0, np.int32), 1.0)
-    circuit = feeder_circuit(network, None) if isinstance(network, Feeder) else circuit
+    circuit = network._circuit(with_couplers=False)
     state = pad(_as_state(network, voltage), circuit.capacity)
     none = np.zeros(circuit.capacity, complex)
     given = state, np.int32(network.n_buses), np.zeros(len(none), np.int32), none, none

@@ -105,7 +105,8 @@ XLA_FFI_Error *call_run(XLA_FFI_CallFrame *frame, void (*operation)(call *), int
 
     int64_t items = 1, batch_rank = result->rank - result_rank;
     for (int64_t axis = 0; axis < batch_rank; axis++) items *= result->dims[axis];
-    const kkt_team team = {kernel, threads_both, items > 1 ? NULL : frame}; /* A batch has the threads */
+    /* A batch uses the threads for its items, and not for the halves. */
+    const kkt_team team = {kernel, threads_both, items > 1 ? NULL : frame};
     batch b = {{frame, team, batch_rank, result->dims, 0, {0, 0}, ""}, operation, false, ""};
     threads_share(frame, run_item, &b, items);
     return atomic_load(&b.failed) ? refuse(frame->api, b.error) : NULL;

@@ -6,10 +6,10 @@
 
 #include "operands.h"
 
-/* No fewer than the groups of a call, each of which has two arguments or more. */
+/* An upper bound on the number of a call's groups, each of which has two arguments or more. */
 #define MOST_GROUPS(c) ((c)->frame->args.size / 2 + 1)
 
-/* This record comes with a factor's blocks. They hold nothing while the cached factor stands in. */
+/* This record comes with a factor's blocks. The blocks hold nothing while the cached factor stands in. */
 typedef struct {
     kkt_report report;
     int32_t is_cached;

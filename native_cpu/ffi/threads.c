@@ -7,10 +7,11 @@
 #include <time.h>
 
 /* Waking a thread takes as long as a routine's half, and the next routine is never far off. So one
- * helper waits for it, for so many seconds. */
+ * helping thread waits for the next routine, for so many seconds. */
 #define LINGER 300e-6
 
-/* Calls that overlap belong to different scenarios. Halves are then not shared for so long. */
+/* Calls that overlap belong to different scenarios. After an overlap, a call does both of its
+ * halves by itself for so many seconds. */
 #define CROWDED 3e-3
 
 /* Steps that are being shared out. Each thread claims steps until none is left. The caller is one

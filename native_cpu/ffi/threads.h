@@ -9,7 +9,7 @@
 /* Calls step(job, k) for each k below `steps`: on XLA's threads, if there is a frame. */
 void threads_share(const XLA_FFI_CallFrame *frame, void (*step)(void *, int64_t), void *job, int64_t steps);
 
-/* The same for the two halves of one scenario, unless other scenarios have the cores. */
+/* Calls step for the two halves of one scenario: on two threads, unless other scenarios have the cores. */
 void threads_both(void *frame, void (*step)(void *, int64_t), void *job);
 
 #endif

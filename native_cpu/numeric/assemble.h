@@ -37,7 +37,7 @@ INLINE block chain(element e, const double *by_port, ptrdiff_t t) {
     return sum;
 }
 
-/* Block (a, b) gains H_a^T H_b, where H = S A. */
+/* Adds H_a^T H_b to the block (a, b), for each pair of terms, where H = S A. */
 INLINE void add_gain(element e, const double *slope, double *blocks, double *transposed,
                      const int terms) {
     for (int a = 0; a < terms; a++)
@@ -51,7 +51,7 @@ INLINE void add_gain(element e, const double *slope, double *blocks, double *tra
     }
 }
 
-/* The same, for only the blocks of the last port's node m, whose H is the identity. */
+/* As add_gain, but only for the blocks of the last port's node m, whose H is the identity. */
 INLINE void add_border(element e, const double *slope, double *blocks, int terms) {
     for (int a = 0, m = e.own_term[e.direct - 1]; a < terms; a++) {
         const block h = chain(e, slope, a);
@@ -60,7 +60,7 @@ INLINE void add_border(element e, const double *slope, double *blocks, int terms
     }
 }
 
-/* Block (a, b) gains the sum over the ports p and q of conj(A_pa) C_pq A_qb. */
+/* Adds to the block (a, b) the sum over the ports p and q of conj(A_pa) C_pq A_qb. */
 static void add_curvature(element e, const kkt_arrays *curvature, double *blocks, int ports, int terms) {
     double by_port[4 * (e.dense + e.direct)];
     for (ptrdiff_t p = 0; p < ports; p++) {
@@ -87,7 +87,7 @@ INLINE void assemble_group(kkt_group group, const kkt_arrays slope, const kkt_ar
     for (ptrdiff_t k = 0; k < group.elements; k++) {
         const int terms = group.term_start[k + 1] - group.term_start[k];
         const element e = element_of(group, k, slot, dense, direct);
-        if (k + 27 < group.elements) /* Each has a slot at least, so these exist */
+        if (k + 27 < group.elements) /* Each element has a slot at least, so these slots exist. */
             for (int s = 24; s < 27; s++) PREFETCH(blocks, 32 * (ptrdiff_t)slot[s]);
         PREFETCH(e.coefficient, AHEAD);
         gather(e, &slope, 0, slope.count / 2, identity, by_port);

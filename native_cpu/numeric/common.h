@@ -15,7 +15,7 @@ INLINE double *entry(const kkt_arrays *arrays, ptrdiff_t k, ptrdiff_t e) {
     return PAIR(arrays->data + k * arrays->stride, e);
 }
 
-/* Both call an INLINE function with its last arguments constant in the common cases, so that the
+/* These macros call an INLINE function with its last arguments constant in the common cases, so that the
  * compiler unrolls the loops over them: a group's dense and direct ports, or a count. */
 #define BY_PORTS(function, group, ...)                                                       \
     do {                                                                                     \
@@ -36,7 +36,7 @@ INLINE double *entry(const kkt_arrays *arrays, ptrdiff_t k, ptrdiff_t e) {
         }                                           \
     } while (0)
 
-/* The same for the width of a panel. */
+/* Calls an INLINE function with the width of a panel as a constant. */
 #define BY_WIDTH(function, width, ...)              \
     do {                                            \
         switch (width) {                            \

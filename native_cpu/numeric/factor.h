@@ -65,7 +65,7 @@ INLINE const int32_t *factor_panel(const int32_t *column_start, const int32_t *s
         invert_pivot(column[j], nodes, first + j, floor[first + j], report);
     }
 
-    /* Below it, right_k is D_k^-1 W_jk^T. Two columns j at a time make half as many short loops. */
+    /* Below the panel, right_k is D_k^-1 W_jk^T. Two columns j at a time make half as many short loops. */
     for (int j = 0; j < below; j += 2) {
         block right[KKT_PANEL_WIDTH], next[KKT_PANEL_WIDTH];
         for (int k = 0; k < width; k++) right[k] = scaled(column[k], BLOCK(tail[k], j));

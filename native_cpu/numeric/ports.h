@@ -19,7 +19,7 @@ INLINE void add_to(double *sum, pair share) { pair_store(sum, pair_add(pair_load
 
 static const double nothing[4];
 
-/* Both take element e, whose first term is `first`. */
+/* The next two functions work on element e, whose first term is `first`. */
 INLINE void sample_element(kkt_group group, ptrdiff_t e, ptrdiff_t first, const double *x, const kkt_arrays *y,
                            const int dense, const int direct, const int terms) {
     const int32_t *node = group.node + first;
@@ -40,7 +40,7 @@ INLINE void spread_element(kkt_group group, ptrdiff_t e, ptrdiff_t first, double
         const double *coefficient = PAIR(group.coefficient, (first + t) * dense);
         pair share = pair_zero();
         for (int d = 0; d < direct; d++) {
-            const double *port[] = {nothing, entry(y, dense + d, e)}; /* A branch would be mispredicted */
+            const double *port[] = {nothing, entry(y, dense + d, e)}; /* An `if` would be mispredicted. */
             const pair own = pair_load(port[t == own_term[d]]);
             share = d ? pair_add(share, own) : own;
         }

@@ -35,7 +35,7 @@ INLINE void propagate_group(kkt_group group, const kkt_arrays *slope, const doub
 
 static void propagate(const kkt_group *group, const kkt_arrays *slope, const double *inverse,
                       const kkt_arrays *variance, double *h) {
-    if (group->dense == 2 && group->direct == 2) /* The ends of branches */
+    if (group->dense == 2 && group->direct == 2) /* The flows at both ends of a branch have these ports. */
         propagate_group(*group, slope, inverse, variance, h, 2, 2);
     else BY_PORTS(propagate_group, group, slope, inverse, variance, h);
 }

@@ -105,7 +105,7 @@ def test_what_cannot_be_written(scan, tmp_path):
 
     refused("as a .csv or a .csv.gz", scan, "out.xlsx")
     refused("cannot write the file", scan, "missing/out.csv")
-    refused("another network", with_layout(wiring=b""))
+    refused("another network", with_layout(connectivity_digest=b""))
     refused("custom measurement", with_layout(kind=np.full(5, Kind.CUSTOM)))
     refused("needs one of `times`", scan.replace(value=np.ones((2, 5))))
     refused("a time of its own", scan, times=["a", "a"])

@@ -76,7 +76,8 @@ def test_the_labels_of_elements_change_nothing_but_names(net, offset, tmp_path):
     np.testing.assert_array_equal(found_scan.layout.index, scan.layout.index)
 
     pp.to_json(net, str(tmp_path / "grid.json"))
-    assert jaxcse.load_network(tmp_path / "grid.json").topology.wiring == found.topology.wiring
+    loaded = jaxcse.load_network(tmp_path / "grid.json")
+    assert loaded.topology.connectivity_digest == found.topology.connectivity_digest
 
 
 def test_an_element_that_pandapower_cut_to_32_bits_is_not_taken_for_another(net):

@@ -9,9 +9,7 @@ import numpy as np
 from jaxcse.analysis.hypotheses.kinds import CONVENTION, Edit, Hypothesis
 from jaxcse.analysis.hypotheses.residuals import POSSIBLE_VOLTAGE
 from jaxcse.analysis.hypotheses.trials import Candidate, Trial, Trials
-from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
-from jaxcse.grid.wiring import branch_impedance
 from jaxcse.measurements.kinds import (
     ANGLE_KINDS,
     FLOW_KINDS,
@@ -21,7 +19,7 @@ from jaxcse.measurements.kinds import (
 )
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
-from jaxcse.reporting.consistency import misfit
+from jaxcse.reporting.consistency import fit_test
 
 # A power or a current times the impedance that it meets is a voltage drop, in per unit.
 HEAVY_DROP, IMPOSSIBLE_DROP = 0.5, 3.0
@@ -116,7 +114,7 @@ def _conventions(network: Network, scan: Measurements) -> Iterator[Convention]:
     yield Convention(f"{name} are divided by 1000, as for V given as kV", rows, 1e-3)
     words = f"{name} are multiplied by sqrt(3), as for voltages to neutral"
     yield Convention(words, rows, np.sqrt(3))
-    if isinstance(network, Feeder):
+    if topology.voltages_are_to_ground:
         words = f"{name} are divided by sqrt(3), as for voltages between lines"
         yield Convention(words, rows, 3**-0.5)
 
@@ -168,7 +166,7 @@ def _mismatch(scan: Measurements, as_given: Trial | None, corrected_value: np.nd
     if as_given is None or not np.isin(scan.layout.kind[rows], POWER_KINDS).all():
         return MOST_MISMATCH
     estimate, options = as_given.estimate, as_given.options
-    if not misfit(estimate, options).alarming:
+    if not fit_test(estimate, options).alarming:
         return MOST_MISMATCH
     sigma = np.asarray(scan.sigma)[rows] if options.weights == "sigma" else 1.0
     explained = np.asarray(estimate.residual)[rows] @ (error[rows] / sigma)
@@ -189,12 +187,9 @@ def _objective_of_noise(trial: Trial) -> float:
 def _impedance(network: Network, scan: Measurements) -> np.ndarray:
     """The impedance that each power or current meets, and 0 for the other rows: (rows,). It is
     that of the meter's branch, or of all its bus's branches in parallel, with their shunts."""
-    layout, of_branch = scan.layout, 1 / branch_impedance(network)
-    of_bus, (f, t, branch) = abs(np.asarray(network.shunt)), network.topology.links
-    if not isinstance(network, Feeder):
-        of_branch += np.hypot(np.asarray(network.g), np.asarray(network.b))
-        np.add.at(of_bus, t, of_branch)
-    np.add.at(of_bus, f, of_branch[branch])
+    layout, topology, branches = scan.layout, network.topology, network._branch_summary()
+    of_bus, of_branch = abs(np.asarray(network.shunt)), 1 / branches.impedance + branches.charging
+    np.add.at(of_bus, topology.conductor_bus, of_branch[topology.conductor_branch])
     place = layout.index + np.where(layout.side == Side.BUS, 0, network.n_buses)
     admittance = np.append(of_bus, of_branch)[place]
     carries = np.isin(layout.kind, FLOW_KINDS) & (admittance > 0)

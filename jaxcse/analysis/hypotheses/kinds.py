@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 
@@ -128,7 +127,8 @@ def rows_of(scan: Measurements, row: int) -> list[int]:
 
 def has_parameters(network: Network) -> bool:
     """Whether the network has the arrays of `PARAMETERS`. A feeder has only admittances."""
-    return not isinstance(network, Feeder)
+    needed = {name for parameter in PARAMETERS.values() for name in parameter.arrays}
+    return needed <= {*network.topology.circuit_arrays}
 
 
 def is_transformer(network: Network) -> np.ndarray:

@@ -24,7 +24,7 @@ from jaxcse.estimation.result import PLAUSIBLE_LEVEL, Estimate
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
-from jaxcse.reporting.consistency import misfit, noise_scale
+from jaxcse.reporting.consistency import fit_test, noise_scale
 from jaxcse.solving.solution import Status
 
 MARGIN = 2 * np.log(20)  # Two hypotheses whose scores differ by less have odds within 20 to 1
@@ -67,7 +67,7 @@ class Trial:
             self.converged
             and int(estimate.degrees_of_freedom) >= 1
             and not voltage_excess(estimate).any()
-            and misfit(estimate, self.options).chance >= PLAUSIBLE_LEVEL
+            and fit_test(estimate, self.options).chance >= PLAUSIBLE_LEVEL
         )
 
     @cached_property

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcse._arrays import constant
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.hypotheses.kinds import PARAMETERS, Hypothesis
 from jaxcse.analysis.hypotheses.residuals import ignored_residuals, residuals_from_zero
 from jaxcse.analysis.identification.linear import ErrorResponse
 from jaxcse.estimation.result import Estimate
-from jaxcse.grid.circuit import Parameters, branch_model
 from jaxcse.grid.network import Network
+from jaxcse.grid.parameters import Parameters, branch_model
 from jaxcse.measurements.kinds import FLOW_KINDS
 from jaxcse.measurements.layout import Side
 
@@ -189,7 +190,8 @@ def current_derivatives(
 
 def _parameters_of(network: Network, branches: np.ndarray | slice) -> Parameters:
     names = [name for name in Parameters._fields if name != "shunt"]
-    return Parameters(**{n: np.asarray(getattr(network, n))[branches] for n in names}, shunt=0)
+    arrays = {name: constant(np.asarray(getattr(network, name))[branches]) for name in names}
+    return Parameters(**arrays, shunt=constant(0))
 
 
 def _end_voltages(linear: ErrorResponse, network: Network, k: np.ndarray) -> list[np.ndarray]:

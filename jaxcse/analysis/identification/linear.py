@@ -52,7 +52,7 @@ class Places:
         self.other_part = np.concatenate(others, axis=None)
 
         # From the branches' currents to the ports. The last port stands for those of -1.
-        branch, buses = np.arange(len(circuit.from_bus)), (circuit.from_bus, circuit.to_bus)
+        *buses, branch = circuit.topology.links
         own = np.stack([circuit.current_port(side, branch) for side in (Side.FROM, Side.TO)], 1)
         fed = np.stack([own, circuit.current_port(Side.BUS, np.stack(buses, 1))], 2)
         count = int(circuit.current_port(Side.TO, len(branch))) + 1

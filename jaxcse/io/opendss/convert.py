@@ -8,7 +8,8 @@ import scipy.sparse as sparse
 from scipy.sparse import csgraph
 
 from jaxcse.errors import InputError, listing
-from jaxcse.grid.feeder import Feeder, FeederTopology
+from jaxcse.grid.feeder import Feeder
+from jaxcse.grid.feeder_topology import FeederTopology
 from jaxcse.grid.grounding import GROUND, NEAR_GROUND, Elements, find_grounding, section_levels
 from jaxcse.grid.network import PQ, SLACK
 from jaxcse.io.opendss.circuit import BASE_MVA, Branch, Device, Solved, drawn_power, wired

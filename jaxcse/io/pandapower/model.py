@@ -256,9 +256,8 @@ class Model:
         """The case's angles start a power flow unless all are equal, so give every bus one that
         suits the slacks'."""
         network, topology = self.network, self.network.topology
-        r, x, shift, on = map(np.asarray, (network.r, network.x, network.shift, network.in_service))
-        self._islands = find_islands(topology, on, r + 1j * x, shift)
-        angle = self._islands.no_load_angle(shift)
+        self._islands = find_islands(topology, network._branch_summary())
+        angle = self._islands.no_load_angle(np.asarray(network.shift))
         self.no_load_deg = np.degrees(angle)
         is_slack, given = topology.bus_type == SLACK, topology.case_va
         if np.ptp(given[is_slack]) == 0:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcse.errors import InputError, listing
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 from jaxcse.grid.network import SLACK, Network, build_network
 from jaxcse.io.balance import Snapshot
 from jaxcse.io.powsybl.branches import Branches, branch_columns

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcse.errors import listing, warn
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 from jaxcse.grid.network import Identifier
 from jaxcse.io.psse.record import Record, Records
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcse.errors import InputError, listing
-from jaxcse.grid.feeder import FeederTopology
+from jaxcse.grid.feeder_topology import FeederTopology
 from jaxcse.grid.network import Network
 from jaxcse.measurements.kinds import VOLTAGE_KINDS, Kind
-from jaxcse.measurements.layout import Layout, Side, feeder_places
+from jaxcse.measurements.layout import Layout, Side
 from jaxcse.measurements.parsing.cells import (
     Labels,
     as_array,
@@ -91,7 +91,8 @@ def parse_rows(
         refuse_rounded(name, cells[name], faults)
     if isinstance(topology, FeederTopology):
         bus, conductor, span = locate_phases(topology, labels, kind, faults)
-        side, index = feeder_places(topology, conductor, bus)
+        side = np.where(conductor < 0, Side.BUS, Side.FROM)
+        side, index, _ = topology.row_places(side, np.where(conductor < 0, bus, conductor))
     else:
         refuse_phases(labels["phase"], faults)
         side, index, bus = locate(topology, labels, faults)
@@ -118,7 +119,7 @@ def parse_rows(
     faults.check()
 
     layout = Layout(
-        wiring=topology.wiring,
+        connectivity_digest=topology.connectivity_digest,
         kind=kind,
         side=side.astype(np.int8),
         index=index.astype(np.int32),

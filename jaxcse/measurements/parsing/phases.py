@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxcse.errors import listing
-from jaxcse.grid.feeder import PHASE_NAMES, FeederTopology
+from jaxcse.grid.feeder_topology import PHASE_NAMES, FeederTopology
 from jaxcse.measurements.kinds import POWER_KINDS, VOLTAGE_KINDS
 from jaxcse.measurements.layout import Side, Span
 from jaxcse.measurements.parsing.cells import BLANKS, Labels, folded, group

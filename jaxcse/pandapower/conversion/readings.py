@@ -49,7 +49,7 @@ class Reading(NamedTuple):
 
     @property
     def present(self) -> bool:
-        return is_present(self.value, self.sigma)
+        return bool(is_present(self.value, self.sigma))
 
     @property
     def reads_injection(self) -> bool:

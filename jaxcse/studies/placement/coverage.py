@@ -14,7 +14,7 @@ import scipy.sparse as sparse
 
 from jaxcse.analysis.completion import complete
 from jaxcse.estimation.estimator import OneOffEstimator, setup_of
-from jaxcse.grid.islands import components
+from jaxcse.grid.graph import components
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.inference import nullspace
 from jaxcse.measurements.kinds import Kind

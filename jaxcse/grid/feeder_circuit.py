@@ -1,4 +1,4 @@
-"""A feeder as a `Circuit`, whose branches are the feeder's conductors.
+"""A feeder as a `Circuit`, whose links are the feeder's conductors.
 
 A switch or a regulator has so large an admittance Y that its currents cannot be told from its
 voltages. Some of its conductors, B, are then couplers: their currents are states, each with the law
@@ -12,72 +12,118 @@ call with another Y, needs no inverse.
 
 import dataclasses
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
+from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxcse._arrays import add_at, take
-from jaxcse._compile import compiled
+from jaxcse._arrays import add_at, constant, take
+from jaxcse._compile import compiled, uncompiled
 from jaxcse._padding import NOWHERE, pad, padded, standard_size
 from jaxcse._traced import is_traced
-from jaxcse.grid.circuit import Circuit, Conductors
-from jaxcse.grid.feeder import Feeder, FeederTopology
+from jaxcse.grid.circuit import Circuit, FlowSums
+from jaxcse.grid.feeder_topology import FeederTopology
+from jaxcse.grid.flat_start import FeederStart, FlatStart
+from jaxcse.grid.parameters import CircuitParameters, FeederParameters
+from jaxcse.grid.topology import Side
 
-COUPLER_ADMITTANCE = 1e5  # Per unit of 1 MVA: 0.5 milliohm at 12.47 kV
+if TYPE_CHECKING:
+    from jaxcse.grid.network import Network
+
+COUPLER_ADMITTANCE = 1e5  # Per unit of 1 MVA, which is 0.5 milliohm at 12.47 kV
 
 
 class _Terms(NamedTuple):
-    """Entries, each with a value of its own: a sum of the feeder's numbers, times weights."""
+    """Some entries of the circuit. Each has a value of its own, which is a weighted sum of the
+    feeder's *numbers*: its admittances, then its shunts, and then a 1."""
 
-    port: Any
-    state: Any
-    owner: Any  # The conductor whose branch must be in service, or -1
-    number: Any  # (entries, terms): positions among the admittances, the shunts, and then a 1
-    weight: Any
+    port: np.ndarray  # (entries,)
+    state: np.ndarray  # (entries,)
+    owner: np.ndarray  # (entries,) The conductor whose branch must be in service, or -1
+    number: np.ndarray  # (entries, terms) Positions among the numbers
+    weight: np.ndarray  # (entries, terms)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FeederCircuit(Circuit):
-    """The ports are, in this order: each bus's voltage, its injected current, and its voltage to
-    the next phase over sqrt(3); one that is always 0; each rule and each return of the `Grounding`;
-    each conductor's current; and each coupler's departure from its law."""
+    """The ports are, in this order: each bus's voltage; each bus's injected current; each bus's
+    voltage to the next phase, over sqrt(3); one port that is always 0; the rules and the returns
+    of grounding.py; each conductor's current; and each coupler's departure from its law."""
 
     topology: FeederTopology
-    transfers: np.ndarray  # The matrices T, one after another
+    transfers: np.ndarray  # The matrices T of the branches that have couplers, flat and joined
 
     @property
-    def zero_port(self) -> int:
+    def flat_start(self) -> FlatStart:
+        return FeederStart(self.topology.start, self.topology.source_site)
+
+    def voltage_port(self, bus: np.ndarray, is_line_to_line: ArrayLike) -> np.ndarray:
+        return np.where(is_line_to_line, 2 * self.n_buses + bus, bus)
+
+    def site_ports(self, side: np.ndarray, index: np.ndarray, bus: np.ndarray) -> np.ndarray:
+        topology, side = self.topology, side[:, None]
+        buses = topology.phases[topology.site[bus]]
+        place = np.where(side == Side.BUS, buses, topology.conductor(index[:, None], buses))
+        return self._power_ports(buses, self.current_port(side, place), place >= 0)
+
+    @cached_property
+    def _first_conductor_port(self) -> int:
+        grounding = self.topology.grounding
+        return self._zero_port + 1 + len(grounding.rules) + len(grounding.returns)
+
+    @property
+    def _zero_port(self) -> int:
         return 3 * self.n_buses
 
-    def line_port(self, bus: Any) -> Any:
-        return 2 * self.n_buses + bus
-
-    @property
-    def rule_ports(self) -> np.ndarray:
-        return self.zero_port + 1 + np.arange(len(self.topology.grounding.rules))
-
-    @property
-    def return_ports(self) -> np.ndarray:
-        grounding = self.topology.grounding
-        return self.zero_port + 1 + len(grounding.rules) + np.arange(len(grounding.returns))
-
-    def current_port(self, side: Any, index: Any) -> Any:
-        """The port of a bus's injection (side 0), or else of a conductor."""
-        first = self.zero_port + 1 + len(self.rule_ports) + len(self.return_ports)
-        return np.where(np.asarray(side) == 0, self.n_buses, first) + index
+    def _power_ports(self, u: np.ndarray, i: np.ndarray, exists: np.ndarray) -> np.ndarray:
+        """The ports u and i side by side. A phase that does not exist reads the port that is 0."""
+        return np.where(np.tile(exists, 2), np.hstack([u, i]), self._zero_port)
 
     def is_voltage(self, port: np.ndarray) -> np.ndarray:
         return np.isin(port // self.n_buses, (0, 2))
 
     @property
     def port_bus(self) -> np.ndarray:
-        equations = np.zeros(1 + len(self.rule_ports) + len(self.return_ports), int)
+        equations = np.zeros(1 + len(self.grounding_ports), int)
         buses = np.tile(np.arange(self.n_buses), 3), equations, self.from_bus
         return np.concatenate([*buses, self.from_bus[self.couplers]], dtype=np.int32)
+
+    def branch_total(self, side: Side, by_link: Array) -> Array:
+        conductors = np.split(self.topology.sides, 2)[side == Side.TO]
+        size = by_link.shape[-1] + 1  # A conductor of -1 then reads a 0.
+        return uncompiled(lambda flows: pad(flows, size)[..., conductors].sum(-1), by_link)
+
+    def flow_ports(self) -> tuple[np.ndarray, np.ndarray]:
+        """A meter has the voltages and the currents of some conductors. First come the branches'
+        from sides, then their to sides, and then each conductor alone."""
+        topology, sides = self.topology, self.topology.sides
+        alone = np.full((len(self.from_bus), sides.shape[1]), -1)
+        alone[:, 0] = np.arange(len(alone))
+        conductor = np.vstack([sides, alone])
+        bus = self.from_bus[conductor]
+        ports = self._power_ports(bus, self.current_port(Side.FROM, conductor), conductor >= 0)
+
+        # Every meter must touch a bus, even that of a side with no conductor.
+        is_empty = sides[:, 0] < 0
+        ports[np.flatnonzero(is_empty), 0] = np.tile(topology.from_bus, 2)[is_empty]
+        return ports, bus[:, :0]
+
+    @property
+    def flow_sums(self) -> FlowSums:
+        return FlowSums((tuple(range(2 * self.topology.sides.shape[1])),))
+
+    @property
+    def flow_places(self) -> dict[str, tuple[int, int, int]]:
+        branches = len(self.topology.branch_ids)
+        return {
+            "flow_from": (0, branches, 0),
+            "flow_to": (0, branches, branches),
+            "conductor_flow": (0, len(self.from_bus), 2 * branches),
+        }
 
     @cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -85,47 +131,47 @@ class FeederCircuit(Circuit):
         source = np.arange(len(port))
 
         # An injection is the sum of its conductors' currents and its shunt's.
-        conductor = port - self.current_port(1, 0)
+        conductor = port - self.current_port(Side.FROM, 0)
         feeds = np.flatnonzero((conductor >= 0) & (conductor < len(self.from_bus)))
-        port = np.append(port, self.current_port(0, self.from_bus[conductor[feeds]]))
+        port = np.append(port, self.current_port(Side.BUS, self.from_bus[conductor[feeds]]))
         state, source = np.append(state, state[feeds]), np.append(source, feeds)
 
         # A return is the sum of some injections.
         returns = self.topology.grounding.returns
+        return_ports = self.grounding_ports[len(self.topology.grounding.rules) :]
         group = np.full(port.max() + 1, -1)
-        group[self.current_port(0, returns.bus)] = returns.form
+        group[self.current_port(Side.BUS, returns.bus)] = returns.form
         joins = np.flatnonzero(group[port] >= 0)
-        port = np.append(port, self.return_ports[group[port[joins]]])
+        port = np.append(port, return_ports[group[port[joins]]])
         state, source = np.append(state, state[joins]), np.append(source, source[joins])
 
         order = np.argsort(port, kind="stable")
         return port[order].astype("i4"), state[order].astype("i4"), source[order].astype("i4")
 
-    def parameters(self, network: Any) -> Conductors:
+    def parameters(self, network: "Network") -> CircuitParameters:
         owner, place, number, weight = self._mixing
-        size = standard_size(self.topology.first_entry[-1] + self.n_buses + 1, len(owner))
-        numbers = network.admittance, network.shunt, np.ones(1, complex)
+        size = standard_size(self._one + 1, len(owner))
+        admittance, in_service, shunt = (getattr(network, n) for n in self.topology.circuit_arrays)
+        numbers = admittance, shunt, np.ones(1, complex)
         if is_traced(numbers):
             values = _mixed(pad(jnp.concatenate(numbers), size), owner, place, number, weight)
         else:
             values = self._matrix @ np.concatenate(numbers)
-        in_service = network.in_service if is_traced(network) else np.asarray(network.in_service)
-        by_conductor = in_service[self.topology.conductor_branch]
-        return Conductors(values, owner, pad(by_conductor, self.capacity, False))
-
-    @np.errstate(all="ignore")
-    def values(self, network: Conductors) -> np.ndarray:
-        return network.switched()
+        in_service = in_service if is_traced(network) else np.asarray(in_service)
+        by_conductor = pad(in_service[self.topology.conductor_branch], self.capacity, False)
+        return FeederParameters(values, constant(owner), by_conductor)
 
     @cached_property
     def _matrix(self) -> sparse.csr_array:
+        """The sparse matrix from the feeder's numbers to the circuit's values."""
         owner, place, number, weight = self._mixing
         real, shape = place != NOWHERE, (len(owner), self._one + 1)
         return sparse.csr_array((weight[real], (place[real], number[real])), shape)
 
     @cached_property
     def _mixing(self) -> tuple[np.ndarray, ...]:
-        """Padded: the owner of each value, and the value, number and weight of each term."""
+        """The `_terms` as four padded arrays: each value's owner, (values,); and for each term of a
+        sum, the value that it adds to, its number and its weight, each (terms,)."""
         terms = self._terms
         owner = np.concatenate([part.owner for part in terms], dtype=np.int32)
         count = np.concatenate([np.full(len(part.port), part.number.shape[1]) for part in terms])
@@ -138,6 +184,7 @@ class FeederCircuit(Circuit):
 
     @property
     def _one(self) -> int:
+        """The position of the 1 among the feeder's numbers."""
         return int(self.topology.first_entry[-1]) + self.n_buses
 
     @cached_property
@@ -145,17 +192,18 @@ class FeederCircuit(Circuit):
         topology, bus, one = self.topology, np.arange(self.n_buses), self._one
         rules, after = topology.grounding.rules, topology.next_phase
         paired = np.flatnonzero(after >= 0)
+        line = self.voltage_port(paired, True)
         coupled = np.unique(topology.conductor_branch[self.couplers])
         row, column = matrix_conductors(topology)
         plain = np.flatnonzero(~np.isin(topology.conductor_branch[row], coupled))
         row, column = row[plain], column[plain]
         found = [
             _terms(bus, bus, -1, one, 1),
-            _terms(self.current_port(0, bus), bus, -1, one - self.n_buses + bus, 1),
-            _terms(self.line_port(paired), paired, -1, one, 3**-0.5),
-            _terms(self.line_port(paired), after[paired], -1, one, -(3**-0.5)),
-            _terms(self.rule_ports[rules.form], rules.bus, -1, one, rules.weight),
-            _terms(self.current_port(1, row), self.from_bus[column], row, plain, 1),
+            _terms(self.current_port(Side.BUS, bus), bus, -1, one - self.n_buses + bus, 1),
+            _terms(line, paired, -1, one, 3**-0.5),
+            _terms(line, after[paired], -1, one, -(3**-0.5)),
+            _terms(self.grounding_ports[rules.form], rules.bus, -1, one, rules.weight),
+            _terms(self.current_port(Side.FROM, row), self.from_bus[column], row, plain, 1),
         ]
         first = 0
         for branch in coupled:
@@ -166,12 +214,13 @@ class FeederCircuit(Circuit):
         return found
 
     def _coupled(self, own: np.ndarray, first_entry: int, transfer: np.ndarray) -> list[_Terms]:
-        """For one branch. The rows of `transfer` that are the couplers' own scale their laws."""
+        """The entries of one branch that has couplers, from its `own` conductors, the position of
+        its matrix among the numbers, and its `transfer` as `_split` gives that."""
         is_coupler, bus = np.isin(own, self.couplers), self.from_bus[own]
         a, b = np.flatnonzero(~is_coupler), np.flatnonzero(is_coupler)
         entry = first_entry + np.arange(len(own) ** 2).reshape(len(own), -1)
         k = np.searchsorted(self.couplers, own[b])
-        current, law, port = self.n_buses + k, self.law_ports[k], self.current_port(1, own)
+        current, law, port = self.n_buses + k, self.law_ports[k], self.current_port(Side.FROM, own)
         scale, one, owner = transfer[b].diagonal(), self._one, own[0]
 
         numbers = np.concatenate([entry[a, :, None], np.tile(entry[b].T, (len(a), 1, 1))], 2)
@@ -187,13 +236,15 @@ class FeederCircuit(Circuit):
         ]
 
 
-def _terms(*columns: Any) -> _Terms:
+def _terms(*columns: ArrayLike) -> _Terms:
+    """Entries of one term each, from the fields of `_Terms` as arrays that broadcast."""
     port, state, owner, number, weight = (a.ravel() for a in np.broadcast_arrays(*columns))
     return _Terms(port, state, owner, number[:, None], weight[:, None].astype(complex))
 
 
 @compiled
-def _mixed(numbers: Any, owner: Any, place: Any, number: Any, weight: Any) -> jax.Array:
+def _mixed(numbers: Array, owner: Array, place: Array, number: Array, weight: Array) -> Array:
+    """The circuit's values from traced numbers. The other arguments are `_mixing`."""
     return add_at(jnp.zeros(len(owner), complex), place, weight * take(numbers, number))
 
 
@@ -205,27 +256,27 @@ def matrix_conductors(topology: FeederTopology) -> tuple[np.ndarray, np.ndarray]
     return first[branch] + row, first[branch] + column
 
 
-def feeder_circuit(feeder: Feeder, admittance: np.ndarray | None) -> FeederCircuit:
-    """With couplers where the `admittance` calls for them, or with none if it is None."""
-    topology, ohms = feeder.topology, 1.0
+def feeder_circuit(topology: FeederTopology, admittance: np.ndarray | None) -> FeederCircuit:
+    """The circuit with couplers where the `admittance` is large, or with none if that is None."""
+    ohms = 1.0
     couplers, transfers = [np.zeros(0, int)], [np.zeros(0, complex)]
     if admittance is not None:
         largest = np.maximum.reduceat(abs(admittance), topology.first_entry[:-1])
         for branch in np.flatnonzero(largest > COUPLER_ADMITTANCE):
-            matrix = admittance[feeder.entries(str(topology.branch_ids[branch]))]
-            chosen, transfer = _split(matrix)
+            count = topology.first_conductor[branch + 1] - topology.first_conductor[branch]
+            matrix = admittance[slice(*topology.first_entry[branch : branch + 2])]
+            chosen, transfer = _split(matrix.reshape(count, count))
             couplers.append(topology.first_conductor[branch] + chosen)
             transfers.append(transfer.ravel())
         ordinary = largest[(largest > 0) & (largest <= COUPLER_ADMITTANCE)]
         ohms = 10 ** -np.round(np.log10(np.quantile(ordinary, 0.75))) if len(ordinary) else 0.01
     chosen = np.concatenate(couplers, dtype=np.int32)
-    ends = topology.links[:2]
-    return FeederCircuit(feeder.n_buses, *ends, chosen, ohms, topology, np.concatenate(transfers))
+    return FeederCircuit(topology, chosen, ohms, np.concatenate(transfers))
 
 
 def _split(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A branch's couplers: as many conductors as it has large, independent currents. And T, with
-    the scales of the laws in the couplers' own rows."""
+    """A branch's couplers, which are as many conductors as it has large, independent currents, and
+    its T, (conductors, couplers). A coupler's own row of T holds the scale of its law instead."""
     triangle, pivots = scipy.linalg.qr(matrix, mode="r", pivoting=True)
     size = abs(triangle.diagonal())
     chosen = np.sort(pivots[: np.count_nonzero(size > size[0] / 1e3)])

@@ -1,0 +1,85 @@
+"""The equations and the exceptions that come from a network's neutrals and floating voltages.
+
+grid/grounding.py explains modes, rules and returns. A balanced network has none of them, and no
+neutrals, so there these functions add no meter and change nothing.
+"""
+
+import numpy as np
+
+from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.grounding import Forms, Grounding
+from jaxcse.grid.topology import Topology
+from jaxcse.measurements.kinds import (
+    ANGLE,
+    MAGNITUDE,
+    RECTANGULAR,
+    VOLTAGE_KINDS,
+    WITH_VOLTAGE,
+    Kind,
+)
+from jaxcse.measurements.layout import Layout, Span
+from jaxcse.planning.meters import Meters, Source, new_meters
+
+# Readings see a mode along one line only, if their directions agree this well. 1 is perfectly.
+PARALLEL = 0.9
+
+
+def is_blind_to_current(grounding: Grounding, meters: Meters) -> np.ndarray:
+    """(meters,) Whether each meter reads a power at a neutral. That is about 0 whatever the
+    current, so it cancels no zero injection."""
+    return meters.has(*WITH_VOLTAGE) & grounding.is_neutral[meters.bus[:, 0]]
+
+
+def starts_at_zero(grounding: Grounding, meters: Meters) -> np.ndarray:
+    """(meters,) Whether each meter reads a lone magnitude or angle at a neutral. A neutral starts
+    at 0, where neither has a useful derivative, so the meter must wait as an ammeter does."""
+    return meters.has(MAGNITUDE, ANGLE) & grounding.is_neutral[meters.bus[:, 0]]
+
+
+def independent_zeros(grounding: Grounding, zeros: np.ndarray) -> np.ndarray:
+    """The buses of the zero injections, without those that the others imply.
+
+    No current drives a mode, so the injections along it add up to 0 whatever the state. If zero
+    injections and returns already hold each of those, one zero injection is too many.
+    """
+    modes, returns, bus = grounding.modes, grounding.returns, np.arange(len(grounding.is_neutral))
+    is_idle = np.isin(bus, zeros)
+    is_held = is_idle | np.isin(bus, returns.bus)
+    for moved, _ in map(modes.__getitem__, range(len(modes))):
+        if is_held[moved].all() and is_idle[moved].any() and _returns_follow(returns, moved):
+            spare = moved[is_idle[moved].argmax()]
+            is_idle[spare] = is_held[spare] = False
+    return np.flatnonzero(is_idle)
+
+
+def _returns_follow(returns: Forms, moved: np.ndarray) -> bool:
+    """Whether a mode that moves these buses moves all the buses of each return that it touches."""
+    touched = np.unique(returns.form[np.isin(returns.bus, moved)])
+    return bool(np.isin(returns.bus[np.isin(returns.form, touched)], moved).all())
+
+
+def grounding_meters(circuit: Circuit, layout: Layout, present: np.ndarray) -> Meters:
+    """A meter for each return, and for the rule of each mode that the `present` rows leave open."""
+    grounding = circuit.topology.grounding
+    is_open = ~_is_read(circuit.topology, layout, present)
+    is_needed = np.append(is_open, np.ones(len(grounding.returns), bool))
+    bus = np.append(grounding.modes.heads, grounding.returns.heads)[is_needed]
+    ports = circuit.grounding_ports[is_needed]
+    return new_meters(RECTANGULAR.code, Source.OHMS_LAW, -1, ports, bus, -1)
+
+
+def _is_read(topology: Topology, layout: Layout, present: np.ndarray) -> np.ndarray:
+    """(modes,) Whether readings of voltages to ground see each mode in two directions.
+
+    A reading sees a mode's complex size along some unit phasor d. The sum of d^2 over the readings
+    is as large as their number only if all the d lie on one line.
+    """
+    n = len(topology.bus_ids)
+    rows = present & np.isin(layout.kind, VOLTAGE_KINDS) & (layout.span == Span.ONE)
+    bus, kind = layout.index[rows], layout.kind[rows]
+    squared = np.where(np.isin(kind, (Kind.VM, Kind.VA)), np.sign(topology.start[bus]) ** 2, 1)
+    squared *= np.where(np.isin(kind, (Kind.VA, Kind.V_IM)), -1, 1)
+    np.add.at(by_bus := np.zeros(n, complex), bus, squared)
+    rotation = topology.grounding.modes.matrix(n)
+    rotation.data = np.sign(rotation.data.conj()) ** 2
+    return abs(rotation @ by_bus) < PARALLEL * (abs(rotation) @ np.bincount(bus, abs(squared), n))
