@@ -62,3 +62,10 @@ def test_no_folder_is_crowded():
     paths = [*MODULES.values(), *Path(__file__).parent.rglob("*.py")]
     files = Counter(path.parent for path in paths if path.name != "__init__.py")
     assert {folder: count for folder, count in files.items() if count > MOST_FILES} == {}
+
+
+def test_the_estimator_does_not_tell_a_feeder_from_a_balanced_network():
+    general = {LAYERS.index(name) for name in ("planning", "problem", "solving", "inference")}
+    of_feeders = {name for name in MODULES if name.startswith("jaxcse.grid.feeder")}
+    assert of_feeders
+    assert [a for a, others in IMPORTS.items() if layer(a) in general and others & of_feeders] == []
