@@ -81,6 +81,7 @@ def pad_plan(
         **_by_node(circuit, found, nodes, [count for count, _ in sizes]),
         history_length=standard_size(options.max_iterations, 128),
         robust=options.loss == "huber",
+        polar_steps=options.method == "rec",
     )  # fmt: skip
 
 

@@ -56,7 +56,6 @@ class Settings(NamedTuple):
     multipliers: Array  # The number of real multipliers
     residual_per_pu: Array  # The weighted residual of a constraint that is off by 1 pu of voltage
     safeguarded: Array  # Whether steps are limited, are damped if need be, and reuse factors
-    polar_steps: Array  # Whether a step with a new factor is taken in polar form
     warms_up: Array  # Whether some readings must wait for a rough estimate
 
 
@@ -125,6 +124,7 @@ class Plan:
 
     history_length: int = dataclasses.field(metadata=STATIC)  # The room for the steps' norms
     robust: bool = dataclasses.field(metadata=STATIC)  # Whether the loss is Huber's
+    polar_steps: bool = dataclasses.field(metadata=STATIC)  # Whether the method is "rec"
 
     def narrowed(self, flag: Array | None) -> "Plan":
         """The plan whose solver takes the narrow pattern, if it has one and the flag is true."""

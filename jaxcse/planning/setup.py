@@ -146,7 +146,6 @@ def make_setup(
         multipliers=2 * (found.symbolic.nodes - circuit.n_states),
         residual_per_pu=1 / constraints.unit_scale(base),
         safeguarded=options.steps == "auto",
-        polar_steps=options.method == "rec",
         warms_up=waits.any(),
     )
     plan = pad_plan(circuit, layout, options, Settings(**jax.tree.map(constant, numbers)), found)
