@@ -26,7 +26,7 @@ with Threads(1) as _pool:
 
 # A user may have chosen other settings for other code. We need double precision and the usual
 # promotion. NaN is how a failed scenario is reported, and our padded arrays come from NumPy, so JAX
-# must not stop at either. Each entry has a setting, and the values that will do, the default last.
+# must not stop at either. Each entry has a setting and the values that will do. We set the last.
 _SETTINGS: list[tuple[Any, tuple[object, ...]]] = [
     (jax.enable_x64, (True,)),
     (jax.numpy_dtype_promotion, ("standard",)),
@@ -70,7 +70,7 @@ def compiled(function: Callable[..., Result], static: Sequence[int] = ()) -> Cal
 
     @cache
     def outermost() -> Callable[..., Result]:
-        """Only a program that is not part of another can have options. It shares the trace."""
+        """JAX allows compiler options only on an outermost `jit`. This reuses `inner`'s trace."""
         whole = wraps(function)(lambda *arguments: inner(*arguments))
         return jax.jit(whole, static_argnums=static, compiler_options=_cpu_options())
 

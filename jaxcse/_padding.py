@@ -54,6 +54,8 @@ def pad(array: Array | np.ndarray, size: int, fill: complex = 0) -> Any:
     if not is_on_cpu(array):
         widths = [(0, 0, 0)] * (array.ndim - 1) + [(0, size - count, 0)]
         return lax.pad(array, np.array(fill, array.dtype), widths) if size > count else array
+    if size == count:
+        return np.asarray(array)
     result = aligned((*array.shape[:-1], size), array.dtype)
     result[..., :count], result[..., count:] = array, fill
     return result

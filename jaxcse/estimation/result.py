@@ -68,7 +68,7 @@ class Estimate:
     last_iterate: Array
     scan: Measurements
 
-    _solution: tuple[Array, Array]  # `x` and `free_coupler_current`, padded
+    _solution: tuple[Array, Array]  # `Solution.x` and `Solution.free_coupler_current`
     _network: Network | None  # None stands for the network that was analysed.
     _setup: Setup = dataclasses.field(metadata={"static": True})
 

@@ -44,8 +44,8 @@ class BalancedStart(NamedTuple):
 
 
 class FeederStart(NamedTuple):
-    """The feeder's no-load voltages, scaled so that each island's reference has size 1. Every bus
-    of an island's first source holds its angle. With no source, the reference alone does."""
+    """The feeder's no-load voltages, scaled so that each island's reference has size 1. The
+    reference holds its angle, and so do the other buses of a source at the reference."""
 
     voltage: np.ndarray  # (buses,) `Topology.start`
     source_site: np.ndarray  # (buses,) The site of a bus that belongs to a source, and otherwise -1

@@ -27,7 +27,7 @@ class Islands(NamedTuple):
 
     # A spanning forest of all the links, whether they are in service or not.
     parent: np.ndarray  # The next bus towards the root. A root is its own parent.
-    parent_link: np.ndarray  # The link to the parent
+    parent_link: np.ndarray  # The branch, or feeder's conductor, that leads to the parent
     parent_sign: np.ndarray  # The bus's angle is its parent's plus this times the link's shift.
 
     def no_load_angle(self, shift: np.ndarray) -> np.ndarray:

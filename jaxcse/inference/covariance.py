@@ -143,8 +143,8 @@ def _test_part(
     variance = redundancy = 1 - explained
     critical = variance < CRITICAL + ROUNDING * magnitude
     if constraint:
-        # There 1 - H Z H^T would cancel to nothing. The multiplier's own block of Z gives it as
-        # c (-1 - (1 + c) Z), with c the constraint variance. The factor c drops out of the ratio.
+        # For a constrained part, 1 - H Z H^T is lost to rounding. The multiplier's own block of Z
+        # gives it as c (-1 - (1 + c) Z), with c the constraint variance, which the score cancels.
         scale, c, own = constraint
         c = jnp.where(scale > 0, c, 0)
         excess = -1 - (1 + c) * own

@@ -85,8 +85,8 @@ class Solver:
         return native.call("spread", self.path, [((self.nodes,), complex)] * 2, *operands)[0]
 
     def reserve(self, *batched: object) -> Factor:
-        """Room for a factor, in each scenario of any batch that these arrays are part of. Until a
-        factor is formed in it, the room stands for the `cached` factor."""
+        """Memory to form a factor in, with the batch axes that these arrays have. Until a factor is
+        formed there, `solve` uses the `cached` factor in its place."""
         if self.path == "jax":
             size, report = len(self._schedule.column), jnp.zeros(4, jnp.int32)
             return Factor(

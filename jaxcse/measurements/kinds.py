@@ -67,7 +67,7 @@ PAIRED = PHASOR, POLAR
 
 
 class Definition(NamedTuple):
-    """One row of the table."""
+    """What one kind of reading means: an entry of `KINDS`."""
 
     port: str  # What the model reads as `y`: the "voltage" of a bus, or a "current"
     model: Model

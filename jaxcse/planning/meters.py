@@ -51,7 +51,7 @@ class Meters:
     bus: np.ndarray  # (meters, any) The meter is left out if one of these buses is de-energised.
     branch: np.ndarray  # (meters,) The meter is left out if this link is open. -1 is no link.
     scale: np.ndarray  # (meters, 2) Each part's constraint scale, as in constraints.py, or 0
-    site: np.ndarray  # (meters,) The meter's position when it was made, before any sorting
+    site: np.ndarray  # (meters,) For a custom function, the meter's entry in its parameters
 
     def __len__(self) -> int:
         return len(self.model)

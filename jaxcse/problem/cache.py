@@ -27,7 +27,7 @@ class Weighting(NamedTuple):
 class Shortcuts(NamedTuple):
     """What the loop may assume of a scan that has the analysed sigmas and masks."""
 
-    has_factor: Array  # Whether `Cache.factor` is that of the scan's first step
+    has_factor: Array  # Whether the scan can begin with `Cache.factor`
     is_observable: Array  # Whether the test of observability can be left out
     is_narrow: Array  # Whether the readings alone see every bus, so the narrow pattern is safe
 
@@ -44,14 +44,15 @@ class Cache(NamedTuple):
     weighting_holds: Array
 
     shortcuts: Shortcuts
-    factor: Array  # (blocks, 4)
-    rate: (
-        Array  # For a linear problem: the share of the error that a step with the factor may leave
-    )
+    factor: Array  # (blocks, 4) That of the first step; in a batch, that at the mean scan's optimum
+
+    # For a linear problem: the share of the error that a step with the factor may leave.
+    rate: Array
 
     def for_another_network(self, is_switched: bool) -> "Cache":
-        """Other admittances void the factor and the test of observability. An outage also voids
-        the narrow pattern: it can change what an injection reading sees, under the same masks."""
+        """Other admittances void the factor and the test of observability. If the switches, the
+        loads or the shifts may differ too, so may the masks, and nothing holds. Even under the same
+        masks, an outage can change what an injection reading sees, and void the narrow pattern."""
         no = constant(False)
         if is_switched:
             return self._replace(shortcuts=Shortcuts(no, no, no), weighting_holds=no)

@@ -28,9 +28,9 @@ class FitTest(NamedTuple):
     """How badly a scan's readings fit their estimate."""
 
     total: float  # A lower bound on the objective of least squares
-    chance: (
-        float  # An upper bound on the chance that a clean scan fits so badly, in sum or in a row
-    )
+
+    # An upper bound on the chance that a clean scan fits so badly, in sum or in a row.
+    chance: float
 
     @property
     def alarming(self) -> bool:

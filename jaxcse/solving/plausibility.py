@@ -38,9 +38,8 @@ def judge(
     def weigh_noise(found: Judgement) -> Judgement:
         # A pivot's inverse is the variance with the later nodes held, so it is never too large.
         scaled_variance = jnp.maximum(along(plan.solver.inverse_pivots(factor), x), 0)
-        deviation = (
-            (jnp.sqrt(squared) - 1) ** 2 * squared / scaled_variance
-        )  # ((|u| - 1) / sigma)^2
+        # The deviation is ((|u| - 1) / sigma)^2.
+        deviation = (jnp.sqrt(squared) - 1) ** 2 * squared / scaled_variance
         losses = lagrangian.each(Summand.loss, lagrangian.residuals(lagrangian.ports(x)))
         objective = 2 * jnp.sum(jnp.stack([loss.sum() for loss in losses]))
 

@@ -2,10 +2,12 @@
 
 1. One known scenario: the function is called. It pads in NumPy and calls its compiled stages.
 2. A known batch, as under a plain `vmap`: threads take the scenarios, each by route 1. On a large
-   network they take chunks of a fixed size instead, for which one more program is compiled. So a
-   new size of batch compiles nothing.
-3. Anything traced, as under a user's `jit`: the function becomes part of the user's program, in a
-   loop over the scenarios on a CPU, and under `vmap` on any other device.
+   network they take chunks of a fixed size instead, by one more program, which serves every size
+   of batch. An accelerator takes the whole batch under `vmap`.
+3. Under a user's `jit` or `scan`: the function becomes part of the user's program. A batch is a
+   loop on a CPU, except for a small network on the array back end, and is otherwise a `vmap`.
+
+A plain `grad` adds no route: its rule calls programs on known arrays, by routes 1 and 2.
 
 A transform sees a `Program` as one primitive. With `custom_vmap` and `platform_dependent` instead,
 every plain `vmap` and `grad` would trace the damped attempt and the array back end, and would not

@@ -1,7 +1,7 @@
 """One start and one factor for a whole batch of scans that differ only in their values.
 
-The scans start from the optimum for their mean, with the factor that was formed there. A scan whose
-steps then shrink slowly forms its own, so each still reaches its own optimum.
+The scans start from the optimum for the mean of the first few, with the factor that was formed
+there. A scan whose steps then shrink slowly forms its own, so each still reaches its own optimum.
 """
 
 import math
@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcse._compile import compiled
 from jaxcse._loops import choose
-from jaxcse.planning.padding import pad_rows, pad_scan
+from jaxcse.planning.padding import pad_inputs
 from jaxcse.problem.cache import Cache
 from jaxcse.solving.loop.start import Start
 from jaxcse.solving.routes import Arguments
@@ -25,14 +25,18 @@ REACH = 6.0  # Two draws of one reading lie within so many of its sigmas of each
 def share_factor(arguments: Arguments, is_batched: Arguments) -> Arguments:
     """The arguments of `solve` for a batch, with the shared start and factor if those pay."""
     plan, inputs, start, cache = arguments
+    if not plan.is_large:
+        return arguments
+
+    # Other layouts of the network then share the compiled loop over the batch.
+    inputs = pad_inputs(plan, inputs)
     values = inputs.readings.value
     only_values_differ = is_batched[1].readings.value and sum(jax.tree.leaves(is_batched)) == 1
-    is_worth_it = plan.is_large and math.prod(values.shape[:-1]) >= SHARING
+    is_worth_it = math.prod(values.shape[:-1]) >= SHARING
     if not (only_values_differ and is_worth_it) or plan.linear or plan.robust:
-        return arguments
+        return plan, inputs, start, cache
     first = values.reshape(-1, values.shape[-1])[:SHARING]
-    readings = pad_scan(plan, inputs.readings._replace(value=first[0]))
-    mean = readings._replace(value=mean_scan(pad_rows(plan, first), readings.sigma))
+    mean = inputs.readings._replace(value=mean_scan(first, inputs.readings.sigma))
     found = attempt_plain(plan, inputs._replace(readings=mean), start, cache)
     start, factor = _shared(found, start, cache)
     return plan, inputs, start, cache._replace(factor=factor)

@@ -100,3 +100,18 @@ def test_a_scan_that_refactors_leaves_the_cached_factor_as_it_was():
     before = np.array(large()._cache.factor)
     assert large()(SCAN).factorizations > 0
     np.testing.assert_array_equal(large()._cache.factor, before)
+
+
+def test_batches_of_other_sizes_and_layouts_share_the_loop_over_a_chunk():
+    def voltages(scan, count):
+        estimator = as_large(scan)
+        values = np.random.default_rng(0).normal(scan.value, scan.sigma, (count, len(scan)))
+        with mock.patch("jaxcse.planning.plan.SIZE_CLASSES", [0]):
+            found = jax.vmap(lambda z: estimator(scan.replace(value=z)).voltage)(values)
+        alone = [estimator(scan.replace(value=z)).voltage for z in values]
+        np.testing.assert_allclose(found, alone, atol=2e-6)
+
+    voltages(SCAN, 9)
+    with support.count_compilations() as names:
+        voltages(SCAN.select(slice(1, None)), 14)
+    assert not [name for name in names if "loop" in name or "attempt" in name]

@@ -36,7 +36,7 @@ class Progress(NamedTuple):
     warm_up_step: Array  # How many steps of the warm-up have been taken, or -1 once it is over
     last_norm: Array
     exact_violation: Array  # That of the last step's `Assessment`
-    constraints_hold: Array  # The same
+    constraints_hold: Array  # As in the last step's `Assessment`
     converged: Array
 
     @classmethod
@@ -62,8 +62,8 @@ class Assessment(NamedTuple):
     norm: Array  # Infinite if there is a NaN
     max_length: Array  # What the trust radius allows
     decrease: Array  # Of the Lagrangian, to first order
-    exact_violation: Array  # The largest weighted residual of an exact reading, before the step
-    constraints_hold: Array  # Whether all did before the step, the zero injections too
+    exact_violation: Array  # The worst violation of a constrained reading, before the step
+    constraints_hold: Array  # Whether every constraint held before the step
     is_small: Array  # Whether the step, and the error that it leaves, are within the tolerance
 
     @property

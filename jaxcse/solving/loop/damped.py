@@ -39,14 +39,14 @@ EASING = 0.2  # A step that went well multiplies that damping by this.
 NEGLIGIBLE = 0.1  # Damping below this share of the step's Rayleigh quotient is dropped.
 OUTLIER_FADING = 0.25  # Each step multiplies a lasting outlier's weight by this,
 LAST_OUTLIER_SHARE = 1e-4  # down to this share.
-BENDS = (
-    6  # A step gets so many corrections. Off the valley's floor, the next Hessian would mislead.
-)
+
+# A step gets so many corrections. Off the valley's floor, the next Hessian would mislead.
+BENDS = 6
 SHORTEST_SHARE = 1e-4  # The line search gives up at this share of a step.
 
 
 class Damping(NamedTuple):
-    radial: Array  # A scalar: the damping of the magnitudes, as a share of the base weight
+    radial: Array  # A scalar: the damping of the magnitudes, in `Settings.base_weight`
     uniform: Array  # A scalar: the damping of the voltages in every direction
 
     # Under Huber's loss, for each group, (meters,): the share of its reweighted weight that each
@@ -80,7 +80,7 @@ class DampedSteps:
     def factor(
         self, lagrangian: Lagrangian, at: Iterate, progress: Progress, state: Damping, old: Factor
     ) -> tuple[Factor, Damping]:
-        """The Hessian's factor, if only multipliers have negative pivots. Otherwise the gain's."""
+        """The Hessian's factor; or the gain's, if negative eigenvalues outnumber multipliers."""
         plan, state, wanted = (
             lagrangian.plan,
             _fade_outliers(lagrangian, at, state),
@@ -115,9 +115,8 @@ class DampedSteps:
         after = after._replace(factorizations=progress.factorizations + 1)
 
         squared = jnp.sum(jnp.where(plan.is_bus, dot(negated_step, negated_step), 0))
-        quotient = abs(assessed.decrease) / jnp.maximum(
-            squared, 1e-300
-        )  # Rayleigh's, of the matrix
+        # The matrix's Rayleigh quotient along the step sets the scale of the damping.
+        quotient = abs(assessed.decrease) / jnp.maximum(squared, 1e-300)
         radial = jnp.where(norm < SETTLED, state.radial * FADING, state.radial)
         is_needless = assessed.is_small | (state.uniform < NEGLIGIBLE * quotient)
         eased, cut = jnp.where(is_needless, 0, state.uniform * EASING), CUT[plan.robust]

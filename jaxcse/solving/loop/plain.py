@@ -22,10 +22,9 @@ from jaxcse.solving.loop.start import PmuReference
 
 PATIENCE = 3  # So many steps in a row may fail to close in.
 
-# Steps of the first norm are wasted unless they close in, and those of the second are wasted even
-# so. Long steps do close in where noise puts a bus behind a weak branch far away.
-DIVERGING_NORM = 3.0
-DIVERGED_NORM = 10.0
+# Long steps can close in, where noise puts a bus behind a weak branch far away.
+DIVERGING_NORM = 3.0  # The steps give up after one of this norm that does not close in.
+DIVERGED_NORM = 10.0  # They give up after any step of this norm.
 
 REUSE_BELOW = 0.015  # A factor is kept while the voltages are this close to where it was formed.
 CONTRACTION = 0.2  # Each step with an old factor must also be at most this share of the one before.
