@@ -25,7 +25,7 @@ test-oldest test-newest: test-%: .venv-%/installed
 # Most users get the newest JAX. A deprecation there is tomorrow's failure, so it is an error here.
 CORE := $(addprefix tests/,kkt measurements solving estimation inference)
 test-core: .venv-newest/installed
-	.venv-newest/bin/$(PYTEST) -m "not slow" -W error::DeprecationWarning -W error::FutureWarning $(CORE)
+	.venv-newest/bin/$(PYTEST) -W error::DeprecationWarning -W error::FutureWarning $(CORE)
 
 test-clang: .venv-clang/installed
 	CC=clang .venv-clang/bin/$(PYTEST) tests/kkt tests/solving/test_large_networks.py

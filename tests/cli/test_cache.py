@@ -100,6 +100,7 @@ def test_an_entry_that_was_cut_short_is_replaced_and_the_others_stay(tmp_path, s
     assert {path: path.stat().st_mtime_ns for path in others} == others
 
 
+@pytest.mark.slow
 def test_a_later_process_finds_every_program_even_among_several_devices(tmp_path):
     program = "import sys, jaxcse.cli; sys.exit(jaxcse.cli.main())"
     found = []
@@ -111,6 +112,7 @@ def test_a_later_process_finds_every_program_even_among_several_devices(tmp_path
     assert found[0] and found[0] == found[1]
 
 
+@pytest.mark.slow
 def test_a_full_folder_without_stamps_makes_room_for_a_new_program(tmp_path):
     (folder := tmp_path / "jaxcse").mkdir(mode=0o700)
     for name in "a-cache", "b-cache", "notes.txt":

@@ -138,6 +138,7 @@ def test_a_batch_of_networks_gives_the_answers_of_single_calls(estimator, invali
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.slow
 def test_a_batch_of_estimators(estimator, transform):
     """Every array of the plan then has a row for each scenario."""
     three = jax.tree.map(lambda x: np.stack([x] * 3), estimator)

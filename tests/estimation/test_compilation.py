@@ -103,6 +103,7 @@ def compiled_whole(function):
     [jax.jit, jax.grad, lambda f: jax.jit(jax.grad(f)), compiled_whole],
     ids=["jit", "grad", "jit of grad", "batch"],
 )
+@pytest.mark.slow
 def test_jax_keeps_none_of_an_estimators_arrays(transform):
     def use():
         estimator = jaxcse.Estimator(CASE, SCAN)
@@ -142,6 +143,7 @@ def guard_of_the_process(level):
 
 
 @pytest.mark.parametrize("guard", [jax.transfer_guard, guard_of_the_process])
+@pytest.mark.slow
 def test_a_transfer_guard_lets_our_own_arrays_pass(guard):
     estimator, values = support.estimator("case14", "scada"), jnp.stack([SCAN.value] * 2)
     expected = np.asarray(estimator(SCAN).voltage)

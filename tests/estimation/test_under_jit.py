@@ -58,6 +58,7 @@ def test_a_call_with_known_arguments_is_worked_out_while_it_is_traced(estimator,
     np.testing.assert_array_equal(jax.jit(scaled)(2.0), 2 * expected[0])
 
 
+@pytest.mark.slow
 def test_many_calls_in_flight_from_many_threads(estimator, expected):
     """More than JAX has threads for, each waiting for the one before."""
     one = jax.jit(lambda z, before: voltage_of(estimator)(z + 0 * before.real.sum()))
@@ -75,6 +76,7 @@ def test_many_calls_in_flight_from_many_threads(estimator, expected):
             )
 
 
+@pytest.mark.slow
 def test_in_a_loop_a_branch_and_with_jit_disabled(estimator, expected):
     one = voltage_of(estimator)
     np.testing.assert_array_equal(jax.lax.map(one, DRAWS), expected)
@@ -85,6 +87,7 @@ def test_in_a_loop_a_branch_and_with_jit_disabled(estimator, expected):
         np.testing.assert_allclose(jax.vmap(one)(DRAWS[:2]), expected[:2], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_compiled_function_outlives_its_estimator(expected):
     compiled = jax.jit(voltage_of(jaxcse.Estimator(CASE, SCAN))).lower(DRAWS[0]).compile()
     gc.collect()
@@ -157,6 +160,7 @@ threading.Thread(target=work).start()
 """
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one():
     command = [sys.executable, "-c", AFTER_THE_MAIN_THREAD]
     run = subprocess.run(command, capture_output=True, text=True)

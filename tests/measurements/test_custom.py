@@ -114,6 +114,7 @@ def test_mistakes_are_named(arguments, message):
         )
 
 
+@pytest.mark.slow
 def test_a_python_number_can_be_a_parameter_under_any_transform():
     scan = SCAN.with_function(
         CASE, angle_difference, buses=[[1, 2]], value=[0.09], sigma=0.01, parameters=0.0

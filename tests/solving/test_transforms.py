@@ -22,6 +22,7 @@ def estimator():
     return support.estimator("case14", "scada")
 
 
+@pytest.mark.slow
 def test_a_linearised_estimate_is_a_linear_map_like_any_other():
     """Outside `jit` it has a rule of its own. It must also outlive its estimator."""
 

@@ -108,6 +108,7 @@ def test_each_outage_has_its_own_islands_and_slacks():
     assert u[1, 13] == 0 and abs(u[0, 7]) == pytest.approx(1.09)
 
 
+@pytest.mark.slow
 def test_a_whole_network_with_a_coupler_passes_through_jit():
     case = support.small("small-bus-coupler")[0]
     compiled = jax.jit(lambda case: jaxcse.simulate(case, 0, "mixed"))
