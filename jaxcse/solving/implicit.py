@@ -8,6 +8,7 @@ The rule is linear in dp, so JAX transposes it for reverse mode. It is built fro
 parts and calls the optimum again, so it gives higher derivatives too. It never sees an iteration.
 """
 
+import weakref
 from functools import partial
 from typing import NamedTuple
 
@@ -43,7 +44,8 @@ def _derivative(
     dx = lax.custom_linear_solve(
         partial(_hessian_times, plan, point),  # Only a higher derivative runs this product.
         _gradient_change(plan, point, pad_inputs(plan, tangents[1])),
-        lambda _, right: _solve_hessian(setup, plan, point, right),
+        # JAX caches the trace of this solve, which must not keep the setup alive.
+        lambda _, right: _solve_hessian(weakref.proxy(setup), plan, point, right),
         symmetric=True,
     )
     dx, by_bus = _by_node_and_bus(plan.state_node, dx)
