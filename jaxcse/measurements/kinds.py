@@ -5,6 +5,7 @@ To add a kind, write its function in functions.py. Give it a name in `Kind` and 
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from enum import IntEnum
 from functools import cached_property
@@ -43,6 +44,7 @@ class Model:
     is_absolute: bool = False  # It tells an angle against the PMUs' time reference.
     is_angle: bool = False  # It is an angle, counted from the measured one, so its target is 0.
     needs_warm_up: bool = False  # It has no useful derivative while its current is near 0.
+    needs_damping: bool = False  # It is so flat in places that plain steps leap too far.
 
     @cached_property
     def takes(self) -> tuple[str, ...]:
@@ -73,6 +75,7 @@ class Definition(NamedTuple):
     model: Model
     units: tuple[str, ...]  # The first is the default, unless it is "", when one must be given.
     part: int = 0  # Which part of the model's value the row reads: 0 is the real, 1 the imaginary.
+    largest: float = math.inf  # In per unit. A table's value beyond this has the wrong unit.
 
 
 _VOLTS, _AMPERES, _ANGLES = ("pu", "kV", "V"), ("", "pu", "kA", "A"), ("deg", "rad")
@@ -91,7 +94,12 @@ KINDS = {
     Kind.S: Definition(
         "current", Model(functions.apparent_power, needs_warm_up=True), ("MVA", "kVA", "VA", "pu")
     ),
-    Kind.PF: Definition("current", Model(functions.power_factor, needs_warm_up=True), ("pu", "%")),
+    Kind.PF: Definition(
+        "current",
+        Model(functions.power_factor, needs_warm_up=True, needs_damping=True),
+        ("pu", "%"),
+        largest=2,
+    ),
     Kind.IA_LOCAL: Definition(
         "current", Model(functions.local_angle, is_angle=True, needs_warm_up=True), _ANGLES
     ),

@@ -58,3 +58,21 @@ def test_a_local_angle_forms_no_phasor_and_leaves_the_slack_held():
     scan = support.measure(CASE, TRUTH, rows)
     assert (scan.layout.partner < 0).all()
     assert np.angle(jaxcse.estimate(CASE, scan).voltage[0]) == pytest.approx(0, abs=1e-12)
+
+
+def test_a_power_factor_in_per_cent_needs_its_unit():
+    with pytest.raises(jaxcse.InputError, match="check its unit"):
+        jaxcse.Measurements.from_arrays(CASE, kind="pf", bus=9, value=98, sigma=1)
+
+
+def test_power_factors_do_not_trap_a_small_flow_on_the_wrong_side():
+    rows = [(kind, (branch, "from"), 0.01) for branch in range(1, 21) for kind in ("p", "q")]
+    rows += [("pf", (branch, "from"), 0.005) for branch in range(1, 21) if branch != 14]
+    scan = support.measure(CASE, TRUTH, rows + [("vm", bus, 0.004) for bus in range(1, 15)])
+    estimator, exact = (
+        jaxcse.Estimator(CASE, scan),
+        jaxcse.simulate(CASE, None, scan, voltage=TRUTH),
+    )
+    for value in np.random.default_rng(0).normal(exact.value, scan.sigma, (60, len(scan))):
+        flat, near = (estimator(scan.replace(value=value), start=u) for u in (None, TRUTH))
+        assert flat.objective < near.objective + 1

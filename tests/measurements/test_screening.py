@@ -2,11 +2,12 @@
 
 import io
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxcse import InputError, Measurements, read_measurements, read_series
+from jaxcse import InputError, Measurements, load_network, read_measurements, read_series
 from tests.scan_tables import NETWORK
 
 nan = np.nan
@@ -130,3 +131,13 @@ def test_offsets_tell_the_two_hours_apart(series):
 )
 def test_two_like_meters_at_every_time_are_two_readings(series, stamps, buses):
     assert series(stamps, buses)[1].value.shape == (2, len(buses))
+
+
+@pytest.mark.parametrize("as_column", [lambda v: v, lambda v: [v[0], v[1]]], ids=["array", "list"])
+def test_a_bad_flag_leaves_the_other_rows_their_derivatives(as_column):
+    def read(value):
+        table = dict(kind="p", bus=[3, 4], value=as_column(value), sigma=2, quality=["good", "bad"])
+        return Measurements.from_frame(table, load_network("case14")).value
+
+    np.testing.assert_allclose(jax.jit(read)(np.ones(2)), [0.01, np.nan])
+    np.testing.assert_allclose(jax.grad(lambda v: read(v)[0])(np.ones(2)), [0.01, 0])

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from jaxcse.errors import warn
 from jaxcse.io.psse.buses import ISOLATED_BUS, Bus, Buses, End
 from jaxcse.io.psse.record import Record, Records
 from jaxcse.io.psse.substations import SWITCH_STATES
@@ -27,6 +28,7 @@ class Connections:
     def __init__(self, buses: Buses) -> None:
         self.buses = buses
         self._first: dict[str, Record] = {}
+        self._circuits: set[tuple[str, frozenset[int], str]] = set()
 
     def of(
         self, record: Record, prefix: str, kind: str, in_service: Sequence[bool]
@@ -49,6 +51,11 @@ class Connections:
         if earlier is not record:
             where = earlier.place().rpartition(", ")[2]
             raise record.error("ckt", f"these buses already have that circuit, at {where}")
+        # Some programs number the circuits of each direction apart, so such a repeat is kept.
+        key = prefix, frozenset(end.bus.id for end in ends), circuit.strip()
+        if key in self._circuits:
+            warn(f"{record.quote('ckt')}, but these buses already have that one. Both are counted.")
+        self._circuits.add(key)
         return identifier, ends
 
 

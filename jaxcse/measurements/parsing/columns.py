@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxcse.errors import InputError, listing
 from jaxcse.grid.feeder_topology import FeederTopology
 from jaxcse.grid.network import Network
-from jaxcse.measurements.kinds import VOLTAGE_KINDS, Kind
+from jaxcse.measurements.kinds import KINDS, VOLTAGE_KINDS, Kind
 from jaxcse.measurements.layout import Layout, Side
 from jaxcse.measurements.parsing.cells import (
     Labels,
@@ -105,6 +105,8 @@ def parse_rows(
     unit = parse_units(labels["unit"], kind, np.isnan(value) & np.isnan(sigma), faults)
     scale = unit_scale(topology, unit, bus, span, faults)
     value, sigma = _per_unit(value, sigma, scale, faults)
+    largest = np.array([KINDS[k].largest if k in KINDS else np.inf for k in Kind])[kind]
+    faults.add(abs(value) > largest, "the value is too large for its kind: check its unit")
     time = _times(labels["date"], labels["time"], faults)
 
     scopes = conductor, span, time.code, faults.sound

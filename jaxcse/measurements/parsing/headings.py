@@ -6,6 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcse.errors import InputError, JaxcseError, listing, warn
@@ -94,11 +96,21 @@ def known_columns(table: Mapping[Any, Any], source: str = "") -> dict[str, Any]:
     is_bad = screen(labels, unused, faults)
     faults.check()
     if is_bad.any():
-        value = as_array("value", columns["value"])
-        if count > 1 and value.size not in (1, count):
-            raise InputError(about(source, f"value has {value.size} rows, and the others {count}"))
-        columns["value"] = np.where(is_bad, np.nan, value.astype(object))
+        columns["value"] = _without(columns["value"], is_bad, source)
     return {name: column for name, column in columns.items() if name not in FLAG_COLUMNS}
+
+
+def _without(value: Any, is_bad: np.ndarray, source: str) -> Any:
+    """A column of values, with NaN in the bad rows. Traced numbers keep their derivatives."""
+    cells = value
+    if isinstance(value, list | tuple):
+        cells = np.fromiter(value, object)
+    elif not isinstance(value, jax.Array) and getattr(value, "dtype", None) != np.dtype(object):
+        cells = as_array("value", value).astype(object)
+    if len(is_bad) > 1 and cells.size not in (1, len(is_bad)):
+        cause = f"value has {cells.size} rows, and the others {len(is_bad)}"
+        raise InputError(about(source, cause))
+    return (jnp if isinstance(cells, jax.Array) else np).where(is_bad, np.nan, cells)
 
 
 def check_required(columns: Collection[str], source: str, headings: Sequence[object]) -> None:

@@ -20,9 +20,12 @@ ROUNDING = 1e-13  # A step of this norm is noise.
 # than this they may pin a voltage that should be free, and a small step then proves nothing.
 EXACT_READING_TOLERANCE = 1e-4
 
-# The warm-up lasts at least and at most so many steps, and ends after a step of this norm.
-WARM_UP_STEPS = 2, 8
-WARM_UP_NORM = 0.1
+WARM_UP_STEPS = 2, 8  # The warm-up lasts at least and at most so many steps.
+
+# The warm-up ends after a step of this norm. An ammeter or a power factor fits a flow of either
+# sign, and would hold a small one on the wrong side, so the other readings must first settle it.
+# The key is whether the method is "rec", whose polar phasors need only a rough estimate.
+WARM_UP_NORM = {False: 1e-3, True: 0.1}
 
 
 class Progress(NamedTuple):
@@ -122,7 +125,9 @@ def record(
     converged = assessed.is_small & (is_feasible | conflict) & ~before.is_warming_up & may_stop
 
     (fewest, most), taken = WARM_UP_STEPS, before.warm_up_step + 1
-    warms_on = before.is_warming_up & ((taken < fewest) | ((norm > WARM_UP_NORM) & (taken < most)))
+    warms_on = before.is_warming_up & (
+        (taken < fewest) | ((norm > WARM_UP_NORM[plan.polar_steps]) & (taken < most))
+    )
     is_latest = jnp.arange(len(before.step_norms)) == before.iterations
     return before._replace(
         x=x,
