@@ -47,6 +47,13 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, c
     plt.close("all")
 
 
+@pytest.mark.parametrize("page", ["command", "feeders", "recipes", "scans", "tutorial"])
+def test_the_examples_write_no_file_that_a_reader_may_have(page):
+    writers = r'Path\("(.*?)"\)\.write|write_\w+\("(.*?)"|--out (\S+\.csv)'
+    names = ["".join(found) for found in re.findall(writers, PAGES[f"docs/{page}.md"])]
+    assert names and all(name.startswith("example_") for name in names)
+
+
 def test_the_reference_has_every_public_name():
     reference = "".join(text for name, text in PAGES.items() if "reference/" in name)
     assert sorted(re.findall(r"\.\. auto\w+:: ([\w.]+)", reference)) == sorted(PUBLIC)

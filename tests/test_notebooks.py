@@ -56,8 +56,8 @@ np.testing.assert_allclose(x, default.voltage, rtol=0, atol=1e-6)
 assert rms["Learned"] < rms["Fixed and tuned"] / 2 and rms["Fixed and tuned"] < rms["Fixed"]
 """,
     "8_wrong_switch_and_tap": """
-assert caught[0].category is jaxcse.JaxcseWarning and cleaned.removed
-assert cleaned.estimate.plausible and cleaned.estimate.flow_from[line].real > 0.3
+assert caught[0].category is jaxcse.JaxcseWarning and cleaned.kept and not cleaned.removed
+assert not cleaned.estimate.plausible and "Branch 4" in cleaned.model_errors[0]
 results = switch, tap, several, unsure
 assert [sorted((s.kind, s.element) for s in found.suspects) for found in results] == [
     [("status", 4)], [("tap", 10)], [("reading", 64), ("status", 4), ("tap", 10)], [("tap", 14)]

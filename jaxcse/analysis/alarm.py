@@ -13,14 +13,15 @@ from jax.typing import ArrayLike
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.hypotheses.conventions import try_conventions
 from jaxcse.analysis.hypotheses.kinds import Hypothesis
-from jaxcse.analysis.hypotheses.residuals import lacks_only, voltage_excess
+from jaxcse.analysis.hypotheses.residuals import lacks_only
 from jaxcse.analysis.hypotheses.trials import MARGIN, Candidate, Trial, Trials, ranked, rivals_of
 from jaxcse.errors import ConvergenceError, listing, warn
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
-from jaxcse.reporting.consistency import NOISE_REACH, fit_test
+from jaxcse.reporting.consistency import fit_test
+from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 
 if TYPE_CHECKING:
     from jaxcse.analysis.partial import PartialEstimator
@@ -35,6 +36,10 @@ NO_CAUSE = (
     "taps and switches near the worst. jaxcse.remove_bad_data finds several gross errors, and "
     "jaxcse.identify_errors a wrong switch, tap or impedance too."
 )
+VOLTAGE_ADVICE = (
+    "Check the base voltages, whether the voltage readings are to neutral or between lines, and "
+    "whether the meters there are accurate enough to determine the voltage."
+)
 
 
 def estimate_and_warn(
@@ -44,41 +49,37 @@ def estimate_and_warn(
     throw: bool,
     start: ArrayLike | Estimate | None = None,
 ) -> Estimate:
-    """Estimate a scan, outside any transform, and warn if its readings cannot all be true.
+    """Estimate a scan, outside any transform, and warn if its readings cannot all be true or its
+    voltages are implausible.
 
     If the estimate does not converge, the error gains the likely cause.
     """
     options, varies_network = estimator.options, isinstance(estimator, Estimator)
     trials = Trials(estimator, estimator.network, scan, options, _penalty, start)
     if options.loss == "absolute":  # The alarm and its trials rest on sums of squares
-        return trials.estimate({}, throw=throw).estimate
+        estimate = trials.estimate({}, throw=throw).estimate
+        warn_of_voltages(estimate)
+        return estimate
     try:
         as_given = trials.estimate({}, throw=throw)
     except ConvergenceError as error:
         if causes := _likely_causes(trials, None, varies_network):
             raise ConvergenceError(f"{error} {causes}") from None
         raise
-    if as_given.converged and (complaint := _complaint(estimator, as_given, start)):
-        warn(f"{complaint} {_likely_causes(trials, as_given, varies_network) or NO_CAUSE}")
-    return as_given.estimate
-
-
-def _complaint(
-    estimator: "Estimator | PartialEstimator", as_given: Trial, start: ArrayLike | Estimate | None
-) -> str:
-    """The sentences that say why the readings cannot all be true, or "" if they can."""
     estimate = as_given.estimate
-    if fit_test(estimate, as_given.options).alarming:
-        return _bad_fit(estimate, as_given.options)
-    if not (excess := voltage_excess(estimate)).any():
-        return ""
-    # Noise alone can put a loosely measured bus anywhere, so the error bars must rule that out.
-    if isinstance(estimator, Estimator):
-        diagnosis = estimator.diagnose(estimate.scan, start=start, throw=False)
-    else:
-        diagnosis = estimator.diagnose(estimate.scan, throw=False)
-    is_impossible = excess > NOISE_REACH * as_given.noise * np.asarray(diagnosis.vm_sigma)
-    return _bad_voltages(estimate, np.flatnonzero(is_impossible)) if is_impossible.any() else ""
+    if as_given.converged and fit_test(estimate, options).alarming:
+        causes = _likely_causes(trials, as_given, varies_network)
+        warn(f"{_bad_fit(estimate, options)} {causes or NO_CAUSE}")
+    elif complaint := _bad_voltages(estimate):
+        causes = _likely_causes(trials, as_given, varies_network, must_mend_voltages=True)
+        warn(f"{complaint} {causes or VOLTAGE_ADVICE}")
+    return estimate
+
+
+def warn_of_voltages(estimate: Estimate) -> None:
+    """Warn if an estimate's voltages are implausible, with no search for the cause."""
+    if complaint := _bad_voltages(estimate):
+        warn(f"{complaint} {VOLTAGE_ADVICE}")
 
 
 def _bad_fit(estimate: Estimate, options: Options) -> str:
@@ -95,14 +96,21 @@ def _bad_fit(estimate: Estimate, options: Options) -> str:
     )
 
 
-def _bad_voltages(estimate: Estimate, buses: np.ndarray) -> str:
-    vm, bus_ids = abs(np.asarray(estimate.voltage)), estimate.network.bus_ids
-    where = listing((f"bus {bus_ids[k]} at {vm[k]:.3g} pu" for k in buses), MOST_NAMED)
+def _bad_voltages(estimate: Estimate) -> str:
+    """The sentence that names the voltages that keep an estimate from being `plausible`, or ""."""
+    vm, network = abs(np.asarray(estimate.voltage)), estimate.network
+    relative, (low, high) = vm / network.topology.nominal_vm, PLAUSIBLE_VOLTAGE
+    buses = np.flatnonzero((relative > 0) & ((relative <= low) | (relative >= high)))
+    if not len(buses) or not estimate.converged or estimate.plausible:
+        return ""
+    where = listing((f"bus {network.bus_ids[k]} at {vm[k]:.3g} pu" for k in buses), MOST_NAMED)
     return f"The readings cannot all be true, or this is a false optimum: it puts {where}."
 
 
 @np.errstate(all="ignore")
-def _likely_causes(trials: Trials, as_given: Trial | None, varies_network: bool) -> str:
+def _likely_causes(
+    trials: Trials, as_given: Trial | None, varies_network: bool, must_mend_voltages: bool = False
+) -> str:
     """The sentence that names the likeliest cause and its rivals, or "" if no cause fits.
     `as_given` is the trial with no correction, or None if the scan as given has no estimate."""
     candidates = list(try_conventions(trials, as_given))
@@ -111,6 +119,8 @@ def _likely_causes(trials: Trials, as_given: Trial | None, varies_network: bool)
         # Taps are the last resort, since an estimate on another network compiles another program.
         if not candidates and varies_network and kinds.has_parameters(trials.network):
             candidates += _try_taps(trials, as_given)
+    if must_mend_voltages:
+        candidates = [each for each in candidates if each.trial.has_plausible_state]
     if not candidates:
         return ""
     leader = ranked(candidates)[0]

@@ -21,9 +21,9 @@ from jaxcse._traced import refuse_jit, refuse_traced
 from jaxcse.analysis.hypotheses.kinds import rows_of
 from jaxcse.analysis.hypotheses.residuals import lacks_only
 from jaxcse.analysis.hypotheses.trials import MARGIN
-from jaxcse.analysis.identification.removals import points_at_a_branch, warn_of_wrong_model
+from jaxcse.analysis.identification.removals import WrongModel, find_wrong_model, points_at_a_branch
 from jaxcse.analysis.partial import PartialEstimator
-from jaxcse.errors import InputError, check_type, listing
+from jaxcse.errors import InputError, check_type, listing, warn
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
@@ -59,8 +59,10 @@ class Cleaning:
         zero_injections: Buses that seem to inject after all, likeliest first. They are still held
             at zero, and the readings that they put under suspicion are still in the scan.
         kept: Suspect rows that had to stay: exact ones, those without which the estimate fails,
-            and those beyond `max_removals`.
+            those beyond `max_removals`, and those that one of the `model_errors` explains.
         threshold: The normalised residual above which a reading was suspect.
+        model_errors: A sentence for each wrong switch, tap or impedance that made good readings
+            look bad. If there is one, the estimate is wrong there: see `identify_errors`.
     """
 
     diagnosis: Diagnosis
@@ -69,6 +71,7 @@ class Cleaning:
     zero_injections: tuple[Identifier, ...]
     kept: tuple[int, ...]
     threshold: float
+    model_errors: tuple[str, ...] = ()
 
     @property
     def estimate(self) -> Estimate:
@@ -92,7 +95,7 @@ class Cleaning:
         found += [("Cannot tell apart", named(*group)) for group in self.ambiguous]
         if self.kept or self.zero_injections:
             found.append(("Suspect, but kept", named(self.kept, self.zero_injections)))
-        return found
+        return found + [("Wrong model", error) for error in self.model_errors]
 
     def __str__(self) -> str:
         return "\n".join(map(": ".join, self._findings()))
@@ -123,7 +126,8 @@ def remove_bad_data(
     call of `estimator.diagnose`, with nothing new to compile. The loop runs on the host.
 
     If the removed readings form a cluster, it looks for a wrong switch, tap or impedance that
-    explains them, as `identify_errors` does, and warns if it finds one.
+    explains them, as `identify_errors` does. If it finds one it warns, and keeps those readings,
+    so that the estimate does not hide its misfit.
 
     Args:
         threshold: By default, what a clean scan of this size exceeds with the chance `level`.
@@ -154,8 +158,37 @@ def remove_bad_data(
     if found.removed and (
         search.suggests_common_cause or points_at_a_branch(first, found.removed, found.threshold)
     ):
-        warn_of_wrong_model(estimator, first.estimate, found.removed, level)
+        wrong = find_wrong_model(estimator, first.estimate, found.removed, level)
+        if wrong.errors:
+            return _put_back(estimator, first, found, wrong)
     return found
+
+
+def _put_back(
+    estimator: Estimator | PartialEstimator, first: Diagnosis, found: Cleaning, wrong: WrongModel
+) -> Cleaning:
+    """Undo the removals that a wrong model caused, and warn. `first` is of the whole scan."""
+    scan, topology = first.estimate.scan, estimator.network.topology
+    removed = tuple(row for row in found.removed if row not in wrong.cleared)
+    value = np.where(np.isin(np.arange(len(scan)), removed), np.nan, scan.value)
+    diagnosis = estimator.diagnose(scan.replace(value=value), level=first.level, throw=False)
+    if not diagnosis.estimate.converged:
+        diagnosis, removed = first, ()
+    back = tuple(row for row in found.removed if row not in removed)
+    named = listing((scan.layout.describe(row, topology) for row in back), 3)
+    kept = f" Readings that only look bad because of that were kept: {named}." if back else ""
+    warn(
+        f"The network does not fit the readings. {' '.join(wrong.errors)}{kept} "
+        "jaxcse.identify_errors, or --identify-errors, corrects the model."
+    )
+    return dataclasses.replace(
+        found,
+        diagnosis=diagnosis,
+        removed=removed,
+        ambiguous=tuple(group for group in found.ambiguous if group.rows[0] in removed),
+        kept=back + found.kept,
+        model_errors=wrong.errors,
+    )
 
 
 def default_threshold(diagnosis: Diagnosis, level: float) -> float:

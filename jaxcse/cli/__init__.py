@@ -7,11 +7,10 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 
 from jaxcse import __version__
 from jaxcse.cli import compilation, demo, estimate, observe, place, simulate
-from jaxcse.cli.console import Exit, complain, say
+from jaxcse.cli.console import Exit, Stopped, complain, say
 from jaxcse.errors import EstimationError, JaxcseError, JaxcseWarning
 
 COMMANDS = {
@@ -24,8 +23,8 @@ COMMANDS = {
 
 EPILOG = """\
 To try it:
-  jaxcse simulate case1888rte --out scan.csv
-  jaxcse estimate case1888rte scan.csv --out results
+  jaxcse simulate case1888rte --out example_scan.csv
+  jaxcse estimate case1888rte example_scan.csv --out results
 
 Exit status: 0 done, 2 bad input, 3 unobservable or not converged."""
 
@@ -42,7 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command on `arguments`, or else on the process's, and return its exit status."""
     try:
         given = build_parser().parse_args(arguments)
-        with _plain_warnings(compilation.use_cache()):
+        given.warnings = []  # The warnings so far, which summary.json lists
+        with _plain_warnings(given.warnings):
             return int(COMMANDS[given.command].run(given))
     except SystemExit as stop:  # From argparse, which has said why
         say()
@@ -53,6 +53,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         complain("error", "Interrupted.")
         return int(Exit.INTERRUPTED)
+    except Stopped as stop:
+        complain("error", f"Stopped by {stop.signal.name}.")
+        return 128 + stop.signal
     except Exception as error:
         if os.environ.get("JAXCSE_DEBUG"):
             raise
@@ -85,15 +88,16 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 @contextmanager
-def _plain_warnings(own_cache: Path | None) -> Iterator[None]:
-    """Print each warning once, without its place in the source. The cache changes no result."""
-    shown = set()
+def _plain_warnings(shown: list[str]) -> Iterator[None]:
+    """Turn on the cache. Print each warning once, without its place in the source, and add it to
+    `shown`. JAX's warnings about the cache are left out, since the cache changes no result."""
+    own_cache = None
 
     def show(message: Warning | str, *_: object) -> None:
         if "persistent compilation cache" not in (text := str(message)):
             if text not in shown:
                 complain("warning", text)
-            shown.add(text)
+                shown.append(text)
         elif own_cache and (unread := re.match(r"Error reading .*? for '([\w.-]+)'", text)):
             compilation.remove_damaged(own_cache, unread[1])
 
@@ -101,4 +105,5 @@ def _plain_warnings(own_cache: Path | None) -> Iterator[None]:
         warnings.simplefilter("always", JaxcseWarning)
         warnings.filterwarnings("always", ".*persistent compilation cache")
         warnings.showwarning = show  # type: ignore[assignment]
+        own_cache = compilation.use_cache()
         yield

@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -57,6 +58,13 @@ def read_inputs(given: argparse.Namespace) -> tuple[Network, tuple[str, ...] | N
     """The network, the times if the file has any, and the scan or scans."""
     network = load_network(given.network)
     return network, *read_series(given.scan, network, **file_form(given))
+
+
+def refuse_input_as_out(out: str, *inputs: str | None) -> None:
+    """Refuse an `--out` that is one of the command's inputs, under any name."""
+    for source in filter(None, inputs):
+        if os.path.isfile(source) and os.path.isfile(out) and os.path.samefile(source, out):
+            raise InputError(f"{source}: --out would replace it. Choose another file.")
 
 
 def file_form(given: argparse.Namespace) -> dict[str, Any]:

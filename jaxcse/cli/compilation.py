@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from jaxcse.cli.console import complain
+from jaxcse.errors import warn
 
 CACHE_BYTES = 512 * 2**20
 
@@ -36,10 +36,9 @@ def use_cache() -> Path | None:
     except (OSError, RuntimeError):
         return None
     if danger:
-        complain(
-            "warning",
+        warn(
             f"Going on without the cache {folder}, since it holds code to run and {danger}. "
-            "Remove the folder, or name one of your own in JAX_COMPILATION_CACHE_DIR.",
+            "Remove the folder, or name one of your own in JAX_COMPILATION_CACHE_DIR."
         )
         return None
     if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:

@@ -1,11 +1,17 @@
 """What the command says, and how it ends."""
 
 import os
+import signal
 import sys
+import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from enum import IntEnum
 from typing import TextIO
+
+# `timeout`, systemd and Slurm send the first, and a terminal that closes sends the second.
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 class Exit(IntEnum):
@@ -14,6 +20,34 @@ class Exit(IntEnum):
     BAD_INPUT = 2
     NO_ESTIMATE = 3
     INTERRUPTED = 130
+
+
+class Stopped(BaseException):
+    """A signal asked the command to stop. Like `KeyboardInterrupt`, this is not an error."""
+
+    def __init__(self, number: int) -> None:
+        self.signal = signal.Signals(number)
+
+
+@contextmanager
+def tidy_stop() -> Iterator[None]:
+    """Turn a signal to stop into `Stopped`, so that unfinished files are removed on the way out.
+
+    A signal that is ignored, as under `nohup`, or that the caller handles, is left alone.
+    """
+
+    def stop(number: int, _: object) -> None:
+        raise Stopped(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [n for n in STOP_SIGNALS if is_main and signal.getsignal(n) == signal.SIG_DFL]
+    try:
+        for number in numbers:
+            signal.signal(number, stop)
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def say(*lines: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcse import __version__
 from jaxcse.cli import arguments, pictures, summary, taps
-from jaxcse.cli.console import Exit, Progress, complain, counted, say
+from jaxcse.cli.console import Exit, Progress, complain, counted, say, tidy_stop
 from jaxcse.cli.solving import Job, Solved
 from jaxcse.cli.summary import Facts
 from jaxcse.errors import EstimationError, InputError, UnobservableError
@@ -74,7 +74,7 @@ def run(given: argparse.Namespace) -> Exit:
         observable_part=given.observable_part,
         identify=given.identify_errors,
     )
-    with open_results(given.out, [given.network, given.scan]) as results:
+    with tidy_stop(), open_results(given.out, [given.network, given.scan]) as results:
         fitted = None if given.estimate_taps is None else taps.estimate_taps(job, scan, given)
         if fitted is not None:
             job = dataclasses.replace(job, network=fitted.network, fitted_taps=fitted.freedom)
@@ -86,6 +86,7 @@ def run(given: argparse.Namespace) -> Exit:
         if fitted is not None:
             facts, lines = facts | {"taps": fitted.facts()}, lines + fitted.lines()
         about = {"network": given.network, "scan": given.scan, "options": job.options}
+        facts["warnings"] = given.warnings
         names = results.publish({"jaxcse_version": __version__, **about, **facts})
 
     say(*lines, f"Wrote {', '.join(names)} in {given.out}")

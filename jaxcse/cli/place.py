@@ -2,10 +2,9 @@
 
 import argparse
 import json
-import os
 
 from jaxcse.cli import arguments
-from jaxcse.cli.console import Exit, counted, say
+from jaxcse.cli.console import Exit, counted, say, tidy_stop
 from jaxcse.errors import InputError
 from jaxcse.io.networks import load_network
 from jaxcse.io.results import FORMAT_VERSION
@@ -17,8 +16,8 @@ DESCRIPTION = """\
 Find the fewest PMUs that make every energised bus observable. Each reads its bus's voltage and the
 currents of all its branches.
 
-  jaxcse place case118 --out pmus.csv
-  jaxcse simulate case118 --layout pmus.csv --out scan.csv
+  jaxcse place case118 --out example_pmus.csv
+  jaxcse simulate case118 --layout example_pmus.csv --out example_scan.csv
 
 Exit status: 0 placed, 2 bad input, 3 no placement would do."""
 
@@ -70,7 +69,8 @@ def run(given: argparse.Namespace) -> Exit:
     else:
         say(*_lines(found))
     if given.out is not None:
-        write_measurements(given.out, found.measurements, network)
+        with tidy_stop():
+            write_measurements(given.out, found.measurements, network)
         say(*[f"Wrote {counted(len(found.measurements), 'row')} to {given.out}"] * (not given.json))
     return Exit.DONE
 
@@ -79,9 +79,7 @@ def _check_out(given: argparse.Namespace) -> None:
     """Before the search, which may be long."""
     if not given.out.lower().endswith((".csv", ".csv.gz")):
         raise InputError(f"--out must be a .csv or a .csv.gz file, not {given.out!r}.")
-    paths = given.out, given.existing or ""
-    if all(map(os.path.isfile, paths)) and os.path.samefile(*paths):
-        raise InputError(f"{given.existing}: --out would replace it. Choose another file.")
+    arguments.refuse_input_as_out(given.out, given.network, given.existing)
 
 
 def _lines(found: Placement) -> list[str]:

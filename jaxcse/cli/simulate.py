@@ -6,7 +6,7 @@ import os
 import jax
 
 from jaxcse.cli import arguments
-from jaxcse.cli.console import Exit, counted, say
+from jaxcse.cli.console import Exit, counted, say, tidy_stop
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Network
 from jaxcse.io.networks import load_network
@@ -20,7 +20,7 @@ HELP = "write a simulated scan of a network"
 DESCRIPTION = """\
 Solve the network's power flow, and write what meters would read, with Gaussian noise.
 
-  jaxcse simulate case1888rte --layout mixed --out scan.csv"""
+  jaxcse simulate case1888rte --layout mixed --out example_scan.csv"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(given: argparse.Namespace) -> Exit:
+    arguments.refuse_input_as_out(given.out, given.network, given.layout)
     network = load_network(given.network)
     layout = _layout(given.layout, network)
     if given.scans is None:
@@ -50,7 +51,8 @@ def run(given: argparse.Namespace) -> Exit:
     else:
         scan = _series(simulate(network, None, layout, seed=given.seed), given)
     times = None if given.scans is None else range(1, given.scans + 1)
-    write_measurements(given.out, scan, network, times=times)
+    with tidy_stop():
+        write_measurements(given.out, scan, network, times=times)
     what = f"{counted(given.scans or 1, 'scan')} of {counted(len(scan), 'reading')}"
     say(f"Wrote {what} of {network.topology.name} to {given.out}")
     return Exit.DONE

@@ -34,9 +34,11 @@ def scan_facts(solved: Solved) -> Facts:
     problems = (
         _doubts(estimate.network, vm / nominal, p_value) if converged else [_cause(status, solved)]
     )
+    model_errors = solved.cleaning.model_errors if solved.cleaning else ()
+    problems += [f"The network does not fit the readings. {error}" for error in model_errors]
     facts = {
         "status": (Status.UNOBSERVABLE if blind and not converged else status).name.lower(),
-        "plausible": bool(estimate.plausible),
+        "plausible": bool(estimate.plausible) and not model_errors,
         "problems": problems,
         "iterations": int(estimate.iterations),
         "objective": float(estimate.objective),
@@ -82,6 +84,7 @@ def _bad_data(cleaning: Cleaning) -> Facts:
         ],
         "kept": line[list(cleaning.kept)].tolist(),
         "zero_injections": cleaning.zero_injections,
+        "model_errors": cleaning.model_errors,
     }
 
 

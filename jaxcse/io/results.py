@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 
-from jaxcse.errors import InputError
+from jaxcse.errors import InputError, listing
 from jaxcse.io.tables import format_table
 from jaxcse.io.text import FilePath
 
@@ -21,6 +22,9 @@ SUMMARY = "summary.json"
 TABLES = "buses", "branches", "measurements", "taps", "suspects", "times"
 PICTURES = "voltages", "residuals", "convergence", "network", "uncertainty", "profile", "times"
 FILES = (*(f"{name}.csv" for name in TABLES), *(f"{name}.png" for name in PICTURES), SUMMARY)
+ALWAYS = "buses.csv", "branches.csv", "measurements.csv", SUMMARY  # Every run writes these
+STAGING = ".jaxcse-"  # The name of a run's hidden folder begins so
+LOCK = "running"  # A run holds a lock on this file in its hidden folder
 DIGITS = 12  # The rounding gives a reading back as it was written
 
 
@@ -46,29 +50,21 @@ class Results:
         names = [name for name in FILES if name == SUMMARY or self.path(name).exists()]
         content = _plain({"format_version": FORMAT_VERSION, **summary, "files": names})
         self.path(SUMMARY).write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+        _refuse_foreign_files(self._folder, names)
         for name in names:
-            if (self._folder / name).is_dir():
-                raise InputError(f"{self._folder / name}: cannot write the file: it is a folder.")
             with open(self.path(name), "ab") as file:
                 os.fsync(file.fileno())
 
         # The summary leaves first and arrives last, so a folder that has one holds one whole run.
-        outgoing = {*names, *self._earlier_files()}
+        outgoing = {*names, *_earlier_files(self._folder)}
         moves = [
             (self._folder / name, self.path(f"earlier-{name}"))
             for name in reversed(FILES)
             if name in outgoing and (self._folder / name).is_file()
         ]
         _move_all(moves + [(self.path(name), self._folder / name) for name in names])
+        _remove_abandoned(self._folder, self._staging)
         return names
-
-    def _earlier_files(self) -> list[str]:
-        """What the last run wrote. No other file is ours to remove, whatever its name."""
-        try:
-            listed = json.loads((self._folder / SUMMARY).read_bytes())["files"]
-            return [name for name in FILES if name in listed]
-        except (OSError, ValueError, KeyError, TypeError):
-            return []
 
 
 @contextmanager
@@ -76,6 +72,7 @@ def open_results(folder: FilePath, inputs: Iterable[FilePath] = ()) -> Iterator[
     """Make `folder` ready for results. Without a `publish`, it is left as it was.
 
     It is refused at once if it cannot be written, or if a result could replace one of `inputs`.
+    A result never replaces a file that no run wrote.
     """
     folder, made = Path(folder), []
     try:
@@ -84,11 +81,13 @@ def open_results(folder: FilePath, inputs: Iterable[FilePath] = ()) -> Iterator[
         for source in filter(os.path.isfile, inputs):
             if any((folder / n).exists() and (folder / n).samefile(source) for n in FILES):
                 raise InputError(f"{source}: a result would replace it. Choose another folder.")
+        _refuse_foreign_files(folder, ALWAYS)
         made = [path for path in (folder, *folder.parents) if not path.exists()]
         folder.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=".jaxcse-", dir=folder))
+        staging = Path(tempfile.mkdtemp(prefix=STAGING, dir=folder))
         try:
-            yield Results(folder, staging)
+            with _locked(staging):
+                yield Results(folder, staging)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
     except OSError as error:
@@ -98,6 +97,49 @@ def open_results(folder: FilePath, inputs: Iterable[FilePath] = ()) -> Iterator[
         for path in made:
             with suppress(OSError):
                 path.rmdir()  # Only if it is still empty
+
+
+def _earlier_files(folder: Path) -> list[str]:
+    """What the last run wrote. No other file is ours to replace or remove, whatever its name."""
+    try:
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        listed = summary["files"] if "format_version" in summary else []
+        return [name for name in FILES if name in listed] if SUMMARY in listed else []
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def _refuse_foreign_files(folder: Path, names: Iterable[str]) -> None:
+    taken, ours = [name for name in names if os.path.lexists(folder / name)], _earlier_files(folder)
+    for name in taken:
+        if (folder / name).is_dir():
+            raise InputError(f"{folder / name}: cannot write the file: it is a folder.")
+    if foreign := [name for name in taken if name not in ours]:
+        raise InputError(
+            f"{folder}: the results would replace {listing(foreign)}, which no {SUMMARY} of an "
+            "earlier run lists. Choose another folder, or move what is in the way."
+        )
+
+
+@contextmanager
+def _locked(staging: Path) -> Iterator[None]:
+    """Show other runs that this one is alive, if the file system has locks."""
+    lock = FileLock(staging / LOCK)
+    with suppress(OSError, NotImplementedError):
+        lock.acquire(timeout=1)
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _remove_abandoned(folder: Path, own: Path) -> None:
+    """Remove the hidden folders of runs that were killed. The system has released their locks."""
+    for lock in list(folder.glob(f"{STAGING}*/{LOCK}")):
+        if lock.parent.name != own.name:
+            with suppress(OSError, NotImplementedError):  # A lock that is held raises an OSError
+                FileLock(lock).acquire(blocking=False).lock.release()
+                shutil.rmtree(lock.parent)
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:

@@ -14,7 +14,7 @@ from jaxcse.pandapower.conversion.constraints import ZeroInjection
 from jaxcse.pandapower.conversion.posing import pose
 from jaxcse.pandapower.conversion.results import Fusing
 from jaxcse.pandapower.errors import as_user_warnings
-from jaxcse.pandapower.state_estimation import Outcome, StateEstimation
+from jaxcse.pandapower.state_estimation import RN_MAX_THRESHOLD, Outcome, StateEstimation
 
 _STARTS = ("flat", "slack", "results")
 
@@ -76,10 +76,13 @@ def remove_bad_data(
     tolerance: float = 1e-6,
     maximum_iterations: int = 50,
     calculate_voltage_angles: bool = True,
-    rn_max_threshold: float = 3.0,
+    rn_max_threshold: float = RN_MAX_THRESHOLD,
 ) -> bool:
     """Drop from `net.measurement`, one at a time, the rows whose normalised residual is the largest
     and above `rn_max_threshold`. Then fill the `res_*_est` tables from the rows that are left.
+
+    A threshold that you give is used as it is. The default is 3 only for the smallest tables: it
+    grows with the size, so that a clean table loses a row once in 100 times at most.
 
     The result is false if the estimate does not converge, or if a suspect had to stay. A warning
     says which, and also names suspects that the readings cannot tell apart.
@@ -96,6 +99,7 @@ def convert(net: Net, *, zero_injection: ZeroInjection = "aux_bus") -> tuple[Net
     The first `len(net.bus)` buses are the net's, in its order. The scan is in per unit and
     radians, with injections positive for generation. `scan.layout.line` is each row's label in
     `net.measurement`, or -1 for an exact row that holds a slack's angle or an xward's source.
+    Only `estimate` tests those angles against the readings.
     """
     refuse_traced("Converting a pandapower net", zero_injection=zero_injection)
     network, scan, zero, _ = pose(net, Model(net), zero_injection, "auto")

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from jaxcse._traced import refuse_traced
-from jaxcse.analysis.alarm import estimate_and_warn
-from jaxcse.analysis.bad_data import remove_bad_data
+from jaxcse.analysis.alarm import estimate_and_warn, warn_of_voltages
+from jaxcse.analysis.bad_data import default_threshold, remove_bad_data
 from jaxcse.errors import ConvergenceError, InputError, listing, quietly, warn
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.io.pandapower.model import Model, blank_results
 from jaxcse.io.pandapower.tables import Net, Snapshot, check_is_net
+from jaxcse.measurements.scan import Measurements
 from jaxcse.pandapower.algorithms import Criterion, check_algorithm, choose_criterion, reweigh
 from jaxcse.pandapower.conversion.constraints import ZeroInjection
 from jaxcse.pandapower.conversion.posing import Posed, pose
@@ -25,11 +26,20 @@ from jaxcse.pandapower.conversion.results import (
     result_tables,
     start_voltages,
 )
-from jaxcse.pandapower.conversion.slacks import warn_of_refuted_angles
+from jaxcse.pandapower.conversion.slacks import free_refuted_angles
 from jaxcse.pandapower.errors import as_user_warnings
 
 # An estimator suits sigmas down to this share of those that it analysed.
 SHARPEST = 0.01
+FALSE_REMOVAL = 0.01  # The chance that the default threshold removes a row of a clean table
+
+
+class Floor(float):
+    """A threshold that holds for the smallest tables, and grows with the number of rows."""
+
+
+# About 3 in 1000 good rows exceed pandapower's fixed threshold, which is this number.
+RN_MAX_THRESHOLD = Floor(3.0)
 
 
 class Outcome(dict[str, Any]):
@@ -104,11 +114,9 @@ class StateEstimation:
         posed = pose(self.net, model, zero_injection, options.get("reference", "auto"))
         start = start_voltages(self.net, model, v_start, delta_start)
         options["zero_injection"] = posed.zero_injections
-        squared = {**options, "loss": "squared"} if criterion.name == "lav" else options
-        warn_of_refuted_angles(model, posed.network, posed.scan, squared)
-
-        posed = posed._replace(scan=criterion.weigh(posed.scan))
-        outcome = _minimise(criterion, self._estimator(posed, options), posed, start, throw)
+        scan = criterion.weigh(free_refuted_angles(model, posed.network, posed.scan, options))
+        estimator = self._estimator(posed._replace(scan=criterion.weigh(posed.scan)), options)
+        outcome = _minimise(criterion, estimator, scan, start, throw)
         if outcome:
             self.net.update(result_tables(model, outcome["estimate"], reporter))
         return outcome
@@ -136,7 +144,7 @@ class StateEstimation:
         v_in_out: Any = None,
         delta_in_out: Any = None,
         calculate_voltage_angles: bool = True,
-        rn_max_threshold: float = 3.0,
+        rn_max_threshold: float = RN_MAX_THRESHOLD,
     ) -> bool:
         """Whether all bad data could be removed: see `jaxcse.pandapower.remove_bad_data`."""
         self._blank()
@@ -144,12 +152,15 @@ class StateEstimation:
             raise InputError(f"rn_max_threshold must be positive, not {rn_max_threshold!r}.")
         _, posed, estimator = self._for_testing()
         try:
+            if isinstance(rn_max_threshold, Floor):
+                by_size = default_threshold(estimator.diagnose(posed.scan), FALSE_REMOVAL)
+                rn_max_threshold = max(float(rn_max_threshold), by_size)
             cleaning = remove_bad_data(estimator, posed.scan, threshold=rn_max_threshold)
         except ConvergenceError as error:
             warn(f"Nothing was removed. {error}")
             return False
         self.logger.debug("%s", cleaning)
-        success = not (cleaning.kept or cleaning.zero_injections)
+        success = not (cleaning.kept or cleaning.zero_injections or cleaning.model_errors)
         if cleaning.ambiguous or not success:
             warn(str(cleaning))
 
@@ -172,7 +183,8 @@ class StateEstimation:
         model = self._model("aux_bus")
         posed = pose(self.net, model, "aux_bus", "auto")
         options = {**self._limits, "zero_injection": posed.zero_injections}
-        return model, posed, self._estimator(posed, options)
+        scan = free_refuted_angles(model, posed.network, posed.scan, options)
+        return model, posed._replace(scan=scan), self._estimator(posed, options)
 
     def _least_squares(self, v_start: Any, delta_start: Any) -> Estimate:
         """Estimate with no alarm for bad data, and fill the tables."""
@@ -207,9 +219,8 @@ def _needs_analysis(analysed: np.ndarray, sigma: np.ndarray) -> bool:
 
 
 def _minimise(
-    criterion: Criterion, estimator: Estimator, posed: Posed, start: Any, throw: bool
+    criterion: Criterion, estimator: Estimator, scan: Measurements, start: Any, throw: bool
 ) -> Outcome:
-    scan = posed.scan
     if criterion.name == "wls":
         found = estimate_and_warn(estimator, scan, throw=throw, start=start)
     else:  # Whoever chooses another estimator expects bad data
@@ -217,6 +228,8 @@ def _minimise(
     count, success = int(found.iterations), bool(found.converged)
     if success and criterion.reweights:
         found, count, success = reweigh(criterion, estimator, found, throw)
+    if success and criterion.name != "wls":
+        warn_of_voltages(found)
     return Outcome(
         success=success,
         num_iterations=count,

@@ -218,20 +218,25 @@ def test_impossible_voltages_warn_though_the_readings_agree():
     assert "bus 0 at 20.4 pu" in text and "as for kV given as pu" in cause(text)
 
 
-def test_noise_may_put_a_loosely_measured_bus_anywhere(tmp_path):
+def test_an_implausible_voltage_warns_however_loosely_it_is_measured(tmp_path):
     case = two_buses(tmp_path, 0, 70)
     scan = jaxcse.Measurements.from_arrays(
         case, kind=["vm", "vm", "p", "q"], bus=1, branch=[None, None, 1, 1], unit="pu",
         value=[0.996, 1.004, 0, -0.02], sigma=[0.004, 0.004, 0.02, 0.02],
     )  # fmt: skip
-    assert abs(jaxcse.estimate(case, scan).voltage[1]) == pytest.approx(2.4)
+    assert "bus 2 at 2.4 pu" in complaint(jaxcse.estimate, case, scan)
     precise = scan.replace(sigma=scan.sigma.at[2:].set(1e-4))
     assert "bus 2 at 2.4 pu" in complaint(jaxcse.estimate, case, precise)
 
 
-def test_a_network_that_really_runs_low_gets_no_warning():
-    low = support.measure(CASE, 0.55 * TRUTH, ROWS)
-    assert not jaxcse.estimate(CASE, low).plausible
+@pytest.mark.parametrize(
+    ("factor", "options"), [(3**-0.5, {}), (3**0.5, {}), (3**-0.5, {"loss": "absolute"})]
+)
+def test_implausible_voltages_warn_though_the_readings_fit(factor, options):
+    scan = support.measure(CASE, factor * TRUTH, ROWS)
+    text = complaint(jaxcse.estimate, CASE, scan, **options)
+    named = float(text.partition("bus 3 at ")[2].partition(" pu")[0])
+    assert named == pytest.approx(factor * abs(TRUTH[2]), abs=0.01) and "to neutral" in text
 
 
 def clean_draws(scan, voltage, count, **options):

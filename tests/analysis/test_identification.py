@@ -324,16 +324,30 @@ def test_random_trials():
         (Error("impedance", 2, 2), "Branch 3 .* impedance"),
     ],
 )
-def test_remove_bad_data_warns_of_a_wrong_model(error, words):
-    with pytest.warns(jaxcse.JaxcseWarning, match=f"One error in the model explains .*{words}"):
-        assert jaxcse.remove_bad_data(*staged(error)).removed
+def test_remove_bad_data_keeps_the_readings_that_a_wrong_model_explains(error, words):
+    with pytest.warns(jaxcse.JaxcseWarning, match=f"The network does not fit .*{words}"):
+        found = jaxcse.remove_bad_data(*staged(error))
+    assert found.kept and not found.removed and not found.estimate.plausible
+    assert len(found.model_errors) == 1 and f"Wrong model: {found.model_errors[0]}" in str(found)
 
 
-def test_remove_bad_data_warns_though_it_removes_one_reading():
+@pytest.mark.parametrize("sigmas", [12, 300])
+def test_remove_bad_data_still_removes_a_bad_reading_beside_a_wrong_model(sigmas):
+    estimator, scan = staged(Error("open", 3))
+    row = int(rows_on(scan, 19)[0])
+    scan = changed(scan, "value", row, scan.value[row] + sigmas * scan.sigma[row])
+    with pytest.warns(jaxcse.JaxcseWarning, match="Branch 4 .* open"):
+        found = jaxcse.remove_bad_data(estimator, scan)
+    assert found.removed == (row,) and not found.estimate.plausible
+    assert np.flatnonzero(np.isnan(found.measurements.value)).tolist() == [row]
+
+
+def test_remove_bad_data_finds_an_open_line_behind_one_suspect():
     field, scan = changed(support.network("case14"), "in_service", 3, False), support.scan
     scan = jaxcse.simulate(field, 0, scan("case14", "scada"))
-    with pytest.warns(jaxcse.JaxcseWarning, match="explains 1 of the 1 .* Branch 4 .* open"):
-        jaxcse.remove_bad_data(support.estimator("case14", "scada"), scan)
+    with pytest.warns(jaxcse.JaxcseWarning, match="Branch 4 .* open"):
+        found = jaxcse.remove_bad_data(support.estimator("case14", "scada"), scan)
+    assert len(found.kept) == 1 and not found.removed
 
 
 def test_remove_bad_data_does_not_warn_of_a_failed_transducer():

@@ -45,10 +45,10 @@ def settings(monkeypatch, tmp_path):
     return values
 
 
-def test_a_new_folder_is_private(settings, tmp_path, capsys):
+def test_a_new_folder_is_private(settings, tmp_path):
     folder = compilation.use_cache()
     assert settings["jax_compilation_cache_dir"] == str(folder) == str(tmp_path / "jaxcse")
-    assert folder.stat().st_mode & 0o777 == 0o700 and not capsys.readouterr().err
+    assert folder.stat().st_mode & 0o777 == 0o700
 
 
 @pytest.mark.parametrize("linked", [False, True])
@@ -63,7 +63,7 @@ def test_a_new_folder_is_private(settings, tmp_path, capsys):
     ],
 )
 def test_a_folder_that_others_control_is_left_alone(
-    settings, tmp_path, monkeypatch, capsys, mode, is_ours, cause, linked
+    settings, tmp_path, monkeypatch, recwarn, mode, is_ours, cause, linked
 ):
     (folder := tmp_path / ("elsewhere" if linked else "jaxcse")).mkdir()
     (folder / "some-cache").write_bytes(bytes(10))
@@ -73,10 +73,11 @@ def test_a_folder_that_others_control_is_left_alone(
     if not is_ours:
         monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
 
-    used, said = compilation.use_cache(), capsys.readouterr().err
+    used = compilation.use_cache()
+    said = "".join(str(warning.message) for warning in recwarn)
     if cause:
         assert used is settings["jax_compilation_cache_dir"] is None
-        assert "warning" in said and cause in said and str(folder) in said
+        assert cause in said and str(folder) in said
         assert os.listdir(folder) == ["some-cache"]
     else:
         assert (used, said) == (folder, "")

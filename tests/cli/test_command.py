@@ -5,6 +5,7 @@ import inspect
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +15,7 @@ import pytest
 from scipy.special import chdtrc
 
 import jaxcse
-from jaxcse.cli import arguments, solving
+from jaxcse.cli import arguments, console, solving
 from tests import support
 from tests.io.test_results import contents
 
@@ -177,6 +178,49 @@ def test_no_traceback(estimate, monkeypatch, trouble, expected, message):
 def test_a_warning_is_one_plain_line(estimate):
     status, _, errors = estimate(write(changed({}, time_utc="noon")))
     assert status == 0 and errors.startswith("jaxcse: warning: ") and errors.count("\n") == 1
+    assert summary()["warnings"] == [errors.removeprefix("jaxcse: warning: ").rstrip("\n")]
+    assert estimate(SCAN)[0] == 0 and summary()["warnings"] == []
+
+
+@pytest.mark.parametrize("out", ["field.csv", "./field.csv", "link.csv"])
+@pytest.mark.parametrize("words", [("simulate", "--layout"), ("place", "--existing")])
+def test_an_input_is_never_the_output(run, words, out):
+    os.link(shutil.copy(SCAN, "field.csv"), "link.csv")
+    status, _, errors = run(words[0], NETWORK, words[1], "field.csv", "--out", out)
+    assert status == 2 and "field.csv: --out would replace it" in errors
+    assert Path("field.csv").read_bytes() == SCAN.read_bytes()
+
+
+@pytest.mark.parametrize("number", console.STOP_SIGNALS)
+@pytest.mark.parametrize(
+    "words",
+    [
+        ("estimate", NETWORK, SCAN, "--out", "new/out"),
+        ("simulate", NETWORK, "--layout", SCAN, "--out", "new.csv"),
+    ],
+)
+def test_a_signal_to_stop_leaves_nothing_behind(run, monkeypatch, words, number):
+    def stop(_):
+        assert os.listdir() and callable(signal.getsignal(number))
+        signal.raise_signal(number)
+
+    monkeypatch.setattr(os, "fsync", stop)
+    before = signal.signal(number, signal.SIG_DFL)
+    try:
+        status, _, errors = run(*words)
+        assert signal.getsignal(number) == signal.SIG_DFL
+    finally:
+        signal.signal(number, before)
+    assert status == 128 + number and number.name in errors and not os.listdir()
+
+
+def test_an_ignored_signal_stays_ignored():
+    before = signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    try:
+        with console.tidy_stop():
+            assert signal.getsignal(signal.SIGTERM) == signal.SIG_IGN
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def test_an_unobservable_scan_is_refused_explained_or_estimated_in_part(run, estimate):

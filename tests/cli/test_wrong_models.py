@@ -88,6 +88,18 @@ def test_an_open_line_and_a_wrong_reading_are_identified(estimate):
     assert os.path.getsize("out/network.png")
 
 
+def test_bad_data_keeps_the_readings_of_an_open_line_and_reports_the_line(estimate):
+    status, said, _ = estimate(
+        [readings(CASE), readings(changed("in_service", 4, False))], "--bad-data"
+    )
+    facts, words = summary(), "Branch 4 (bus 2 to 4) seems open."
+    clean, tripped = facts["times"]
+    assert status == 0 and "NOT PLAUSIBLE at time 1" in said and words in said
+    assert clean["plausible"] and not tripped["plausible"] and not facts["plausible"]
+    assert tripped["bad_data"]["removed"] == [] and tripped["bad_data"]["kept"]
+    assert words in tripped["problems"][-1] and words in facts["warnings"][0]
+
+
 def test_each_scan_of_a_series_has_its_own_suspects(estimate):
     series = [readings(CASE), readings(changed("in_service", 4, False)), np.nan * readings(CASE)]
     status, said, _ = estimate(series, "--identify-errors", "--no-diagnosis")

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import shutil
 import sys
 from functools import cache
 
@@ -181,3 +182,36 @@ def test_a_folder_that_cannot_take_the_results_is_refused(tmp_path):
     with open_results(tmp_path / "new" / "deeper"):
         pass
     assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("name", ["buses.csv", "taps.csv", "summary.json"])
+def test_a_file_that_no_run_wrote_is_never_replaced(tmp_path, name):
+    if name == "taps.csv":  # An earlier run vouches only for the files that it lists
+        publish(tmp_path, ["buses"], 1)
+    (tmp_path / name).write_text('{"files": ["buses.csv", "summary.json"]}')
+    before = contents(tmp_path)
+    with pytest.raises(jaxcse.InputError, match=f"would replace {name}, which no"):
+        publish(tmp_path, ["buses", "taps"], 2)
+    assert contents(tmp_path) == before
+
+
+def test_a_foreign_file_is_refused_before_the_work_and_if_it_appears_during_it(tmp_path):
+    with pytest.raises(jaxcse.InputError, match="buses"), open_results(tmp_path) as results:
+        results.append("buses", {"x": np.array([1])})
+        (tmp_path / "buses.csv").write_text("the user's")
+        results.publish({})
+    with pytest.raises(jaxcse.InputError, match="buses"), open_results(tmp_path):
+        pytest.fail("The work began.")
+    assert contents(tmp_path) == {"buses.csv": b"the user's"}
+
+
+def test_a_run_removes_the_hidden_folder_of_a_killed_run_and_not_of_a_live_one(tmp_path):
+    killed, other = tmp_path / ".jaxcse-killed", tmp_path / ".jaxcse-notes"
+    with open_results(tmp_path) as live:
+        live.append("buses", {"x": np.array([1])})
+        shutil.copytree(live.path("buses.csv").parent, killed)  # The copy has no lock on it
+        other.mkdir()
+        publish(tmp_path, ["buses"], 2)
+        assert not killed.exists() and other.exists()
+        live.publish({})
+    assert (tmp_path / "buses.csv").read_text() == "x\n1\n"

@@ -80,6 +80,37 @@ def test_the_same_rows_are_removed(spoilt, threshold):
     assert distance(spoilt.res_bus_est, other.res_bus_est) < 1e-6
 
 
+def test_the_default_threshold_grows_with_the_table(net):
+    """One clean table of this size in about ten has a row that is 3.4 sigmas off."""
+    exact = nets.exact_scan(net)
+    network, scan = ours.convert(exact)
+    redundancy = jaxcse.Estimator(network, scan).diagnose(scan).redundancy
+    row = GROSS[0]
+    sigma = exact.measurement.std_dev[row] / float(redundancy[scan.layout.line == row][0]) ** 0.5
+    for size, given, is_kept in (
+        (3.4, {}, True),
+        (3.4, {"rn_max_threshold": 3.0}, False),
+        (5, {}, False),
+    ):
+        spoilt = copy.deepcopy(exact)
+        spoilt.measurement.loc[row, "value"] += size * sigma
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(?s).*Cannot tell apart")
+            assert ours.remove_bad_data(spoilt, **given)
+        assert exact.measurement.index.difference(spoilt.measurement.index).tolist() == [row] * (
+            not is_kept
+        )
+
+
+def test_a_line_that_is_open_in_the_field_costs_no_row(net):
+    net.line.loc[3, "in_service"] = False
+    nets.solve(net).line.loc[3, "in_service"] = True
+    rows = len(nets.add_noise(nets.exact_scan(net)).measurement)
+    with pytest.warns(jaxcse.JaxcseWarning, match="line 3 .* seems open"):
+        assert ours.remove_bad_data(net) is False
+    assert len(net.measurement) == rows
+
+
 def test_a_sum_of_elements_is_removed_whole_and_by_position(net):
     pp.create_sgen(net, 13, 0)
     load = net.load.index[net.load.bus == 13][0]

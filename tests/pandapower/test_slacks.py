@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcse
-from jaxcse.pandapower import convert, estimate
+from jaxcse.pandapower import chi2_analysis, convert, estimate, remove_bad_data
 
 pp = pytest.importorskip("pandapower")
 
@@ -90,6 +90,22 @@ def test_the_readings_refute_an_angle_and_give_the_right_one(net, angle, referen
     first = said(estimate, net, reference=reference)[0]
     found = re.search(r"ext_grid 4 at 10 .* the readings put ext_grid 7 at (\S+) degrees", first)
     assert float(found[1]) == pytest.approx(-141, abs=0.05)
+    expected = [10, angle if reference == "slack" else -141]
+    np.testing.assert_allclose(net.res_bus_est.va_degree[[0, 3]], expected, atol=0.05)
+
+
+@pytest.mark.parametrize("has_gross_error", [False, True])
+def test_a_wrong_angle_costs_no_good_row(net, has_gross_error):
+    net.ext_grid.loc[7, "va_degree"] = -139
+    table = net.measurement
+    bad = table.query("element_type == 'line' and measurement_type == 'p'").index[:1]
+    bad = bad if has_gross_error else bad[:0]
+    table.loc[bad, "value"] += 30 * table.std_dev[bad]
+    with pytest.warns(jaxcse.JaxcseWarning, match="incompatible angles"):
+        assert chi2_analysis(net, chi2_prob_false=1e-3) == has_gross_error
+        assert remove_bad_data(net)
+    assert net.measurement.index.equals(table.index.drop(bad))
+    np.testing.assert_allclose(net.res_bus_est.va_degree[[0, 3]], [10, -141], atol=0.05)
 
 
 def test_right_angles_are_not_blamed(net):

@@ -1,5 +1,7 @@
 """Whether a wrong model, and not the meters, made `remove_bad_data` remove its readings."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxcse.analysis.hypotheses import kinds
@@ -7,8 +9,8 @@ from jaxcse.analysis.hypotheses.residuals import ignored_residuals, residuals_fr
 from jaxcse.analysis.hypotheses.trials import Finding
 from jaxcse.analysis.identification.directions import NO_FLOW_SIGMAS
 from jaxcse.analysis.identification.identify import begin_search, name_suspect
+from jaxcse.analysis.identification.search import Search
 from jaxcse.analysis.partial import PartialEstimator
-from jaxcse.errors import listing, warn
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
@@ -16,8 +18,15 @@ from jaxcse.measurements.kinds import FLOW_KINDS
 from jaxcse.measurements.layout import Side
 
 MOST_ERRORS = 5  # The search looks at so many of the scan's largest errors
-MOST_NAMED = 3  # The warning names at most so many rows, and so many rivals
+MOST_NAMED = 3  # The words for an error name at most so many rivals
 EXPLAINED = 0.5  # A correction explains a reading if it leaves less than this share of its residual
+
+
+class WrongModel(NamedTuple):
+    """Errors in the model, and the removed readings that they clear of suspicion."""
+
+    errors: tuple[str, ...] = ()  # Each error in words, with its rivals
+    cleared: tuple[int, ...] = ()  # Positions in the scan, in the order of their removal
 
 
 def points_at_a_branch(diagnosis: Diagnosis, removed: tuple[int, ...], threshold: float) -> bool:
@@ -47,36 +56,43 @@ def points_at_a_branch(diagnosis: Diagnosis, removed: tuple[int, ...], threshold
     return bool(two_at_one_branch or one_where_open or flow_where_open)
 
 
-def warn_of_wrong_model(
+def find_wrong_model(
     estimator: Estimator | PartialEstimator,
     estimate: Estimate,
     removed: tuple[int, ...],
     level: float,
-) -> None:
-    """Warn if one of an estimate's largest errors lies in a branch, and explains removed rows."""
+) -> WrongModel:
+    """Those of an estimate's largest errors that lie in a branch, and explain removed rows."""
     if not kinds.has_parameters(estimator.network):
-        return
-    search, rows = begin_search(estimator, estimate.scan, level), np.array(removed)
-    for _ in range(min(len(rows), MOST_ERRORS)):
+        return WrongModel()
+    scan, rows = estimate.scan, np.array(removed)
+    search = begin_search(estimator, scan, level)
+    errors: list[str] = []
+    cleared: set[int] = set()
+    blamed: set[int] = set()
+    for count in range(MOST_ERRORS):
+        if count >= len(rows) and not errors:
+            break
         if (finding := search.next_finding()) is None:
-            return
-        before, after = search.trial, finding.leader.trial
+            # The search has seen every error, so a reading that it does not blame is good.
+            cleared.update(removed if errors else ())
+            break
+        hypothesis, before, after = finding.leader.hypothesis, search.trial, finding.leader.trial
         explained = rows[abs(after.residuals[rows]) < EXPLAINED * abs(before.residuals[rows])]
-        if len(explained) and _blames_a_branch(finding):
-            layout, topology = estimate.scan.layout, estimator.network.topology
-            named = listing((layout.describe(row, topology) for row in explained), MOST_NAMED)
-            leader, *rivals = (
-                name_suspect(search.trials, each.hypothesis, each.trial, np.nan)
-                for each in (finding.leader, *finding.rivals[:MOST_NAMED])
-            )
-            others = "".join(f" Or: {rival}" for rival in rivals)
-            warn(
-                f"One error in the model explains {len(explained)} of the {len(rows)} removed "
-                f"readings, which may be good: {named}. {leader}{others} "
-                "jaxcse.identify_errors corrects the model."
-            )
-            return
+        if hypothesis.kind == kinds.READING:
+            blamed.update(kinds.rows_of(scan, hypothesis.position))
+        elif len(explained) and _blames_a_branch(finding):
+            errors.append(_in_words(search, finding))
+            cleared.update(row for k in explained.tolist() for row in kinds.rows_of(scan, k))
         search.accept(finding)
+    return WrongModel(tuple(errors), tuple(row for row in removed if row in cleared - blamed))
+
+
+def _in_words(search: Search, finding: Finding) -> str:
+    return " Or: ".join(
+        str(name_suspect(search.trials, each.hypothesis, each.trial, np.nan))
+        for each in (finding.leader, *finding.rivals[:MOST_NAMED])
+    )
 
 
 def _blames_a_branch(finding: Finding) -> bool:

@@ -1,4 +1,4 @@
-"""Name the external grids whose angles cannot all hold.
+"""Name the external grids whose angles cannot all hold, and free angles that the readings refute.
 
 The angles of an island's external grids are exact constraints. A wrong one bends the whole
 estimate, and the residuals then blame readings that are right.
@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
+from jaxcse.analysis.bad_data import remove_bad_data
+from jaxcse.analysis.hypotheses.residuals import has_plausible_voltages
 from jaxcse.errors import quietly, warn
 from jaxcse.estimation.estimator import Estimator
+from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
 from jaxcse.io.pandapower.model import Model, Slack
 from jaxcse.measurements.kinds import Kind
@@ -21,6 +24,7 @@ SAME_DEG = 1e-6  # Angles that differ by less are one angle, written with some r
 HALF_CLOCK_DEG = 15  # A vector group turns the voltage by a multiple of 30 degrees
 UNSOLVED_DEG = 1  # A smaller disagreement is not what keeps an estimate from converging
 FALSE_ALARM = 1e-6  # The chance that noise alone makes right angles look wrong
+MOST_GROSS = 10  # So many gross errors are set aside before the angles are judged
 
 
 def warn_of_set_angles(model: Model, counts: np.ndarray) -> None:
@@ -46,23 +50,31 @@ def warn_of_set_angles(model: Model, counts: np.ndarray) -> None:
             )
 
 
-def warn_of_refuted_angles(
+def free_refuted_angles(
     model: Model, network: Network, scan: Measurements, options: dict[str, Any]
-) -> None:
-    """What the readings show: they fit only if an island's slacks do not keep their angles."""
+) -> Measurements:
+    """The scan, without the rows that hold the slacks' angles if the readings refute those.
+
+    A warning gives the angle that fits. With `reference="slack"` the rows stay all the same.
+    """
     layout = scan.layout
     added = (layout.line == ADDED) & (layout.kind == Kind.VA) & (np.asarray(scan.sigma) == 0)
     if not added.any():
-        return
+        return scan
+    freed = scan.replace(value=np.where(added, np.nan, scan.value))
     with quietly():
-        estimator = Estimator(network, scan, **options)
-    held = estimator(scan, throw=False)
-    if held.plausible:
-        return
-    free = estimator(scan.replace(value=np.where(added, np.nan, scan.value)), throw=False)
-    gain = float(held.objective) - float(free.objective)
-    if not free.plausible or gain < chdtri(added.sum(), FALSE_ALARM):
-        return
+        estimator = Estimator(network, scan, **{**options, "loss": "squared"})
+        held, free = estimator(scan, throw=False), estimator(freed, throw=False)
+        # A gross error pulls at the angles too, so the other readings must refute them.
+        if _fits_better(free, held, added.sum(), 1) and not free.plausible:
+            cleaning = remove_bad_data(estimator, freed, max_removals=MOST_GROSS, throw=False)
+            if cleaning.model_errors:
+                return scan
+            free, rest = cleaning.estimate, cleaning.measurements.value
+            held = estimator(scan.replace(value=np.where(added, scan.value, rest)), throw=False)
+    variance = max(float(free.objective) / max(int(free.degrees_of_freedom), 1), 1)
+    if not (_fits_better(free, held, added.sum(), variance) and has_plausible_voltages(free)):
+        return scan
 
     found = np.angle(np.asarray(free.voltage), deg=True)
     first_of_island: dict[int, Slack] = {}
@@ -72,11 +84,23 @@ def warn_of_refuted_angles(
         needed = _wrapped(other.va_deg + found[slack.bus] - found[other.bus])
         gaps.append((abs(_wrapped(needed - slack.va_deg)), other, slack, needed))
     gap, other, slack, needed = max(gaps)
-    if held.converged or gap > UNSOLVED_DEG:
-        warn(
-            f"{_pair(other, slack)}: the readings put {slack.name} at {needed:.2f} degrees. "
-            "Correct its va_degree, or add a va reading, which frees the grids' angles."
-        )
+    if not held.converged and gap <= UNSOLVED_DEG:
+        return scan
+    must_hold = options.get("reference") == "slack"
+    outcome = (
+        'reference="slack" overrules them' if must_hold else "the estimate follows the readings"
+    )
+    warn(
+        f"{_pair(other, slack)}: the readings put {slack.name} at {needed:.2f} degrees, and "
+        f"{outcome}. Correct its va_degree."
+    )
+    return scan if must_hold else freed
+
+
+def _fits_better(free: Estimate, held: Estimate, angles: int, variance: float) -> bool:
+    """Whether freeing so many angles gains more than noise of this variance, in sigmas^2, can."""
+    gain = float(held.objective) - float(free.objective) if held.converged else np.inf
+    return bool(free.converged and gain > variance * chdtri(angles, FALSE_ALARM))
 
 
 def _pair(one: Slack, other: Slack) -> str:
