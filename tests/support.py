@@ -103,6 +103,9 @@ def dense_residuals(case, readings):
             (kind == Kind.Q, z - s.imag),
             (kind == Kind.S, z - np.hypot(s.real, s.imag)),
             (kind == Kind.PF, z - np.copysign(np.cos(np.angle(s)), z)),
+            (kind == Kind.I_P, z - s.real / abs(u[bus])),
+            (kind == Kind.I_Q, z - s.imag / abs(u[bus])),
+            (kind == Kind.VM_SQUARED, z - abs(u[bus]) ** 2),
             (kind == Kind.IA_LOCAL, np.angle(s * np.exp(1j * z))),
             (np.isin(kind, (Kind.VM, Kind.IM)), z - abs(y)),
             (np.isin(kind, (Kind.V_RE, Kind.I_RE)), z - y.real),
@@ -197,4 +200,5 @@ def every_kind():
     rows += [("i_re", (10, "to"), 0.01), ("i_im", (10, "to"), 0.01), ("i_re", 14, 0.01)]
     rows += [("s", (5, "from"), 0.01), ("s", 13, 0.01), ("pf", (3, "from"), 0.01), ("pf", 9, 0.01)]
     rows += [("ia_local", (6, "to"), 0.01), ("ia_local", 14, 0.02)]
+    rows += [("i_p", (8, "to"), 0.01), ("i_q", (8, "to"), 0.02), ("vm_squared", 5, 0.01)]
     return measure(network("case14"), truth("case14"), rows)

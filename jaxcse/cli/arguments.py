@@ -8,6 +8,7 @@ from typing import Any
 from jaxcse.errors import InputError, listing
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.grid.network import Identifier, Network
+from jaxcse.io import pgm
 from jaxcse.io.networks import load_network
 from jaxcse.io.scans import read_series
 from jaxcse.measurements.scan import Measurements
@@ -16,7 +17,8 @@ from jaxcse.studies.layouts import LAYOUTS
 
 NETWORK_HELP = (
     "a MATPOWER case's name, or a file: MATPOWER .m or .mat, pandapower .json, PSS/E .raw or "
-    ".rawx, CGMES .zip or folder, UCTE .uct, .xiidm, or OpenDSS .dss"
+    ".rawx, CGMES .zip or folder, UCTE .uct, .xiidm, OpenDSS .dss, or power-grid-model .json or "
+    ".msgpack"
 )
 LAYOUT_HELP = f"the meters: {', '.join(LAYOUTS)}"
 
@@ -40,7 +42,8 @@ OPTIONS: dict[str, tuple[type, str]] = {
 
 def add_inputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", metavar="NETWORK", help=NETWORK_HELP)
-    parser.add_argument("scan", metavar="SCAN", help="the readings: a .csv, .csv.gz or .xlsx file")
+    scan_help = "the readings: a .csv, .csv.gz or .xlsx file, or a power-grid-model dataset"
+    parser.add_argument("scan", metavar="SCAN", help=scan_help)
     add_file_form(parser)
 
 
@@ -56,7 +59,8 @@ def add_file_form(parser: argparse.ArgumentParser) -> None:
 def read_inputs(given: argparse.Namespace) -> tuple[Network, tuple[str, ...] | None, Measurements]:
     """The network, the times if the file has any, and the scan or scans."""
     network = load_network(given.network)
-    return network, *read_series(given.scan, network, **file_form(given))
+    tags = given.network if pgm.is_dataset(given.network) and pgm.is_dataset(given.scan) else None
+    return network, *read_series(given.scan, network, tags=tags, **file_form(given))
 
 
 def file_form(given: argparse.Namespace) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import Any
 from jaxcse.errors import InputError, check_type, listing, warn
 from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.network import Network
-from jaxcse.io import powsybl, psse
+from jaxcse.io import pgm, powsybl, psse
 from jaxcse.io.balance import Snapshot, checked
 from jaxcse.io.matpower import read_dictionary, read_m_file, read_mat_file
 from jaxcse.io.matpower.writer import format_case
@@ -22,12 +22,19 @@ from jaxcse.io.text import FilePath
 
 _BUNDLED = Path(__file__).parent / "cases"
 
+
+def _read_json(path: Path, name: str) -> Snapshot:
+    return (pgm.read_file if pgm.is_its_json(path) else read_pandapower_json)(path, name)
+
+
 # By suffix. Each takes the path, and the name that the network is to have. A reader returns a
 # `Snapshot` if the file's state is more than the network's own starting voltages and powers.
 _READERS: dict[str, Callable[[Path, str], Network | Snapshot]] = {
     ".m": read_m_file,
     ".mat": read_mat_file,
-    ".json": read_pandapower_json,
+    ".json": _read_json,
+    ".msgpack": pgm.read_file,
+    ".pgmb": pgm.read_file,
     ".raw": psse.read_raw,
     ".rawx": psse.read_rawx,
     ".zip": powsybl.read_cgmes,
@@ -43,7 +50,8 @@ def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
     The files are MATPOWER's `.m` and `.mat`, PSS/E's `.raw` and `.rawx`, and pandapower's `.json`.
     With the `powsybl` extra they are also a CGMES `.zip` or folder, UCTE's `.uct`, and `.xiidm`.
     With the `opendss` extra, a `.dss` script gives a three-phase network. The objects are a PYPOWER
-    dictionary, a pandapower net and a pypowsybl network.
+    dictionary, a pandapower net and a pypowsybl network. With the `pgm` extra, power-grid-model's
+    input dataset is read from `.json`, from `.msgpack` or from its dictionary of arrays.
 
     If a file stores a solved state at which its network does not balance, a `JaxcseWarning` names
     the worst buses.
@@ -59,12 +67,12 @@ def load_network(source: FilePath | Mapping[str, Any] | Any) -> Network:
     if _is_instance(source, "pypowsybl.network", "Network"):
         return powsybl.read_grid(source)
     if isinstance(source, Mapping):
-        return read_dictionary(source)
+        return pgm.read_network(source) if pgm.is_dataset(source) else read_dictionary(source)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"A network is loaded by name or path, not from {type(source).__name__}. The objects "
-            "that can stand for one are a PYPOWER dictionary, a pandapower net and a pypowsybl "
-            "network."
+            "that can stand for one are a PYPOWER dictionary, a pandapower net, a pypowsybl "
+            "network and a power-grid-model dataset."
         )
     path, is_named_case = _locate(os.fsdecode(source))
     if path.is_dir():

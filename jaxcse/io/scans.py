@@ -10,6 +10,7 @@ import numpy as np
 from jaxcse._traced import concrete
 from jaxcse.errors import InputError, warn
 from jaxcse.grid.network import Network, Topology
+from jaxcse.io import pgm
 from jaxcse.io.decimals import check_decimal, use_decimal_points
 from jaxcse.io.delimited import read_delimited
 from jaxcse.io.tables import write_table
@@ -28,7 +29,7 @@ from jaxcse.measurements.scan import Measurements, new_scan
 
 
 def read_measurements(
-    path: FilePath,
+    path: pgm.Source,
     network: Network,
     *,
     decimal: str | None = None,
@@ -40,14 +41,20 @@ def read_measurements(
     `value` and `sigma` have one entry a row, in per unit and radians. The options settle what a
     file leaves open: its `decimal` mark ("." or ","), its text `encoding`, and a workbook's
     `sheet`. An `InputError` lists the bad rows. The manual's page on scans has the columns.
+
+    With the `pgm` extra, `path` may be power-grid-model's input dataset, or a file of one.
     """
+    if pgm.is_dataset(path):
+        _refuse_file_form(decimal, encoding, sheet)
+        return pgm.read_scan(path, network)
     return new_scan(*_read_rows(path, network, decimal, encoding, sheet).one_scan())
 
 
 def read_series(
-    path: FilePath,
+    path: pgm.Source,
     network: Network,
     *,
+    tags: pgm.Source | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -57,15 +64,28 @@ def read_series(
     The times are in order of first appearance. The scans share one layout, the union of their
     readings: `value` and `sigma` have shape (times, readings), and are NaN and infinite where a
     scan lacks a reading. A file with no times gives None, and what `read_measurements` gives.
+
+    `path` may also be a batch update of power-grid-model, with its input dataset as `tags`. The
+    times are then the scenarios' numbers, from "0".
     """
+    if tags is not None and not (pgm.is_dataset(path) and pgm.is_dataset(tags)):
+        raise InputError("tags must be a power-grid-model input dataset, and path an update of it.")
+    if pgm.is_dataset(path):
+        _refuse_file_form(decimal, encoding, sheet)
+        return pgm.read_scans(path, network, tags)
     rows = _read_rows(path, network, decimal, encoding, sheet)
     if not any(rows.time.texts):
         return None, new_scan(*rows.one_scan())
     return tuple(rows.time.texts), new_scan(*stack(rows))
 
 
+def _refuse_file_form(*options: str | None) -> None:
+    if any(option is not None for option in options):
+        raise InputError("decimal, encoding and sheet do not apply to a power-grid-model dataset.")
+
+
 def _read_rows(
-    path: FilePath, network: Network, decimal: str | None, encoding: str | None, name: str | None
+    path: object, network: Network, decimal: str | None, encoding: str | None, name: str | None
 ) -> Rows:
     if not isinstance(path, str | os.PathLike) or not isinstance(network, Network):
         given = f"{type(path).__name__} and {type(network).__name__}"

@@ -69,3 +69,14 @@ def power_factor(y: Array, u: Array, reading: Array) -> Array:
 def local_angle(y: Array, u: Array, rotation: Array) -> Array:
     """The angle by which a current leads the voltage of its own bus."""
     return angle(y * u.conj(), rotation)
+
+
+def local_current(y: Array, u: Array) -> Array:
+    """The active and the reactive current, (P + jQ) / |u|."""
+    size = magnitude(u).real
+    return power(y, u) / jnp.where(size == 0, 1, size)
+
+
+def squared_magnitude(y: Array) -> Array:
+    """|y|^2, to which the power of a shunt is proportional."""
+    return lax.complex(y.real**2 + y.imag**2, 0.0)

@@ -32,6 +32,9 @@ class Kind(IntEnum):
     S = 11
     PF = 12
     IA_LOCAL = 13
+    I_P = 14
+    I_Q = 15
+    VM_SQUARED = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +62,7 @@ POWER = Model(functions.power)
 RECTANGULAR = Model(functions.rectangular, is_linear=True, is_absolute=True)
 MAGNITUDE = Model(functions.magnitude, needs_warm_up=True)
 ANGLE = Model(functions.angle, is_absolute=True, is_angle=True, needs_warm_up=True)
+LOCAL_CURRENT = Model(functions.local_current)
 
 # A magnitude and an angle of one device form a single meter, of one of these two models.
 PHASOR = Model(functions.phasor, is_linear=True, is_absolute=True)
@@ -95,6 +99,9 @@ KINDS = {
     Kind.IA_LOCAL: Definition(
         "current", Model(functions.local_angle, is_angle=True, needs_warm_up=True), _ANGLES
     ),
+    Kind.I_P: Definition("current", LOCAL_CURRENT, _AMPERES),
+    Kind.I_Q: Definition("current", LOCAL_CURRENT, _AMPERES, part=1),
+    Kind.VM_SQUARED: Definition("voltage", Model(functions.squared_magnitude), ("pu",)),
 }
 
 # Everything below follows from the table.
