@@ -32,22 +32,11 @@ def read_quantity(quantity: str, tables: Mapping[str, np.ndarray], dataset: Data
     parts = []
     for name in f"sym_{quantity}_sensor", f"asym_{quantity}_sensor":
         table = tables[name]
-        fields = table.dtype.names or ()
-        for field in fields:
-            column = _by_phase(table, field)
-            if field.endswith("_sigma"):
-                dataset.refuse(name, table, (column <= 0).any(-1), f"{field} must be positive")
-            elif field.endswith("_measured"):
-                dataset.refuse(name, table, np.isinf(column).any(-1), f"{field} is infinite")
         value, variance = map(np.array, _CONVERTERS[quantity](table))
-        is_absent = np.isinf(variance).any(axis=0) | np.isnan(value[0])
-        lacks_sigma = np.isnan(variance).any(axis=0) & ~np.isnan(value).any(axis=0)
-        if quantity == "voltage":  # Its angle is optional.
-            lacks_sigma = np.isnan(variance[0])
-        else:
-            lacks_half = np.isnan(value[0]) != np.isnan(value[1])
-            dataset.refuse(name, table, lacks_half, "half of the reading is missing")
-        dataset.refuse(name, table, lacks_sigma & ~is_absent, "a sigma is missing")
+        is_off = np.isinf(variance).any(axis=0)
+        is_absent = is_off | np.isnan(value[0])
+        _check_numbers(dataset, name, table, is_off)
+        dataset.refuse(name, table, np.isnan(variance).any(0) & ~is_absent, "a sigma is missing")
         first = table[0]
         terminal = np.full(len(first), NODE)
         if quantity != "voltage":
@@ -55,6 +44,20 @@ def read_quantity(quantity: str, tables: Mapping[str, np.ndarray], dataset: Data
         variance = np.where(is_absent, np.inf, variance)
         parts.append((first["id"], first["measured_object"], terminal, value, variance))
     return Readings(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+
+
+def _check_numbers(dataset: Dataset, name: str, table: np.ndarray, is_off: np.ndarray) -> None:
+    """A reading is whole or missing as a whole, except that a voltage needs no angle."""
+    has_some, has_all = np.zeros(table.shape, bool), np.ones(table.shape, bool)
+    for field in table.dtype.names or ():
+        column = _by_phase(table, field)
+        if field.endswith("_sigma"):
+            dataset.refuse(name, table, (column <= 0).any(-1), f"{field} must be positive")
+        elif field.endswith("_measured"):
+            dataset.refuse(name, table, np.isinf(column).any(-1), f"{field} is infinite")
+            has_some |= ~np.isnan(column).all(-1)
+            has_all &= ~np.isnan(column).any(-1) | (field == "u_angle_measured")
+    dataset.refuse(name, table, has_some & ~has_all & ~is_off, "a part of the reading is missing")
 
 
 def _by_phase(table: np.ndarray, field: str) -> np.ndarray:

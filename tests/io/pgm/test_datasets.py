@@ -121,8 +121,9 @@ def test_a_batch_gives_the_estimates_of_its_own():
         ({"line": {"id": 2}}, "Conflicting id"),
         ({"sym_power_sensor": {"power_sigma": 0}}, "sensor 8: power_sigma must be positive"),
         ({"sym_power_sensor": {"p_sigma": 1}}, "sensor 8: a sigma is missing"),
-        ({"sym_power_sensor": {"q_measured": np.nan}}, "sensor 8: half of the reading"),
+        ({"sym_power_sensor": {"q_measured": np.nan}}, "sensor 8: a part of the reading"),
         ({"sym_power_sensor": {"measured_terminal_type": 0}}, "5"),
+        ({"sym_voltage_sensor": {"u_measured": np.nan, "u_angle_measured": 0}}, "7: a part of"),
         ({"sym_voltage_sensor": {"u_sigma": np.nan}}, "sensor 7: a sigma is missing"),
     ],
 )
