@@ -55,7 +55,7 @@ def read_branches(dataset: Dataset, rated: RatedVolts) -> Branches:
 def _two_ended(table: np.ndarray, *numbers: Any) -> Branches:
     ids = (table[field].astype(object) for field in ("id", "from_node", "to_node"))
     closed = table["from_status"] != 0, table["to_status"] != 0
-    return Branches(*ids, *closed, *(np.full(len(table), each, complex) for each in numbers))
+    return Branches._make([*ids, *closed, *(np.full(len(table), n, complex) for n in numbers)])
 
 
 def _lines(dataset: Dataset, rated: RatedVolts) -> Branches:

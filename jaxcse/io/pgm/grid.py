@@ -76,7 +76,7 @@ class Grid:
         found = np.zeros((*tables["source"].shape[:-1], len(self._volts)), bool)
         for name in APPLIANCES:
             bus = self.buses(self.dataset.tables[name]["node"])
-            np.logical_or.at(found, (..., bus), tables[name]["status"] != 0)
+            np.logical_or.at(found.T, bus, tables[name]["status"].T != 0)
         return found
 
     def check_is(self, network: Network) -> None:

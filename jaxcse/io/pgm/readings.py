@@ -33,10 +33,10 @@ def read_quantity(quantity: str, tables: Mapping[str, np.ndarray], dataset: Data
     for name in f"sym_{quantity}_sensor", f"asym_{quantity}_sensor":
         table = tables[name]
         value, variance = map(np.array, _CONVERTERS[quantity](table))
-        is_off = np.isinf(variance).any(axis=0)
+        is_off = np.isinf(variance[0]) | np.isinf(variance[1])
         is_absent = is_off | np.isnan(value[0])
         _check_numbers(dataset, name, table, is_off)
-        dataset.refuse(name, table, np.isnan(variance).any(0) & ~is_absent, "a sigma is missing")
+        dataset.refuse(name, table, np.isnan(variance.sum(0)) & ~is_absent, "a sigma is missing")
         first = table[0]
         terminal = np.full(len(first), NODE)
         if quantity != "voltage":

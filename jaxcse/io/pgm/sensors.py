@@ -95,7 +95,7 @@ def _powers(grid: Grid, read: Readings) -> Iterator[Meter]:
     topology, shunts = grid.network.topology, grid.dataset.tables["shunt"]
     shunt_with_id = dict(zip(shunts["id"].tolist(), shunts, strict=True))
     values, variances, idle = read.value / BASE_VA, read.variance / BASE_VA**2, set()
-    for k in np.flatnonzero(~np.isin(read.terminal, _ON_APPLIANCES)):
+    for k in np.flatnonzero(~np.isin(read.terminal, _ON_APPLIANCES)).tolist():
         value, variance, name = values[..., k], variances[..., k], _name(read, [k])
         if read.terminal[k] == NODE:
             bus = topology.bus_position[read.measured[k]]
