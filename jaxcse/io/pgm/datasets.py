@@ -48,7 +48,9 @@ class Dataset(NamedTuple):
             empty = {name: library.initialize_array("input", name, 0) for name in MODELLED}
         return self._replace(tables=empty | self.tables)
 
-    def refuse(self, name: str, table: np.ndarray, is_wrong: np.ndarray, cause: str) -> None:
+    def refuse(
+        self, name: str, table: np.ndarray, is_wrong: np.ndarray | np.bool, cause: str
+    ) -> None:
         """Raise if any component is wrong. The arrays may have a leading axis of scenarios."""
         if is_wrong.any():
             ids = np.unique(table["id"][is_wrong]).tolist()
