@@ -24,7 +24,7 @@ def test_rows_keep_their_meaning_and_their_numbers_in_any_order():
     assert shuffled.select(np.argsort(ORDER)).layout == SCAN.layout
 
 
-@pytest.mark.parametrize("rows", [[-3, -2, -1], slice(-3, None), np.arange(69) > 65])
+@pytest.mark.parametrize("rows", [[-3, -2, -1], slice(-3, None), np.arange(72) > 68])
 def test_rows_are_read_as_numpy_reads_them(rows):
     assert SCAN.select(rows).value.tolist() == SCAN.value.tolist()[-3:]
 
@@ -40,8 +40,8 @@ def test_half_a_phasor_stands_alone_until_it_is_joined_to_the_other():
 
 def test_a_scan_joined_to_itself_keeps_each_phasor_and_can_be_written(tmp_path):
     twice = Measurements.concatenate([SCAN, SCAN.replace(sigma=2 * np.asarray(SCAN.sigma))])
-    assert twice.layout.line.tolist() == list(range(1, 139))
-    assert np.array_equal(twice.layout.partner[69:] >= 69, SCAN.layout.partner >= 0)
+    assert twice.layout.line.tolist() == list(range(1, 145))
+    assert np.array_equal(twice.layout.partner[72:] >= 72, SCAN.layout.partner >= 0)
     jaxcse.write_measurements(tmp_path / "scan.csv", twice, CASE)
     read = jaxcse.read_measurements(tmp_path / "scan.csv", CASE)
     np.testing.assert_allclose(residuals(read), residuals(twice), atol=1e-9)
@@ -54,7 +54,7 @@ def test_custom_functions_keep_their_sites_and_parameters():
     own = SCAN.select([]).with_function(
         CASE, scaled, buses=[[2], [5], [9]], parameters=[2.0, 3.0, 4.0], value=0, sigma=1
     )
-    scan = Measurements.concatenate([SCAN, own, own]).select([74, 0, 69, 77, 78])
+    scan = Measurements.concatenate([SCAN, own, own]).select([77, 0, 72, 80, 81])
     read = jaxcse.simulate(CASE, None, scan, voltage=TRUTH).value
     expected = 4 * TRUTH[8].imag, 2 * TRUTH[1].real, 3 * TRUTH[4].real, 3 * TRUTH[4].imag
     np.testing.assert_allclose(np.delete(np.asarray(read), 1), expected)
@@ -75,9 +75,9 @@ def test_batches_and_traced_numbers():
 @pytest.mark.parametrize(
     ("rows", "words"),
     [
-        ([0, 69, -70], "69 rows has no position 69, -70"),
-        ([3, -66], "position 3 is given more than once"),
-        ([True, False], "a mask needs 69 entries, but has 2"),
+        ([0, 72, -73], "72 rows has no position 72, -73"),
+        ([3, -69], "position 3 is given more than once"),
+        ([True, False], "a mask needs 72 entries, but has 2"),
         *((rows, "whole numbers") for rows in ([0.5], "vm", [[1]], [[1], [2, 3]], None)),
     ],
 )
@@ -88,7 +88,7 @@ def test_wrong_rows_are_named(rows, words):
 
 def test_wrong_scans_are_named():
     other = Measurements.from_arrays(support.network("case30"), kind="vm", bus=1, value=1, sigma=1)
-    batches = [SCAN.replace(value=np.zeros((count, 69))) for count in (2, 3)]
+    batches = [SCAN.replace(value=np.zeros((count, 72))) for count in (2, 3)]
     for scans, words in [
         ([], "one scan or more"),
         (SCAN, "must be a list"),
