@@ -47,7 +47,6 @@ class Model:
     is_absolute: bool = False  # It tells an angle against the PMUs' time reference.
     is_angle: bool = False  # It is an angle, counted from the measured one, so its target is 0.
     needs_warm_up: bool = False  # It has no useful derivative while its current is near 0.
-    needs_damping: bool = False  # It is so flat in places that plain steps leap too far.
 
     @cached_property
     def takes(self) -> tuple[str, ...]:
@@ -100,7 +99,7 @@ KINDS = {
     ),
     Kind.PF: Definition(
         "current",
-        Model(functions.power_factor, needs_warm_up=True, needs_damping=True),
+        Model(functions.power_factor, needs_warm_up=True),
         ("pu", "%"),
         largest=2,
     ),

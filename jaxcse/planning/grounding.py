@@ -77,7 +77,9 @@ def _is_read(topology: Topology, layout: Layout, present: np.ndarray) -> np.ndar
     n = len(topology.bus_ids)
     rows = present & np.isin(layout.kind, VOLTAGE_KINDS) & (layout.span == Span.ONE)
     bus, kind = layout.index[rows], layout.kind[rows]
-    squared = np.where(np.isin(kind, (Kind.VM, Kind.VA)), np.sign(topology.start[bus]) ** 2, 1)
+    squared = np.where(
+        np.isin(kind, (Kind.VM, Kind.VM_SQUARED, Kind.VA)), np.sign(topology.start[bus]) ** 2, 1
+    )
     squared *= np.where(np.isin(kind, (Kind.VA, Kind.V_IM)), -1, 1)
     np.add.at(by_bus := np.zeros(n, complex), bus, squared)
     rotation = topology.grounding.modes.matrix(n)

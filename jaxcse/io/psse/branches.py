@@ -28,7 +28,7 @@ class Connections:
     def __init__(self, buses: Buses) -> None:
         self.buses = buses
         self._first: dict[str, Record] = {}
-        self._circuits: set[tuple[str, frozenset[int], str]] = set()
+        self._circuits: set[tuple[str, frozenset[int | str], str]] = set()
 
     def of(
         self, record: Record, prefix: str, kind: str, in_service: Sequence[bool]

@@ -103,9 +103,6 @@ class PlainSteps:
         after = after._replace(factorizations=progress.factorizations + ~state.keeps_factor)
 
         stalls, gives_up = self._count_stalls(progress, state, assessed)
-        if any(model.needs_damping for group in plan.groups for model in group.models):
-            # Damped steps take over as soon as those readings join.
-            gives_up |= progress.is_warming_up & ~after.is_warming_up & plan.settings.safeguarded
         distance = jnp.where(state.keeps_factor, state.distance, 0) + norm
         later = state._replace(
             is_first_step=jnp.array(False),
