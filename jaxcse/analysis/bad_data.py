@@ -123,7 +123,7 @@ def remove_bad_data(
     """Remove the reading with the largest normalised residual, estimate again, and so on.
 
     A polar phasor goes as a whole, and a critical or exact reading never does. Each round is one
-    call of `estimator.diagnose`, with nothing new to compile. The loop runs on the host.
+    call of `estimator.diagnose`, with nothing new to compile. The loop runs in Python.
 
     If the removed readings form a cluster, it looks for a wrong switch, tap or impedance that
     explains them, as `identify_errors` does. If it finds one it warns, and keeps those readings,
@@ -143,7 +143,7 @@ def remove_bad_data(
     (6,)
     """
     given = {"scan": scan, "threshold": threshold, "level": level, "max_removals": max_removals}
-    refuse_traced("remove_bad_data", "It decides on the host, outside any transform.", **given)
+    refuse_traced("remove_bad_data", "It decides in Python, outside any transform.", **given)
     _check(estimator, threshold, max_removals)
     first = estimator.diagnose(scan, level=level, throw=throw)
     if threshold is None:
@@ -330,7 +330,7 @@ def _margin(score: float) -> float:
 
 def _check(estimator: object, threshold: object, max_removals: object) -> None:
     check_type("estimator", estimator, Estimator, PartialEstimator)
-    refuse_jit("remove_bad_data decides on the host, so it cannot run under a transform.")
+    refuse_jit("remove_bad_data decides in Python, so it cannot run under a transform.")
     if threshold is not None and not (isinstance(threshold, numbers.Real) and float(threshold) > 0):
         raise InputError(f"threshold must be a positive number, not {threshold!r}.")
     whole = isinstance(max_removals, numbers.Integral) and int(max_removals) >= 0

@@ -10,8 +10,8 @@ from functools import partial
 from jaxcse.errors import InputError
 from jaxcse.io.sheet import Sheet
 from jaxcse.measurements.parsing.cells import Labels
-from jaxcse.measurements.parsing.faults import quoted
 from jaxcse.measurements.parsing.headings import NUMBER_COLUMNS
+from jaxcse.measurements.parsing.row_errors import quoted
 
 _OTHER = {".": ",", ",": "."}
 _SPACERS = (
@@ -47,7 +47,7 @@ def use_decimal_points(sheet: Sheet, decimal: str | None) -> None:
     for name in NUMBER_COLUMNS:
         column = sheet.columns[name]
         doubtful = column.map(lambda text: plain.get(text, text) is None, bool)
-        sheet.faults.add(doubtful, partial(_doubt, name, column, decimal))
+        sheet.errors.add(doubtful, partial(_doubt, name, column, decimal))
         sheet.columns[name] = column.merged(lambda text: plain.get(text) or text)
 
 

@@ -15,7 +15,7 @@ from jaxcse.io.sheet import (
     no_header,
 )
 from jaxcse.io.tables import unguard
-from jaxcse.measurements.parsing.faults import quoted
+from jaxcse.measurements.parsing.row_errors import quoted
 
 MAX_LINE = 100_000  # Characters
 
@@ -37,7 +37,7 @@ def read_delimited(text: str, source: str) -> Sheet:
     _add_rows(collector, rows, lines, delimiter)
     sheet = collector.sheet()
     sheet.decimal_point = delimiter == ","
-    if len(lines) in sheet.faults.lines[-1:] and sheet.faults.sound[-1]:
+    if len(lines) in sheet.errors.lines[-1:] and sheet.errors.sound[-1]:
         _warn_if_cut(sheet, collector.positions, len(header) - 1)
     return sheet
 
@@ -130,7 +130,7 @@ def _warn_if_cut(sheet: Sheet, positions: dict[str, int], last: int) -> None:
             whole = next((other for other in above if other.startswith(cell)), None)
             if whole and cell not in above:
                 warn(
-                    f"{sheet.faults.source}, row {sheet.faults.lines[-1]}: the file may be cut "
+                    f"{sheet.errors.source}, row {sheet.errors.lines[-1]}: the file may be cut "
                     f"off. It ends, with no line break, in the {column} {quoted(cell)}, where "
                     f"another row has {quoted(whole)}."
                 )

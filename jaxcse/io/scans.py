@@ -20,8 +20,8 @@ from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Layout, Side
 from jaxcse.measurements.parsing.cells import as_labels, as_text
 from jaxcse.measurements.parsing.columns import Rows, parse_rows
-from jaxcse.measurements.parsing.faults import Faults, quoted
 from jaxcse.measurements.parsing.pairing import pair
+from jaxcse.measurements.parsing.row_errors import RowErrors, quoted
 from jaxcse.measurements.parsing.screening import screen
 from jaxcse.measurements.parsing.series import stack
 from jaxcse.measurements.parsing.units import unit_scale
@@ -99,10 +99,10 @@ def _read_rows(
     else:
         text, guessed = decode(data, path, encoding)
         sheet = read_delimited(text, source)
-    is_bad = screen(sheet.columns, sheet.unused, sheet.faults)
+    is_bad = screen(sheet.columns, sheet.unused, sheet.errors)
     sheet.columns["value"] = sheet.columns["value"].blanked(is_bad)
     use_decimal_points(sheet, decimal)
-    rows = parse_rows(network, sheet.columns, sheet.faults)
+    rows = parse_rows(network, sheet.columns, sheet.errors)
     if guessed:
         _warn_of_code_page(rows)
     return rows
@@ -135,9 +135,9 @@ def write_measurements(
     labels = [""] if times is None else list(map(as_text, times))
     if times is not None and len(set(labels) - {""}) < max(len(labels), 1):
         raise InputError("Each scan of a series needs a time of its own.")
-    faults = Faults(layout.source, layout.line)
-    scale = unit_scale(topology, layout.unit, layout.bus(topology), layout.span, faults)
-    faults.check()
+    errors = RowErrors(layout.source, layout.line)
+    scale = unit_scale(topology, layout.unit, layout.bus(topology), layout.span, errors)
+    errors.check()
 
     def numbers(array: jax.Array, is_value: bool) -> np.ndarray:
         if array.shape[:-1] not in ((), None if times is None else (len(labels),)):
@@ -146,8 +146,8 @@ def write_measurements(
         found = _in_units(batch, scale)
         if is_value:  # A sigma that overflows marks its row as absent, which it already was
             overflows = (np.isinf(found) & np.isfinite(batch)).any(axis=0)
-            faults.add(overflows, lambda row: f"the value is too large for {layout.unit[row]}")
-            faults.check()
+            errors.add(overflows, lambda row: f"the value is too large for {layout.unit[row]}")
+            errors.check()
         return found.ravel()
 
     columns = {} if times is None else {"time": np.repeat(labels, len(layout))}

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcse.errors import InputError
 from jaxcse.measurements.parsing.cells import Encoder, Labels
-from jaxcse.measurements.parsing.faults import Faults
 from jaxcse.measurements.parsing.headings import REQUIRED, column_of, find_columns
+from jaxcse.measurements.parsing.row_errors import RowErrors
 
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 1_000
@@ -23,7 +23,7 @@ class Sheet:
 
     columns: dict[str, Labels]
     unused: list[tuple[str, Labels]]  # The other columns, with their headings
-    faults: Faults
+    errors: RowErrors
     decimal_point: bool = False  # Whether the form of the file speaks for a decimal point
 
 
@@ -85,8 +85,8 @@ class Collector:
         misshapen = np.isin(lines, list(self.causes))
         keep |= misshapen
 
-        faults = Faults(self.source, lines[keep])
-        faults.add(misshapen[keep], lambda row: self.causes[faults.lines[row]])
+        errors = RowErrors(self.source, lines[keep])
+        errors.add(misshapen[keep], lambda row: self.causes[errors.lines[row]])
         others = sorted(set(range(self.width)) - set(self.positions.values()))
         unused = [(self._headings[k].strip(), labels[k].select(keep)) for k in others]
-        return Sheet({name: each.select(keep) for name, each in columns.items()}, unused, faults)
+        return Sheet({name: each.select(keep) for name, each in columns.items()}, unused, errors)

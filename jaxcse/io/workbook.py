@@ -21,9 +21,9 @@ from jaxcse.io.sheet import (
 )
 from jaxcse.io.text import check_size
 from jaxcse.measurements.parsing.cells import as_text
-from jaxcse.measurements.parsing.faults import quoted
 from jaxcse.measurements.parsing.headings import NUMBER_COLUMNS
 from jaxcse.measurements.parsing.places import PLACE_COLUMNS
+from jaxcse.measurements.parsing.row_errors import quoted
 
 _ZIP = b"PK\x03\x04"
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from jaxcse.errors import InputError
 from jaxcse.io.scans import read_measurements, read_series
 from jaxcse.measurements.parsing.columns import parse_columns, parse_rows
-from jaxcse.measurements.parsing.faults import Faults
+from jaxcse.measurements.parsing.row_errors import RowErrors
 from jaxcse.measurements.parsing.series import stack
 from tests.scan_tables import CLEAN, NETWORK, assert_clean
 
@@ -101,7 +101,7 @@ def test_each_time_is_what_its_rows_give_alone(rows):
     names = "time", "kind", "bus", "device", "name"
     columns = dict(zip(names, np.array(rows).T, strict=True))
     columns["value"] = columns["sigma"] = np.arange(1, len(rows) + 1)
-    parsed = parse_rows(NETWORK, columns, Faults("", columns["value"]))
+    parsed = parse_rows(NETWORK, columns, RowErrors("", columns["value"]))
     layout, values, _ = stack(parsed)
     for time, value in zip(parsed.time.texts, values, strict=True):
         alone = {name: column[columns["time"] == time] for name, column in columns.items()}

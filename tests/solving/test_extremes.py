@@ -89,7 +89,8 @@ def test_noise_on_a_feeble_branch_is_reported_but_not_retried():
     )  # fmt: skip
     rows = [(kind, (branch, "from"), 0.02) for branch in (1, 2) for kind in ("p", "q")]
     scan = support.measure(case, np.ones(3, complex), [*rows, *[("vm", 1, 0.004)] * 2])
-    found = jaxcse.estimate(case, scan.replace(value=np.array([0, 0, 0, -0.02, 0.996, 1.004])))
+    with pytest.warns(jaxcse.JaxcseWarning, match="bus 3 at 1.6 pu"):
+        found = jaxcse.estimate(case, scan.replace(value=np.array([0, 0, 0, -0.02, 0.996, 1.004])))
     np.testing.assert_allclose(found.voltage, [1, 1, 1 + 0.02 * 30], atol=1e-6)
     assert found.iterations <= 4 and not found.plausible
 

@@ -53,7 +53,7 @@ def identify_errors(
     Branch 4 (bus 2 to 4) seems open.
     """
     given = {"scan": scan, "level": level, "max_suspects": max_suspects}
-    refuse_traced("identify_errors", "It decides on the host, outside any transform.", **given)
+    refuse_traced("identify_errors", "It decides in Python, outside any transform.", **given)
     _check(estimator, scan, level, max_suspects)
     search = begin_search(estimator, scan, level)
     complete = search.run(int(max_suspects))
@@ -193,7 +193,7 @@ def _check(
     check_type("scan", scan, Measurements)
     refuse_feeder(estimator.network, "identify_errors", "remove_bad_data finds its wrong readings.")
     refuse_traced("identify_errors", estimator=estimator, scan=scan)
-    refuse_jit("identify_errors decides on the host, so it cannot run under a transform.")
+    refuse_jit("identify_errors decides in Python, so it cannot run under a transform.")
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise InputError(f"level must lie between 0 and 1, not {level!r}.")
     if not (isinstance(max_suspects, numbers.Integral) and int(max_suspects) >= 0):

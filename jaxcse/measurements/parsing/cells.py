@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxcse._traced import concrete
 from jaxcse.errors import InputError
-from jaxcse.measurements.parsing.faults import Faults, quoted
+from jaxcse.measurements.parsing.row_errors import RowErrors, quoted
 
 # How R, pandas, databases and people write an empty cell.
 BLANKS = frozenset({"", "-", "na", "n/a", "nan", "null", "none", "<na>"})
@@ -114,7 +114,7 @@ def as_labels(column: np.ndarray | Labels) -> Labels:
     return Encoder(map(as_text, column.tolist())).labels()
 
 
-def refuse_rounded(name: str, column: np.ndarray | Labels, faults: Faults) -> None:
+def refuse_rounded(name: str, column: np.ndarray | Labels, errors: RowErrors) -> None:
     """Blame the identifiers that are floats too large for their type to hold every whole number."""
     if isinstance(column, Labels):
         return
@@ -126,7 +126,7 @@ def refuse_rounded(name: str, column: np.ndarray | Labels, faults: Faults) -> No
         limit, size = np.full(len(column), bound), column.astype(float)
     else:
         return
-    faults.add(
+    errors.add(
         np.isfinite(size) & (abs(size) >= limit),
         lambda row: (
             f"the {name} {size[row]:.0f} may have been rounded, as its type of float holds every "
@@ -141,7 +141,7 @@ def _exact_below(kind: Any) -> float:
     return 2.0 ** min(jnp.finfo(kind).nmant + 1, 53) if is_float else np.inf
 
 
-def as_numbers(name: str, column: np.ndarray | Labels, faults: Faults) -> np.ndarray:
+def as_numbers(name: str, column: np.ndarray | Labels, errors: RowErrors) -> np.ndarray:
     """The number in each cell, or NaN for a blank. Text has a decimal point."""
     if isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
         return column.astype(float)
@@ -149,7 +149,7 @@ def as_numbers(name: str, column: np.ndarray | Labels, faults: Faults) -> np.nda
     with suppress(ValueError):  # Some cell is blank or wrong
         if "_" not in "".join(labels.texts):  # Python reads 1_5 as 15
             return labels.map(float, float)
-    faults.add(
+    errors.add(
         labels.map(lambda text: _number(text) is None, bool),
         lambda row: f"the {name} {quoted(labels[row])} is not a number",
     )

@@ -18,11 +18,11 @@ from jaxcse.measurements.parsing.cells import (
     as_numbers,
     refuse_rounded,
 )
-from jaxcse.measurements.parsing.faults import Faults, about, quoted
 from jaxcse.measurements.parsing.headings import COLUMNS, NUMBER_COLUMNS, check_required
 from jaxcse.measurements.parsing.pairing import pair
 from jaxcse.measurements.parsing.phases import locate_phases, refuse_phases
 from jaxcse.measurements.parsing.places import PLACE_COLUMNS, locate
+from jaxcse.measurements.parsing.row_errors import RowErrors, about, quoted
 from jaxcse.measurements.parsing.units import UNITS, parse_units, unit_scale
 
 _KINDS = {kind.name.lower(): kind for kind in sorted(UNITS)}
@@ -70,55 +70,55 @@ def parse_columns(
         sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise InputError(about(source, f"the columns differ in length: {sizes}"))
     count = max(lengths.values(), default=1)
-    faults = Faults(source, np.arange(1, count + 1) if lines is None else lines)
+    errors = RowErrors(source, np.arange(1, count + 1) if lines is None else lines)
     arrays = {name: np.broadcast_to(array, count) for name, array in arrays.items()}
-    return parse_rows(network, arrays, faults).one_scan()
+    return parse_rows(network, arrays, errors).one_scan()
 
 
 def parse_rows(
-    network: Network, columns: Mapping[str, np.ndarray | Labels], faults: Faults
+    network: Network, columns: Mapping[str, np.ndarray | Labels], errors: RowErrors
 ) -> Rows:
-    """Check and convert columns of one length, and raise for their faults and any in `faults`."""
-    if not len(faults.lines):
-        raise InputError(about(faults.source, "the table has no readings"))
+    """Check and convert columns of one length, and raise for their errors and any in `errors`."""
+    if not len(errors.lines):
+        raise InputError(about(errors.source, "the table has no readings"))
     topology = network.topology
-    blank = np.broadcast_to("", faults.lines.shape)
+    blank = np.broadcast_to("", errors.lines.shape)
     cells = {name: columns.get(name, blank) for name in COLUMNS}
     labels = {name: as_labels(cells[name]) for name in COLUMNS if name not in NUMBER_COLUMNS}
 
-    kind = _kinds(labels["kind"], faults)
+    kind = _kinds(labels["kind"], errors)
     for name in PLACE_COLUMNS:
-        refuse_rounded(name, cells[name], faults)
+        refuse_rounded(name, cells[name], errors)
     if isinstance(topology, FeederTopology):
-        bus, conductor, span = locate_phases(topology, labels, kind, faults)
+        bus, conductor, span = locate_phases(topology, labels, kind, errors)
         side = np.where(conductor < 0, Side.BUS, Side.FROM)
         side, index, _ = topology.row_places(side, np.where(conductor < 0, bus, conductor))
     else:
-        refuse_phases(labels["phase"], faults)
-        side, index, bus = locate(topology, labels, faults)
+        refuse_phases(labels["phase"], errors)
+        side, index, bus = locate(topology, labels, errors)
         conductor, span = np.full(len(kind), -1), np.zeros(len(kind), int)
-    faults.add(
+    errors.add(
         np.isin(kind, VOLTAGE_KINDS) & (side != Side.BUS),
         "a voltage is read at a bus, so the row takes no branch or to_bus",
     )
-    value, sigma = (as_numbers(name, cells[name], faults) for name in NUMBER_COLUMNS)
-    unit = parse_units(labels["unit"], kind, np.isnan(value) & np.isnan(sigma), faults)
-    scale = unit_scale(topology, unit, bus, span, faults)
-    value, sigma = _per_unit(value, sigma, scale, faults)
+    value, sigma = (as_numbers(name, cells[name], errors) for name in NUMBER_COLUMNS)
+    unit = parse_units(labels["unit"], kind, np.isnan(value) & np.isnan(sigma), errors)
+    scale = unit_scale(topology, unit, bus, span, errors)
+    value, sigma = _per_unit(value, sigma, scale, errors)
     largest = np.array([KINDS[k].largest if k in KINDS else np.inf for k in Kind])[kind]
-    faults.add(abs(value) > largest, "the value is too large for its kind: check its unit")
-    time = _times(labels["date"], labels["time"], faults)
+    errors.add(abs(value) > largest, "the value is too large for its kind: check its unit")
+    time = _times(labels["date"], labels["time"], errors)
 
-    scopes = conductor, span, time.code, faults.sound
+    scopes = conductor, span, time.code, errors.sound
     partner, clash = pair(kind, side, index, labels["device"], *scopes)
-    faults.add(
+    errors.add(
         clash >= 0,
         lambda row: (
-            f"rows {listing(faults.lines[clash == clash[row]])} can form a phasor in more than "
+            f"rows {listing(errors.lines[clash == clash[row]])} can form a phasor in more than "
             "one way: give each magnitude and its angle a device of their own"
         ),
     )
-    faults.check()
+    errors.check()
 
     layout = Layout(
         connectivity_digest=topology.connectivity_digest,
@@ -130,17 +130,17 @@ def parse_rows(
         scale=scale,
         name=labels["name"].map(str, object),
         device=labels["device"].map(str, object),
-        line=faults.lines,
-        source=faults.source,
+        line=errors.lines,
+        source=errors.source,
         conductor=conductor,
         span=span,
     )
     return Rows(layout, value, sigma, time)
 
 
-def _kinds(given: Labels, faults: Faults) -> np.ndarray:
+def _kinds(given: Labels, errors: RowErrors) -> np.ndarray:
     kind = given.map(lambda text: _KINDS.get(text.lower(), -1), np.int8)
-    faults.add(
+    errors.add(
         kind < 0,
         lambda row: (
             (f"{quoted(given[row])} is not a kind" if given[row] else "the row has no kind")
@@ -151,21 +151,21 @@ def _kinds(given: Labels, faults: Faults) -> np.ndarray:
 
 
 def _per_unit(
-    value: np.ndarray, sigma: np.ndarray, scale: np.ndarray, faults: Faults
+    value: np.ndarray, sigma: np.ndarray, scale: np.ndarray, errors: RowErrors
 ) -> tuple[np.ndarray, np.ndarray]:
-    faults.add(sigma < 0, lambda row: f"the sigma {sigma[row]:g} is negative")
-    faults.add(np.isnan(sigma) & ~np.isnan(value), "the value has no sigma")
+    errors.add(sigma < 0, lambda row: f"the sigma {sigma[row]:g} is negative")
+    errors.add(np.isnan(sigma) & ~np.isnan(value), "the value has no sigma")
     with np.errstate(over="ignore"):
         converted = value / scale, np.where(np.isnan(sigma), np.inf, np.abs(sigma) / scale)
-    faults.add(np.isinf(converted[0]), "the value is infinite; leave it empty if it is absent")
+    errors.add(np.isinf(converted[0]), "the value is infinite; leave it empty if it is absent")
     return converted
 
 
-def _times(date: Labels, time: Labels, faults: Faults) -> Labels:
+def _times(date: Labels, time: Labels, errors: RowErrors) -> Labels:
     """Each row's date and time as one text. A table gives each of them in all rows or in none."""
     for name, given in (("date", date), ("time", time)):
         if any(given.texts):
-            faults.add(~given.map(bool, bool), f"the row has no {name}, but other rows have one")
+            errors.add(~given.map(bool, bool), f"the row has no {name}, but other rows have one")
     if not any(date.texts):
         return time
     return as_labels(date.map(str, object) + " " + time.map(str, object))

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxcse.errors import InputError, JaxcseError, listing, warn
 from jaxcse.measurements.parsing.cells import as_array, as_labels
-from jaxcse.measurements.parsing.faults import Faults, about, quoted
 from jaxcse.measurements.parsing.places import PLACE_COLUMNS
+from jaxcse.measurements.parsing.row_errors import RowErrors, about, quoted
 from jaxcse.measurements.parsing.screening import FLAG_COLUMNS, screen
 
 COLUMNS = ("kind", *PLACE_COLUMNS, "value", "sigma", "unit", "device", "name", "date", "time")
@@ -92,9 +92,9 @@ def known_columns(table: Mapping[Any, Any], source: str = "") -> dict[str, Any]:
 
     labels = {name: as_labels(np.broadcast_to(array, count)) for name, array in cells.items()}
     unused = [(name, np.broadcast_to(a, count)) for name, a in others if a.size in (1, count)]
-    faults = Faults(source, np.arange(1, count + 1))
-    is_bad = screen(labels, unused, faults)
-    faults.check()
+    errors = RowErrors(source, np.arange(1, count + 1))
+    is_bad = screen(labels, unused, errors)
+    errors.check()
     if is_bad.any():
         columns["value"] = _without(columns["value"], is_bad, source)
     return {name: column for name, column in columns.items() if name not in FLAG_COLUMNS}

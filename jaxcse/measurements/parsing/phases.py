@@ -11,8 +11,8 @@ from jaxcse.grid.feeder_topology import PHASE_NAMES, FeederTopology
 from jaxcse.measurements.kinds import POWER_KINDS, VOLTAGE_KINDS
 from jaxcse.measurements.layout import Side, Span
 from jaxcse.measurements.parsing.cells import BLANKS, Labels, folded, group
-from jaxcse.measurements.parsing.faults import Faults, quoted
 from jaxcse.measurements.parsing.places import BLANK, UNKNOWN, Directory, side_and_circuit
+from jaxcse.measurements.parsing.row_errors import RowErrors, quoted
 
 # A node's number, and how much the row reads from that node on.
 _PHASES = {
@@ -27,26 +27,26 @@ class _Misplaced(Exception):
     """What is wrong with a row."""
 
 
-def refuse_phases(phase: Labels, faults: Faults) -> None:
+def refuse_phases(phase: Labels, errors: RowErrors) -> None:
     """A balanced network's readings are of all three phases together."""
     is_part = phase.map(lambda text: _phase(text)[0] > 0 and _phase(text)[1] == Span.ONE, bool)
-    faults.add(
+    errors.add(
         is_part,
         lambda row: f"the network is balanced, so it has no phase {quoted(phase[row])} of its own",
     )
 
 
 def locate_phases(
-    topology: FeederTopology, columns: Mapping[str, Labels], kind: np.ndarray, faults: Faults
+    topology: FeederTopology, columns: Mapping[str, Labels], kind: np.ndarray, errors: RowErrors
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's bus, its conductor or -1, and its `Span`. A row may say more than it needs to, if
     all that it says agrees, and may leave out a phase where there is only one."""
     places = _Places(topology)
-    bus, to_bus = (places.named(columns[name], faults) for name in ("bus", "to_bus"))
-    branch = Directory(topology.branch_ids).positions("branch", columns["branch"], faults)
-    side, circuit = side_and_circuit(columns, bus, branch, to_bus, faults)
+    bus, to_bus = (places.named(columns[name], errors) for name in ("bus", "to_bus"))
+    branch = Directory(topology.branch_ids).positions("branch", columns["branch"], errors)
+    side, circuit = side_and_circuit(columns, bus, branch, to_bus, errors)
     phase, span = columns["phase"].map(_phase).reshape(-1, 2).T
-    faults.add(
+    errors.add(
         phase == UNKNOWN,
         lambda row: (
             f"{quoted(columns['phase'][row])} is not a phase: give a node's number, or a, b, c, n, "
@@ -54,11 +54,11 @@ def locate_phases(
         ),
     )
     is_line, is_total = span == Span.LINE_TO_LINE, span == Span.TOTAL
-    faults.add(is_line & ~np.isin(kind, VOLTAGE_KINDS), "only a voltage is read between two phases")
-    faults.add(is_total & ~np.isin(kind, POWER_KINDS), "only p and q have a total over abc")
+    errors.add(is_line & ~np.isin(kind, VOLTAGE_KINDS), "only a voltage is read between two phases")
+    errors.add(is_total & ~np.isin(kind, POWER_KINDS), "only p and q have a total over abc")
 
     # A series repeats its places, so each is looked up once.
-    keys = bus, to_bus, branch, side, circuit, phase, span, faults.sound
+    keys = bus, to_bus, branch, side, circuit, phase, span, errors.sound
     place, causes = group(*keys), {}
     first = np.unique(place, return_index=True)[1]
     found = np.tile([0, -1], (len(first), 1))
@@ -67,8 +67,8 @@ def locate_phases(
             found[k] = places.find(*given) if is_sound else found[k]
         except _Misplaced as error:
             causes[k] = str(error)
-    faults.add(np.isin(place, list(causes)), lambda row: causes[place[row]])
-    return found[place, 0], found[place, 1], span * faults.sound
+    errors.add(np.isin(place, list(causes)), lambda row: causes[place[row]])
+    return found[place, 0], found[place, 1], span * errors.sound
 
 
 def _phase(text: str) -> tuple[int, int]:
@@ -89,10 +89,10 @@ class _Places:
         for bus, site in enumerate(self.site):
             self.nodes[site].append(bus)
 
-    def named(self, column: Labels, faults: Faults) -> np.ndarray:
+    def named(self, column: Labels, errors: RowErrors) -> np.ndarray:
         """671.1 is a node, and 671.0 is 671, as a column of floats has it."""
         names = *self.topology.site_ids, *self.topology.bus_ids
-        return Directory(names).positions("bus", column.merged(folded), faults)
+        return Directory(names).positions("bus", column.merged(folded), errors)
 
     def find(
         self, name: int, far: int, branch: int, side: int, circuit: int, phase: int, span: int

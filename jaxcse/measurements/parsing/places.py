@@ -10,7 +10,7 @@ from jaxcse.errors import listing
 from jaxcse.grid.network import Identifier, Topology
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.parsing.cells import BLANKS, Labels, folded, group, occurrence
-from jaxcse.measurements.parsing.faults import Faults, quoted
+from jaxcse.measurements.parsing.row_errors import RowErrors, quoted
 
 PLACE_COLUMNS = ("bus", "branch", "side", "to_bus", "circuit", "phase")
 
@@ -21,23 +21,23 @@ _WHOLE_NUMBER = re.compile(r"([+-]?[0-9]{1,18})(?:[.,](0*))?")
 
 
 def locate(
-    topology: Topology, columns: Mapping[str, Labels], faults: Faults
+    topology: Topology, columns: Mapping[str, Labels], errors: RowErrors
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's `Side`, the position of its bus or branch, and that of the bus where it sits.
 
     A row may say more than it needs to, if all that it says agrees.
     """
     buses = Directory(topology.bus_ids)
-    bus = buses.positions("bus", columns["bus"], faults)
-    to_bus = buses.positions("bus", columns["to_bus"], faults)
-    branch = Directory(topology.branch_ids).positions("branch", columns["branch"], faults)
-    side, circuit = side_and_circuit(columns, bus, branch, to_bus, faults)
+    bus = buses.positions("bus", columns["bus"], errors)
+    to_bus = buses.positions("bus", columns["to_bus"], errors)
+    branch = Directory(topology.branch_ids).positions("branch", columns["branch"], errors)
+    side, circuit = side_and_circuit(columns, bus, branch, to_bus, errors)
 
     corridors = _Corridors(topology)
     at_bus, between = (branch < 0) & (to_bus < 0), (branch < 0) & (to_bus >= 0)
-    branch = np.where(between, corridors.find(between, bus, to_bus, circuit, faults), branch)
-    side, near = _end(topology, branch, side, bus, to_bus, faults)
-    faults.add(
+    branch = np.where(between, corridors.find(between, bus, to_bus, circuit, errors), branch)
+    side, near = _end(topology, branch, side, bus, to_bus, errors)
+    errors.add(
         (circuit > 0) & (circuit != _of_branch(corridors.circuit, branch)),
         lambda row: (
             f"branch {topology.branch_ids[branch[row]]} is circuit "
@@ -48,7 +48,7 @@ def locate(
     side, index, near = np.where(
         at_bus, [np.full_like(bus, Side.BUS), bus, bus], [side, branch, near]
     )
-    return side * faults.sound, index * faults.sound, near * faults.sound
+    return side * errors.sound, index * errors.sound, near * errors.sound
 
 
 def side_and_circuit(
@@ -56,24 +56,24 @@ def side_and_circuit(
     bus: np.ndarray,
     branch: np.ndarray,
     to_bus: np.ndarray,
-    faults: Faults,
+    errors: RowErrors,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those two columns, for rows that give these positions. Each is negative where it is blank."""
     side = columns["side"].map(lambda text: _SIDES.get(text.lower(), UNKNOWN))
     circuit = columns["circuit"].map(_circuit)
-    faults.add(
+    errors.add(
         side == UNKNOWN,
         lambda row: f"the side must be 'from' or 'to', not {quoted(columns['side'][row])}",
     )
-    faults.add(
+    errors.add(
         circuit == UNKNOWN,
         lambda row: f"the circuit is counted from 1, and is not {quoted(columns['circuit'][row])}",
     )
     at_bus = (branch < 0) & (to_bus < 0)
-    faults.add((bus < 0) & (branch < 0), "the row needs a bus or a branch")
-    faults.add(at_bus & (side > Side.BUS), "a side needs a branch")
-    faults.add(at_bus & (circuit > 0), "a circuit needs a to_bus")
-    faults.add(~at_bus & (side == Side.BUS), "the side of a branch must be 'from' or 'to'")
+    errors.add((bus < 0) & (branch < 0), "the row needs a bus or a branch")
+    errors.add(at_bus & (side > Side.BUS), "a side needs a branch")
+    errors.add(at_bus & (circuit > 0), "a circuit needs a to_bus")
+    errors.add(~at_bus & (side == Side.BUS), "the side of a branch must be 'from' or 'to'")
     return side, circuit
 
 
@@ -83,13 +83,13 @@ def _end(
     side: np.ndarray,
     bus: np.ndarray,
     to_bus: np.ndarray,
-    faults: Faults,
+    errors: RowErrors,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For the rows that have a branch: the metered side, and its bus."""
     start, end = _of_branch(topology.from_bus, branch), _of_branch(topology.to_bus, branch)
 
     def blame(wrong: np.ndarray, cause: Callable[[int], str]) -> None:
-        faults.add(
+        errors.add(
             wrong & (branch >= 0),
             lambda row: (
                 f"branch {topology.branch_ids[branch[row]]} runs from bus {ids[start[row]]} to "
@@ -148,7 +148,7 @@ class _Corridors:
         bus: np.ndarray,
         to_bus: np.ndarray,
         circuit: np.ndarray,
-        faults: Faults,
+        errors: RowErrors,
     ) -> np.ndarray:
         """The branch from `bus` to `to_bus`, for the rows marked."""
         key = self._key(bus, to_bus)
@@ -166,8 +166,8 @@ class _Corridors:
                 return f"only branch {names} joins {ends}, so there is no circuit {circuit[row]}"
             return f"branches {names} join {ends}: give a circuit from 1 to {count[row]}"
 
-        faults.add(rows & np.where(circuit > 0, circuit > count, count != 1), cause)
-        slot = np.where(rows & faults.sound, first + np.maximum(circuit, 1) - 1, BLANK)
+        errors.add(rows & np.where(circuit > 0, circuit > count, count != 1), cause)
+        slot = np.where(rows & errors.sound, first + np.maximum(circuit, 1) - 1, BLANK)
         return _of_branch(self.order, slot)
 
 
@@ -200,12 +200,12 @@ class Directory:
             return self.exact.get(str(int(whole[1])), UNKNOWN)
         return self.loose.get(folded(text), UNKNOWN)
 
-    def positions(self, element: str, column: Labels, faults: Faults) -> np.ndarray:
+    def positions(self, element: str, column: Labels, errors: RowErrors) -> np.ndarray:
         found = column.map(self.position)
-        faults.add(
+        errors.add(
             found == UNKNOWN, lambda row: f"the network has no {element} {quoted(column[row])}"
         )
-        faults.add(
+        errors.add(
             found == _AMBIGUOUS,
             lambda row: (
                 f"{quoted(column[row])} could be more than one {element}: spell it as the "

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxcse.errors import InputError
 from jaxcse.measurements.parsing.cells import BLANKS, Labels, as_labels, folded, group
-from jaxcse.measurements.parsing.faults import Faults, about, quoted
 from jaxcse.measurements.parsing.places import PLACE_COLUMNS
+from jaxcse.measurements.parsing.row_errors import RowErrors, about, quoted
 from jaxcse.measurements.parsing.units import is_unit_of
 
 FLAG_COLUMNS = ("quality", "status")
@@ -34,18 +34,20 @@ _OFF = {"false", "off", "offline", "inactive", "out of service"}
 _LOCAL_NIGHT = re.compile(r"(?i)(?<![\d:+-])(0?[0-3]|23):\d\d(:\d\d([.,]\d+)?)?( ?am)?$")
 
 
-def screen(columns: Mapping[str, Labels], unused: Sequence[Unused], faults: Faults) -> np.ndarray:
+def screen(
+    columns: Mapping[str, Labels], unused: Sequence[Unused], errors: RowErrors
+) -> np.ndarray:
     """Returns which rows are flagged as bad, and blames those with an unknown flag.
 
     Raises `InputError` if an unused column changes what the rows mean, or a time holds two scans.
     """
-    is_bad = np.zeros(len(faults.lines), bool)
+    is_bad = np.zeros(len(errors.lines), bool)
     for name in FLAG_COLUMNS:
         if name in columns:
-            is_bad |= _flagged(name, columns[name], faults)
+            is_bad |= _flagged(name, columns[name], errors)
     for heading, cells in unused:
         if isinstance(cells, Labels) or cells.dtype.kind in "OUS":
-            _refuse_units_or_flags(heading, as_labels(cells), columns, faults.source)
+            _refuse_units_or_flags(heading, as_labels(cells), columns, errors.source)
 
     stamps = [columns[name] for name in ("date", "time") if name in columns]
     if len(is_bad) > 1 and (unused or stamps):
@@ -54,9 +56,9 @@ def screen(columns: Mapping[str, Labels], unused: Sequence[Unused], faults: Faul
         reading = group(meter, time)
         if reading.max() + 1 < len(reading):
             for heading, cells in unused:
-                _refuse_if_telling(heading, as_labels(cells), reading, ~is_bad, faults)
+                _refuse_if_telling(heading, as_labels(cells), reading, ~is_bad, errors)
             if any(any(each.texts) for each in stamps):
-                _refuse_doubled_time(stamps, meter, time, reading, ~is_bad, faults)
+                _refuse_doubled_time(stamps, meter, time, reading, ~is_bad, errors)
     return is_bad
 
 
@@ -71,9 +73,9 @@ def _word(flag: str) -> str:
     return first[0].lower() if first else folded(flag.replace("_", " "))
 
 
-def _flagged(name: str, flags: Labels, faults: Faults) -> np.ndarray:
+def _flagged(name: str, flags: Labels, errors: RowErrors) -> np.ndarray:
     words = flags.merged(_word)
-    faults.add(
+    errors.add(
         ~words.map((_GOOD | _ON | _BAD | _OFF | BLANKS).__contains__, bool),
         lambda row: (
             f"the {name} {quoted(flags[row])} is not known. Write good or bad, or rename the "
@@ -115,7 +117,7 @@ def _holds_units(cells: Labels, columns: Mapping[str, Labels]) -> bool:
 
 
 def _refuse_if_telling(
-    heading: str, cells: Labels, reading: np.ndarray, is_used: np.ndarray, faults: Faults
+    heading: str, cells: Labels, reading: np.ndarray, is_used: np.ndarray, errors: RowErrors
 ) -> None:
     """Refuse a column that differs between rows of one meter and time. It may be the true time."""
     if _counts_rows(cells) and reading.any():
@@ -124,13 +126,13 @@ def _refuse_if_telling(
     _, first, which = np.unique(reading[rows], return_index=True, return_inverse=True)
     earliest = rows[first][which]
     if (differs := cells.code[rows] != cells.code[earliest]).any():
-        one, other = faults.lines[[earliest[differs][0], rows[differs][0]]]
+        one, other = errors.lines[[earliest[differs][0], rows[differs][0]]]
         cause = (
             f"only the column {quoted(heading)} tells apart the readings in rows {one} and "
             f"{other}. Rename it to 'time' if it says which scan a row is of, or to 'name' if it "
             "says which meter. Otherwise remove it"
         )
-        raise InputError(about(faults.source, cause))
+        raise InputError(about(errors.source, cause))
 
 
 def _counts_rows(cells: Labels) -> bool:
@@ -145,7 +147,7 @@ def _refuse_doubled_time(
     time: np.ndarray,
     reading: np.ndarray,
     is_used: np.ndarray,
-    faults: Faults,
+    errors: RowErrors,
 ) -> None:
     """Refuse a time that holds two scans, but not two like meters that are there at every time.
 
@@ -171,10 +173,10 @@ def _refuse_doubled_time(
         is_doubled = share(is_extra) > 0.5
     if is_doubled.any():
         example = np.flatnonzero(is_extra & is_doubled[time[first]])[0]
-        lines = faults.lines[(reading == example) & is_used]
+        lines = errors.lines[(reading == example) & is_used]
         cause = (
             f"the time {quoted(labels[time[first[example]]])} comes twice: rows {lines[0]} and "
             f"{lines[-1]} are of one meter. If the clocks went back, give the times in UTC or "
             "with their offset. If these are two meters, give each a name"
         )
-        raise InputError(about(faults.source, cause))
+        raise InputError(about(errors.source, cause))

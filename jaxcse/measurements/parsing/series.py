@@ -9,7 +9,7 @@ from jaxcse.errors import InputError
 from jaxcse.measurements.layout import Layout
 from jaxcse.measurements.parsing.cells import as_labels, folded, group, occurrence
 from jaxcse.measurements.parsing.columns import Rows
-from jaxcse.measurements.parsing.faults import about
+from jaxcse.measurements.parsing.row_errors import about
 
 MAX_ENTRIES = 20_000_000  # Times, multiplied by distinct readings
 

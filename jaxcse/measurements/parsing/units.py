@@ -6,7 +6,7 @@ from jaxcse.grid.network import Topology
 from jaxcse.measurements.kinds import KINDS, Kind, kinds_where
 from jaxcse.measurements.layout import Span, fixed_unit_sizes
 from jaxcse.measurements.parsing.cells import BLANKS, Labels
-from jaxcse.measurements.parsing.faults import Faults, quoted
+from jaxcse.measurements.parsing.row_errors import RowErrors, quoted
 
 UNITS = {kind: tuple(filter(None, definition.units)) for kind, definition in KINDS.items()}
 _NO_DEFAULT = kinds_where(lambda kind: not kind.units[0])
@@ -26,7 +26,9 @@ def is_unit_of(kind: str, text: str) -> bool:
     return _SPELLINGS.get(text.lower()) in units
 
 
-def parse_units(given: Labels, kind: np.ndarray, empty: np.ndarray, faults: Faults) -> np.ndarray:
+def parse_units(
+    given: Labels, kind: np.ndarray, empty: np.ndarray, errors: RowErrors
+) -> np.ndarray:
     """Each row's unit in its usual spelling. `empty` marks the rows with no number to convert."""
     unit = given.map(lambda text: _SPELLINGS.get(text.lower(), "?"), str).astype("U4")
     blank, fits = unit == "", np.zeros(len(kind), bool)
@@ -40,14 +42,14 @@ def parse_units(given: Labels, kind: np.ndarray, empty: np.ndarray, faults: Faul
         choice = ", ".join(UNITS[each])
         return f"{quoted(given[row])} is not a unit of {each.name.lower()}: choose from {choice}"
 
-    faults.add(~fits, misfit)
+    errors.add(~fits, misfit)
     unstated = blank & ~empty & np.isin(kind, _NO_DEFAULT)
-    faults.add(unstated, "a current must state its unit: pu, kA or A")
+    errors.add(unstated, "a current must state its unit: pu, kA or A")
     return unit
 
 
 def unit_scale(
-    topology: Topology, unit: np.ndarray, bus: np.ndarray, span: np.ndarray, faults: Faults
+    topology: Topology, unit: np.ndarray, bus: np.ndarray, span: np.ndarray, errors: RowErrors
 ) -> np.ndarray:
     """How many of each row's unit make one per unit or one radian, for a meter at `bus`.
 
@@ -57,7 +59,7 @@ def unit_scale(
     kv = topology.known_kv[bus] * np.where(span == Span.LINE_TO_LINE, np.sqrt(3), 1)
     sizes = {"kV": kv, "V": 1e3 * kv, "kA": ka, "A": 1e3 * ka, **fixed_unit_sizes(topology)}
     scale = np.select([unit == name for name in sizes], list(sizes.values()), 1.0)
-    faults.add(
+    errors.add(
         np.isnan(scale),
         lambda row: (
             f"the network gives bus {topology.bus_ids[bus[row]]} no base voltage, so the reading "

@@ -20,7 +20,7 @@ from jaxcse.io.pandapower.tables import (
 )
 from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.parsing.columns import parse_columns
-from jaxcse.measurements.parsing.faults import Faults
+from jaxcse.measurements.parsing.row_errors import RowErrors
 from jaxcse.measurements.scan import Measurements, new_scan
 
 SOURCE = "net.measurement"
@@ -71,11 +71,11 @@ def read_table(net: Net, model: Model) -> list[Reading]:
         names = list(map(str, table["name"].to_numpy(object, na_value="")))
         keys = "measurement_type", "element_type", "element", "side"
         places = zip(*(table[key].tolist() for key in keys), strict=True)
-    faults = Faults(SOURCE, labels)
-    faults.add(~np.isnan(value) & ~(sigma >= 0), "std_dev is negative or missing")
-    faults.add(np.isinf(value), "the value is infinite; make it NaN if it is absent")
-    _blame_lost_elements(net, faults)
-    faults.check()
+    errors = RowErrors(SOURCE, labels)
+    errors.add(~np.isnan(value) & ~(sigma >= 0), "std_dev is negative or missing")
+    errors.add(np.isinf(value), "the value is infinite; make it NaN if it is absent")
+    _blame_lost_elements(net, errors)
+    errors.check()
 
     locator, readings, left_out = _Locator(net, model), [], defaultdict(list)
     numbers = zip(value.tolist(), sigma.tolist(), names, labels.tolist(), strict=True)
@@ -119,13 +119,13 @@ def _whole_number(label: Any) -> int | None:
     return whole if -(2**63) <= whole < 2**63 else None
 
 
-def _blame_lost_elements(net: Net, faults: Faults) -> None:
+def _blame_lost_elements(net: Net, errors: RowErrors) -> None:
     """`create_measurement` keeps 32 bits of an element's label, which may be another's label."""
     tables, elements = net.measurement.element_type.values, net.measurement.element
     for table in (table for table in _ELEMENT_TABLES if len(net[table])):
         lost = lost_labels(net[table].index.values, elements.dtype)
         for kept, label in lost.items():
-            faults.add(
+            errors.add(
                 (tables == table) & (elements.values == kept),
                 f"the element {kept:.0f} may be {table} {label}, which a column of type "
                 f"{elements.dtype} cannot hold. Make the column int64 before you add the rows",

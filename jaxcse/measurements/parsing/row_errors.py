@@ -10,8 +10,8 @@ from jaxcse.errors import InputError
 SCREENFUL = 20
 
 
-class Faults:
-    """The first fault found in each row. Later ones are dropped, as they tend to follow from it."""
+class RowErrors:
+    """The first error found in each row. Later ones are dropped, as they tend to follow from it."""
 
     def __init__(self, source: str, lines: ArrayLike) -> None:
         self.source = source
@@ -27,7 +27,7 @@ class Faults:
             self._causes[row] = cause if isinstance(cause, str) else cause(row)
 
     def check(self) -> None:
-        """Raise one `InputError` for all the faults so far."""
+        """Raise one `InputError` for all the errors so far."""
         if not self._causes:
             return
         shown = sorted(self._causes)[:SCREENFUL]
