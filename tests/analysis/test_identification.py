@@ -370,7 +370,7 @@ def test_bad_arguments():
     ]:
         with pytest.raises(jaxcse.InputError, match=message):
             jaxcse.identify_errors(**{"estimator": estimator, "scan": scan} | arguments)
-    with pytest.raises(jaxcse.InputError, match="on the host"):
+    with pytest.raises(jaxcse.InputError, match="decides in Python"):
         jax.jit(lambda _: jaxcse.identify_errors(estimator, scan))(jnp.zeros(()))
     with pytest.raises(jaxcse.InputError, match="must be a Suspect"):
         plot.network(estimator(scan), Figure().add_subplot(), suspects=[4])
