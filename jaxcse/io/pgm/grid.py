@@ -1,9 +1,11 @@
 """The network of an input dataset."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from jaxcse._traced import is_traced
 from jaxcse.errors import InputError
 from jaxcse.grid.graph import components
 from jaxcse.grid.network import PQ, PV, SLACK, Identifier, Network, build_network
@@ -91,6 +93,22 @@ class Grid:
                 f"{self.dataset.label}: its buses and branches are not those of the network "
                 f"{other.name!r}. Load the network from the same input dataset."
             )
+
+        # The dataset also says how the grid stood when its sensors were read.
+        pairs: dict[str, tuple[Any, Any]] = {
+            "sources": (own.generator_bus, other.generator_bus),
+            "appliances that are on": (own.may_inject, other.may_inject),
+            "branches that are in service": (self.network.in_service, network.in_service),
+            "taps": (self.network.tap, network.tap),
+            "phase shifts": (self.network.shift, network.shift),
+            "shunts": (self.network.shunt, network.shunt),
+        }
+        for name, (a, b) in pairs.items():
+            if not is_traced(b) and (a.shape != b.shape or not np.allclose(a, b, 1e-9, 1e-12)):
+                raise InputError(
+                    f"{self.dataset.label}: its {name} are not those of the network "
+                    f"{other.name!r}. Read it with its own network, which you may change later."
+                )
 
     def _add_open_ends(self, branches: Branches) -> np.ndarray:
         """Move each such end to a bus of its own. Returns which branches are in service."""

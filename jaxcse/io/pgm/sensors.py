@@ -48,6 +48,13 @@ def read_sensors(
             "the first appliance on or the last one off, but the scans of a series share their "
             "zero injections."
         )
+    sources = grid.dataset.tables["source"]
+    is_switched = ((tables["source"]["status"] != 0) != (sources["status"] != 0)).any(axis=0)
+    if is_switched.any():
+        raise InputError(
+            f"{label}: source {listing(sources['id'][is_switched])}: the update switches it, but "
+            "the scans of a series share their live islands and their slacks."
+        )
     voltage, power, current = (
         read_quantity(quantity, tables, dataset) for quantity in ("voltage", "power", "current")
     )

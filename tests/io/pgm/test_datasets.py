@@ -146,6 +146,32 @@ def test_an_update_that_is_no_series_is_refused(update, message):
         jaxcse.read_series(update, jaxcse.load_network(small()), tags=small())
 
 
+def test_an_update_that_switches_a_source_is_refused():
+    dataset = small()
+    dataset["sym_load"]["node"][0], dataset["sym_load"]["status"][0] = (
+        dataset["source"]["node"][0],
+        1,
+    )
+    update = update_of("source", (1, len(dataset["source"])), status=0)
+    with pytest.raises(jaxcse.InputError, match="the update switches it"):
+        jaxcse.read_series(update, jaxcse.load_network(dataset), tags=dataset)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "words"),
+    [
+        ("tap", lambda tap: 1.02 * tap, "its taps"),
+        ("in_service", lambda on: ~on, "in service"),
+        ("shunt", lambda shunt: shunt + 0.01j, "its shunts"),
+    ],
+)
+def test_a_dataset_is_refused_on_a_network_in_another_state(name, change, words):
+    network = jaxcse.load_network(small())
+    other = network.replace(**{name: change(np.asarray(getattr(network, name)))})
+    with pytest.raises(jaxcse.InputError, match=words):
+        jaxcse.read_measurements(small(), other)
+
+
 def test_a_dataset_in_the_wrong_place_is_refused(tmp_path):
     network, update = jaxcse.load_network(small()), update_of("sym_load", (1, 2), status=1)
     results = tmp_path / "output.msgpack"
