@@ -37,7 +37,7 @@ def highest_in_batch(value: Array) -> Array:
 def if_any(flag: Array, change: Callable[[State], State], state: State) -> State:
     """`change(state)` if the flag is set in any scenario, and otherwise the state. A known flag is
     tested at once, so a `change` that is not needed is never compiled."""
-    if is_traced(flag) and is_traced(flag := _highest(flag)):
+    if is_traced(flag := highest_in_batch(flag)):
         return lax.cond(flag, change, lambda same: same, state)
     return change(state) if np.asarray(flag) else state
 

@@ -53,7 +53,12 @@ def _derivative(
     return solution, unchanged._replace(x=dx, voltage=trim(by_bus, buses))
 
 
-optimum = Program(solve, _derivative, share_factor)
+def _padded(arguments: Arguments) -> Arguments:
+    plan, inputs, *rest = arguments
+    return plan, pad_inputs(plan, inputs), *rest
+
+
+optimum = Program(solve, _derivative, share_factor, _padded)
 
 
 def _linearise(plan: Plan, point: Point) -> tuple[Lagrangian, Ports]:

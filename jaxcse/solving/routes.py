@@ -59,11 +59,14 @@ class Program(Generic[Result]):
             tangents, None stands for 0.
         share: `(arguments, is_batched) -> arguments` does the work that a batch has in common.
             `is_batched` has a flag for each array, and the other arrays may be replaced.
+        pad: `arguments -> arguments` pads a chunk of a known batch as the function would, so that
+            other layouts share the chunk's program.
     """
 
     function: Callable[..., Result]
     derivative: Callable[[Setup, Arguments, Arguments], tuple[Result, Result]] | None = None
     share: Callable[[Arguments, Arguments], Arguments] | None = None
+    pad: Callable[[Arguments], Arguments] | None = None
 
     def __call__(self, setup: Setup, plan: Plan, *arguments: object, **sizes: int) -> Result:
         """`setup` is the plan's. The `sizes` go to the function as they are."""
@@ -160,6 +163,8 @@ def _on_threads(call: _Call, shape: tuple[int, ...], arrays: Sequence[Array]) ->
             own[k] = rows[0] if size == 1 else np.stack(rows)
         if size == 1:
             return [np.asarray(x)[None] for x in call(*own)]
+        if call.program.pad is not None:
+            own = jax.tree.leaves(call.program.pad(call.arguments(own)))
         loop = _chunk_program(call.program, call.structure, (*call.sizes.items(),), (*axes,))
         return [*map(np.asarray, call.flatten(loop(*own)))]
 

@@ -8,11 +8,13 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcse._compile import compiled
 from jaxcse._loops import choose
-from jaxcse.planning.padding import pad_inputs
+from jaxcse._traced import is_traced
+from jaxcse.planning.padding import pad_scan
 from jaxcse.problem.cache import Cache
 from jaxcse.solving.loop.start import Start
 from jaxcse.solving.routes import Arguments
@@ -25,18 +27,19 @@ REACH = 6.0  # Two draws of one reading lie within so many of its sigmas of each
 def share_factor(arguments: Arguments, is_batched: Arguments) -> Arguments:
     """The arguments of `solve` for a batch, with the shared start and factor if those pay."""
     plan, inputs, start, cache = arguments
-    if not plan.is_large:
-        return arguments
-
-    # Other layouts of the network then share the compiled loop over the batch.
-    inputs = pad_inputs(plan, inputs)
     values = inputs.readings.value
     only_values_differ = is_batched[1].readings.value and sum(jax.tree.leaves(is_batched)) == 1
-    is_worth_it = math.prod(values.shape[:-1]) >= SHARING
+    is_worth_it = plan.is_large and math.prod(values.shape[:-1]) >= SHARING
     if not (only_values_differ and is_worth_it) or plan.linear or plan.robust:
-        return plan, inputs, start, cache
-    first = values.reshape(-1, values.shape[-1])[:SHARING]
-    mean = inputs.readings._replace(value=mean_scan(first, inputs.readings.sigma))
+        return arguments
+
+    # A given start or another network leaves the cache's factor unused.
+    uses_cache = start.takes_first_step, cache.shortcuts.has_factor
+    if not is_traced(uses_cache) and not all(map(np.asarray, uses_cache)):
+        return arguments
+    first = inputs.readings._replace(value=values.reshape(-1, values.shape[-1])[:SHARING])
+    first = pad_scan(plan, first)
+    mean = first._replace(value=mean_scan(first.value, first.sigma))
     found = attempt_plain(plan, inputs._replace(readings=mean), start, cache)
     start, factor = _shared(found, start, cache)
     return plan, inputs, start, cache._replace(factor=factor)

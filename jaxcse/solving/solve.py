@@ -13,6 +13,7 @@ from jax import Array
 from jaxcse._arrays import UNKNOWN, take
 from jaxcse._compile import compiled
 from jaxcse._loops import choose, if_any
+from jaxcse._padding import trim
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Inputs, Plan
@@ -59,16 +60,13 @@ def finish(plan: Plan, inputs: Inputs, first: FirstAttempt, buses: int) -> Solut
     """The first attempt's solution, or that of a second attempt if one is needed."""
 
     def trimmed(solution: Solution) -> Solution:
-        return solution._replace(voltage=_first(solution.voltage, buses))
+        return solution._replace(voltage=trim(solution.voltage, buses))
 
     def second(_: Solution) -> Solution:
         return trimmed(attempt_damped(plan, inputs, first))
 
     found = trimmed(first.solution)
     return found if plan.linear else if_any(first.needs_damping, second, found)
-
-
-_first = compiled(lambda array, count: array[:count], static=[1])
 
 
 @compiled
