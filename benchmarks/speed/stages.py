@@ -11,7 +11,7 @@ import jax
 
 import jaxcse
 from benchmarks.speed.timing import scan_of, seconds
-from jaxcse.solving.solve import attempt_plain
+from jaxcse.solving.attempts.plain import attempt_plain
 
 CALLS = 50
 STAGES = {

@@ -18,10 +18,11 @@ from jaxcse.analysis.hypotheses.trials import MARGIN, Candidate, Trial, Trials, 
 from jaxcse.errors import ConvergenceError, listing, warn
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
+from jaxcse.grid.voltage_range import is_out_of_range
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
+from jaxcse.reporting.ambiguity import describe_ambiguity
 from jaxcse.reporting.consistency import fit_test
-from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 
 if TYPE_CHECKING:
     from jaxcse.analysis.partial import PartialEstimator
@@ -73,13 +74,17 @@ def estimate_and_warn(
     elif complaint := _bad_voltages(estimate):
         causes = _likely_causes(trials, as_given, varies_network, must_mend_voltages=True)
         warn(f"{complaint} {causes or VOLTAGE_ADVICE}")
+    elif complaint := describe_ambiguity(estimate):
+        warn(complaint)
     return estimate
 
 
 def warn_of_voltages(estimate: Estimate) -> None:
-    """Warn if an estimate's voltages are implausible, with no search for the cause."""
+    """Warn if an estimate's voltages are implausible or ambiguous, with no search for the cause."""
     if complaint := _bad_voltages(estimate):
         warn(f"{complaint} {VOLTAGE_ADVICE}")
+    elif complaint := describe_ambiguity(estimate):
+        warn(complaint)
 
 
 def _bad_fit(estimate: Estimate, options: Options) -> str:
@@ -99,8 +104,7 @@ def _bad_fit(estimate: Estimate, options: Options) -> str:
 def _bad_voltages(estimate: Estimate) -> str:
     """The sentence that names the voltages that keep an estimate from being `plausible`, or ""."""
     vm, network = abs(np.asarray(estimate.voltage)), estimate.network
-    relative, (low, high) = vm / network.topology.nominal_vm, PLAUSIBLE_VOLTAGE
-    buses = np.flatnonzero((relative > 0) & ((relative <= low) | (relative >= high)))
+    buses = np.flatnonzero(is_out_of_range(network.topology, vm))
     if not len(buses) or not estimate.converged or estimate.plausible:
         return ""
     where = listing((f"bus {network.bus_ids[k]} at {vm[k]:.3g} pu" for k in buses), MOST_NAMED)

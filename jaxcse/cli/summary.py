@@ -9,9 +9,10 @@ from jaxcse.cli.console import counted
 from jaxcse.cli.solving import Solved
 from jaxcse.errors import listing
 from jaxcse.estimation.failure import ILL_CONDITIONED
-from jaxcse.estimation.result import PLAUSIBLE_LEVEL
+from jaxcse.estimation.result import PLAUSIBLE_LEVEL, Estimate
 from jaxcse.grid.network import Network
-from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
+from jaxcse.grid.voltage_range import HIGHEST, LOWEST, is_out_of_range
+from jaxcse.reporting.ambiguity import describe_ambiguity
 from jaxcse.solving.solution import Status
 
 Facts = dict[str, Any]
@@ -31,9 +32,7 @@ def scan_facts(solved: Solved) -> Facts:
     nominal = estimate.network.topology.nominal_vm
     vm = np.where(nominal > 0, abs(np.asarray(estimate.voltage)), 0)  # A neutral does not count
     live = vm[vm > 0] if (vm > 0).any() else np.array([np.nan])
-    problems = (
-        _doubts(estimate.network, vm / nominal, p_value) if converged else [_cause(status, solved)]
-    )
+    problems = _doubts(estimate, p_value) if converged else [_cause(status, solved)]
     model_errors = solved.cleaning.model_errors if solved.cleaning else ()
     problems += [f"The network does not fit the readings. {error}" for error in model_errors]
     facts = {
@@ -54,11 +53,13 @@ def scan_facts(solved: Solved) -> Facts:
     return facts | ({"bad_data": _bad_data(solved.cleaning)} if solved.cleaning else {})
 
 
-def _doubts(network: Network, vm: np.ndarray, p_value: float) -> list[str]:
-    (low, high), doubts = PLAUSIBLE_VOLTAGE, []
-    if (outside := (vm > 0) & ((vm <= low) | (vm >= high))).any():
+def _doubts(estimate: Estimate, p_value: float) -> list[str]:
+    network, doubts = estimate.network, []
+    if (outside := is_out_of_range(network.topology, np.asarray(estimate.voltage))).any():
         buses = listing(network.bus_ids[k] for k in np.flatnonzero(outside))
-        doubts.append(f"The voltage is outside {low} to {high} pu at bus {buses}.")
+        doubts.append(f"The voltage is outside {LOWEST} to {HIGHEST} pu at bus {buses}.")
+    if ambiguity := describe_ambiguity(estimate):
+        doubts.append(ambiguity)
     if not p_value >= PLAUSIBLE_LEVEL:
         doubts.append(
             f"The chi-square test fails (p = {p_value:.2g}): a reading, a sigma or the network "

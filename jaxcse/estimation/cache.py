@@ -10,9 +10,10 @@ from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.problem.cache import Cache, Shortcuts, Weighting, weigh, weights_for
 from jaxcse.problem.terms import UNCONSTRAINED, Weights
+from jaxcse.solving.attempts.plain import attempt_plain
 from jaxcse.solving.loop.start import Start
 from jaxcse.solving.solution import Solution
-from jaxcse.solving.solve import attempt_plain, finish
+from jaxcse.solving.solve import attempt_twice
 
 PROBE_MARGIN = 10.0  # The true rate is taken to be at most this times what one disturbance showed.
 ROUGH = 1e-2  # Per unit. This tolerance brings a factor close enough for the probe.
@@ -36,7 +37,7 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
     if setup.layout.custom or setup.options.steps == "full":
         return empty
     first = attempt_plain(plan, inputs, start, empty)
-    if not _is_regular(solution := finish(plan, inputs, first, setup.circuit.n_buses)):
+    if not _is_regular(solution := attempt_twice(plan, inputs, first)):
         return empty
 
     weights = weights_for(plan, inputs, solution.masks)
@@ -50,7 +51,7 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
     # that wait for the warm-up cannot stand in for those.
     is_narrow = plan.solver.pattern.narrow_pivot is not None and not setup.settings.warms_up
     if is_narrow:
-        voltage = padded(np.asarray(solution.voltage), len(start.voltage))
+        voltage = padded(np.asarray(solution.voltage)[: setup.circuit.n_buses], len(start.voltage))
         near = start._replace(voltage=voltage, is_flat=NO, takes_first_step=constant(plan.linear))
         rough = plan.with_settings(safeguarded=False, tolerance=ROUGH, max_iterations=5)
         without = given(_without_zero_injections(plan, analysed), True)

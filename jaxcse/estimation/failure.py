@@ -11,11 +11,14 @@ from jaxcse.errors import ConvergenceError, InputError, JaxcseError, Unobservabl
 from jaxcse.estimation import checks
 from jaxcse.grid.network import Network
 from jaxcse.inference.nullspace import blind_buses
+from jaxcse.measurements.kinds import POWER_KINDS
+from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.plan import Inputs
 from jaxcse.planning.setup import Setup
 from jaxcse.solving.solution import Solution, Status
 
+SWAMPING = 10.0  # Sigmas of so many times the median load are named as a cause of failure.
 ILL_CONDITIONED = (
     "Every bus is observable, but some so weakly that rounding hides them. If sigmas or impedances "
     "are far smaller than when the Estimator was built, build a new one."
@@ -49,7 +52,21 @@ def explain(
     size = np.asarray(solution.step_norms)[min(count, setup.options.max_iterations) - 1]
     return ConvergenceError(
         f"{status.advice} Step {count}, the last, changed a voltage by {size:.2g} pu."
+        + _swamping(network, scan)
     )
+
+
+def _swamping(network: Network, scan: Measurements) -> str:
+    """A sentence if the noise of the power readings dwarfs the loads, and otherwise "". Such noise
+    can ask for flows that the network cannot carry."""
+    load, value, sigma = abs(np.asarray(network.load)), *map(np.asarray, (scan.value, scan.sigma))
+    sigma = sigma[np.isin(scan.layout.kind, POWER_KINDS) & is_present(value, sigma)]
+    if not (len(sigma) and load.any()):
+        return ""
+    noise, usual = np.median(sigma), np.median(load[load > 0])
+    if noise < SWAMPING * usual:
+        return ""
+    return f" The sigmas of the powers, about {noise:.2g} pu, swamp the loads of {usual:.2g} pu."
 
 
 def raise_if_failed(solution: Solution) -> Solution:

@@ -22,13 +22,14 @@ from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.feeder_topology import FeederTopology
 from jaxcse.grid.network import Network
+from jaxcse.grid.topology import Topology
+from jaxcse.grid.voltage_range import is_out_of_range
 from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.planning.setup import Setup
 from jaxcse.reporting import phases, summary
 from jaxcse.reporting.tables import to_frames
-from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 from jaxcse.solving.results import Flows, flows
 from jaxcse.solving.solution import Status
 
@@ -53,6 +54,7 @@ class Estimate:
         used: Whether each row is present, and on a live part of the network.
         degrees_of_freedom: Readings and constraints, less unknowns.
         last_iterate: The voltages at which the iteration stopped, even if it failed.
+        ambiguous: For each bus, whether a distant state that differs there fits about as well.
         scan: The readings.
     """
 
@@ -66,6 +68,7 @@ class Estimate:
     used: Array
     degrees_of_freedom: Array
     last_iterate: Array
+    ambiguous: Array
     scan: Measurements
 
     _solution: tuple[Array, Array]  # `Solution.x` and `Solution.free_coupler_current`
@@ -118,12 +121,11 @@ class Estimate:
 
     @property
     def plausible(self) -> Array:
-        """Converged, with every live voltage in 0.6 to 1.5 pu, and a `p_value` of 0.001 or more.
-        A feeder's neutrals do not count."""
-        nominal = self._setup.network.topology.nominal_vm
-        return uncompiled(
-            lambda u, p: _is_plausible(abs(u) / nominal, p), self.voltage, self.p_value
-        )
+        """Converged, with every live voltage in 0.6 to 1.5 pu, a `p_value` of 0.001 or more, and no
+        bus `ambiguous`. A bus that its case stores below 0.75 pu may fall to 0.8 times that, and a
+        feeder's neutrals do not count."""
+        verdict = partial(_is_plausible, self._setup.network.topology)
+        return uncompiled(verdict, self.voltage, self.ambiguous, self.p_value)
 
     @property
     def injection(self) -> Array:
@@ -264,7 +266,6 @@ def _p_value(objective: Array, freedom: Array) -> Array:
     )
 
 
-def _is_plausible(size: Any, p_value: Any) -> Any:
-    low, high = PLAUSIBLE_VOLTAGE
-    out_of_range = (size > 0) & ((size <= low) | (size >= high))
-    return ~out_of_range.any(axis=-1) & (p_value >= PLAUSIBLE_LEVEL)
+def _is_plausible(topology: Topology, voltage: Any, ambiguous: Any, p_value: Any) -> Any:
+    is_doubtful = is_out_of_range(topology, voltage) | ambiguous
+    return ~is_doubtful.any(axis=-1) & (p_value >= PLAUSIBLE_LEVEL)

@@ -61,6 +61,8 @@ class Solved:
         match name:
             case "voltage":
                 return trim(solution.voltage, buses)
+            case "ambiguous":
+                return trim(solution.is_ambiguous, buses)
             case "status" | "iterations" | "factorizations":
                 return getattr(solution.report, name)
             case "steps":

@@ -8,6 +8,7 @@ rows of a scan. The functions act on arrays of meters, and get their arguments b
     reading   The measured value of the meter's real part.
     rotation  exp(-j a), for the meter's measured angle a.
     radius    The length of a phasor that is read in polar form.
+    floor     What a magnitude is at y = 0. It is 0 unless noise has put the reading below 0.
 """
 
 import jax.numpy as jnp
@@ -35,9 +36,9 @@ def phasor(y: Array, rotation: Array) -> Array:
     return y * rotation
 
 
-def magnitude(y: Array) -> Array:
-    """|y|, whose derivative at 0 is taken as 0."""
-    squared = y.real**2 + y.imag**2
+def magnitude(y: Array, floor: Array | float = 0.0) -> Array:
+    """|y|, whose derivative at 0 is taken as 0. A `floor` rounds off the kink that it has there."""
+    squared = y.real**2 + y.imag**2 + floor**2
     size = jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
     return lax.complex(size, 0.0)
 
@@ -55,9 +56,9 @@ def polar(y: Array, rotation: Array, radius: Array) -> Array:
     return jnp.where(radius > 0, rows, phasor(y, rotation))
 
 
-def apparent_power(y: Array, u: Array) -> Array:
+def apparent_power(y: Array, u: Array, floor: Array | float = 0.0) -> Array:
     """|P + jQ|."""
-    return magnitude(power(y, u))
+    return magnitude(power(y, u), floor)
 
 
 def power_factor(y: Array, u: Array, reading: Array) -> Array:

@@ -47,6 +47,7 @@ class Model:
     is_absolute: bool = False  # It tells an angle against the PMUs' time reference.
     is_angle: bool = False  # It is an angle, counted from the measured one, so its target is 0.
     needs_warm_up: bool = False  # It has no useful derivative while its current is near 0.
+    has_mirror: bool = False  # It reads the same of a current and of that current's mirror image.
 
     @cached_property
     def takes(self) -> tuple[str, ...]:
@@ -61,8 +62,10 @@ class Model:
 
 POWER = Model(functions.power)
 RECTANGULAR = Model(functions.rectangular, is_linear=True, is_absolute=True)
-MAGNITUDE = Model(functions.magnitude, needs_warm_up=True)
+MAGNITUDE = Model(functions.magnitude, needs_warm_up=True, has_mirror=True)
 ANGLE = Model(functions.angle, is_absolute=True, is_angle=True, needs_warm_up=True)
+APPARENT_POWER = Model(functions.apparent_power, needs_warm_up=True, has_mirror=True)
+POWER_FACTOR = Model(functions.power_factor, needs_warm_up=True, has_mirror=True)
 LOCAL_CURRENT = Model(functions.local_current)
 
 # A magnitude and an angle of one device form a single meter, of one of these two models.
@@ -94,15 +97,8 @@ KINDS = {
     Kind.IA: Definition("current", ANGLE, _ANGLES),
     Kind.I_RE: Definition("current", RECTANGULAR, _AMPERES),
     Kind.I_IM: Definition("current", RECTANGULAR, _AMPERES, part=1),
-    Kind.S: Definition(
-        "current", Model(functions.apparent_power, needs_warm_up=True), ("MVA", "kVA", "VA", "pu")
-    ),
-    Kind.PF: Definition(
-        "current",
-        Model(functions.power_factor, needs_warm_up=True),
-        ("pu", "%"),
-        largest=2,
-    ),
+    Kind.S: Definition("current", APPARENT_POWER, ("MVA", "kVA", "VA", "pu")),
+    Kind.PF: Definition("current", POWER_FACTOR, ("pu", "%"), largest=2),
     Kind.IA_LOCAL: Definition(
         "current", Model(functions.local_angle, is_angle=True, needs_warm_up=True), _ANGLES
     ),
@@ -124,6 +120,8 @@ LINEAR = tuple(model for model in MODELS if model.is_linear)
 ABSOLUTE = tuple(model for model in MODELS if model.is_absolute)
 ANGLES = tuple(model for model in MODELS if model.is_angle)
 NEED_WARM_UP = tuple(model for model in MODELS if model.needs_warm_up)
+WITH_MIRROR = tuple(model for model in MODELS if model.has_mirror)
+WITH_FLOOR = tuple(model for model in MODELS if "floor" in model.takes)
 WITH_VOLTAGE = tuple(model for model in MODELS if "u" in model.takes)
 
 

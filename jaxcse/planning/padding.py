@@ -8,6 +8,7 @@ from jaxcse._arrays import constant
 from jaxcse._padding import NOWHERE, pad, padded, standard_size
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.islands import Islands
+from jaxcse.grid.voltage_range import lowest_share
 from jaxcse.kkt import native
 from jaxcse.kkt.schedule import make_schedule
 from jaxcse.kkt.solver import make_solver
@@ -82,6 +83,7 @@ def pad_plan(
         history_length=standard_size(options.max_iterations, 128),
         robust=options.loss == "huber",
         polar_steps=options.method == "rec",
+        has_mirrors=any(table.has_mirror.any() for table in tables),
     )  # fmt: skip
 
 
@@ -106,6 +108,7 @@ def _by_node(
             scale[at] = 1 / own.scale.max(axis=1)
             meter[at], first = first + which, first + count
     places = {"role": role, "bus": bus, "branch": branch, "meter": meter}
+    places["lowest"] = lowest_share(circuit.topology)[bus]
     return jax.tree.map(constant, places | {"constraint_weight": scale, "disturbance": disturbance})
 
 

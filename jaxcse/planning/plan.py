@@ -22,8 +22,9 @@ from jaxcse.grid.islands import Islands
 from jaxcse.kkt.schedule import Schedule
 from jaxcse.kkt.solver import Solver
 from jaxcse.measurements.custom import Parameters, Signature
-from jaxcse.measurements.kinds import Model
+from jaxcse.measurements.kinds import WITH_MIRROR, Model
 from jaxcse.planning.groups import Coefficients
+from jaxcse.planning.meters import Source
 
 STATIC = {"static": True}
 
@@ -99,6 +100,11 @@ class MeterGroup:
         return any(argument in model.takes for model in self.models)
 
     @property
+    def has_mirror(self) -> Array:
+        """(meters,) Whether a meter cannot tell its current from that current's mirror image."""
+        return self.has(*WITH_MIRROR) & (self.source == Source.SCAN) & ~self.reads_voltage
+
+    @property
     def linear(self) -> bool:
         return self.custom is None and all(model.is_linear for model in self.models)
 
@@ -121,10 +127,12 @@ class Plan:
     constraint_weight: Array  # The inverse of a multiplier's constraint scale, and otherwise 1
     meter: Array  # A multiplier's meter, counted through the groups that have multipliers
     disturbance: Array  # A fixed random phasor of size 1 for each state, and otherwise 0
+    lowest: Array  # A bus's lowest plausible voltage, as a share of its flat start
 
     history_length: int = dataclasses.field(metadata=STATIC)  # The room for the steps' norms
     robust: bool = dataclasses.field(metadata=STATIC)  # Whether the loss is Huber's
     polar_steps: bool = dataclasses.field(metadata=STATIC)  # Whether the method is "rec"
+    has_mirrors: bool = dataclasses.field(metadata=STATIC)  # Whether any meter `has_mirror`
 
     def narrowed(self, flag: Array | None) -> "Plan":
         """The plan whose solver takes the narrow pattern, if it has one and the flag is true."""

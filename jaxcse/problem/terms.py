@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcse._arrays import by_part, fusion_barrier, take, times, unit_phasor
 from jaxcse.measurements import functions
 from jaxcse.measurements.custom import Parameters
-from jaxcse.measurements.kinds import ABSOLUTE, ANGLES, PAIRED, POLAR
+from jaxcse.measurements.kinds import ABSOLUTE, ANGLES, PAIRED, POLAR, WITH_FLOOR
 from jaxcse.measurements.layout import PAPER_PMU_WEIGHT
 from jaxcse.planning.constraints import EXACT_SIGMA
 from jaxcse.planning.meters import Source
@@ -100,6 +100,11 @@ def _terms(
     parameters = {} if group.custom is None else {"custom": group.by_site(custom)}
     if group.takes("reading"):
         parameters["reading"] = first
+    if group.takes("floor"):
+        # A magnitude that reads below 0 would put the optimum on the kink of |y|, where no step
+        # converges. So it aims at 0, and its own distance from 0 stays in the residual.
+        is_negative = group.has(*WITH_FLOOR) & (first < 0)
+        parameters["floor"], first = jnp.where(is_negative, first, 0), first * ~is_negative
     if group.takes("rotation"):
         measured = jnp.where(is_phasor, second, jnp.where(is_angle, first, 0))
         parameters["rotation"] = unit_phasor(-measured)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxcse._display import summary
 from jaxcse._traced import is_traced
+from jaxcse.reporting.ambiguity import ambiguous_buses
 from jaxcse.reporting.consistency import fit_test
 from jaxcse.reporting.tables import Diagnosis, Estimate
 from jaxcse.solving.solution import Status
@@ -103,6 +104,8 @@ def _outcome(estimate: Estimate) -> str:
         return said
     if options.loss != "absolute" and fit_test(estimate, options).alarming:
         return f"{said}, but implausible, as the readings cannot all be true"
+    if buses := ambiguous_buses(estimate):
+        return f"{said}, but implausible, as another state fits as well at bus {buses}"
     return said if estimate.plausible else f"{said}, but implausible"
 
 

@@ -239,6 +239,16 @@ class Lagrangian:
         """The weighted residuals t of each group."""
         return self.each(lambda summand, y: summand.residual(summand.split(y)[0]), ports)
 
+    def value(self, ports: Ports) -> Array:
+        """L itself. At the optimum it is half the objective, but unlike that it is stationary."""
+        total = jnp.zeros(())
+        for summand, y, t in zip(self.summands, ports, self.residuals(ports), strict=True):
+            each = summand.loss(t)
+            if (variance := summand.terms.constraint_variance) is not None:
+                each += dot(y[-1], t - times(variance, y[-1]) / 2)
+            total += each.sum()
+        return total
+
     def gradient(self, ports: Ports) -> Array:
         """(nodes,) The gradient of L by x."""
         return self.spread(self.each(Summand.gradient, ports))

@@ -7,20 +7,32 @@ from jax import Array
 
 from jaxcse._arrays import dot
 from jaxcse._loops import if_any
+from jaxcse.grid.voltage_range import HIGHEST
 from jaxcse.kkt.arrays import Factor
 from jaxcse.kkt.blocks import along
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 
-PLAUSIBLE_VOLTAGE = 0.6, 1.5  # Per unit. An optimum beyond these is likely to be a false root.
 EXPLAINED = 5.0  # Noise explains a voltage that is within so many of its own sigmas of 1 pu.
 
 
 class Judgement(NamedTuple):
     """Scalars."""
 
-    is_flipped: Array  # Whether a held reference, which moves on a line through 0, has crossed over
+    is_flipped: Array  # As the function of that name tells
     is_plausible: Array  # Whether each voltage is in range, or is explained by noise
-    objective: Array  # Worked out only if a voltage is out of range, or on request; otherwise 0
+
+
+def out_of_range(lagrangian: Lagrangian, x: Array) -> Array:
+    """(nodes,) Whether the node is a live bus whose voltage is implausible."""
+    squared, nominal = dot(x, x), dot(lagrangian.problem.flat, lagrangian.problem.flat)
+    is_within = (squared > lagrangian.plan.lowest**2 * nominal) & (squared < HIGHEST**2 * nominal)
+    return (nominal > 0) & ~is_within
+
+
+def is_flipped(lagrangian: Lagrangian, x: Array) -> Array:
+    """Whether a held reference, which moves on a line through 0, has crossed over."""
+    problem = lagrangian.problem
+    return jnp.any((problem.freedom == 1) & ~(dot(x, problem.flat) > 0))
 
 
 def judge(
@@ -28,12 +40,9 @@ def judge(
     x: Array,
     factor: Factor,
     degrees_of_freedom: Array,
-    needs_objective: bool,
 ) -> Judgement:
     """`factor` is that of the gain near x."""
-    plan, problem, (low, high) = lagrangian.plan, lagrangian.problem, PLAUSIBLE_VOLTAGE
-    squared, nominal = dot(x, x), dot(problem.flat, problem.flat)
-    is_outside = (nominal > 0) & ~((squared > low**2 * nominal) & (squared < high**2 * nominal))
+    plan, squared, is_outside = lagrangian.plan, dot(x, x), out_of_range(lagrangian, x)
 
     def weigh_noise(found: Judgement) -> Judgement:
         # A pivot's inverse is the variance with the later nodes held, so it is never too large.
@@ -48,14 +57,9 @@ def judge(
         is_explained = (degrees_of_freedom > 0) & (
             deviation * degrees_of_freedom < EXPLAINED**2 * shown
         )
-        return found._replace(is_plausible=jnp.all(~is_outside | is_explained), objective=objective)
+        return found._replace(is_plausible=jnp.all(~is_outside | is_explained))
 
-    is_flipped = jnp.any((problem.freedom == 1) & ~(dot(x, problem.flat) > 0))
-    in_range = Judgement(is_flipped, jnp.array(True), jnp.zeros(()))
+    in_range = Judgement(is_flipped(lagrangian, x), jnp.array(True))
     if plan.linear:  # A linear problem has one optimum, wherever that is.
         return in_range
-    return (
-        weigh_noise(in_range)
-        if needs_objective
-        else if_any(is_outside.any(), weigh_noise, in_range)
-    )
+    return if_any(is_outside.any(), weigh_noise, in_range)

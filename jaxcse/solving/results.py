@@ -100,7 +100,7 @@ def predict(
     that was not `used` is NaN if its current is free. Otherwise, a row whose value is NaN stays so.
     """
     y, u, h = take(found.port, port), take(found.voltage, port), jnp.zeros(len(kind))
-    given = {"y": y, "u": u, "reading": value, "rotation": jnp.ones_like(y)}
+    given = {"y": y, "u": u, "reading": value, "rotation": jnp.ones_like(y), "floor": 0.0}
     for each, definition in KINDS.items():
         model = definition.model
         own = (jnp.real, jnp.imag)[definition.part](model.function(*map(given.get, model.takes)))

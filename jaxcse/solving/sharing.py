@@ -16,9 +16,9 @@ from jaxcse._loops import choose
 from jaxcse._traced import is_traced
 from jaxcse.planning.padding import pad_scan
 from jaxcse.problem.cache import Cache
+from jaxcse.solving.attempts.plain import FirstAttempt, attempt_plain
 from jaxcse.solving.loop.start import Start
 from jaxcse.solving.routes import Arguments
-from jaxcse.solving.solve import FirstAttempt, attempt_plain
 
 SHARING = 8  # The mean is of so many scans. A smaller batch would not repay the solve for it.
 REACH = 6.0  # Two draws of one reading lie within so many of its sigmas of each other.
@@ -30,7 +30,7 @@ def share_factor(arguments: Arguments, is_batched: Arguments) -> Arguments:
     values = inputs.readings.value
     only_values_differ = is_batched[1].readings.value and sum(jax.tree.leaves(is_batched)) == 1
     is_worth_it = plan.is_large and math.prod(values.shape[:-1]) >= SHARING
-    if not (only_values_differ and is_worth_it) or plan.linear or plan.robust:
+    if not (only_values_differ and is_worth_it) or plan.linear or plan.robust or plan.has_mirrors:
         return arguments
 
     # A given start or another network leaves the cache's factor unused.

@@ -57,6 +57,7 @@ class Solution(NamedTuple):
     free_coupler_current: Array  # (nodes,) As in `Probe`
     to_regular_point: Array  # (nodes,) As in `Probe`
     masks: Masks
+    is_ambiguous: Array  # (buses,) As `Estimate.ambiguous`
 
 
 class Point(NamedTuple):

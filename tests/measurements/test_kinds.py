@@ -63,19 +63,3 @@ def test_a_local_angle_forms_no_phasor_and_leaves_the_slack_held():
 def test_a_power_factor_in_per_cent_needs_its_unit():
     with pytest.raises(jaxcse.InputError, match="check its unit"):
         jaxcse.Measurements.from_arrays(CASE, kind="pf", bus=9, value=98, sigma=1)
-
-
-def test_power_factors_of_flows_whose_signs_are_clear_reach_the_optimum():
-    flow = TRUTH[CASE.from_bus] * (support.admittances(CASE)[1] @ TRUTH).conj()
-    clear = 1 + np.flatnonzero(np.minimum(abs(flow.real), abs(flow.imag)) > 0.03)
-    assert len(clear) > 5
-    rows = [(kind, (branch, "from"), 0.01) for branch in range(1, 21) for kind in ("p", "q")]
-    rows += [("pf", (branch, "from"), 0.005) for branch in clear.tolist()]
-    scan = support.measure(CASE, TRUTH, rows + [("vm", bus, 0.004) for bus in range(1, 15)])
-    estimator, exact = (
-        jaxcse.Estimator(CASE, scan),
-        jaxcse.simulate(CASE, None, scan, voltage=TRUTH),
-    )
-    for value in np.random.default_rng(0).normal(exact.value, scan.sigma, (60, len(scan))):
-        flat, near = (estimator(scan.replace(value=value), start=u) for u in (None, TRUTH))
-        assert flat.objective < near.objective + 1

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxcse.estimation.result import Estimate
+from jaxcse.grid.voltage_range import is_out_of_range
 from jaxcse.measurements.kinds import ANGLE_KINDS
 from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.scan import Measurements
-from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 
 # No working network leaves this range, in per unit. Below it lies the lower half of the nose curve.
 POSSIBLE_VOLTAGE = 0.5, 2.0
@@ -44,9 +44,7 @@ def lacks_only(estimate: Estimate, rows: list[int], before: Estimate) -> bool:
 
 
 def has_plausible_voltages(estimate: Estimate) -> bool:
-    """Whether every bus that is live and known lies within `PLAUSIBLE_VOLTAGE`."""
-    vm, (low, high) = _relative_vm(estimate), PLAUSIBLE_VOLTAGE
-    return not ((vm > 0) & ((vm <= low) | (vm >= high))).any()
+    return not is_out_of_range(estimate.network.topology, np.asarray(estimate.voltage)).any()
 
 
 def voltage_excess(estimate: Estimate) -> np.ndarray:

@@ -24,7 +24,7 @@ from jaxcse.solving.absolute.parts import Parts
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 from jaxcse.solving.loop.convergence import feasibility_tolerance
 from jaxcse.solving.loop.start import flat_start
-from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
+from jaxcse.solving.plausibility import is_flipped, out_of_range
 from jaxcse.solving.probe import probe_afresh
 from jaxcse.solving.routes import Program
 from jaxcse.solving.solution import Solution, Status
@@ -90,8 +90,7 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> Solution:
     parts = Parts.of(lagrangian := Lagrangian(plan, problem))
     solved = before.status == Status.CONVERGED.value
     wanted = solved | ((before.status == Status.NOT_CONVERGED.value) & (not plan.linear))
-    size, (low, high) = abs(squares.x), PLAUSIBLE_VOLTAGE
-    is_near = solved & (jnp.all((problem.flat == 0) | ((size > low) & (size < high))) | plan.linear)
+    is_near = solved & (~out_of_range(lagrangian, squares.x).any() | plan.linear)
     x = jnp.where(is_near, jnp.where(plan.is_state, squares.x, 0), flat_start(plan, problem))
 
     t = jnp.where(parts.counts, parts.residual(lagrangian.ports(x)), 0)
@@ -106,7 +105,7 @@ def least_absolute(plan: Plan, inputs: Inputs, squares: Solution) -> Solution:
     # Least squares has vouched for the layout only if it converged.
     needs_probe = last.converged & ~solved
     found, _ = probe_afresh(lagrangian, last.x, factor, needs_probe)
-    forward = jnp.all((problem.freedom != 1) | (dot(last.x, problem.flat) > 0))
+    forward = ~is_flipped(lagrangian, last.x)
     status = jnp.where(found.observable, Status.CONVERGED.value, Status.UNOBSERVABLE.value)
     status = jnp.where(last.converged & forward, status, Status.NOT_CONVERGED.value)
     report = before._replace(

@@ -22,8 +22,8 @@ class Steps(Protocol[State]):
     """A kind of step. `State` is what it remembers from one step to the next. In a batch, a
     scenario that has finished goes through the motions, and its `Progress` is then put back."""
 
-    def lagrangian_for(self, progress: Progress, state: State) -> Lagrangian:
-        """The Lagrangian of the next step. Early steps give some readings other weights."""
+    def linearise(self, progress: Progress, state: State) -> tuple[Lagrangian, Iterate]:
+        """The Lagrangian of the next step, and its gradient. Early steps change the problem."""
 
     def factor(
         self, lagrangian: Lagrangian, at: Iterate, progress: Progress, state: State, old: Factor
@@ -50,8 +50,7 @@ def iterate(
 
     def one_step(carry: tuple[Progress, State, Factor]) -> tuple[Progress, State, Factor]:
         progress, state, factor = carry
-        lagrangian = steps.lagrangian_for(progress, state)
-        at = lagrangian.at(progress.x)
+        lagrangian, at = steps.linearise(progress, state)
         factor, state = steps.factor(lagrangian, at, progress, state, factor)
         negated_step = lagrangian.solver.solve(factor, at.gradient)
         assessed = assess(lagrangian, progress, negated_step, at.gradient, factor.failed)

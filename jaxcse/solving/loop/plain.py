@@ -62,12 +62,13 @@ class PlainSteps:
         cached, zero = self.has_cached_factor, jnp.zeros(())
         return PlainState(changed, is_first_step, cached, cached, zero, zero + jnp.inf, zero)
 
-    def lagrangian_for(self, progress: Progress, state: PlainState) -> Lagrangian:
+    def linearise(self, progress: Progress, state: PlainState) -> tuple[Lagrangian, Iterate]:
         """The first step has no robust loss."""
         settings, own = self.lagrangian.plan.settings, self.lagrangian.problem.terms
         threshold = jnp.where(state.is_first_step, NO_THRESHOLD, settings.huber_threshold)
         terms = eqx.combine(state.terms, own)
-        return self.lagrangian.with_problem(terms=terms, huber_threshold=threshold)
+        lagrangian = self.lagrangian.with_problem(terms=terms, huber_threshold=threshold)
+        return lagrangian, lagrangian.at(progress.x)
 
     def factor(
         self,

@@ -1,0 +1,1 @@
+"""The attempts that solve.py makes, each of which is compiled on its own."""

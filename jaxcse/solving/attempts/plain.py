@@ -1,0 +1,104 @@
+"""The first attempt, with plain steps. It solves nearly every scan, and tells if it has not."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcse._compile import compiled
+from jaxcse.planning.plan import Inputs, Plan
+from jaxcse.problem.cache import Cache, look_up
+from jaxcse.problem.terms import build_problem
+from jaxcse.solving.attempts.conclusion import conclude
+from jaxcse.solving.lagrangian import Lagrangian
+from jaxcse.solving.loop.convergence import Progress
+from jaxcse.solving.loop.iteration import iterate
+from jaxcse.solving.loop.plain import PlainSteps
+from jaxcse.solving.loop.start import PmuReference, Start, starting_point
+from jaxcse.solving.plausibility import judge
+from jaxcse.solving.probe import probe
+from jaxcse.solving.solution import Solution
+
+# If the plain steps end at plausible voltages, with a step shorter than this, the damped ones go on
+# from there. The key is whether the loss is Huber's, whose steps stall while they are still long.
+NEAR = {False: 0.01, True: 0.3}
+
+# Steps shrink fast unless another minimum is near: towards a double root they only halve. They
+# are *slow* if one that is longer than `LONG_STEP` is also above a share of the step before it.
+LONG_STEP = 0.05
+SLOW_SHARE = 0.7
+
+# A false minimum can fit well if there are fewer spare readings than this for each bus. The share
+# is then lower, from the third step on.
+THIN = 0.5
+SLOW_SHARE_IF_THIN = 1 / 3
+
+
+class FirstAttempt(NamedTuple):
+    """What the plain steps found. All but the solution and the factor are scalars."""
+
+    solution: Solution
+    needs_damping: Array
+    is_near: Array  # Whether damped steps should go on from here, and not start flat again
+    is_plausible: Array  # As in `Judgement`
+    is_doubtful: Array  # Whether the flat start had so hard a way that others are worth a try
+    degrees_of_freedom: Array
+    began_cached: Array  # Whether the steps began with the cache's factor
+    factor: Array  # (blocks, 4) The last factor that they formed
+
+
+@compiled
+def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> FirstAttempt:
+    weighting, shortcuts = look_up(plan, inputs, cache)
+    is_valid = weighting.is_valid & inputs.admittances.valid
+    plan = plan.with_cached_factor(cache.factor).narrowed(shortcuts.is_narrow)
+    problem = build_problem(plan, inputs, weighting.masks, weighting.weights)
+    lagrangian, settings = Lagrangian(plan, problem), plan.settings
+
+    # The array back end has no narrow pattern, and cannot use a factor that the kernel made in it.
+    is_cached = shortcuts.has_factor & (start.takes_first_step | start.is_shared)
+    is_cached &= ~shortcuts.is_narrow | (plan.solver.path != "jax")
+    has_redundancy = weighting.degrees_of_freedom > 0
+    steps = PlainSteps(
+        lagrangian, PmuReference.of(plan, problem), is_cached, cache.rate, has_redundancy
+    )
+    x = starting_point(plan, problem, start, is_cached)
+    progress = Progress.begin(plan, x, is_valid, start.is_flat)
+    state, room = (
+        steps.begin(progress, start.takes_first_step),
+        plan.solver.reserve(x, inputs.readings),
+    )
+    progress, factor = iterate(steps, progress, state, room, settings.max_iterations)
+
+    needs_probe = is_valid & (progress.converged | plan.linear)
+    needs_probe &= ~shortcuts.is_observable | (factor.failed > 0)
+    probed = probe(lagrangian, progress.x, factor, needs_probe)
+    judged = judge(lagrangian, progress.x, factor, weighting.degrees_of_freedom)
+    progress = progress._replace(
+        converged=progress.converged & ~judged.is_flipped & probed.observable
+    )
+    solution = conclude(
+        plan, progress, probed, factor.failed, weighting.masks, is_valid, shortcuts.is_narrow
+    )
+
+    may_damp = is_valid & settings.safeguarded & (progress.iterations < settings.max_iterations)
+    is_near = ~judged.is_flipped & judged.is_plausible & (progress.last_norm < NEAR[plan.robust])
+    is_slow = _is_slow(plan, progress.step_norms, weighting.degrees_of_freedom)
+    is_doubtful = start.is_flat & (is_slow | ~is_near)
+    is_done = progress.converged & judged.is_plausible & ~is_doubtful
+    return FirstAttempt(
+        solution,
+        needs_damping=may_damp & ~is_done & (not plan.linear),
+        is_near=is_near,
+        is_plausible=judged.is_plausible,
+        is_doubtful=is_doubtful,
+        degrees_of_freedom=weighting.degrees_of_freedom,
+        began_cached=is_cached,
+        factor=factor.blocks,
+    )
+
+
+def _is_slow(plan: Plan, norms: Array, degrees_of_freedom: Array) -> Array:
+    is_strict = (degrees_of_freedom < THIN * plan.is_bus.sum()) & (jnp.arange(len(norms) - 1) > 0)
+    share = jnp.where(is_strict, SLOW_SHARE_IF_THIN, SLOW_SHARE)
+    return jnp.any((norms[1:] > LONG_STEP) & (norms[1:] > share * norms[:-1]))
