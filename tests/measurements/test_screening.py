@@ -55,7 +55,7 @@ def test_the_proper_name_comes_before_another(read):
     assert read("units,kind,bus,value,sigma,unit\n3,p,5,1000,1,kW\n").value.tolist() == [0.01]
 
 
-@pytest.mark.parametrize("heading", ["quality", "Status", "quality_flag"])
+@pytest.mark.parametrize("heading", ["quality", "Status", "quality_flag", "OPC Quality", "Valid"])
 @pytest.mark.parametrize(
     ("good", "bad"),
     [("Good", "BAD"), ("", "Bad_CommFailure"), ("GoodClamped", "Uncertain"), ("True", "False")],
@@ -66,9 +66,17 @@ def test_a_bad_row_is_absent_whatever_its_value(read, heading, good, bad):
     np.testing.assert_array_equal(scan.value, [0.1, nan, nan])
 
 
-def test_either_of_two_flags_makes_a_row_absent(read):
+@pytest.mark.parametrize("heading", ["Valid", "isValid", "VALID_FLAG", "Value OK?"])
+@pytest.mark.parametrize(("yes", "no"), [("1", "0"), ("Yes", "no"), ("Y", "N")])
+def test_a_heading_that_asks_takes_yes_and_no(read, heading, yes, no):
+    scan = read(f"kind,bus,value,sigma,{heading}\np,5,10,1,{yes}\np,7,0,1,{no}\n")
+    np.testing.assert_array_equal(scan.value, [0.1, nan])
+
+
+@pytest.mark.parametrize("headings", ["quality,status", "quality,DataQuality", "Valid,Validity"])
+def test_either_of_two_flags_makes_a_row_absent(read, headings):
     rows = "p,1,1,1,ok,on\np,5,1,1,ok,off\np,7,1,1,stale,on\n"
-    scan = read(f"kind,bus,value,sigma,quality,status\n{rows}")
+    scan = read(f"kind,bus,value,sigma,{headings}\n{rows}")
     np.testing.assert_array_equal(scan.value, [0.01, nan, nan])
 
 
@@ -79,6 +87,17 @@ def test_either_of_two_flags_makes_a_row_absent(read):
         ("quality", "p,5,1,1,Baden", "the quality 'Baden' is not known"),
         ("status", "p,5,1,1,0", "the status '0' is not known"),
         ("Güte", "p,5,1,1,Good\np,7,1,1,Bad", "column 'Güte' holds quality flags"),
+        ("OPC Quality", "p,5,1,1,192\np,7,1,1,0", "column 'OPC Quality', the flag '192' is not"),
+        ("Valid", "p,5,1,1,yes\np,7,1,1,maybe", "column 'Valid', the flag 'maybe' is not known"),
+        ("Güte", "p,5,1,1,Good\np,7,1,1,Bad\np,1,1,1,Manual", "column 'Güte' holds quality flags"),
+        ("Güte", "p,5,1,1,Good\np,7,1,1,Substituted", "column 'Güte' holds quality flags"),
+        ("Güte", "p,5,1,1,\np,7,1,1,BadSensorFailure", "column 'Güte' holds quality flags"),
+        ("remark", "p,5,1,1,new CT\np,7,1,1,Comm_Fail", "column 'remark' holds quality flags"),
+        ("Invalid", "p,5,1,1,False\np,7,1,1,True", "column 'Invalid' holds quality flags"),
+        ("Not Valid", "p,5,1,1,0\np,7,1,1,1", "column 'Not Valid' holds quality flags"),
+        ("StatusCode", "p,5,1,1,0\np,7,1,1,2147483648", "column 'StatusCode' holds quality"),
+        ("Flags", "p,5,1,1,\np,7,1,1,X", "column 'Flags' holds quality flags"),
+        ("Einheit", "p,5,1,1,kW\nq,5,1,1,kvar\nvm,5,1,1,Volt", "column 'Einheit' holds units"),
         ("Einheit", "p,5,1,1,kW\nvm,5,1,1,", "column 'Einheit' holds units"),
         ("run", "p,5,1,1,1\np,7,1,1,1\np,5,2,1,2", "the column 'run' tells apart"),
         ("run", "p,5,1,1,1\nP,5,2,1,2", "the column 'run' tells apart"),
@@ -96,6 +115,10 @@ def test_a_column_that_changes_the_meaning_is_refused_by_name(read, heading, row
         ("note", "p,5,1,1,a\np,7,1,1,b"),
         ("note", "p,5,1,1,a\np,5,2,1,a"),
         ("town", "p,5,1,1,Bad Ems\np,7,1,1,Bad Ems"),
+        ("Valid from", "p,5,1,1,2020\np,7,1,1,2024"),
+        ("is_pmu", "p,5,1,1,True\np,7,1,1,False"),
+        ("StatusCode", "p,5,1,1,0\np,7,1,1,0"),
+        ("Güte", "p,5,1,1,Good\np,7,1,1,"),
         ("zone", "p,5,1,1,A\np,7,1,1,V"),
         ("index", "p,5,1,1,0\np,5,2,1,1\np,7,1,1,2"),
         ("note,name", "p,5,1,1,a,north\np,5,2,1,b,south"),
@@ -104,6 +127,14 @@ def test_a_column_that_changes_the_meaning_is_refused_by_name(read, heading, row
 )
 def test_a_harmless_column_is_ignored(read, headings, rows):
     assert len(read(f"kind,bus,value,sigma,{headings}\n{rows}\n").value) == rows.count("\n") + 1
+
+
+@pytest.mark.filterwarnings("ignore:.*Rename it if it is the")
+def test_a_misspelt_place_is_refused_only_if_a_flow_would_become_an_injection(read):
+    table = "kind,bus,branch,value,sigma,to_buss\np,1,1,1,1,5\np,5,,1,1,"
+    assert len(read(f"{table}\n").value) == 2
+    with pytest.raises(InputError, match=r"'to_buss' is not used, so row \d would be read at a"):
+        read(f"{table}7\n")
 
 
 @pytest.mark.parametrize("order", [list, sorted])

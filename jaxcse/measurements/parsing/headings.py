@@ -1,6 +1,5 @@
 """The columns of a scan, and how to recognise them among a table's headings."""
 
-import difflib
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -12,18 +11,17 @@ import numpy as np
 
 from jaxcse.errors import InputError, JaxcseError, listing, warn
 from jaxcse.measurements.parsing.cells import as_array, as_labels
+from jaxcse.measurements.parsing.flags import FLAG_COLUMNS
 from jaxcse.measurements.parsing.places import PLACE_COLUMNS
 from jaxcse.measurements.parsing.row_errors import RowErrors, about, quoted
-from jaxcse.measurements.parsing.screening import FLAG_COLUMNS, screen
+from jaxcse.measurements.parsing.screening import BRANCH_COLUMNS, near_miss, screen
 
 COLUMNS = ("kind", *PLACE_COLUMNS, "value", "sigma", "unit", "device", "name", "date", "time")
 NUMBER_COLUMNS = ("value", "sigma")
 REQUIRED = ("kind", *NUMBER_COLUMNS)
 
-# Without one of these a table still reads, but means something else. So a near miss gets a warning.
-_WEIGHTY = ("branch", "to_bus", "unit", "device", "time")
-# Without both of these, every flow would be read as an injection. So a near miss is refused then.
-_BRANCH_COLUMNS = {"branch", "to_bus"}
+# A table reads without these, so a near miss gets a warning. `screen` refuses one that matters.
+_WEIGHTY = (*BRANCH_COLUMNS, "unit", "device", "time")
 
 _SPACING = re.compile(r"[\s_\-#'/\ufeff\u200b]+")
 _SPELLINGS = {_SPACING.sub("", column): column for column in (*COLUMNS, *FLAG_COLUMNS)}
@@ -32,7 +30,6 @@ _SPELLINGS = {_SPACING.sub("", column): column for column in (*COLUMNS, *FLAG_CO
 _ALIASES = {
     **dict.fromkeys(("timestamp", "datetime"), "time"),
     **dict.fromkeys(("units", "uom", "unitofmeasure", "engunits"), "unit"),
-    **dict.fromkeys(("qualityflag", "qualitycode"), "quality"),
 }
 
 
@@ -60,12 +57,10 @@ def find_columns(headings: Sequence[object], source: str = "") -> dict[str, int]
     check_required(found, source, headings)
 
     lacking = [name for name in _WEIGHTY if name not in found]
-    for heading, text in zip(headings, texts, strict=True):
-        near = [name for name in lacking if text.startswith(name.replace("_", ""))]
-        near += difflib.get_close_matches(text, lacking, cutoff=0.75)
-        if near and not column_of(heading):
-            cause = f"the column {quoted(heading)} is not used. Rename it if it is the {near[0]!r}"
-            if near[0] in _BRANCH_COLUMNS and not found.keys() & _BRANCH_COLUMNS:
+    for heading in headings:
+        if not column_of(heading) and (meant := near_miss(heading, lacking)):
+            cause = f"the column {quoted(heading)} is not used. Rename it if it is the {meant!r}"
+            if meant in BRANCH_COLUMNS and not found.keys() & BRANCH_COLUMNS:
                 raise InputError(about(source, f"{cause}, and otherwise remove it"))
             warn(about(source, cause))
     return found

@@ -3,32 +3,28 @@
 This works on the cells alone, before they are looked up in a network.
 """
 
+import difflib
 import re
 from collections.abc import Mapping, Sequence
+from typing import NoReturn
 
 import numpy as np
 
 from jaxcse.errors import InputError
+from jaxcse.measurements.parsing import flags
 from jaxcse.measurements.parsing.cells import BLANKS, Labels, as_labels, folded, group
+from jaxcse.measurements.parsing.flags import FLAG_COLUMNS
 from jaxcse.measurements.parsing.places import PLACE_COLUMNS
 from jaxcse.measurements.parsing.row_errors import RowErrors, about, quoted
 from jaxcse.measurements.parsing.units import is_unit_of
 
-FLAG_COLUMNS = ("quality", "status")
+# A row that fills neither of these is read at a bus.
+BRANCH_COLUMNS = ("branch", "to_bus")
 
 # A column that a scan does not use, and its heading.
 Unused = tuple[str, np.ndarray | Labels]
 
 _METER_COLUMNS = ("kind", *PLACE_COLUMNS, "device", "name")
-
-# OPC UA adds a reason to its three words, as in BadSensorFailure or "Good (Clamped)".
-_WITH_REASON = re.compile(r"(?i:good|bad|uncertain)(?![a-z])")
-_GOOD = {"good", "ok", "valid", "normal"}
-_BAD = {"bad", "uncertain", "invalid", "suspect", "questionable", "stale", "failed", "comm fail"}
-
-# These speak of a reading only under the heading of a flag.
-_ON = {"true", "on", "online", "active", "in service"}
-_OFF = {"false", "off", "offline", "inactive", "out of service"}
 
 # A time of day with no offset from UTC, in one of the hours in which some country's clocks go back.
 _LOCAL_NIGHT = re.compile(r"(?i)(?<![\d:+-])(0?[0-3]|23):\d\d(:\d\d([.,]\d+)?)?( ?am)?$")
@@ -42,12 +38,18 @@ def screen(
     Raises `InputError` if an unused column changes what the rows mean, or a time holds two scans.
     """
     is_bad = np.zeros(len(errors.lines), bool)
-    for name in FLAG_COLUMNS:
-        if name in columns:
-            is_bad |= _flagged(name, columns[name], errors)
+    for heading, cells in [*((k, columns[k]) for k in FLAG_COLUMNS if k in columns), *unused]:
+        is_text = isinstance(cells, Labels) or cells.dtype.kind in "OUS"
+        if flags.is_heeded(heading):
+            is_bad |= flags.flagged(heading, as_labels(cells), errors)
+        elif is_text or flags.is_suggestive(heading):
+            if flags.may_mark_rows(heading, labels := as_labels(cells)):
+                _refuse_column(heading, "quality flags", "quality", errors.source)
+            if _holds_units(labels, columns):
+                _refuse_column(heading, "units", "unit", errors.source)
+    unused = [each for each in unused if not flags.is_heeded(each[0])]
     for heading, cells in unused:
-        if isinstance(cells, Labels) or cells.dtype.kind in "OUS":
-            _refuse_units_or_flags(heading, as_labels(cells), columns, errors.source)
+        _refuse_if_placing(heading, cells, columns, errors)
 
     stamps = [columns[name] for name in ("date", "time") if name in columns]
     if len(is_bad) > 1 and (unused or stamps):
@@ -67,53 +69,49 @@ def _groups(columns: Sequence[Labels], count: int) -> np.ndarray:
     return group(*varying) if varying else np.zeros(count, np.int64)
 
 
-def _word(flag: str) -> str:
-    """The flag in lower case, without its reason."""
-    first = _WITH_REASON.match(flag)
-    return first[0].lower() if first else folded(flag.replace("_", " "))
-
-
-def _flagged(name: str, flags: Labels, errors: RowErrors) -> np.ndarray:
-    words = flags.merged(_word)
-    errors.add(
-        ~words.map((_GOOD | _ON | _BAD | _OFF | BLANKS).__contains__, bool),
-        lambda row: (
-            f"the {name} {quoted(flags[row])} is not known. Write good or bad, or rename the "
-            "column if it does not say whether the reading can be trusted"
-        ),
-    )
-    return words.map((_BAD | _OFF).__contains__, bool)
-
-
-def _refuse_units_or_flags(
-    heading: str, cells: Labels, columns: Mapping[str, Labels], source: str
-) -> None:
-    """Refuse a column that holds units or bad flags under a heading that we do not know."""
-    filled = [text for text in cells.texts if text.lower() not in BLANKS]
-    if _holds_bad_flags(filled):
-        what, name = "quality flags", "quality"
-    elif filled and _holds_units(cells, columns):
-        what, name = "units", "unit"
-    else:
-        return
+def _refuse_column(heading: str, what: str, name: str, source: str) -> NoReturn:
     cause = f"the column {quoted(heading)} holds {what}. Rename it to {name!r}, or remove it"
     raise InputError(about(source, cause))
 
 
-def _holds_bad_flags(texts: Sequence[str]) -> bool:
-    """One flag at least must be a bare word, since "Bad Ems" may as well be a town."""
-    if not all(_word(text) in _GOOD or _word(text) in _BAD for text in texts):
-        return False
-    return bool(_BAD & set(map(_word, texts))) and bool((_GOOD | _BAD) & set(map(folded, texts)))
-
-
 def _holds_units(cells: Labels, columns: Mapping[str, Labels]) -> bool:
-    """Whether each filled cell is a unit of its row's kind, in a table that has no other units."""
+    """Whether half or more of the distinct cells are units of their rows' kinds, in a table that
+    has no other units."""
     if "unit" in columns and any(columns["unit"].texts):
         return False
     kinds = columns["kind"]
     rows = np.unique(cells.code * len(kinds.texts) + kinds.code, return_index=True)[1]
-    return all(cells[k].lower() in BLANKS or is_unit_of(kinds[k], cells[k]) for k in rows)
+    fits = [is_unit_of(kinds[k], cells[k]) for k in rows if _is_filled(cells[k])]
+    return any(fits) and 2 * sum(fits) >= len(fits)
+
+
+def _refuse_if_placing(
+    heading: str, cells: np.ndarray | Labels, columns: Mapping[str, Labels], errors: RowErrors
+) -> None:
+    """Refuse a near miss of `branch` or `to_bus` that is filled in a row which has neither. That
+    row's flow would be read as an injection."""
+    if not (meant := near_miss(heading, [k for k in BRANCH_COLUMNS if k not in columns])):
+        return
+    is_lost = as_labels(cells).map(_is_filled, bool)
+    for name in columns.keys() & BRANCH_COLUMNS:
+        is_lost &= ~columns[name].map(_is_filled, bool)
+    if is_lost.any():
+        cause = (
+            f"the column {quoted(heading)} is not used, so row {errors.lines[is_lost][0]} would be "
+            f"read at a bus. Rename it if it is the {meant!r}, and otherwise remove it"
+        )
+        raise InputError(about(errors.source, cause))
+
+
+def _is_filled(text: str) -> bool:
+    return text.lower() not in BLANKS
+
+
+def near_miss(heading: object, names: Sequence[str]) -> str | None:
+    """The one of these columns' names that a heading begins with, or nearly spells."""
+    text = re.sub(r"[\W_]", "", str(heading)).lower()
+    near = [name for name in names if text.startswith(name.replace("_", ""))]
+    return next(iter(near + difflib.get_close_matches(text, names, cutoff=0.75)), None)
 
 
 def _refuse_if_telling(

@@ -1,0 +1,94 @@
+"""Quality flags: which columns hold them, and which rows they mark as bad.
+
+A column whose heading is plainly that of a flag is *heeded*. Any other column that may mark rows
+must be refused, since to ignore it would use the bad readings.
+"""
+
+import re
+
+import numpy as np
+
+from jaxcse.measurements.parsing.cells import BLANKS, Labels, folded
+from jaxcse.measurements.parsing.row_errors import RowErrors, quoted
+
+FLAG_COLUMNS = ("quality", "status")
+
+# OPC UA adds a reason to its three words, as in BadSensorFailure or "Good (Clamped)".
+_WITH_REASON = re.compile(r"(?i:good|bad|uncertain)(?![a-z])")
+_BAD_WITH_REASON = re.compile(r"(?i:bad|uncertain)(_|[A-Z][a-z]| ?[(:\[]| - )")  # Not "Bad Ems"
+_GOOD = {"good", "ok", "valid", "normal"}
+_BAD = {"bad", "uncertain", "invalid", "suspect", "questionable", "stale", "failed", "comm fail"}
+
+# These speak of a reading only under the heading of a flag.
+_ON = {"true", "on", "online", "active", "in service"}
+_OFF = {"false", "off", "offline", "inactive", "out of service"}
+
+# These do so only under a heading that asks whether the reading is valid.
+_YES, _NO = {"yes", "y", "1"}, {"no", "n", "0"}
+
+# The patterns of headings match their words, in lower case and with one space between them.
+_SUFFIX = r"( ?(flags?|codes?|bits?|word|text|string))?"
+_QUALITY = re.compile(rf"status|.*(quality|validity){_SUFFIX}")
+_QUESTION = re.compile(rf"(.* |is)?(valid|good|ok){_SUFFIX}")
+_SUGGESTIVE = re.compile(
+    rf"q|.*(qualit|status).*|(.* )?(flags?|q[cf]|qual|qlty|bad|invalid|suspect|questionable|stale"
+    rf"|fail(ed|ure)?|health|enabled|disabled|o(n|ff)line|(in|out of) ?service){_SUFFIX}"
+)
+
+
+def is_heeded(heading: str) -> bool:
+    """Whether a heading, such as "OPC Quality" or "IsValid", is plainly that of a flag."""
+    words = _words(heading)
+    return bool(_QUALITY.fullmatch(words)) or _asks_if_valid(words)
+
+
+def is_suggestive(heading: str) -> bool:
+    """Whether a heading, such as "Status Code" or "Invalid", may be that of a flag."""
+    words = _words(heading)
+    return bool(_SUGGESTIVE.fullmatch(words) or _QUESTION.fullmatch(words))
+
+
+def flagged(heading: str, cells: Labels, errors: RowErrors) -> np.ndarray:
+    """Returns which rows a heeded column marks as bad, and blames those with an unknown flag."""
+    words, good, bad = cells.merged(_word), _GOOD | _ON | BLANKS, _BAD | _OFF
+    if _asks_if_valid(_words(heading)):
+        good, bad = good | _YES, bad | _NO
+    name = f"the {heading}" if heading in FLAG_COLUMNS else f"in column {quoted(heading)}, the flag"
+    errors.add(
+        ~words.map((good | bad).__contains__, bool),
+        lambda row: (
+            f"{name} {quoted(cells[row])} is not known. Write good or bad, or rename the column "
+            "if it does not say whether the reading can be trusted"
+        ),
+    )
+    return words.map(bad.__contains__, bool)
+
+
+def may_mark_rows(heading: str, cells: Labels) -> bool:
+    """Whether a column that is not heeded may say that some reading is not good."""
+    others = [text for text in cells.texts if _word(text) not in _GOOD | BLANKS]
+    if not others:
+        return False
+    if any(folded(text) in _GOOD or _is_bad_flag(text) for text in cells.texts):
+        return True
+    # One code in every row, such as 0 or 192, can only mean good.
+    return is_suggestive(heading) and (len(cells.texts) > 1 or _word(others[0]) in _OFF)
+
+
+def _is_bad_flag(text: str) -> bool:
+    return folded(text.replace("_", " ")) in _BAD or bool(_BAD_WITH_REASON.match(text))
+
+
+def _asks_if_valid(words: str) -> bool:
+    return bool(_QUESTION.fullmatch(words)) and not {"not", "no", "non"} & {*words.split()}
+
+
+def _words(heading: str) -> str:
+    """The words of a heading: "isValid?" gives "is valid"."""
+    return " ".join(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading))))
+
+
+def _word(flag: str) -> str:
+    """The flag in lower case, without its reason."""
+    first = _WITH_REASON.match(flag)
+    return first[0].lower() if first else folded(flag.replace("_", " "))
