@@ -11,6 +11,7 @@ from jaxcse.errors import listing
 from jaxcse.estimation.failure import ILL_CONDITIONED
 from jaxcse.estimation.result import PLAUSIBLE_LEVEL
 from jaxcse.grid.network import Network
+from jaxcse.reporting.energisation import disagreements
 from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 from jaxcse.solving.solution import Status
 
@@ -25,7 +26,7 @@ def describe_network(network: Network) -> str:
 
 
 def scan_facts(solved: Solved) -> Facts:
-    estimate, blind = solved.estimate, solved.unobservable_buses
+    estimate, blind = solved.cleaned, solved.unobservable_buses
     status, p_value = Status(int(estimate.status)), float(estimate.p_value)
     converged = status == Status.CONVERGED
     nominal = estimate.network.topology.nominal_vm
@@ -34,6 +35,7 @@ def scan_facts(solved: Solved) -> Facts:
     problems = (
         _doubts(estimate.network, vm / nominal, p_value) if converged else [_cause(status, solved)]
     )
+    problems += disagreements(estimate) if converged else []
     model_errors = solved.cleaning.model_errors if solved.cleaning else ()
     problems += [f"The network does not fit the readings. {error}" for error in model_errors]
     facts = {

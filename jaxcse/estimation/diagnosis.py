@@ -11,6 +11,7 @@ from jaxcse._padding import trim
 from jaxcse.estimation.linearization import Linearization
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solved import Solved
+from jaxcse.reporting import energisation
 from jaxcse.reporting.summary import as_html
 from jaxcse.reporting.tables import to_frames
 
@@ -66,8 +67,10 @@ class Diagnosis:
 
     @property
     def passed(self) -> Array:
-        """Whether the chi-square test finds no bad data at this `level`."""
-        return uncompiled(lambda chance: chance >= self.level, self.p_value)
+        """Whether the chi-square test finds no bad data at this `level`, the readings on open
+        branches and dead buses are about 0, and each running generator has a voltage."""
+        arrays = self.p_value, energisation.agrees(self.estimate)
+        return uncompiled(lambda chance, agrees: (chance >= self.level) & agrees, *arrays)
 
     def to_frames(self) -> Any:
         """The estimate's data frames, with the error bars and the normalised residuals."""

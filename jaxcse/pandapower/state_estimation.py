@@ -28,6 +28,7 @@ from jaxcse.pandapower.conversion.results import (
 )
 from jaxcse.pandapower.conversion.slacks import free_refuted_angles
 from jaxcse.pandapower.errors import as_user_warnings
+from jaxcse.reporting.energisation import agrees, disagreements
 
 # An estimator suits sigmas down to this share of those that it analysed.
 SHARPEST = 0.01
@@ -134,7 +135,7 @@ class StateEstimation:
         if not (isinstance(chi2_prob_false, numbers.Real) and 0 < float(chi2_prob_false) < 1):
             raise InputError(f"chi2_prob_false must lie between 0 and 1, not {chi2_prob_false!r}.")
         found = self._least_squares(v_in_out, delta_in_out)
-        self.bad_data_present = bool(found.p_value < chi2_prob_false)
+        self.bad_data_present = bool(found.p_value < chi2_prob_false or not agrees(found))
         self.logger.debug("Chi-square test: %r, with a p-value of %.3g", found, found.p_value)
         return self.bad_data_present
 
@@ -160,9 +161,10 @@ class StateEstimation:
             warn(f"Nothing was removed. {error}")
             return False
         self.logger.debug("%s", cleaning)
-        success = not (cleaning.kept or cleaning.zero_injections or cleaning.model_errors)
+        left = disagreements(cleaning.estimate)
+        success = not (left or cleaning.kept or cleaning.zero_injections or cleaning.model_errors)
         if cleaning.ambiguous or not success:
-            warn(str(cleaning))
+            warn("\n".join([str(cleaning), *left]))
 
         table = self.net.measurement
         gone = [row for k in cleaning.removed for row in posed.readings[k].rows]

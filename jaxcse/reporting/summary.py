@@ -5,6 +5,7 @@ import numpy as np
 from jaxcse._display import summary
 from jaxcse._traced import is_traced
 from jaxcse.reporting.consistency import fit_test
+from jaxcse.reporting.energisation import agrees, disagreements
 from jaxcse.reporting.tables import Diagnosis, Estimate
 from jaxcse.solving.solution import Status
 
@@ -65,6 +66,7 @@ def facts(estimate: Estimate) -> dict[str, object]:
         "Unobservable buses": int(np.isnan(size).sum()) or None,
         "Readings used": f"{np.asarray(estimate.used).sum()} of {len(estimate.scan)}",
         "Objective": f"{_fit(estimate)}, p-value {float(estimate.p_value):.2g}",
+        "Contradiction": " ".join(disagreements(estimate)) or None,
     }
 
 
@@ -103,6 +105,8 @@ def _outcome(estimate: Estimate) -> str:
         return said
     if options.loss != "absolute" and fit_test(estimate, options).alarming:
         return f"{said}, but implausible, as the readings cannot all be true"
+    if not agrees(estimate):
+        return f"{said}, but implausible, as the readings and the network differ on what is live"
     return said if estimate.plausible else f"{said}, but implausible"
 
 

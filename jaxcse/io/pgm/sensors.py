@@ -12,8 +12,9 @@ from jaxcse.io.pgm.branches import BASE_VA, winding_id
 from jaxcse.io.pgm.datasets import APPLIANCES
 from jaxcse.io.pgm.grid import Grid
 from jaxcse.io.pgm.readings import NODE, Readings, read_quantity
-from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.kinds import FLOW_KINDS, Kind
 from jaxcse.measurements.layout import Layout, Side, plain_layout
+from jaxcse.reporting.energisation import shows_flow
 
 # The values of `measured_terminal_type`, and of `angle_measurement_type`.
 _BRANCH_ENDS = {0: Side.FROM, 1: Side.TO}
@@ -69,12 +70,25 @@ def read_sensors(
 
     kinds, side, place, name, values, variances, is_live = zip(*meters, strict=True)
     kind, value, sigma = np.ravel(kinds), np.vstack(values).T, np.sqrt(np.vstack(variances).T)
-    is_present = np.isfinite(value) & np.isfinite(sigma) & np.repeat(is_live, 2)
+    # An estimate ignores a flow at a dead place too, but counts it against the network.
+    is_dead = np.repeat([_is_dead(grid, meter) for meter in meters], 2)
+    refutes = is_dead & np.isin(kind, FLOW_KINDS) & shows_flow(value, sigma)
+    is_present = np.isfinite(value) & np.isfinite(sigma) & (np.repeat(is_live, 2) | refutes)
     kept = (kind != Kind.VA) | ~np.isnan(value).all(axis=0)
     layout = plain_layout(topology, kind[kept], np.repeat(side, 2)[kept], np.repeat(place, 2)[kept])
     names = np.repeat(np.array(name, object), 2)[kept]
     value, sigma = np.where(is_present, value, np.nan), np.where(is_present, sigma, np.inf)
     return dataclasses.replace(layout, name=names, source=label), value[:, kept], sigma[:, kept]
+
+
+def _is_dead(grid: Grid, meter: Meter) -> bool:
+    """Whether a meter is in an island that has no source, or on a branch that is out of service."""
+    if meter.is_live or meter.side == Side.BUS:
+        return not meter.is_live
+    network, branch = grid.network, meter.place
+    ends = [network.from_bus[branch], network.to_bus[branch]]
+    is_fed = grid.is_live[ends].any()
+    return not (is_fed and np.asarray(network.in_service)[branch])
 
 
 def _voltages(grid: Grid, read: Readings) -> Iterator[Meter]:
@@ -138,15 +152,15 @@ def _appliances(grid: Grid, read: Readings, tables: Mapping[str, np.ndarray]) ->
                 (sensors.get(appliance, []), sign, tables[name]["status"][:, k] != 0)
             )
     for bus, appliances in sorted(at_bus.items()):
-        if not (every := [k for own, _, _ in appliances for k in own]):
+        # With every appliance off the bus is a zero injection, which even an absent row would undo.
+        every = [k for own, _, _ in appliances for k in own]
+        if not (every and grid.network.topology.may_inject[bus]):
             continue
         total, spread = np.zeros((2, *read.value.shape[:2]))
         for own, sign, is_on in appliances:
             value, variance = _mean(read.value[..., own], read.variance[..., own])
             total += np.where(is_on, sign * value / BASE_VA, 0)
             spread += np.where(is_on, variance / BASE_VA**2, 0)
-        # With every appliance off, the bus is a zero injection already.
-        spread[:] = np.where(grid.network.topology.may_inject[bus], spread, np.inf)
         yield _at_bus(grid, _POWER, bus, _name(read, every), total, spread)
 
 

@@ -22,6 +22,7 @@ from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.parsing.columns import parse_columns
 from jaxcse.measurements.parsing.row_errors import RowErrors
 from jaxcse.measurements.scan import Measurements, new_scan
+from jaxcse.reporting.energisation import shows_flow
 
 SOURCE = "net.measurement"
 ADDED = -1  # The label of a reading that is no row of the table
@@ -188,7 +189,10 @@ class _Locator:
             reading = _reversed(reading)
         else:
             reading = self._on_element(reading, element, buses[0])
-        if not self.model.live[self.topology.bus_position[reading.bus]]:
+        # An estimate ignores a flow at a dead place too, but counts it against the network.
+        flows = reading.kind in ("p", "q", "im") and shows_flow(reading.value, reading.sigma)
+        is_kept = flows and not reading.terminal
+        if not (is_kept or self.model.live[self.topology.bus_position[reading.bus]]):
             raise _Unusable("the place is out of service, or no external grid supplies it")
         return reading
 

@@ -205,3 +205,19 @@ def test_the_command_takes_the_files(scan, rows, tmp_path, monkeypatch):
     (tmp_path / "update.json").write_text(json_serialize(update, "update"))
     assert main(["estimate", "input.json", scan, "--out", "results"]) == 0
     assert len((tmp_path / "results/buses.csv").read_text().splitlines()) == 1 + rows
+
+
+@pytest.mark.filterwarnings("ignore:Left out the readings")
+@pytest.mark.parametrize("watts", [1e3, 1e6])
+def test_a_load_that_is_read_behind_an_open_line_is_not_plausible(watts):
+    dataset = small(line={"from_status": 0, "to_status": 0})
+    dataset["sym_power_sensor"]["p_measured"] = dataset["sym_power_sensor"]["q_measured"] = watts
+    estimate = jaxcse.estimate(*read(dataset))
+    np.testing.assert_allclose(estimate.voltage, [1, 0])
+    assert estimate.plausible == (watts < 1e4)
+
+
+def test_sensors_on_appliances_that_are_off_leave_a_zero_injection():
+    dataset = small()
+    dataset["sym_load"]["status"] = 0
+    assert abs(jaxcse.estimate(*read(dataset)).injection[1]) < 1e-9
