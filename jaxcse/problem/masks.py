@@ -37,12 +37,13 @@ def find_masks(plan: Plan, inputs: Inputs) -> Masks:
     settings, island = plan.settings, switching.reference
     present = [_present_parts(plan, group, readings, switching) for group in plan.groups]
 
-    # The readings tell which buses inject, which islands are live, and which have their angle read.
+    # The readings tell which islands are live, and which have their angle read. A meter of an
+    # injection tells that its bus may inject even if it has no reading.
     injects = shown_live = angle_is_read = jnp.zeros(len(island), bool)
     each = zip(plan.groups, present, custom_parameters(plan, readings), strict=True)
     for group, parts, parameters in each:
         reads, bus = (parts != 0) & (group.source == Source.SCAN), group.bus[:, 0]
-        injects = add_at(injects, bus, reads & group.reads_injection)
+        injects = add_at(injects, bus, group.reads_injection)
         shown_live = add_at(shown_live, take(island, bus), reads & _shows_voltage(group, readings))
         is_absolute = reads & _is_absolute(group, parameters)
         angle_is_read = add_at(angle_is_read, take(island, bus), is_absolute)

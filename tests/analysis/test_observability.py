@@ -86,10 +86,12 @@ def only(scan, present):
 
 @cache
 def full_layout(name):
-    """Noise-free power meters, voltmeters and PMUs everywhere, and a few lone angles."""
+    """Noise-free power meters, voltmeters and PMUs everywhere, and a few lone angles. A zero
+    injection has no power meter, which would release it."""
     case = support.network(name)
+    busy = np.delete(case.bus_ids, support.zero_injections(case)).tolist()
     ends = [(branch, side) for branch in case.branch_ids for side in ("from", "to")]
-    rows = [(kind, at, 0.01) for at in [*ends, *case.bus_ids] for kind in "pq"]
+    rows = [(kind, at, 0.01) for at in [*ends, *busy] for kind in "pq"]
     rows += [("vm", bus, 0.005, "rtu") for bus in case.bus_ids]
     rows += [(kind, bus, 0.005, "pmu") for bus in case.bus_ids for kind in ("vm", "va")]
     rows += [(kind, end, 0.005, "pmu") for end in ends[::2] for kind in ("im", "ia")]
@@ -105,14 +107,12 @@ def random_layouts(name, reference):
     scan, rng = full_layout(name), np.random.default_rng(0)
     layout, row, patterns = scan.layout, np.arange(len(scan)), []
     is_power = np.isin(layout.kind, (Kind.P, Kind.Q))
-    zero = support.zero_injections(support.network(name))
-    overrides = is_power & (layout.side == Side.BUS) & np.isin(layout.index, zero)
     for k in range(250):
         shares = [rng.uniform(0.15, 0.6), rng.uniform(0, 0.4)], rng.choice([0, 0.03, 0.15])
         share = np.select([is_power, layout.device == "rtu"], *shares)
         meter = np.where(layout.partner < 0, row, np.minimum(row, layout.partner))
         meter -= (layout.kind == Kind.Q) * (k % 2)
-        patterns.append(rng.random(len(scan))[meter] < share * ~overrides)
+        patterns.append(rng.random(len(scan))[meter] < share)
     estimator = jaxcse.Estimator(support.network(name), scan, reference=reference)
     return estimator, Dense(name, scan, reference), patterns
 
@@ -179,14 +179,15 @@ def test_one_large_blind_region_gets_a_minimal_set(share):
     assert dense.null_space(present, found.suggestions).size == 0
 
 
-def test_a_reading_of_its_injection_releases_a_zero_injection():
-    estimator, dense, _ = random_layouts("case14", "auto")
-    layout = dense.scan.layout
-    present = (layout.device == "pmu") & (layout.side == Side.BUS) & (layout.index != 7)
-    assert survey(estimator, only(dense.scan, present))[0].observable
-    present |= (layout.kind == Kind.P) & (layout.side == Side.BUS) & (layout.index == 6)
-    found = survey(estimator, only(dense.scan, present))[0]
-    assert found.unobservable_buses == (8,) and len(found.suggestions) == 1
+@pytest.mark.parametrize(("value", "lacking"), [(0, 1), (np.nan, 2)])
+def test_a_row_of_its_injection_releases_a_zero_injection(value, lacking):
+    case, scan = support.network("case14"), full_layout("case14")
+    layout = scan.layout
+    scan = scan.select((layout.device == "pmu") & (layout.side == Side.BUS) & (layout.index != 7))
+    assert observe(case, scan).observable
+    row = jaxcse.Measurements.from_arrays(case, kind="p", bus=7, value=value, sigma=1)
+    found = observe(case, jaxcse.Measurements.concatenate([scan, row]))
+    assert found.unobservable_buses == (8,) and len(found.suggestions) == lacking
 
 
 def test_zero_injections_count():

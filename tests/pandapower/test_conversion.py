@@ -162,7 +162,7 @@ def test_a_row_that_cannot_be_used_is_named(net, row, cause):
     with pytest.warns(
         jaxcse.JaxcseWarning, match=rf"row 13 \('odd'\): left out.*{cause}"
     ) as caught:
-        value = own_rows(net, [VOLTAGE, (*row[:3], 1.0, 0.1, row[3], "odd")])[2]
+        value = own_rows(net, [VOLTAGE, (*row[:3], 1.0, 0.5, row[3], "odd")])[2]
     assert len(value) == 1 and caught[0].filename == __file__
 
 
@@ -297,7 +297,7 @@ def test_a_bus_whose_injection_is_read_is_not_idle_in_a_net_without_loads():
     buses = pp.create_buses(net, 3, 20.0, index=[7, 8, 9])
     pp.create_ext_grid(net, 7)
     pp.create_lines(net, buses[:2], buses[1:], 2.0, "NA2XS2Y 1x185 RM/25 12/20 kV")
-    rows = [("v", "bus", 7, 1.0, 0.01), ("p", "bus", 9, 3.0, 0.1), ("p", "bus", 8, np.nan, 0.1)]
+    rows = [("v", "bus", 7, 1.0, 0.01), ("p", "bus", 9, 3.0, 0.1)]
     nets.set_rows(net, rows)
     assert not jaxcse.observe(jaxcse.load_network(net), convert(net)[1]).observable
 

@@ -282,3 +282,38 @@ def test_reweighting_that_crawls_still_ends_within_the_tolerance(spoilt):
     np.testing.assert_allclose(
         rough["estimate"].voltage, fine["estimate"].voltage, atol=1e-6, rtol=0
     )
+
+
+@pytest.mark.filterwarnings("ignore::jaxcse.JaxcseWarning")
+@pytest.mark.parametrize("place", ["open line", "dead line", "dead bus"])
+@pytest.mark.parametrize("mw", [0.1, 30])
+def test_a_flow_at_a_dead_place_is_bad_data_that_cannot_be_removed(net, place, mw):
+    near, far = pp.create_buses(net, 2, 135)
+    pp.create_gen(net, near, p_mw=30)
+    kind = "149-AL1/24-ST1A 110.0"
+    element = {
+        "open line": ("line", pp.create_line(net, 0, 1, 9, kind, in_service=False), "from"),
+        "dead line": ("line", pp.create_line(net, near, far, 9, kind), "from"),
+        "dead bus": ("bus", far, None),
+    }[place]
+    pp.create_measurement(net, "p", element[0], mw, 0.5, *element[1:])
+    rows, is_noise = len(net.measurement), mw < 1
+    assert ours.estimate(net)["estimate"].plausible == is_noise
+    assert ours.chi2_analysis(net) != is_noise
+    assert ours.remove_bad_data(net) == is_noise and len(net.measurement) == rows
+
+
+@pytest.mark.parametrize("is_fused", [False, True])
+def test_a_busbar_whose_meter_is_absent_is_no_zero_injection(net, is_fused):
+    metered, empty = pp.create_buses(net, 2, 135)
+    pp.create_measurement(net, "p", "bus", np.nan, 0.5, metered)
+    for bus in metered, empty:
+        if is_fused:
+            pp.create_switch(net, 1, bus, "b")
+        else:
+            pp.create_line(net, 1, bus, 9, "149-AL1/24-ST1A 110.0")
+    rules = "auto", "no_inj_bus", "zero_pwr_bus"
+    converted = (ours.convert(net, zero_injection=rule)[0] for rule in rules)
+    with warnings.catch_warnings(action="ignore"):  # The fused bus's reading now has no effect.
+        for network in jaxcse.load_network(net), *converted:
+            assert network.topology.may_inject[[metered, empty]].tolist() == [True, False]

@@ -36,13 +36,13 @@ def read_net(net: Net) -> Network:
     """The network of a net, on which the scan from `convert` has its meaning too.
 
     A net made for estimation often has no loads, only readings of them. So a bus at which
-    `net.measurement` reads a power or a current other than 0 is no zero injection.
+    `net.measurement` has a power or a current other than 0, even a NaN, is no zero injection.
     """
     model, table = Model(net), net.measurement
     warn_of_unknown_powers(net)
     with typed_errors("Cannot read net.measurement"):
         value = table.value.to_numpy(float, na_value=np.nan)
-        injects = table.measurement_type.isin(["p", "q", "i"]) & (abs(value) > 0)
+        injects = table.measurement_type.isin(["p", "q", "i"]) & (value != 0)
         metered = set(table.element[injects & (table.element_type == "bus")].tolist())
     topology = model.network.topology
     is_metered = np.array([bus in metered for bus in topology.bus_ids])

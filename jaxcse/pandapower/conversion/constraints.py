@@ -23,7 +23,7 @@ class Constraints:
     def __init__(self, model: Model, readings: list[Reading]) -> None:
         self.model, self.readings, self.topology = model, readings, model.network.topology
         self.injections = [r for r in readings if r.reads_injection and r.present]
-        self.metered = self._at(self.injections)
+        self.has_row = self._at(r for r in readings if r.reads_injection)  # Even an absent one
         self.has_element = np.array([bus in model.injectors for bus in self.topology.bus_ids])
 
     def zero_injections(self, rule: ZeroInjection) -> np.ndarray:
@@ -52,14 +52,12 @@ class Constraints:
                 "zero_pwr_bus": powerless,
                 "auto": ~topology.may_inject,
             }
-            zero |= named & idle[rule] & ~self.metered
+            zero |= named & idle[rule] & ~self.has_row
 
-        # A group injects only at its members that have an element or a reading. If there are none,
-        # and nothing says that the group is a zero injection, one member stands for all. That is
-        # one with an absent reading if possible, since a later scan may fill it in.
-        injects = self.has_element | self.metered
-        order = np.argsort(~self._at(r for r in self.readings if r.reads_injection), kind="stable")
-        first = order[np.unique(model.fused[order], return_index=True)[1]]
+        # A group injects only at its members that have an element or a row. If there are none, and
+        # nothing says that the group is a zero injection, one member stands for all.
+        injects = self.has_element | self.has_row
+        first = np.unique(model.fused, return_index=True)[1]
         stands_for_all = np.isin(position, first) & ~self._in_group(injects | zero)
         return zero | (named & ~injects & ~stands_for_all)
 
