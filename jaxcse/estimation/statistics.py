@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import constant, take
-from jaxcse._compile import uncompiled
+from jaxcse._arrays import Tree, constant, take
+from jaxcse._compile import compiled, uncompiled
+from jaxcse._loops import choose
 from jaxcse._padding import standard_size, trim
 from jaxcse.errors import InputError
 from jaxcse.estimation.linearization import Linearization
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solved import Solved
+from jaxcse.grid.network import Network
 from jaxcse.planning.options import Options
+from jaxcse.solving.solution import Report
 
 LEAST_OUTPUTS = 4  # Fewer quantities are padded to so many, and share a program.
 MOST_SENSITIVITIES = 2**27  # Quantities times rows. With their padding, so many take a few GB.
@@ -33,9 +36,29 @@ def require_error_bars(purpose: str, options: Options) -> None:
     require_options(purpose, options, loss=["squared", "huber"])
 
 
-def log_likelihood(solved: Solved) -> Array:
-    require_options("log_likelihood", solved.setup.options, loss=["squared"], weights=["sigma"])
-    return Linearization(solved).log_likelihood()
+def log_likelihood(solved: Solved, solve_on: Callable[[Network], Solved]) -> Array:
+    """`solve_on` estimates the same scan on another network, and does not raise.
+
+    The determinant makes up for the degrees of freedom that the state takes from the sigmas. But
+    it also rewards any network that leaves the voltages less certain, such as one with a weak line.
+    So it is taken at the analysed parameters, and a call's own enter through the objective alone.
+    """
+    setup, network, fixed = solved.setup, solved.network, solved
+    require_options("log_likelihood", setup.options, loss=["squared"], weights=["sigma"])
+    if network is not None:
+        # These two decide which rows and unknowns take part, and so must be those of the call.
+        other = solve_on(setup.network.replace(in_service=network.in_service, load=network.load))
+        own, found = solved.solution, other.solution
+        points = ((each.x, each.to_regular_point) for each in (found, own))
+        x, beside = _if_both_converged(own.report, found.report, *points)
+        fixed = other.with_fields(solution=own._replace(x=x, to_regular_point=beside))
+    terms = Linearization(fixed).normalisation(), solved.fit.objective
+    return uncompiled(lambda normalisation, objective: normalisation - objective / 2, *terms)
+
+
+@compiled
+def _if_both_converged(one: Report, other: Report, chosen: Tree, otherwise: Tree) -> Tree:
+    return choose(one.converged & other.converged, chosen, otherwise)
 
 
 def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:

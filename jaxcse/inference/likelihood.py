@@ -2,6 +2,9 @@
 
     log p = -objective / 2 - sum(log sigma) - log det G / 2.
 
+This file gives the *normalisation*, which is all of that but the objective. It has no derivative by
+the network, since `estimation/statistics.py` takes it on a network that does not vary.
+
 The determinant comes from the pivots of the KKT matrix K. A constrained reading has the constraint
 variance (sigma / scale)^2, and eliminating its multiplier gives it its whole weight in G. So
 
@@ -27,7 +30,7 @@ from jax import Array
 from jaxcse._arrays import by_part, dot, take
 from jaxcse._compile import compiled
 from jaxcse._padding import NOWHERE
-from jaxcse.inference.linear import Linear, lagrangian_value, phasor_length
+from jaxcse.inference.linear import Linear, phasor_length
 from jaxcse.kkt.arrays import Elements, Factor
 from jaxcse.measurements.kinds import POWER
 from jaxcse.planning.meters import Source
@@ -56,7 +59,7 @@ def _log_determinant(lagrangian: Lagrangian, factor: Factor) -> Array:
 
 
 def _all_but_determinant(lagrangian: Lagrangian, point: Point, x: Array) -> Array:
-    total = -lagrangian_value(lagrangian, lagrangian.ports(x))
+    total = jnp.zeros(())
     for group, terms in zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True):
         scale = jnp.zeros_like(terms.weight) if group.scale is None else group.scale
         logs = by_part(
@@ -114,12 +117,12 @@ def _trace(
     return jnp.sum(total)
 
 
-Numbers = tuple[Array, Readings, tuple[Array, ...]]
+Numbers = tuple[Array, Readings]
 
 
 def _numbers(point: Point) -> Numbers:
-    """What the likelihood has derivatives by: x, the readings and the coefficients."""
-    return point.x, point.inputs.readings, point.inputs.admittances.coefficients
+    """What the normalisation has derivatives by: x and the readings."""
+    return point.x, point.inputs.readings
 
 
 def _value_and_gradient(
@@ -131,11 +134,10 @@ def _value_and_gradient(
     varied, fixed = eqx.partition(_numbers(point), eqx.is_inexact_array)
 
     def tangent_to_it(varied: Numbers) -> Array:
-        """The likelihood with trace(Z K) for log |det K|. With Z held, its gradient is the same."""
-        x, readings, coefficients = eqx.combine(varied, fixed)
-        admittances = point.inputs.admittances._replace(coefficients=coefficients)
-        inputs = point.inputs._replace(readings=readings, admittances=admittances)
-        at = point._replace(inputs=inputs, x=x)
+        """The value with trace(Z K) for log |det K|. With Z held, its gradient is the same."""
+        x, readings = eqx.combine(varied, fixed)
+        at = point._replace(inputs=point.inputs._replace(readings=readings), x=x)
+        coefficients = point.inputs.admittances.coefficients
         lagrangian = Lagrangian(in_jax, at.problem(in_jax))
         x, regular = (at.x_or_flat(lagrangian.problem, regular) for regular in (False, True))
         slopes = lagrangian.each(Summand.slopes, lagrangian.ports(regular))
@@ -147,9 +149,9 @@ def _value_and_gradient(
         return _all_but_determinant(lagrangian, at, x) - trace / 2
 
     # A failed scenario leaves it to the derivative of x to be NaN, unless nothing asks for it.
-    (by_x, *others), is_sound = jax.grad(tangent_to_it)(varied), point.report.converged
-    by_readings, by_coefficients = jax.tree.map(lambda own: jnp.where(is_sound, own, 0), others)
-    return value, (jnp.where(is_sound, by_x, 1), by_readings, by_coefficients)
+    (by_x, by_readings), is_sound = jax.grad(tangent_to_it)(varied), point.report.converged
+    by_readings = jax.tree.map(lambda own: jnp.where(is_sound, own, 0), by_readings)
+    return value, (jnp.where(is_sound, by_x, 1), by_readings)
 
 
 value_and_gradient = differentiable(_value_and_gradient, factors=True)
@@ -160,7 +162,7 @@ def _derivative(setup: Setup, arguments: Arguments, tangents: Arguments) -> tupl
     return value, _along(_numbers(tangents[1]), gradient)
 
 
-log_likelihood = Program(_value, _derivative)
+normalisation = Program(_value, _derivative)
 
 
 @compiled

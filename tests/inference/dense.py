@@ -128,8 +128,10 @@ class Model:
     def log_likelihood(self):
         """An equation is the limit of a reading whose sigma goes to 0, which leaves det(J J^T)."""
         determinants = sum(np.linalg.slogdet(a @ a.T)[1] for a in (self.h.T, self.j))
-        objective = np.sum(self.residuals(self.state) ** 2)
-        return -objective / 2 - np.log(self.sigma[self.weighted]).sum() - determinants / 2
+        return -self.objective() / 2 - np.log(self.sigma[self.weighted]).sum() - determinants / 2
+
+    def objective(self):
+        return np.sum(self.residuals(self.state) ** 2)
 
     def covariance(self, function):
         a = self.jacobian(function) @ self.free

@@ -8,6 +8,7 @@ import pytest
 
 import jaxcse
 from jaxcse.estimation import statistics
+from tests import support
 from tests.inference import dense
 
 RANDOM = np.random.default_rng(0).normal(size=(3, 64))
@@ -33,8 +34,12 @@ def function(name, **options):
 
 def reference(name, value, sigma, x):
     case, scan, dead = dense.problem(name)
-    model = dense.Model(case.replace(x=x), scan.replace(value=value, sigma=sigma), dead)
-    return model.solved().log_likelihood()
+    scan = scan.replace(value=value, sigma=sigma)
+    analysed = dense.Model(case, scan, dead).solved()
+    if np.array_equal(x, case.x):
+        return analysed.log_likelihood()
+    rise = dense.Model(case.replace(x=x), scan, dead).solved().objective() - analysed.objective()
+    return analysed.log_likelihood() - rise / 2
 
 
 def assert_gradient(name, at, gradient):
@@ -66,6 +71,51 @@ def test_the_gradient_is_that_of_dense_algebra(name):
     assert not np.any(np.array(gradient[:2])[:, absent])
 
 
+def test_on_another_network_the_value_and_the_gradient_are_those_of_dense_algebra():
+    likelihood, at = function("phasors")
+    at[2] = at[2] + 5 * directions("phasors")[2]
+    np.testing.assert_allclose(likelihood(*at), reference("phasors", *at), rtol=0, atol=1e-6)
+    assert_gradient("phasors", at, jax.grad(likelihood, (0, 1, 2))(*at))
+
+
+@pytest.mark.parametrize(
+    ("name", "k"), [("x", 10), ("r", 2), ("b", 0), ("tap", 9), ("shift", 7), ("shunt", 8)]
+)
+def test_it_peaks_at_the_true_parameter_from_a_wrong_start_and_with_other_sigmas(name, k):
+    """With no noise the peak must be at the truth itself. Any offset is a bias, which more scans
+    would not lessen."""
+    case, layout, _ = dense.problem("plain")
+    scan, true = jaxcse.simulate(case, None, layout), np.asarray(getattr(case, name))
+
+    def off_by(step):
+        return case.replace(**{name: dense.changed(true, k, true[k] + step)})
+
+    estimator = jaxcse.Estimator(off_by(0.02), scan, tolerance=1e-10)
+    scan = scan.replace(sigma=scan.sigma * np.exp(RANDOM[1, : len(scan)] / 2))
+    below, at, above = (estimator.log_likelihood(scan, network=off_by(h)) for h in (-1e-4, 0, 1e-4))
+    assert below < at > above
+    assert abs(1e-4 * (above - below) / (2 * (2 * at - above - below))) < 1e-6
+
+
+def test_a_call_may_close_the_branches_that_make_its_scan_observable():
+    case, scan, _ = dense.problem("plain")
+    opened = case.replace(in_service=dense.changed(case.in_service, [16, 19], False))
+    with pytest.warns(jaxcse.JaxcseWarning, match="out of service"):
+        estimator = jaxcse.Estimator(opened, scan, tolerance=1e-10)
+    expected = reference("plain", *function("plain")[1])
+    np.testing.assert_allclose(estimator.log_likelihood(scan, network=case), expected, atol=1e-6)
+
+
+def test_exact_readings_may_conflict_on_the_analysed_network_alone():
+    case = dense.problem("plain")[0]
+    rows = [(kind, (branch, "from"), 0.01) for branch in range(2, 21) for kind in ("p", "q")]
+    rows += [("vm", 1, 0), *((kind, (1, end), 0) for kind in ("p", "q") for end in ("from", "to"))]
+    scan = support.measure(case, support.truth("case14"), rows)
+    estimator = jaxcse.Estimator(case.replace(x=1.1 * np.asarray(case.x)), scan)
+    assert not estimator(scan, throw=False).converged
+    assert np.isfinite(estimator.log_likelihood(scan, network=case))
+
+
 def test_a_zero_injection_of_power_gives_what_one_of_current_does():
     likelihood, at = function("plain", constraint="power")
     np.testing.assert_allclose(likelihood(*at), reference("plain", *at), rtol=0, atol=1e-6)
@@ -86,7 +136,7 @@ def test_the_jax_back_end_has_the_same_pivots():
     estimator, scan = dense.estimator("exact"), dense.problem("exact")[1]
     solved = vars(estimator(scan))["_solved"]
     in_jax = dataclasses.replace(solved, plan=solved.plan.in_jax(solved.setup.schedule))
-    found = statistics.log_likelihood(in_jax)
+    found = statistics.log_likelihood(in_jax, None)
     np.testing.assert_allclose(found, reference("exact", *function("exact")[1]), rtol=0, atol=1e-6)
 
 
