@@ -15,7 +15,8 @@ from jaxcse.analysis.observability import survey
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import UnobservableError
 from jaxcse.estimation.diagnosis import Diagnosis
-from jaxcse.estimation.estimator import Estimator, OneOffEstimator
+from jaxcse.estimation.estimator import Estimator, OneOffEstimator, setup_of
+from jaxcse.estimation.reanalysis import has_far_sigmas
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.scan import Measurements
@@ -33,6 +34,14 @@ class Solved(NamedTuple):
     cleaning: Cleaning | None = None
     unobservable_buses: tuple[Identifier, ...] = ()
     identification: Identification | None = None
+
+    @property
+    def cleaned(self) -> Estimate:
+        """The estimate with the scan that it was made from, which lacks the removed readings."""
+        found = self.cleaning or self.identification
+        if found is None:
+            return self.estimate
+        return dataclasses.replace(self.estimate, scan=found.measurements)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +115,11 @@ class Job:
 
     def _after_failure(self, estimator: Estimator, failed: Solved) -> Solved:
         scan = failed.estimate.scan
+        # In a batch the sigmas were traced, so the estimator could not analyse them anew.
+        if has_far_sigmas(setup_of(estimator), scan):
+            alone = self._solve(estimator, scan, throw=False)
+            if alone.estimate.converged:
+                return self._less_taps(alone)
         blind = survey(estimator, scan)[0].unobservable_buses
         if blind and self.observable_part:
             try:

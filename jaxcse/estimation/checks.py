@@ -141,10 +141,7 @@ def check_extremes(setup: Setup, network: Network, scan: Any) -> None:
     """Raise if a sigma or an impedance has become 0, which takes a different matrix."""
     advice = "which it was not when the Estimator was built. Build a new one"
     exact = ~np.isnan(scan.value) & (scan.sigma < VANISHING_SIGMA)
-    for group in jax.device_get(setup.plan.groups):
-        if group.scale is not None:
-            rows = np.stack(group.rows)[np.stack([group.scale.real, group.scale.imag]) > 0]
-            exact[rows[rows >= 0]] = False
+    exact &= ~setup.sigma_range.is_constrained
     _refuse_rows(scan.layout, network.topology, exact, f"sigma is 0, {advice}")
 
     branches = network._branch_summary()
@@ -169,7 +166,10 @@ def warn_of_idle_rows(setup: Setup, scan: Any, used: Callable[[], Any]) -> None:
     for cause, rows in idle.items():
         if (rows := rows & present).any():
             where = _describe(layout, setup.network.topology, rows)
-            warn(f"Left out the readings on {cause}: {where}.")
+            warn(
+                f"Left out the readings on {cause}: {where}. An estimate is plausible only if "
+                "they are about 0."
+            )
 
 
 def _describe(layout: Layout, topology: Topology, chosen: np.ndarray) -> str:

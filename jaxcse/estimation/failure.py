@@ -20,6 +20,7 @@ ILL_CONDITIONED = (
     "Every bus is observable, but some so weakly that rounding hides them. If sigmas or impedances "
     "are far smaller than when the Estimator was built, build a new one."
 )
+FAR_SIGMAS = " If sigmas or impedances are far from the analysed ones, build a new Estimator."
 
 
 def explain(
@@ -52,12 +53,17 @@ def explain(
     )
 
 
+def advice(status: Status) -> str:
+    """What to try where a transform kept the estimator from analysing the scan anew."""
+    return status.advice + FAR_SIGMAS * (status == Status.NOT_CONVERGED)
+
+
 def raise_if_failed(solution: Solution) -> Solution:
     """Under a transform: raise now if the status is known, or else when it is computed."""
     worst = highest_in_batch(solution.report.status)
     hint = " With throw=False, each estimate reports its own status."
     if is_traced(worst):
-        messages = [status.advice + hint for status in Status]
+        messages = [advice(status) + hint for status in Status]
         zero = jnp.zeros((), complex)  # The check would copy a long array that passed through it.
         zero = eqx.branched_error_if(zero, worst != 0, worst.astype(int), messages)
         return solution._replace(x=solution.x - zero, voltage=solution.voltage - zero)
@@ -65,4 +71,4 @@ def raise_if_failed(solution: Solution) -> Solution:
     if known == Status.CONVERGED:
         return solution
     errors = {Status.NOT_CONVERGED: ConvergenceError, Status.UNOBSERVABLE: UnobservableError}
-    raise errors.get(known, InputError)(known.advice + hint)
+    raise errors.get(known, InputError)(advice(known) + hint)

@@ -35,6 +35,12 @@ ORDINARY_WEIGHT = 0.005**-2  # The weight of a common voltmeter
 CONSTRAINED_STIFFNESS = 1e10
 CAPPED_STIFFNESS = 1e5
 
+# A reading whose meter's other part is absent, or has this many times its sigma, is *lone*. It is
+# stiff in one direction only, so its pivots are ill-conditioned, and rounding costs 1e-16 of the
+# square of its stiffness. It is constrained once its weight alone is so many base weights.
+LONE_RATIO = 10.0
+CONSTRAINED_LONE_WEIGHT = 1e6
+
 # The absolute loss spreads the weights further, so it constrains readings from this stiffness on.
 # A lower limit saves a few steps, but doubles the fill of the factor.
 CONSTRAINED_UNDER_ABSOLUTE = 1e8
@@ -85,6 +91,8 @@ def constrain(
     for meters, size, own in zip(tables, sizes, sigmas, strict=True):
         scale, limit = size * unit_scale(base), size / np.sqrt(most * base)
         limit = np.maximum(limit, np.minimum(scale, EXACT_SIGMA))
+        is_lone = (own[:, ::-1] > LONE_RATIO * own) & ~meters.has(*PAIRED)[:, None]
+        limit = np.maximum(limit, is_lone * lone_limit(base))
         limit = np.minimum(limit, NEARLY_EXACT_SIGMA) if options.loss == "huber" else limit
         is_zero = (meters.source == Source.ZERO_INJECTION) & (options.method != "cne")
         chosen = (own <= limit) | (is_zero | (meters.source == Source.OHMS_LAW))[:, None]
@@ -95,6 +103,11 @@ def constrain(
 def unit_scale(base_weight: float) -> float:
     """The standard deviation at which a voltmeter has the capped stiffness."""
     return (CAPPED_STIFFNESS * base_weight) ** -0.5
+
+
+def lone_limit(base_weight: float) -> float:
+    """The sigma up to which a lone reading is constrained."""
+    return (CONSTRAINED_LONE_WEIGHT * base_weight) ** -0.5
 
 
 def _part_sigmas(
