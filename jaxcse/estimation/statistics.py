@@ -36,8 +36,8 @@ def require_error_bars(purpose: str, options: Options) -> None:
     require_options(purpose, options, loss=["squared", "huber"])
 
 
-def log_likelihood(solved: Solved, solve_on: Callable[[Network], Solved]) -> Array:
-    """`solve_on` estimates the same scan on another network, and does not raise.
+def log_likelihood(solved: Solved, solve_on: Callable[[Network | None], Solved]) -> Array:
+    """`solve_on` estimates the same scan on another network, or for None on the analysed one.
 
     The determinant makes up for the degrees of freedom that the state takes from the sigmas. But
     it also rewards any network that leaves the voltages less certain, such as one with a weak line.
@@ -47,7 +47,8 @@ def log_likelihood(solved: Solved, solve_on: Callable[[Network], Solved]) -> Arr
     require_options("log_likelihood", setup.options, loss=["squared"], weights=["sigma"])
     if network is not None:
         # These two decide which rows and unknowns take part, and so must be those of the call.
-        other = solve_on(setup.network.replace(in_service=network.in_service, load=network.load))
+        switched = setup.network.replace(in_service=network.in_service, load=network.load)
+        other = solve_on(None if solved.unpadded.switching is setup.switching else switched)
         own, found = solved.solution, other.solution
         points = ((each.x, each.to_regular_point) for each in (found, own))
         x, beside = _if_both_converged(own.report, found.report, *points)
