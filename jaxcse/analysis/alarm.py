@@ -21,6 +21,7 @@ from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.reporting.consistency import fit_test
+from jaxcse.reporting.energisation import dead_generators
 from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 
 if TYPE_CHECKING:
@@ -101,8 +102,10 @@ def _bad_voltages(estimate: Estimate) -> str:
     vm, network = abs(np.asarray(estimate.voltage)), estimate.network
     relative, (low, high) = vm / network.topology.nominal_vm, PLAUSIBLE_VOLTAGE
     buses = np.flatnonzero((relative > 0) & ((relative <= low) | (relative >= high)))
-    if not len(buses) or not estimate.converged or estimate.plausible:
+    if not estimate.converged or estimate.plausible:
         return ""
+    if not len(buses):
+        return dead_generators(estimate)
     where = listing((f"bus {network.bus_ids[k]} at {vm[k]:.3g} pu" for k in buses), MOST_NAMED)
     return f"The readings cannot all be true, or this is a false optimum: it puts {where}."
 

@@ -14,8 +14,8 @@ from jaxcse._compile import eagerly, to_numpy_if_on_cpu
 from jaxcse._padding import pad
 from jaxcse._structure import like
 from jaxcse._traced import BUILD_OUTSIDE, concrete, is_traced, refuse_traced, refuse_unknown
-from jaxcse.errors import InputError
-from jaxcse.estimation import checks, failure, statistics
+from jaxcse.errors import InputError, quietly
+from jaxcse.estimation import checks, failure, reanalysis, statistics
 from jaxcse.estimation.cache import empty_cache, filled_cache
 from jaxcse.estimation.counts import count_parts
 from jaxcse.estimation.diagnosis import Diagnosis, diagnose
@@ -212,7 +212,8 @@ class Estimator(eqx.Module):
 
         It is -objective / 2 - sum(log(sigma)) - logdet(G) / 2, over the rows that are used and with
         G the gain on the feasible directions, up to a term free of `value` and `sigma`. Maximise it
-        to learn sigmas. The arguments are those of a call, and it has derivatives of any order.
+        to learn sigmas, or the parameters of `network`: G keeps those that were analysed. The
+        arguments are those of a call, and it has derivatives of any order.
 
         >>> import jaxcse
         >>> network = jaxcse.load_network("case14")
@@ -221,7 +222,9 @@ class Estimator(eqx.Module):
         >>> bool(likelihood(scan) > likelihood(scan.replace(sigma=3 * scan.sigma)))
         True
         """
-        return statistics.log_likelihood(_solve(self, scan, network, start, throw))
+        solved = _solve(self, scan, network, start, throw)
+        same = self if solved.setup is self._setup else _reanalysed(self, scan)
+        return statistics.log_likelihood(solved, lambda on: _as_analysed(same, scan, on, start))
 
     # Estimators compare by identity, so that one can be a static argument of `jax.jit`.
     def __hash__(self) -> int:
@@ -251,6 +254,13 @@ def setup_of(estimator: Estimator) -> Setup:
     return estimator._setup
 
 
+def estimate_as_analysed(
+    estimator: Estimator, scan: Measurements, network: Network | None, throw: bool
+) -> Estimate:
+    """An unchecked call that never analyses anew, so its estimate has the places of `setup_of`."""
+    return Estimate._of(_checked(_as_analysed(estimator, scan, network, None), throw))
+
+
 def _solve(
     estimator: Estimator,
     scan: Measurements,
@@ -259,9 +269,29 @@ def _solve(
     throw: bool,
 ) -> Solved:
     """This is not a method, since Equinox takes a tenth of a millisecond to bind one."""
-    setup, plan, cache = estimator._setup, estimator._plan, estimator._cache
     network = estimator._traced_network if network is None else network
-    checks.check_call(setup, network, scan)
+    checks.check_call(estimator._setup, network, scan)
+    if reanalysis.is_needed(estimator._setup, scan):
+        return _checked(_as_analysed(_reanalysed(estimator, scan), scan, network, start), throw)
+    solved = _as_analysed(estimator, scan, network, start)
+    if reanalysis.may_help(solved.setup, scan, status := solved.solution.report.status):
+        again = _as_analysed(_reanalysed(estimator, scan), scan, network, start)
+        solved = again if reanalysis.has_helped(status, again.solution.report.status) else solved
+    return _checked(solved, throw)
+
+
+def _reanalysed(estimator: Estimator, scan: Measurements) -> Estimator:
+    with quietly(), eagerly():
+        return OneOffEstimator(**reanalysis.arguments(estimator._setup, scan))
+
+
+def _as_analysed(
+    estimator: Estimator,
+    scan: Measurements,
+    network: Network | None,
+    start: ArrayLike | Estimate | None,
+) -> Solved:
+    setup, plan, cache = estimator._setup, estimator._plan, estimator._cache
     first = estimator._start if start is None else _given_start(setup, estimator._start, start)
     if network is None:
         admittances, switching = estimator._admittances, estimator._switching
@@ -273,17 +303,24 @@ def _solve(
     inputs = Inputs(
         Readings(_held(scan.value), _held(scan.sigma), parameters), admittances, switching
     )
+    if setup.sigma_range.is_tight:
+        plan = reanalysis.softened(setup, plan, inputs.readings)
 
     solution = optimum(setup, plan, inputs, first, cache, buses=setup.circuit.n_buses)
     if setup.options.loss == "absolute":
         squares = solution._replace(voltage=solution.x)  # Padded, so that sizes share a program
         solution = absolute_optimum(setup, plan, pad_inputs(plan, inputs), squares)
-    if throw and is_traced(solution.report.status):
-        solution = failure.raise_if_failed(solution)
-    elif throw and np.asarray(solution.report.status):
-        padded = pad_inputs(plan, inputs)
-        raise failure.explain(setup, padded, network or setup.network, scan, solution)
     return Solved(setup, plan, inputs, solution, scan, network)
+
+
+def _checked(solved: Solved, throw: bool) -> Solved:
+    setup, solution = solved.setup, solved.solution
+    if throw and is_traced(solution.report.status):
+        return solved.with_fields(solution=failure.raise_if_failed(solution))
+    if throw and np.asarray(solution.report.status):
+        network = solved.network or setup.network
+        raise failure.explain(setup, solved.inputs, network, solved.scan, solution)
+    return solved
 
 
 def _with_type(leaf: ArrayLike) -> ArrayLike:

@@ -47,9 +47,10 @@ class Linearization:
         solved = self._solved
         return propagation.propagate(solved.setup, solved.plan, solved.point, by_state, by_reading)
 
-    def log_likelihood(self) -> Array:
+    def normalisation(self) -> Array:
+        """All of the log of the scan's likelihood but its objective."""
         solved = self._solved
-        return likelihood.log_likelihood(solved.setup, solved.plan, solved.point)
+        return likelihood.normalisation(solved.setup, solved.plan, solved.point)
 
     def evidence(
         self,

@@ -26,7 +26,7 @@ from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.planning.setup import Setup
-from jaxcse.reporting import phases, summary
+from jaxcse.reporting import energisation, phases, summary
 from jaxcse.reporting.tables import to_frames
 from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 from jaxcse.solving.results import Flows, flows
@@ -119,11 +119,11 @@ class Estimate:
     @property
     def plausible(self) -> Array:
         """Converged, with every live voltage in 0.6 to 1.5 pu, and a `p_value` of 0.001 or more.
-        A feeder's neutrals do not count."""
+        A feeder's neutrals do not count. Readings on open branches and dead buses must be about 0,
+        and each running generator must have a voltage."""
         nominal = self._setup.network.topology.nominal_vm
-        return uncompiled(
-            lambda u, p: _is_plausible(abs(u) / nominal, p), self.voltage, self.p_value
-        )
+        arrays = self.voltage, self.p_value, energisation.agrees(self)
+        return uncompiled(lambda u, p, agrees: _is_plausible(abs(u) / nominal, p) & agrees, *arrays)
 
     @property
     def injection(self) -> Array:

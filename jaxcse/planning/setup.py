@@ -35,6 +35,7 @@ from jaxcse.planning.plan import (
     Settings,
     Switching,
 )
+from jaxcse.planning.sigma_range import SigmaRange
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -73,6 +74,11 @@ class Setup(Structure):
         """The user's own measurement functions, as they were traced. Their groups come last."""
         custom = [group.custom for group in self.plan.groups if group.custom]
         return custom[len(custom) - len(self.layout.custom) :]
+
+    @cached_property
+    def sigma_range(self) -> SigmaRange:
+        """Which sigmas of a call this analysis serves as it is."""
+        return SigmaRange.of(self.plan, self.readings.sigma, len(self.layout))
 
     @cached_property
     def schedule(self) -> Schedule:

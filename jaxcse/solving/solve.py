@@ -166,7 +166,7 @@ def _conclude(
     for holds, otherwise in (  # Each of these overrides those before it.
         (progress.constraints_hold, Status.CONFLICT),
         (progress.converged, Status.NOT_CONVERGED),
-        (probed.observable, Status.UNOBSERVABLE),
+        (probed.observable | probed.is_swamped, Status.UNOBSERVABLE),
         (is_valid, Status.INVALID),
     ):
         status = jnp.where(holds, status, otherwise.value)

@@ -64,15 +64,15 @@ def _unread(case: Network, scan: Measurements, island: np.ndarray) -> np.ndarray
     layout, topology = scan.layout, case.topology
     present = is_present(concrete(scan.value, ""), concrete(scan.sigma, ""))
     batch = tuple(range(present.ndim - 1))
-    present = present.all(axis=batch) & (layout.side == Side.BUS)
-    present &= layout.span != Span.TOTAL  # A total leaves each phase's share open
+    at_bus = (layout.side == Side.BUS) & (layout.span != Span.TOTAL)  # A total gives no shares
+    present = present.all(axis=batch) & at_bus
     has = np.zeros((len(Kind), case.n_buses), bool)
     has[layout.kind[present], layout.index[present]] = True
     phasor = (has[Kind.IM] & has[Kind.IA]) | (has[Kind.I_RE] & has[Kind.I_IM])
 
-    # As for an estimate: any reading of its injection shows that a bus is no zero injection.
+    # As for an estimate: a row of its injection, even an absent one, shows that a bus may inject.
     injects = (case.load != 0) | (topology.bus_type == SLACK) | topology.may_inject
-    injects |= np.delete(has, [*VOLTAGE_KINDS, Kind.CUSTOM], axis=0).any(axis=0)
+    injects[layout.index[at_bus & ~np.isin(layout.kind, [*VOLTAGE_KINDS, Kind.CUSTOM])]] = True
     injects[topology.generator_bus] = True
     injects &= topology.nominal_vm > 0  # A neutral's current follows from those of its phases
     is_low = (concrete(scan.value, "") <= DEAD_VOLTAGE).any(axis=batch) & (layout.kind == Kind.VM)

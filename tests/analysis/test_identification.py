@@ -226,7 +226,7 @@ def test_a_bad_flow_reading_is_not_excused_by_opening_its_branch():
 def test_meters_on_an_open_branch_speak_although_no_estimate_uses_them():
     scan, model = support.scan("case14", "scada"), support.network("case14")
     estimator = prepared(changed(model, "in_service", 2, False), scan)[0]
-    assert estimator(scan).plausible
+    assert estimator(scan).p_value > 0.01
     assert names(*jaxcse.identify_errors(estimator, scan).suspects) == [("status", 3)]
 
 

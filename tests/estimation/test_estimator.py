@@ -92,13 +92,13 @@ def test_the_options_for_the_reference_and_the_zero_injections(scan):
     np.testing.assert_allclose(found.voltage, dense(scan, zero=[6, 10], held=[0]), atol=1e-9)
 
 
-def test_an_injection_reading_overrides_a_zero_injection_while_it_is_present():
+def test_an_injection_reading_overrides_a_zero_injection_even_while_it_is_absent():
     rows = [(kind, (branch, "to"), 0.01) for branch in range(1, 21) for kind in ("p", "q")]
     scan = support.measure(CASE, TRUTH, [*rows, ("vm", 1, 0.01), ("p", 7, 0.01)])
     estimator = jaxcse.Estimator(CASE, scan, tolerance=1e-10)
     np.testing.assert_allclose(estimator(scan).voltage, dense(scan, held=[0]), atol=1e-9)
     without = estimator(scan.replace(value=scan.value.at[-1].set(np.nan))).voltage
-    np.testing.assert_allclose(without, dense(scan, slice(-1), zero=ZERO, held=[0]), atol=1e-9)
+    np.testing.assert_allclose(without, dense(scan, slice(-1), held=[0]), atol=1e-9)
 
 
 def test_the_start_ignores_the_voltages_in_the_case(estimator, scan):

@@ -80,3 +80,16 @@ def test_no_reading_is_blamed_if_leaving_it_out_gives_absurd_voltages(small):
     with pytest.warns(jaxcse.JaxcseWarning, match="cannot all be true") as caught:
         jaxcse.estimate(feeder, scan_of(feeder, rows))
     assert "is left out" not in str(caught[0].message)
+
+
+def test_a_load_of_no_power_is_no_zero_injection(tmp_path):
+    spur = "new line.spur bus1=mid.1 bus2=works.1 linecode=one length=1 units=km\n"
+    idle = "new load.works bus1=works.1 phases=1 kv=6.35 kw=0 kvar=0\n"
+    feeder, _ = load(tmp_path, HEAD + spur + idle + TAIL)
+    scan = jaxcse.simulate(feeder, None, "injections")
+    at_works = scan.layout.bus(feeder.topology) == feeder.bus_ids.index("works.1")
+    is_head = scan.layout.bus(feeder.topology) < 3  # Its powers would tell the load.
+    rest = scan.select(~at_works & ~(is_head & (scan.layout.kind != 0)))
+    assert "works.1" in jaxcse.observe(feeder, rest).unobservable_buses
+    without, _ = load(tmp_path, HEAD + spur + TAIL)
+    assert jaxcse.observe(without, rest).observable

@@ -11,7 +11,7 @@ from jaxcse.analysis.calibration.pattern import find_sparsity
 from jaxcse.analysis.calibration.unknowns import Unknowns
 from jaxcse.errors import InputError, JaxcseError, check_type
 from jaxcse.estimation import checks
-from jaxcse.estimation.estimator import Estimator, setup_of
+from jaxcse.estimation.estimator import Estimator, estimate_as_analysed, setup_of
 from jaxcse.estimation.linearization import Linearization
 from jaxcse.estimation.result import Estimate
 from jaxcse.inference.information import Evidence, corrected
@@ -74,7 +74,7 @@ class Scans:
             value, sigma = corrected(scan.value, scan.sigma, gain, bias)
             scan = scan.replace(value=value, sigma=sigma)
             try:
-                return self.estimator(scan, network=network, throw=throw)
+                return estimate_as_analysed(self.estimator, scan, network, throw)
             except JaxcseError as error:
                 if len(self.scans) > 1:
                     error.args = (f"Scan {k}: {error}",)

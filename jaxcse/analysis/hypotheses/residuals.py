@@ -3,30 +3,12 @@
 import numpy as np
 
 from jaxcse.estimation.result import Estimate
-from jaxcse.measurements.kinds import ANGLE_KINDS
-from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.scan import Measurements
+from jaxcse.reporting.energisation import LEAST_SIGMA
 from jaxcse.solving.plausibility import PLAUSIBLE_VOLTAGE
 
 # No working network leaves this range, in per unit. Below it lies the lower half of the nose curve.
 POSSIBLE_VOLTAGE = 0.5, 2.0
-LEAST_SIGMA = 1e-6  # This stands in for the sigma of an exact reading on a dead element
-
-
-def ignored_residuals(estimate: Estimate) -> np.ndarray:
-    """The weighted residuals of the rows on an open branch or a dead bus, and 0 elsewhere: (rows,).
-
-    An estimate ignores those rows. But the model says that they read 0, and must answer for that.
-    """
-    scan = estimate.scan
-    value, sigma = np.asarray(scan.value), np.asarray(scan.sigma)
-    rows = np.flatnonzero(is_present(value, sigma) & ~np.asarray(estimate.used))
-    partner = scan.layout.partner[rows]
-    is_whole = (partner < 0) | is_present(value[partner], sigma[partner])
-    rows = rows[is_whole & ~np.isin(scan.layout.kind[rows], ANGLE_KINDS)]
-    residuals = np.zeros(len(value))
-    residuals[rows] = residuals_from_zero(scan, rows)
-    return residuals
 
 
 @np.errstate(over="ignore", invalid="ignore")

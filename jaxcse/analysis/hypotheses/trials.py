@@ -15,16 +15,13 @@ import scipy.linalg
 from jax.typing import ArrayLike
 
 from jaxcse.analysis.hypotheses.kinds import PARAMETERS, Corrections, Hypothesis, corrected
-from jaxcse.analysis.hypotheses.residuals import (
-    has_plausible_voltages,
-    ignored_residuals,
-    voltage_excess,
-)
+from jaxcse.analysis.hypotheses.residuals import has_plausible_voltages, voltage_excess
 from jaxcse.estimation.result import PLAUSIBLE_LEVEL, Estimate
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.reporting.consistency import fit_test, noise_scale
+from jaxcse.reporting.energisation import ignored_residuals
 from jaxcse.solving.solution import Status
 
 MARGIN = 2 * np.log(20)  # Two hypotheses whose scores differ by less have odds within 20 to 1

@@ -9,13 +9,14 @@ import numpy as np
 from jaxcse._arrays import constant
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.hypotheses.kinds import PARAMETERS, Hypothesis
-from jaxcse.analysis.hypotheses.residuals import ignored_residuals, residuals_from_zero
+from jaxcse.analysis.hypotheses.residuals import residuals_from_zero
 from jaxcse.analysis.identification.linear import ErrorResponse
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
 from jaxcse.grid.parameters import Parameters, branch_model
 from jaxcse.measurements.kinds import FLOW_KINDS
 from jaxcse.measurements.layout import Side
+from jaxcse.reporting.energisation import ignored_residuals
 
 PRIOR_WIDENING = 4.0  # The screen widens each prior so much, since it must not lose a large error
 ANY_SIZE = 100.0  # An error that may have any size gets this sigma, in per unit

@@ -9,18 +9,20 @@ from jaxcse._traced import refuse_jit, refuse_traced
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.hypotheses.conventions import try_conventions
 from jaxcse.analysis.hypotheses.kinds import Hypothesis
-from jaxcse.analysis.hypotheses.residuals import LEAST_SIGMA
 from jaxcse.analysis.hypotheses.trials import Trial, Trials, ranked
 from jaxcse.analysis.identification.linear_trials import LinearTrials, rebuilt
 from jaxcse.analysis.identification.report import Identification, Suspect, Value, describe
 from jaxcse.analysis.identification.search import Search
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import InputError, check_type, warn
-from jaxcse.estimation.estimator import Estimator, OneOffEstimator
+from jaxcse.estimation.checks import check_call
+from jaxcse.estimation.estimator import Estimator, OneOffEstimator, setup_of
+from jaxcse.estimation.reanalysis import has_far_sigmas
 from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.kinds import ANGLE_KINDS
 from jaxcse.measurements.scan import Measurements
+from jaxcse.reporting.energisation import LEAST_SIGMA
 
 
 def identify_errors(
@@ -101,8 +103,8 @@ def begin_search(
         scan = scan if estimator.observability.observable else estimator._padded(scan)
         estimator = estimator._estimator
     options = estimator.options
-    if options.loss != "squared" or options.weights != "sigma":
-        estimator(scan, throw=False)  # This call checks the scan against the analysed layout
+    check_call(setup := setup_of(estimator), None, scan)
+    if options.loss != "squared" or options.weights != "sigma" or has_far_sigmas(setup, scan):
         estimator = rebuilt(
             OneOffEstimator, estimator, estimator.network, scan,
             loss="squared", weights="sigma", pseudo_weight=None,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcse.analysis.hypotheses import kinds
-from jaxcse.analysis.hypotheses.residuals import ignored_residuals, residuals_from_zero
+from jaxcse.analysis.hypotheses.residuals import residuals_from_zero
 from jaxcse.analysis.hypotheses.trials import Finding
 from jaxcse.analysis.identification.directions import NO_FLOW_SIGMAS
 from jaxcse.analysis.identification.identify import begin_search, name_suspect
@@ -16,6 +16,7 @@ from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.kinds import FLOW_KINDS
 from jaxcse.measurements.layout import Side
+from jaxcse.reporting.energisation import ignored_residuals
 
 MOST_ERRORS = 5  # The search looks at so many of the scan's largest errors
 MOST_NAMED = 3  # The words for an error name at most so many rivals

@@ -154,9 +154,7 @@ class Identification:
         if not self.complete:
             return f"More seems wrong, but the search stopped at max_suspects. {fit}."
         found = "No further error stands out." if self.suspects else "No error stands out."
-        # An unobservable bus is no sign of an error, so it counts as de-energised here.
-        live = np.nan_to_num(np.asarray(estimate.voltage))
-        if not dataclasses.replace(estimate, voltage=live).plausible:
+        if not estimate.plausible:
             return f"{found} {fit}, and the estimate is not plausible: check sigmas and units."
         return f"{found} {fit}."
 

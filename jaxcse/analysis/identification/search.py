@@ -12,7 +12,6 @@ from scipy.special import chdtri
 from jaxcse._threads import Threads
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.hypotheses.kinds import Hypothesis
-from jaxcse.analysis.hypotheses.residuals import ignored_residuals
 from jaxcse.analysis.hypotheses.trials import MARGIN, Candidate, Finding, Trial, ranked, rivals_of
 from jaxcse.analysis.identification import directions, screen
 from jaxcse.analysis.identification.linear import ErrorResponse, Noise
@@ -20,6 +19,7 @@ from jaxcse.analysis.identification.linear_trials import PER_UNKNOWN, LinearTria
 from jaxcse.analysis.identification.screen import ROUGH_SHARE, Lead
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side
+from jaxcse.reporting.energisation import ignored_residuals
 from jaxcse.solving.solution import Status
 
 REACH = MARGIN + 2 * PER_UNKNOWN  # A rival's chi-square can exceed the leader's by this much

@@ -54,10 +54,10 @@ def to_feeder(solved: Solved) -> Feeder:
     grounding = find_grounding(elements, slack, voltage, kv, site)
     warn_of_doubts(solved, elements, grounding, site)
 
-    # The case's load says nothing of a neutral, of a dead bus, or of a plant that is idle.
+    # The case's load says nothing of a neutral, of a dead bus, or of a device that is idle.
     is_low = abs(voltage) < NEAR_GROUND * section_levels(elements.ties, voltage, site)
     may_inject = np.isin(np.arange(n), wired(solved.devices)) & is_low
-    may_inject[wired([each for each in loads if not each.name.startswith("load.")])] = True
+    may_inject[wired(loads)] = True
     first = np.array([(b.bus[0], b.bus[np.argmax(b.terminal > 0)]) for b in blocks], np.int32)
     in_service = np.array([block.branch.in_service for block in blocks])
     topology = FeederTopology(
