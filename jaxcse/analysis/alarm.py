@@ -23,6 +23,7 @@ from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.reporting.ambiguity import describe_ambiguity
 from jaxcse.reporting.consistency import fit_test
+from jaxcse.reporting.energisation import dead_generators
 
 if TYPE_CHECKING:
     from jaxcse.analysis.partial import PartialEstimator
@@ -105,8 +106,10 @@ def _bad_voltages(estimate: Estimate) -> str:
     """The sentence that names the voltages that keep an estimate from being `plausible`, or ""."""
     vm, network = abs(np.asarray(estimate.voltage)), estimate.network
     buses = np.flatnonzero(is_out_of_range(network.topology, vm))
-    if not len(buses) or not estimate.converged or estimate.plausible:
+    if not estimate.converged or estimate.plausible:
         return ""
+    if not len(buses):
+        return dead_generators(estimate)
     where = listing((f"bus {network.bus_ids[k]} at {vm[k]:.3g} pu" for k in buses), MOST_NAMED)
     return f"The readings cannot all be true, or this is a false optimum: it puts {where}."
 

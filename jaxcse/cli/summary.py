@@ -13,6 +13,7 @@ from jaxcse.estimation.result import PLAUSIBLE_LEVEL, Estimate
 from jaxcse.grid.network import Network
 from jaxcse.grid.voltage_range import HIGHEST, LOWEST, is_out_of_range
 from jaxcse.reporting.ambiguity import describe_ambiguity
+from jaxcse.reporting.energisation import disagreements
 from jaxcse.solving.solution import Status
 
 Facts = dict[str, Any]
@@ -26,13 +27,14 @@ def describe_network(network: Network) -> str:
 
 
 def scan_facts(solved: Solved) -> Facts:
-    estimate, blind = solved.estimate, solved.unobservable_buses
+    estimate, blind = solved.cleaned, solved.unobservable_buses
     status, p_value = Status(int(estimate.status)), float(estimate.p_value)
     converged = status == Status.CONVERGED
     nominal = estimate.network.topology.nominal_vm
     vm = np.where(nominal > 0, abs(np.asarray(estimate.voltage)), 0)  # A neutral does not count
     live = vm[vm > 0] if (vm > 0).any() else np.array([np.nan])
     problems = _doubts(estimate, p_value) if converged else [_cause(status, solved)]
+    problems += disagreements(estimate) if converged else []
     model_errors = solved.cleaning.model_errors if solved.cleaning else ()
     problems += [f"The network does not fit the readings. {error}" for error in model_errors]
     facts = {

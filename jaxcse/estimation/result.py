@@ -28,7 +28,7 @@ from jaxcse.measurements.layout import Side
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
 from jaxcse.planning.setup import Setup
-from jaxcse.reporting import phases, summary
+from jaxcse.reporting import energisation, phases, summary
 from jaxcse.reporting.tables import to_frames
 from jaxcse.solving.results import Flows, flows
 from jaxcse.solving.solution import Status
@@ -122,10 +122,11 @@ class Estimate:
     @property
     def plausible(self) -> Array:
         """Converged, with every live voltage in 0.6 to 1.5 pu, a `p_value` of 0.001 or more, and no
-        bus `ambiguous`. A bus that its case stores below 0.75 pu may fall to 0.8 times that, and a
-        feeder's neutrals do not count."""
-        verdict = partial(_is_plausible, self._setup.network.topology)
-        return uncompiled(verdict, self.voltage, self.ambiguous, self.p_value)
+        bus `ambiguous`. Readings on open branches and dead buses must be about 0, and each running
+        generator must have a voltage. A bus that its case stores below 0.75 pu may fall to 0.8
+        times that, and a feeder's neutrals do not count."""
+        arrays = self.voltage, self.ambiguous, self.p_value, energisation.agrees(self)
+        return uncompiled(partial(_is_plausible, self._setup.network.topology), *arrays)
 
     @property
     def injection(self) -> Array:
@@ -266,6 +267,8 @@ def _p_value(objective: Array, freedom: Array) -> Array:
     )
 
 
-def _is_plausible(topology: Topology, voltage: Any, ambiguous: Any, p_value: Any) -> Any:
+def _is_plausible(
+    topology: Topology, voltage: Any, ambiguous: Any, p_value: Any, agrees: Any
+) -> Any:
     is_doubtful = is_out_of_range(topology, voltage) | ambiguous
-    return ~is_doubtful.any(axis=-1) & (p_value >= PLAUSIBLE_LEVEL)
+    return ~is_doubtful.any(axis=-1) & (p_value >= PLAUSIBLE_LEVEL) & agrees

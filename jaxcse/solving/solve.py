@@ -30,8 +30,8 @@ def solve(plan: Plan, inputs: Inputs, start: Start, cache: Cache, *, buses: int)
 
 def attempt_twice(plan: Plan, inputs: Inputs, first: FirstAttempt) -> Solution:
     """The first attempt's solution, or that of a second attempt if one is needed."""
-    if plan.linear:
-        return first.solution
-    return if_any(
-        first.needs_damping, lambda _: attempt_damped(plan, inputs, first), first.solution
-    )
+
+    def second(_: Solution) -> Solution:
+        return attempt_damped(plan, inputs, first)
+
+    return first.solution if plan.linear else if_any(first.needs_damping, second, first.solution)

@@ -105,9 +105,8 @@ def _trial(lagrangian: Lagrangian, held: Factor, old: _Sweep) -> _Sweep:
 
     # The currents in series with the chosen one turn with it.
     reached = currents(lagrangian.ports(end.x))
-    has_turned = (
-        counts & (doubts.cost < jnp.inf) & (2 * abs(reached - image) < abs(reached - current))
-    )
+    has_turned = 2 * abs(reached - image) < abs(reached - current)
+    has_turned &= counts & (doubts.cost < jnp.inf)
     has_rival = best.has_rival | (is_rival & (has_turned | is_chosen).any(0))
     found = _Best(choose(wins, new, best.minimum), has_rival, best.trials + 1)
     is_tried = is_chosen | (is_chosen.any(0) & has_turned)  # Two images of a current may coincide.
