@@ -75,7 +75,7 @@ def search(
 
     # A doubt that no trial was left for counts as a rival.
     is_open = best.has_rival | (doubts.cost < jnp.inf).any(0)
-    random = jnp.resize(lagrangian.plan.disturbance, len(is_open)) + 2  # So that no sum cancels
+    random = jnp.resize(lagrangian.plan.disturbance, is_open.shape) + 2  # So that no sum cancels
     touched = spread_from_currents(lagrangian, lagrangian.ports(x), is_open * random) != 0
     return best.minimum, touched, room
 
