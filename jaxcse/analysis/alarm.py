@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxcse.analysis.branches import branches_of
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.hypotheses.conventions import try_conventions
 from jaxcse.analysis.hypotheses.kinds import Hypothesis
@@ -117,7 +118,7 @@ def _likely_causes(
     if as_given:
         candidates += _try_readings(trials, as_given)
         # Taps are the last resort, since an estimate on another network compiles another program.
-        if not candidates and varies_network and kinds.has_parameters(trials.network):
+        if not candidates and varies_network:
             candidates += _try_taps(trials, as_given)
     if must_mend_voltages:
         candidates = [each for each in candidates if each.trial.has_plausible_state]
@@ -151,7 +152,7 @@ def _try_taps(trials: Trials, as_given: Trial) -> Iterator[Candidate]:
     network, squares = trials.network, np.asarray(as_given.estimate.residual) ** 2
     at_bus = np.bincount(trials.scan.layout.bus(network.topology), squares, network.n_buses)
     share = (at_bus[network.from_bus] + at_bus[network.to_bus]) / squares.sum()
-    share = np.where(kinds.is_transformer(network) & np.asarray(network.in_service), share, 0)
+    share = np.where(branches_of(network).is_transformer & np.asarray(network.in_service), share, 0)
     for branch in np.argsort(-share)[:MOST_TAPS].tolist():
         if share[branch] >= LOCAL_SHARE:
             candidate = trials.test(kinds.wrong_parameter(network, kinds.TAP, branch), as_given)

@@ -9,7 +9,6 @@ B is sparse. Parameters that share no meter have one *colour*, and one pass of f
 gives all the columns of a colour.
 """
 
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
@@ -29,29 +28,18 @@ from jaxcse.solving.routes import Program
 from jaxcse.solving.solution import Point
 
 
-class Adjustable(IntEnum):
-    """The kinds of real parameter."""
+class Slopes(NamedTuple):
+    """The derivative of one array by the parameters, as a sparse matrix. Each field is (entries,),
+    and is padded."""
 
-    TAP = 0
-    SHIFT = 1
-    R = 2
-    X = 3
-    B = 4
-    CONDUCTANCE = 5  # This and the next are those of a bus's shunt.
-    SUSCEPTANCE = 6
-    GAIN = 7
-    BIAS = 8
-
-
-# The arrays of a network's branches that can be adjusted.
-BY_BRANCH = {name: Adjustable[name.upper()] for name in ("tap", "shift", "r", "x", "b")}
+    position: Array  # In the array
+    parameter: Array
+    slope: Array
 
 
 class Sparsity(NamedTuple):
-    """The parameters, and the pattern of B, padded."""
+    """The pattern of B, padded."""
 
-    kind: Array  # (parameters,) An `Adjustable`
-    position: Array  # (parameters,) That of the parameter's branch, bus or row
     colour: Array  # (parameters,) -1 in the padding
 
     # For each group, the meter and the parameter of each entry of B, both (entries,).
@@ -64,6 +52,7 @@ class Trial(NamedTuple):
     network: CircuitParameters
     gain: Array  # (rows,) Each meter's calibration factor
     bias: Array  # (rows,)
+    slopes: dict[str, Slopes]  # Those of "gain", of "bias", and of some fields of `network`
 
 
 class Evidence(NamedTuple):
@@ -93,7 +82,8 @@ def weigh_evidence(
     """The `point` is the optimum for the `trial`, but holds the uncorrected readings. Only the
     first `columns` of the information are worked out, each with `passes` solves."""
     lagrangian, ports, entries = _differentiate(plan, network_plan, point, trial, sparsity)
-    linear, summands, size = Linear.at(lagrangian, ports), lagrangian.summands, len(sparsity.kind)
+    linear, summands = Linear.at(lagrangian, ports), lagrangian.summands
+    size = len(sparsity.colour)
 
     # Under a robust loss the problem is reweighted, and `roots` has each part's factor.
     t = lagrangian.residuals(ports)
@@ -148,20 +138,13 @@ def _differentiate(
     inputs, readings, in_jax = point.inputs, point.inputs.readings, plan.in_jax()
 
     def residuals(change: Array) -> tuple[list[Array], tuple[Problem, Ports]]:
-        def moved(array: Array, kind: Adjustable) -> Array:
-            return add_at(array, jnp.where(sparsity.kind == kind, sparsity.position, -1), change)
-
-        # A network has either all the arrays that can be adjusted, or none of them.
-        old, admittances = trial.network._asdict(), inputs.admittances
-        if changed := {
-            name: moved(old[name], kind) for name, kind in BY_BRANCH.items() if name in old
-        }:
-            conductance = moved(old["shunt"].real, Adjustable.CONDUCTANCE)
-            susceptance = moved(old["shunt"].imag, Adjustable.SUSCEPTANCE)
-            changed["shunt"] = lax.complex(conductance, susceptance)
-            parameters = trial.network._replace(**changed)  # type: ignore[arg-type]
-            admittances = network.admittances(in_jax, network_plan, parameters)
-        gain, bias = moved(trial.gain, Adjustable.GAIN), moved(trial.bias, Adjustable.BIAS)
+        arrays = trial.network._asdict() | {"gain": trial.gain, "bias": trial.bias}
+        moved: dict[str, Any] = {
+            name: add_at(jnp.asarray(arrays[name]), position, slope * take(change, parameter))
+            for name, (position, parameter, slope) in trial.slopes.items()
+        }
+        gain, bias = moved.pop("gain"), moved.pop("bias")
+        admittances = network.admittances(in_jax, network_plan, trial.network._replace(**moved))
         value, sigma = corrected(readings.value, readings.sigma, gain, bias)
         adjusted = inputs._replace(
             readings=readings._replace(value=value, sigma=sigma),
@@ -171,7 +154,7 @@ def _differentiate(
         return lagrangian.residuals(ports := lagrangian.ports(point.x)), (problem, ports)
 
     _, along, (problem, ports) = jax.linearize(
-        residuals, jnp.zeros(len(sparsity.kind)), has_aux=True
+        residuals, jnp.zeros(len(sparsity.colour)), has_aux=True
     )
 
     def one_colour(colour: Array, entries: list[Array]) -> list[Array]:

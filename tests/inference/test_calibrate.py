@@ -95,6 +95,31 @@ def test_readings_without_noise_give_the_truth_and_are_corrected():
     assert repr(found).startswith("Calibration(1 tap, 0 x, 1 shunt, 1 gain, 1 bias, from 1 scan ")
 
 
+def test_the_error_bars_are_those_of_the_joint_problem():
+    case, layout, _ = dense.problem("plain")
+    scan, listed = jaxcse.simulate(case, None, layout), dict(tap=[10], x=[5], gain=[2], bias=[46])
+    found = jaxcse.calibrate(dense.estimator("plain"), scan, **listed).diagnose(scan)
+    at = dense.Model(case, scan).solved()
+
+    def both(change):
+        """The residuals, and then the quantities, after a change of the parameters and state."""
+        (tap, x, gain, bias), rows = change[:4], np.eye(len(scan))
+        arrays = dict(tap=case.tap + tap * np.eye(20)[9], x=case.x + x * np.eye(20)[4])
+        model = dense.Model(case.replace(**arrays), scan, (), 1 + gain * rows[2], bias * rows[46])
+        u = at.state + [1, 1j] @ change[4:].reshape(2, -1)
+        flow = u[case.from_bus] * (model.currents[1] @ u).conj()
+        equations = model.equations(u) * 1e8  # As readings that are all but exact
+        return np.concatenate(
+            [model.residuals(u), equations, abs(u), np.angle(u), flow.view(float)]
+        )
+
+    slopes = np.array([dense.slope(lambda s, d=d: both(s * d), 1e-4) for d in np.eye(32)])
+    expected = np.linalg.norm(np.linalg.pinv(slopes[:, :-68]) @ slopes[:, -68:], axis=0)
+    sigmas = found.vm_sigma, found.va_sigma, np.array(found.flow_from_sigma).view(float)
+    np.testing.assert_allclose(np.concatenate(sigmas), expected, rtol=1e-6, atol=2e-8)
+    assert found.vm_sigma[11] > 1.1 * dense.estimator("plain").diagnose(scan).vm_sigma[11]
+
+
 def test_a_batch_is_a_list_of_scans():
     _, scan, _ = dense.problem("plain")
     values = np.asarray(scan.value) + 0.005 * np.random.default_rng(0).normal(size=(3, len(scan)))

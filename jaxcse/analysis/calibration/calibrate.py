@@ -12,10 +12,12 @@ from jax.typing import ArrayLike
 from jaxcse._compile import eagerly
 from jaxcse._display import summary
 from jaxcse._traced import refuse_traced
+from jaxcse.analysis.calibration.posterior import Posterior
 from jaxcse.analysis.calibration.scans import Scans, one_by_one
 from jaxcse.analysis.calibration.search import Search
-from jaxcse.analysis.calibration.unknowns import Unknowns, choose_unknowns
+from jaxcse.analysis.calibration.unknowns import choose_unknowns
 from jaxcse.errors import check_type
+from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator, setup_of
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.statistics import require_options
@@ -42,12 +44,24 @@ class Calibration:
     network: Network
     estimate: Estimate
     iterations: int
-    _unknowns: Unknowns
+    _posterior: Posterior
 
     @property
     def measurements(self) -> Measurements:
         """The corrected readings: `(value - bias) / gain`, with the sigma `sigma / |gain|`."""
         return self.estimate.scan
+
+    def diagnose(self, scan: Measurements, *, level: float = 0.01, throw: bool = True) -> Diagnosis:
+        """As `Estimator.diagnose` on the new `network`, with error bars that include the
+        uncertainty of the parameters. It does not run under a JAX transform.
+
+        Args:
+            scan: One of the calibration's scans, or a later one, as its meters read it. The
+                estimate is that of the corrected readings.
+        """
+        refuse_traced("Calibration.diagnose", scan=scan)
+        with eagerly():
+            return self._posterior.diagnose(scan, level, throw)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(values)} {name}" for name, values in self.value.items())
@@ -58,7 +72,7 @@ class Calibration:
         )
 
     def _repr_html_(self) -> str:
-        unknowns, objective = self._unknowns, np.asarray(self.estimate.objective)
+        unknowns, objective = self._posterior.unknowns, np.asarray(self.estimate.objective)
         arrays = unknowns.split(unknowns.given()), self.value, self.sigma
         rows = (
             (f"{name} of {element} {identifier}", *numbers)
@@ -93,7 +107,9 @@ def calibrate(
         estimator: Its network has the values to start from.
         scans: One scan of the estimator's layout, a list of them, or a batch whose `value` has
             the shape (scans, rows). They share the parameters, and each has its own state.
-        tap, shift, r, x, b: The identifiers of the branches whose such parameter is unknown.
+        tap, shift, r, x, b: The identifiers of the branches whose such parameter is unknown. A
+            feeder's line has `r` and `x`: the means of the diagonals of its matrices R and X,
+            each of which keeps its proportions.
         shunt: The identifiers of the buses whose complex shunt admittance is unknown.
         gain, bias: The positions of rows, from 0, whose meter reads gain * truth + bias.
         prior_sigma: How far the parameters may be from the network's values, or from a gain of 1
@@ -119,16 +135,17 @@ def calibrate(
     refuse_traced("calibrate", estimator=estimator, scans=scans, prior_sigma=prior_sigma, **listed)
 
     with eagerly():
-        each, is_single = one_by_one(setup, scans)
+        each, is_single = one_by_one("calibrate", setup, scans)
         unknowns = choose_unknowns(setup.network, setup.layout, listed)
         found = Search(Scans(estimator, each, unknowns), unknowns.prior_weight(prior_sigma)).run()
         value, sigma = (
             {name: jax.device_put(part) for name, part in unknowns.split(vector).items()}
-            for vector in (found.values, found.sigma)
+            for vector in (found.values, np.sqrt(np.diag(found.covariance)))
         )
         first = found.estimates[0]
         estimate = first if is_single else _stack(found.estimates)
-        return Calibration(value, sigma, first.network, estimate, found.iterations, unknowns)
+        posterior = Posterior(estimator, unknowns, found.values, found.covariance)
+        return Calibration(value, sigma, first.network, estimate, found.iterations, posterior)
 
 
 def _stack(estimates: list[Estimate]) -> Estimate:

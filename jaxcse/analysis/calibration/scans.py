@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxcse._threads import Threads, cores
-from jaxcse.analysis.calibration.pattern import find_sparsity
+from jaxcse.analysis.calibration.pattern import find_sparsity, padded_slopes
 from jaxcse.analysis.calibration.unknowns import Unknowns
 from jaxcse.errors import InputError, JaxcseError, check_type
 from jaxcse.estimation import checks
@@ -19,8 +19,9 @@ from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.setup import Setup
 
 
-def one_by_one(setup: Setup, scans: Any) -> tuple[list[Measurements], bool]:
-    """The scans of a list or a batch, of NumPy arrays, and whether there was just a single scan."""
+def one_by_one(work: str, setup: Setup, scans: Any) -> tuple[list[Measurements], bool]:
+    """The scans of a list or a batch, of NumPy arrays, and whether there was just a single scan.
+    `work` names the function that takes them."""
     if isinstance(scans, Sequence):
         for scan in scans:
             check_type("scan", scan, Measurements)
@@ -29,7 +30,7 @@ def one_by_one(setup: Setup, scans: Any) -> tuple[list[Measurements], bool]:
         check_type("scans", scans, Measurements)
         found, is_single = _unstack(setup, scans)
     if not found:
-        raise InputError("calibrate needs at least one scan.")
+        raise InputError(f"{work} needs at least one scan.")
     for scan in found:
         checks.check_call(setup, None, scan)
     return found, is_single
@@ -84,7 +85,9 @@ class Scans:
 
     def weigh(self, values: np.ndarray, estimates: list[Estimate], passes: int) -> Evidence:
         """The sum over the scans. With no `passes` of a solve, it lacks the information."""
-        count, given = len(values), (*self.unknowns.apply(values), self.sparsity)
+        count, (network, gain, bias) = len(values), self.unknowns.apply(values)
+        slopes = padded_slopes(setup_of(self.estimator).circuit, self.unknowns.slopes(network))
+        given = network, gain, bias, slopes, self.sparsity
 
         def one(k: int) -> Evidence:
             at = Linearization.at(estimates[k])

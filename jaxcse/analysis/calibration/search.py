@@ -34,7 +34,7 @@ REFINED_PASSES = 3
 
 class Optimum(NamedTuple):
     values: np.ndarray
-    sigma: np.ndarray
+    covariance: np.ndarray
     estimates: list[Estimate]
     iterations: int
 
@@ -68,7 +68,8 @@ class Search:
                 matrix, is_fresh = self._information(here), True
                 length = step_at(min(damping, SETTLED_DAMPING))[1]
             if length <= SETTLED:
-                return Optimum(here.values, _sigmas(matrix), here.estimates, steps)
+                covariance = _inverse_times(matrix, np.eye(len(matrix)))
+                return Optimum(here.values, covariance, here.estimates, steps)
 
             step = step_at(damping)[0]
             there, share = self._try(here, step, matrix)
@@ -140,7 +141,3 @@ def _inverse_times(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Scaled first, since the parameters' units differ by many orders."""
     scale = np.diag(matrix) ** -0.5
     return (scale * np.linalg.solve(matrix * np.outer(scale, scale), (scale * right.T).T).T).T
-
-
-def _sigmas(information: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.diag(_inverse_times(information, np.eye(len(information)))))

@@ -7,26 +7,26 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sparse
 
+from jaxcse.analysis.branches import branches_of, selection
 from jaxcse.errors import InputError, listing
-from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.network import COUPLER_IMPEDANCE, Network, Topology
-from jaxcse.inference.information import Adjustable
 from jaxcse.measurements.kinds import ANGLE_KINDS
 from jaxcse.measurements.layout import Layout
 
 MOST_UNKNOWNS = 4096  # Their matrix is dense
 
-# Each argument of `calibrate`: what it lists, and the real parameters of each one.
-ARGUMENTS = {
-    "tap": ("branch", [Adjustable.TAP]),
-    "shift": ("branch", [Adjustable.SHIFT]),
-    "r": ("branch", [Adjustable.R]),
-    "x": ("branch", [Adjustable.X]),
-    "b": ("branch", [Adjustable.B]),
-    "shunt": ("bus", [Adjustable.CONDUCTANCE, Adjustable.SUSCEPTANCE]),
-    "gain": ("row", [Adjustable.GAIN]),
-    "bias": ("row", [Adjustable.BIAS]),
+# Each argument of `calibrate`: what it lists, and what each real parameter of one is multiplied by.
+ARGUMENTS: dict[str, tuple[str, list[complex]]] = {
+    "tap": ("branch", [1]),
+    "shift": ("branch", [1]),
+    "r": ("branch", [1]),
+    "x": ("branch", [1]),
+    "b": ("branch", [1]),
+    "shunt": ("bus", [1, 1j]),
+    "gain": ("row", [1]),
+    "bias": ("row", [1]),
 }
 
 
@@ -39,12 +39,16 @@ class Unknowns:
     layout: Layout
 
     def __len__(self) -> int:
-        return len(self.kind)
+        return len(self.position)
 
-    @property
-    def kind(self) -> np.ndarray:
-        each = (np.tile(ARGUMENTS[name][1], len(at)) for name, at in self.positions.items())
-        return np.concatenate(list(each), dtype=np.int32)
+    def is_of(self, *names: str) -> np.ndarray:
+        """Whether each entry belongs to an argument that has one of these names, or that lists
+        such elements."""
+        each = (
+            np.full(len(at) * len(ARGUMENTS[name][1]), name in names or ARGUMENTS[name][0] in names)
+            for name, at in self.positions.items()
+        )
+        return np.concatenate(list(each))
 
     @property
     def position(self) -> np.ndarray:
@@ -62,28 +66,52 @@ class Unknowns:
 
     def given(self) -> np.ndarray:
         """The values before calibration."""
-        return self.join({name: self._whole(name)[at] for name, at in self.positions.items()})
+        return self.join({name: self._given(name, at) for name, at in self.positions.items()})
 
     def size(self) -> np.ndarray:
         """The change of each entry over which its effect is far from linear."""
-        if not (is_series := np.isin(self.kind, (Adjustable.R, Adjustable.X))).any():
-            return np.ones(len(self))
-        impedance = np.hypot(self.network.r, self.network.x)[self.position * is_series]
-        return np.where(is_series & (impedance > COUPLER_IMPEDANCE), impedance, 1)
+        at, impedance = self.position[is_series := self.is_of("r", "x")], np.ones(len(self))
+        impedance[is_series] = np.hypot(self._given("r", at), self._given("x", at))
+        return np.where(impedance > COUPLER_IMPEDANCE, impedance, 1)
 
     def advance(self, vector: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The sum, to first order. A gain moves as the angle of its line, truth against reading,
         since the way to a reversed meter's gain may lead through infinity as well as through 0."""
         turned = np.tan(np.arctan(vector) + step / (1 + vector**2))
-        return np.where(self.kind == Adjustable.GAIN, turned, vector + step)
+        return np.where(self.is_of("gain"), turned, vector + step)
 
     def apply(self, vector: np.ndarray) -> tuple[Network | None, np.ndarray, np.ndarray]:
         """The network with these values, if any is its own; and every row's gain and bias."""
-        arrays = {name: self._whole(name) for name in (*self.positions, "gain", "bias")}
+        network, meters = self.network, {name: self._whole(name) for name in ("gain", "bias")}
         for name, values in self.split(vector).items():
-            arrays[name][self.positions[name]] = values
-        gain, bias = arrays.pop("gain"), arrays.pop("bias")
-        return self.network.replace(**arrays) if arrays else None, gain, bias
+            if name in meters:
+                meters[name][self.positions[name]] = values
+            elif name == "shunt":
+                (shunt := self._whole(name))[self.positions[name]] = values
+                network = network.replace(shunt=shunt)
+            elif len(values):
+                network = branches_of(network).adjusted(name, self.positions[name], values)
+        return None if network is self.network else network, meters["gain"], meters["bias"]
+
+    def slopes(self, network: Network | None) -> dict[str, sparse.csr_array]:
+        """The derivatives of "gain", of "bias" and of the network's arrays by the vector, at a
+        network that `apply` gave. Each is (entries, len(self)). Which arrays are named does not
+        depend on the arguments, so that all calls share a program."""
+        found: dict[str, sparse.csr_array] = {}
+        for name, (element, units) in ARGUMENTS.items():
+            at = self.positions.get(name, np.zeros(0, int))
+            if element == "branch":
+                array, own = branches_of(network or self.network).array_slopes(name, at)
+            else:
+                array, own = name, selection(at, len(self._whole(name)))
+            column = np.flatnonzero(self.is_of(name)).reshape(-1, len(units))[own.col]
+            entries = (
+                np.outer(own.data, units).ravel(),
+                (own.row.repeat(len(units)), column.ravel()),
+            )
+            matrix = sparse.csr_array(entries, (own.shape[0], len(self)))
+            found[array] = found[array] + matrix if array in found else matrix
+        return found
 
     def elements(self, name: str) -> tuple[str, np.ndarray]:
         """What an argument lists, and their identifiers."""
@@ -125,7 +153,12 @@ class Unknowns:
             )
         return sigma**-2
 
+    def _given(self, name: str, at: np.ndarray) -> np.ndarray:
+        is_of_branch = ARGUMENTS[name][0] == "branch"
+        return branches_of(self.network).values(name, at) if is_of_branch else self._whole(name)[at]
+
     def _whole(self, name: str) -> np.ndarray:
+        """The array of an argument that lists buses or rows."""
         if name in ("gain", "bias"):
             return np.full(len(self.layout), float(name == "gain"))
         return np.array(getattr(self.network, name))
@@ -133,9 +166,6 @@ class Unknowns:
 
 def choose_unknowns(network: Network, layout: Layout, listed: Mapping[str, Any]) -> Unknowns:
     """From the arguments of `calibrate`, of which those not given are None."""
-    for name, elements in listed.items():
-        if elements is not None and ARGUMENTS[name][0] != "row":
-            refuse_feeder(network, f"Calibrating {name}", "Its meters' gain and bias can be found.")
     positions = {
         name: _positions(name, elements, network.topology, len(layout))
         for name, elements in listed.items()
@@ -144,11 +174,8 @@ def choose_unknowns(network: Network, layout: Layout, listed: Mapping[str, Any])
     if not any(map(len, positions.values())):
         raise InputError(f"Nothing to calibrate: list some elements in {listing(ARGUMENTS)}.")
     for name, at in positions.items():
-        if ARGUMENTS[name][0] == "branch" and len(out := at[~np.asarray(network.in_service)[at]]):
-            where = listing(network.branch_ids[k] for k in out)
-            raise InputError(
-                f"{name}: branch {where} is out of service, so no reading tells of it."
-            )
+        if ARGUMENTS[name][0] == "branch":
+            _check_branches(network, name, at)
         if name == "gain" and len(angles := at[np.isin(layout.kind[at], ANGLE_KINDS)]):
             raise InputError(f"gain: row {listing(angles)} reads an angle, which has only a bias.")
     unknowns = Unknowns(positions, network, layout)
@@ -157,6 +184,18 @@ def choose_unknowns(network: Network, layout: Layout, listed: Mapping[str, Any])
             f"calibrate takes at most {MOST_UNKNOWNS} parameters at once, not {len(unknowns)}."
         )
     return unknowns
+
+
+def _check_branches(network: Network, name: str, at: np.ndarray) -> None:
+    if len(lacking := at[np.isnan(branches_of(network).values(name, at))]):
+        raise InputError(
+            f"{name}: branch {listing(network.branch_ids[k] for k in lacking)} has no such "
+            "parameter. On a three-phase feeder, calibrate finds the r and x of a line whose "
+            "conductors are all closed."
+        )
+    if len(out := at[~np.asarray(network.in_service)[at]]):
+        where = listing(network.branch_ids[k] for k in out)
+        raise InputError(f"{name}: branch {where} is out of service, so no reading tells of it.")
 
 
 def _type(name: str) -> type:

@@ -5,20 +5,23 @@ kind of hypothesis is one more function that returns such edits.
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcse.analysis.branches import branches_of
+from jaxcse.analysis.hypotheses.phases import Wiring, moved_loads, moved_rows
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 
-# Users see the first five names as `Suspect.kind`.
+# Users see the first six names as `Suspect.kind`.
 READING = "reading"
 STATUS = "status"
 TAP = "tap"
 IMPEDANCE = "impedance"
 ZERO_INJECTION = "zero_injection"
+PHASE = "phase"
 CONVENTION = "convention"
 
 SCAN_ARRAYS = "value", "sigma"  # Any other array that an edit names belongs to the network
@@ -27,7 +30,7 @@ SCAN_ARRAYS = "value", "sigma"  # Any other array that an edit names belongs to 
 class Parameter(NamedTuple):
     """A parameter of a branch, which is corrected by one fitted factor on each of its arrays."""
 
-    arrays: tuple[str, ...]  # The names of the network's arrays
+    arrays: tuple[str, ...]  # Their names, as `Branches` knows them
     prior: np.ndarray  # (arrays, arrays): the covariance of the factors' logarithms
 
 
@@ -53,10 +56,13 @@ class Hypothesis:
 
     Attributes:
         kind: One of the names above.
-        position: The position of the row, the branch or the bus; -1 for an error of many rows.
+        position: The position of the row, the branch or the bus. A metering point goes by its
+            first row, and any other error of many rows has -1.
         edits: The changes that correct the error.
         unknowns: How many real numbers the correction frees to fit the readings.
         words: The description of an error that no one position identifies.
+        wiring: For a wrong phase, where the rows and the loads really are. That changes the
+            structure of the problem, and no array's entries.
     """
 
     kind: str
@@ -64,6 +70,7 @@ class Hypothesis:
     edits: tuple[Edit, ...] = dataclasses.field(compare=False)
     unknowns: int = dataclasses.field(default=0, compare=False)
     words: str = ""
+    wiring: Wiring | None = dataclasses.field(default=None, compare=False)
 
     @property
     def is_fitted(self) -> bool:
@@ -91,7 +98,7 @@ def wrong_status(network: Network, branch: int) -> Hypothesis:
 def wrong_parameter(network: Network, kind: str, branch: int) -> Hypothesis:
     """One of a branch's `PARAMETERS` is wrong. No factor can change an entry that is 0."""
     edits = tuple(
-        Edit(array, branch, float(np.asarray(getattr(network, array))[branch]))
+        Edit(array, branch, branches_of(network).values(array, np.array([branch])).item())
         for array in PARAMETERS[kind].arrays
     )
     return Hypothesis(kind, branch, edits, unknowns=sum(edit.value != 0 for edit in edits))
@@ -102,36 +109,52 @@ def wrong_zero_injection(bus: int) -> Hypothesis:
     return Hypothesis(ZERO_INJECTION, bus, (Edit("load", bus, 1.0),), unknowns=2)
 
 
+def wrong_phase(wiring: Wiring) -> Hypothesis:
+    """A metering point has this wiring."""
+    return Hypothesis(PHASE, int(wiring.rows[0]), (), words=str(wiring.row_buses), wiring=wiring)
+
+
 def corrected(
     network: Network, scan: Measurements, corrections: Corrections
 ) -> tuple[Network, Measurements]:
     """The network and the scan after the corrections. Either is the same object if unchanged."""
+    network, scan = _rewired(network, scan, corrections)
     of_network: dict[str, np.ndarray] = {}
     of_scan: dict[str, np.ndarray] = {}
     for hypothesis, logs in corrections.items():
         for k, (name, at, value) in enumerate(hypothesis.edits):
+            if hypothesis.is_fitted:
+                branch, fitted = np.array([at]), value * np.exp(logs[k : k + 1])
+                network = branches_of(network).adjusted(name, branch, fitted)
+                continue
             owner, copies = (scan, of_scan) if name in SCAN_ARRAYS else (network, of_network)
             if name not in copies:
                 copies[name] = np.array(getattr(owner, name))
-            copies[name][at] = value * np.exp(logs[k]) if hypothesis.is_fitted else value
+            copies[name][at] = value
     return (
         network.replace(**of_network) if of_network else network,
         scan.replace(**of_scan) if of_scan else scan,
     )
 
 
+def connection(network: Network, hypotheses: Iterable[Hypothesis]) -> np.ndarray:
+    """(buses,) The bus at which the hypotheses put the load of each bus."""
+    found = np.arange(network.n_buses)
+    for wiring in (each.wiring for each in hypotheses if each.wiring):
+        found[wiring.loads] = wiring.load_buses
+    return found
+
+
+def _rewired(
+    network: Network, scan: Measurements, hypotheses: Collection[Hypothesis]
+) -> tuple[Network, Measurements]:
+    if not (wirings := [each.wiring for each in hypotheses if each.wiring]):
+        return network, scan
+    rows, buses, loads, _ = map(np.concatenate, zip(*wirings, strict=True))
+    scan = dataclasses.replace(scan, layout=moved_rows(network.topology, scan.layout, rows, buses))
+    return moved_loads(network, connection(network, hypotheses)) if len(loads) else network, scan
+
+
 def rows_of(scan: Measurements, row: int) -> list[int]:
     """The rows that are kept or left out together: this row, and the rest of its polar phasor."""
     return [k for k in (row, int(scan.layout.partner[row])) if k >= 0]
-
-
-def has_parameters(network: Network) -> bool:
-    """Whether the network has the arrays of `PARAMETERS`. A feeder has only admittances."""
-    needed = {name for parameter in PARAMETERS.values() for name in parameter.arrays}
-    return needed <= {*network.topology.circuit_arrays}
-
-
-def is_transformer(network: Network) -> np.ndarray:
-    """Whether each branch has an off-nominal ratio or joins two voltage levels: (branches,)."""
-    kv = network.topology.base_kv
-    return (np.asarray(network.tap) != 1) | (kv[network.from_bus] != kv[network.to_bus])

@@ -1,25 +1,25 @@
 """Every hypothesis that identification considers, as a few directions in a `ErrorResponse`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcse._arrays import constant
+from jaxcse.analysis.branches import branches_of, by_count, conductors_of
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.hypotheses.kinds import PARAMETERS, Hypothesis
 from jaxcse.analysis.hypotheses.residuals import ignored_residuals, residuals_from_zero
+from jaxcse.analysis.identification.bridges import cut_off
 from jaxcse.analysis.identification.linear import ErrorResponse
+from jaxcse.analysis.identification.wirings import Wirings
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
-from jaxcse.grid.parameters import Parameters, branch_model
-from jaxcse.measurements.kinds import FLOW_KINDS
+from jaxcse.measurements.kinds import ANGLE_KINDS, FLOW_KINDS, Kind
 from jaxcse.measurements.layout import Side
 
 PRIOR_WIDENING = 4.0  # The screen widens each prior so much, since it must not lose a large error
 ANY_SIZE = 100.0  # An error that may have any size gets this sigma, in per unit
-RELATIVE_STEP = 1e-6  # A difference quotient changes a parameter by this share
 NO_FLOW_SIGMAS = 4.0  # A reading within so many sigmas of 0 may come from an open branch
 
 
@@ -28,7 +28,7 @@ class Family(NamedTuple):
 
     Attributes:
         propose: The function that gives the hypothesis for a position.
-        positions: (members,). The row, the branch or the bus of each member.
+        positions: (members,). The row, the branch, the bus or the wiring of each member.
         entries: (members, entries). The entries of the linearisation's vector that a member moves.
         directions: (members, directions, entries). Each is as long as one sigma of the error.
         ignored_drop: (members,). The most that a member takes off the squares of the rows that
@@ -54,7 +54,7 @@ class Family(NamedTuple):
 def families(
     linear: ErrorResponse, estimate: Estimate, rows: int, is_suspect: np.ndarray | bool = True
 ) -> list[Family]:
-    """Every hypothesis that could be added to an estimate's model.
+    """Every hypothesis that could be added to an estimate's model, except for `wrong_phases`.
 
     Only the first `rows` of the scan are real readings. A closed branch that is no coupler gets
     hypotheses only if it `is_suspect`, which is shaped (branches,).
@@ -71,8 +71,29 @@ def families(
 
 def closing(linear: ErrorResponse, estimate: Estimate, branch: int) -> Family:
     """The family whose one member closes an open branch."""
-    _, ordinary = _switches(linear, estimate, ignored_residuals(estimate) ** 2, False)
-    return ordinary.member(int(np.searchsorted(ordinary.positions, branch)))
+    drop = _ignored_drop(linear, estimate, ignored_residuals(estimate) ** 2)
+    (family,) = _series_currents(linear, estimate.network, np.array([branch]), drop)
+    return family
+
+
+def wrong_phases(
+    linear: ErrorResponse, estimate: Estimate, wirings: Wirings, corrected: Collection[Hypothesis]
+) -> Iterator[Family]:
+    """The other wirings of the metering points that are not yet `corrected`. Each residual that a
+    wiring changes may change by about that much, and both parts of a polar phasor by the larger."""
+    if not wirings.hypotheses:
+        return
+    rows, partner = linear.places.rows, estimate.scan.layout.partner
+    other_part = np.arange(linear.places.parts)
+    other_part[rows[partner >= 0]] = rows[partner[partner >= 0]]
+    size = abs(wirings.offsets(linear, estimate, corrected))
+    size = size.maximum(size[:, other_part]).tocoo()
+    is_open = ~np.isin(wirings.point, [each.position for each in corrected if each.wiring])
+    k = np.flatnonzero(is_open)
+    for members, own in by_count(size.row, k):
+        directions = size.data[own][:, :, None] * np.eye(own.shape[1])
+        propose = wirings.hypotheses.__getitem__
+        yield Family(propose, k[members], size.col[own], directions, np.zeros(len(members)))
 
 
 def _readings(
@@ -110,19 +131,40 @@ def _switches(
     closed, drop = np.asarray(network.in_service), _ignored_drop(linear, estimate, ignored)
 
     # A closed coupler's current is free already. Opening it lets Ohm's law fail by any amount.
-    is_coupler = closed & (places.couplers[:, 0] >= 0)
-    k = np.flatnonzero(is_coupler)
-    directions = _free_directions(linear, places.couplers[k])
-    yield Family(propose, k, places.couplers[k], directions, drop[k])
+    couplers, k = places.circuit.couplers, np.flatnonzero(closed & (drop > -np.inf))
+    for members, own in by_count(network.topology.links[2][couplers], k):
+        laws = places.laws[couplers[own]].reshape(len(own), -1)
+        yield Family(propose, k[members], laws, _free_directions(linear, laws), drop[k[members]])
 
-    # Switching a branch changes its series current by any amount, and adds or removes its charging.
-    k = np.flatnonzero(~is_coupler & (drop > -np.inf) & (is_suspect | ~closed))
-    own, (u_from, u_to) = _parameters_of(network, k), _end_voltages(linear, network, k)
-    size = ANY_SIZE / np.where(closed[k], np.minimum(np.hypot(own.r, own.x), 1), 1)
-    series = np.stack([-np.exp(1j * own.shift) / own.tap * size, size], 1)
-    charging = np.stack([u_from / own.tap**2, u_to], 1) * (own.g + 1j * own.b)[:, None]
-    directions = np.stack([series, 1j * series, PRIOR_WIDENING / 2 * charging], 1).view(float)
-    yield Family(propose, k, places.of_branches(k), directions, drop[k])
+    is_chosen = np.where(closed, is_suspect & ~_has_coupler(linear), True) & (drop > -np.inf)
+    yield from _series_currents(linear, network, np.flatnonzero(is_chosen), drop)
+
+
+def _series_currents(
+    linear: ErrorResponse, network: Network, branches: np.ndarray, drop: np.ndarray
+) -> Iterator[Family]:
+    """Switching a branch changes its series currents by any amount, and adds or removes its
+    charging. `drop` is the `ignored_drop` of every branch."""
+    summary, propose = network._branch_summary(), partial(kinds.wrong_status, network)
+    for members, conductors in conductors_of(network.topology, branches):
+        k, u = branches[members], linear.voltage[network.topology.conductor_bus[conductors]]
+        size = ANY_SIZE / np.where(summary.in_service[k], np.minimum(summary.impedance[k], 1), 1)
+        series, charging = branches_of(network).switched_currents(k, u)
+        series = size[:, None, None] * series
+        currents = np.concatenate([series, 1j * series, PRIOR_WIDENING * charging[:, None]], 1)
+        yield Family(propose, k, linear.places.of_conductors(conductors), _parts(currents), drop[k])
+
+
+def _has_coupler(linear: ErrorResponse) -> np.ndarray:
+    """(branches,) Whether a current of each branch is a state."""
+    circuit = linear.places.circuit
+    branches = np.arange(len(circuit.topology.branch_ids))
+    return np.isin(branches, circuit.topology.links[2][circuit.couplers])
+
+
+def _parts(currents: np.ndarray) -> np.ndarray:
+    """The real and the imaginary part of each current in turn, along the last axis."""
+    return np.ascontiguousarray(currents, complex).view(float)
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -139,11 +181,15 @@ def _ignored_drop(linear: ErrorResponse, estimate: Estimate, ignored: np.ndarray
         energises = is_dead[network.from_bus] != is_dead[network.to_bus]
         drop += np.where(energises, ignored[is_dead[layout.bus(network.topology)]].sum(), 0)
 
-    # Opening a branch says that its meters read 0, which costs what they read beyond their noise.
-    # An opening that costs more than the whole chi-square is ruled out.
-    rows = rows[np.asarray(estimate.used)[rows]]
-    beyond_noise = np.maximum(residuals_from_zero(scan, rows) ** 2 - NO_FLOW_SIGMAS**2, 0)
-    cost = np.bincount(layout.index[rows], beyond_noise, count).astype(float)
+    # Opening a branch says that its meters read 0, and so do all that it cuts off from the
+    # generators. That costs what they read beyond their noise. An opening that costs more than the
+    # whole chi-square is ruled out.
+    counts = np.asarray(estimate.used) & ~np.isin(layout.kind, (*ANGLE_KINDS, Kind.PF, Kind.CUSTOM))
+    squares = residuals_from_zero(scan, np.arange(len(scan))) ** 2
+    beyond_noise = np.where(counts, np.maximum(squares - NO_FLOW_SIGMAS**2, 0), 0)
+    at_bus = np.bincount(layout.bus(network.topology), beyond_noise, network.n_buses)
+    own = np.bincount(layout.index[rows], beyond_noise[rows], count)
+    cost = np.maximum(own, cut_off(network, at_bus))
     cost[cost > float(estimate.objective) + ignored.sum()] = np.inf
     return np.where(network.in_service, -cost, drop)
 
@@ -152,47 +198,26 @@ def _parameters(
     linear: ErrorResponse, network: Network, is_suspect: np.ndarray | bool
 ) -> Iterator[Family]:
     """The taps, and then the impedances, of the closed branches that are no couplers."""
-    ordinary = np.asarray(network.in_service) & (linear.places.couplers[:, 0] < 0) & is_suspect
-    for kind, chosen in (kinds.TAP, ordinary & _may_have_tap(network)), (kinds.IMPEDANCE, ordinary):
-        k, root = np.flatnonzero(chosen), np.linalg.cholesky(PARAMETERS[kind].prior)
-        directions = PRIOR_WIDENING * root.T @ current_derivatives(linear, network, kind, k)
+    ordinary = np.asarray(network.in_service) & ~_has_coupler(linear) & is_suspect
+    branches = branches_of(network)
+    for kind, chosen in (kinds.TAP, ordinary & branches.may_have_tap), (kinds.IMPEDANCE, ordinary):
+        (first, *_), prior = PARAMETERS[kind]
+        k, root = np.flatnonzero(chosen), np.linalg.cholesky(prior)
+        k = k[~np.isnan(branches.values(first, k))]
         propose = partial(kinds.wrong_parameter, network, kind)
-        yield Family(propose, k, linear.places.of_branches(k), directions, np.zeros(len(k)))
-
-
-def _may_have_tap(network: Network) -> np.ndarray:
-    """Whether each branch is a transformer or a phase shifter: (branches,). In a case with no base
-    voltages, a transformer at its nominal ratio shows only by having no resistance or charging."""
-    own, kv = _parameters_of(network, slice(None)), network.topology.base_kv
-    lacks_base = kv[network.from_bus] * kv[network.to_bus] == 0
-    is_pure_reactance = (own.r == 0) & (own.b == 0)
-    return kinds.is_transformer(network) | (own.shift != 0) | (lacks_base & is_pure_reactance)
+        for members, entries, slopes in current_derivatives(linear, network, kind, k):
+            directions = PRIOR_WIDENING * root.T @ slopes
+            yield Family(propose, k[members], entries, directions, np.zeros(len(members)))
 
 
 def current_derivatives(
-    linear: ErrorResponse, network: Network, kind: str, branches: np.ndarray
-) -> np.ndarray:
-    """The derivatives of the currents at both ends of some branches, by the logarithm of each
-    array of one of the `PARAMETERS`: (branches, arrays, 4)."""
-    own = _parameters_of(network, branches)
-    u_from, u_to = _end_voltages(linear, network, branches)
-
-    def currents(given: Parameters) -> np.ndarray:
-        ff, ft, tf, tt = branch_model(given, np.exp(1j * given.shift), np.False_, 1.0)[2:6]
-        return np.stack([ff * u_from + ft * u_to, tf * u_from + tt * u_to], 1)
-
-    changed = [
-        currents(own._replace(**{name: getattr(own, name) * (1 + RELATIVE_STEP)}))
-        for name in PARAMETERS[kind].arrays
-    ]
-    return (np.stack(changed, 1) - currents(own)[:, None]).view(float) / RELATIVE_STEP
-
-
-def _parameters_of(network: Network, branches: np.ndarray | slice) -> Parameters:
-    names = [name for name in Parameters._fields if name != "shunt"]
-    arrays = {name: constant(np.asarray(getattr(network, name))[branches]) for name in names}
-    return Parameters(**arrays, shunt=constant(0))
-
-
-def _end_voltages(linear: ErrorResponse, network: Network, k: np.ndarray) -> list[np.ndarray]:
-    return [linear.voltage[ends[k]] for ends in (network.from_bus, network.to_bus)]
+    linear: ErrorResponse, network: Network, kind: str, k: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For some branches, grouped by their number of conductors: their positions in `k`, the
+    entries of their currents, and the derivatives of those by the logarithm of each array of one of
+    the `PARAMETERS`, (members, arrays, entries)."""
+    branches, names = branches_of(network), PARAMETERS[kind].arrays
+    for members, conductors in conductors_of(network.topology, k):
+        u = linear.voltage[network.topology.conductor_bus[conductors]]
+        slopes = np.stack([branches.current_slopes(name, k[members], u) for name in names], 1)
+        yield members, linear.places.of_conductors(conductors), _parts(slopes)

@@ -6,18 +6,24 @@ from functools import partial
 import numpy as np
 
 from jaxcse._traced import refuse_jit, refuse_traced
+from jaxcse.analysis.branches import branches_of
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.hypotheses.conventions import try_conventions
 from jaxcse.analysis.hypotheses.kinds import Hypothesis
 from jaxcse.analysis.hypotheses.residuals import LEAST_SIGMA
 from jaxcse.analysis.hypotheses.trials import Trial, Trials, ranked
-from jaxcse.analysis.identification.linear_trials import LinearTrials, rebuilt
-from jaxcse.analysis.identification.report import Identification, Suspect, Value, describe
+from jaxcse.analysis.identification.linear_trials import LEAST_SQUARES, LinearTrials, rebuilt
+from jaxcse.analysis.identification.report import (
+    Identification,
+    Suspect,
+    Value,
+    describe,
+    name_wiring,
+)
 from jaxcse.analysis.identification.search import Search
 from jaxcse.analysis.partial import PartialEstimator
 from jaxcse.errors import InputError, check_type, warn
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
-from jaxcse.grid.feeder import refuse_feeder
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.kinds import ANGLE_KINDS
 from jaxcse.measurements.scan import Measurements
@@ -32,6 +38,7 @@ def identify_errors(
     throw: bool = True,
 ) -> Identification:
     """Find what is wrong: a reading, a branch's state, a tap, an impedance or a zero injection.
+    On a feeder, a capacitor is a branch, and a meter or a customer may be on the wrong phase.
 
     Every possible cause is ranked by its normalised residual or Lagrange multiplier, and the
     leaders are confirmed by estimating again. The best is accepted, and the search repeats. Causes
@@ -66,24 +73,23 @@ def identify_errors(
         return Identification((), estimator.network, scan, estimate, before, complete, diagnose)
 
     suspects = _suspects(search)
-    network, padded = kinds.corrected(trials.network, trials.scan, trial.corrections)
-    corrected = scan.replace(value=np.asarray(padded.value)[: len(scan)])
+    network, corrected = kinds.corrected(trials.network, scan, trial.corrections)
     if injections := [each for each in suspects if each.kind == kinds.ZERO_INJECTION]:
         load = np.array(network.load)
         for each in injections:
-            load[network.topology.bus_position[each.element]] = -each.value
+            load[network.topology.bus_position[each.element]] = -complex(each.value)
         network = network.replace(load=load)
 
     # The final estimate has the loss and the weights of the user's estimator.
-    released = trials.released(trial.corrections)
+    structural = trials.structural(trial.corrections)
     if isinstance(estimator, PartialEstimator):
-        estimator = rebuilt(PartialEstimator, estimator._estimator, network, corrected, released)
+        estimator = rebuilt(PartialEstimator, estimator._estimator, network, corrected, structural)
         diagnose = partial(estimator.diagnose, corrected, level=level, throw=False)
         estimate = estimator(corrected, throw=throw)
     else:
-        if released:
-            estimator = rebuilt(OneOffEstimator, estimator, network, corrected, released)
-        changed = None if released or network is trials.network else network
+        if structural:
+            estimator = rebuilt(OneOffEstimator, estimator, network, corrected, structural)
+        changed = None if structural or network is trials.network else network
         start = trial.estimate
         diagnose = partial(
             estimator.diagnose, corrected, network=changed, start=start, level=level, throw=False
@@ -103,10 +109,7 @@ def begin_search(
     options = estimator.options
     if options.loss != "squared" or options.weights != "sigma":
         estimator(scan, throw=False)  # This call checks the scan against the analysed layout
-        estimator = rebuilt(
-            OneOffEstimator, estimator, estimator.network, scan,
-            loss="squared", weights="sigma", pseudo_weight=None,
-        )  # fmt: skip
+        estimator = rebuilt(OneOffEstimator, estimator, estimator.network, scan, **LEAST_SQUARES)
     return Search(LinearTrials(estimator, scan), rows, level)
 
 
@@ -151,6 +154,8 @@ def name_suspect(
     """A hypothesis in the user's terms, with the value that a trial gives it."""
     kind, k = hypothesis.kind, hypothesis.position
     network, estimate = trials.network, trial.estimate
+    if hypothesis.wiring:
+        return name_wiring(hypothesis.wiring, network, trials.scan.layout, objective, rivals)
     element: Identifier
     given: Value
     value: Value
@@ -182,8 +187,16 @@ def _worst_part(scan: Measurements, row: int, trial: Trial) -> tuple[int, float,
 
 def _branch_value(hypothesis: Hypothesis, network: Network) -> Value:
     """What a network holds where a hypothesis edits it: a status, a tap, or r + jx."""
-    values = [np.asarray(getattr(network, array))[at].item() for array, at, _ in hypothesis.edits]
+    branches, k = branches_of(network), np.array([hypothesis.position])
+    if hypothesis.kind == kinds.STATUS:
+        return bool(np.asarray(network.in_service)[hypothesis.position])
+    values = [branches.values(edit.array, k).item() for edit in hypothesis.edits]
     return complex(*values) if hypothesis.kind == kinds.IMPEDANCE else values[0]
+
+
+def check_level(level: object) -> None:
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise InputError(f"level must lie between 0 and 1, not {level!r}.")
 
 
 def _check(
@@ -191,10 +204,8 @@ def _check(
 ) -> None:
     check_type("estimator", estimator, Estimator, PartialEstimator)
     check_type("scan", scan, Measurements)
-    refuse_feeder(estimator.network, "identify_errors", "remove_bad_data finds its wrong readings.")
     refuse_traced("identify_errors", estimator=estimator, scan=scan)
     refuse_jit("identify_errors decides in Python, so it cannot run under a transform.")
-    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-        raise InputError(f"level must lie between 0 and 1, not {level!r}.")
+    check_level(level)
     if not (isinstance(max_suspects, numbers.Integral) and int(max_suspects) >= 0):
         raise InputError(f"max_suspects must be a whole number, 0 or more, not {max_suspects!r}.")

@@ -1,9 +1,8 @@
 """The problem, linearised at one estimate, with a place for every error that it may have.
 
 An error is a direction in a real vector. The vector has the parts of the meters, as in
-`inference/response.py`, and then four numbers for each branch: a complex current that the model
-lacks at its from end, and one at its to end. Such a current shows in the meters at that end, and
-in the injection of its bus.
+`inference/response.py`, and then two numbers for each conductor: a complex current that the model
+lacks there. Such a current shows in the meters of that conductor, and in the injection of its bus.
 """
 
 from typing import NamedTuple
@@ -11,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
+from jaxcse._padding import padded
 from jaxcse._threads import Threads
+from jaxcse.analysis.branches import selection
 from jaxcse.estimation.linearization import Linearization
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.layout import Side
-from jaxcse.planning.meters import Source, custom_meters
+from jaxcse.planning.meters import Source
 from jaxcse.planning.setup import Setup
 
 AT_ONCE = 4  # So many estimates, or substitutions, share the cores.
@@ -25,52 +26,48 @@ class Places:
     """Where things are in the vector, for one estimator."""
 
     def __init__(self, setup: Setup) -> None:
-        plan, circuit, layout = setup.plan, setup.circuit, setup.layout
-        self.rows = np.asarray(plan.row_place)[: len(layout)]
-        # The two parts of each bus's zero injection and of each coupler's Ohm's law, or -1.
+        plan, circuit = setup.plan, setup.circuit
+        self.circuit, self.rows = circuit, np.asarray(plan.row_place)[: len(setup.layout)]
+        # The two parts of each bus's zero injection and of each link's Ohm's law, or -1. Only a
+        # coupler has such a law.
         self.zero_injections = np.full((circuit.n_buses, 2), -1)
-        self.couplers = np.full((len(circuit.from_bus), 2), -1)
+        self.laws = np.full((len(circuit.from_bus), 2), -1)
 
-        of_row = np.append(layout.port(circuit), [-1])
-        customs, self.parts = iter(custom_meters(layout, circuit)), 0
-        self.ports: list[np.ndarray] = []  # By group: (ports, meters), with -1 for none
-        others = []
-        for group in plan.groups:
-            source, bus = np.asarray(group.source), np.asarray(group.bus)[:, 0]
+        self.parts = 0
+        self.ports: list[np.ndarray] = []  # By group: (ports, meters). The padding reads port 0.
+        for group, ports in zip(plan.groups, setup.meter_ports, strict=True):
+            source, bus, link = map(np.asarray, (group.source, group.bus, group.branch))
             parts = self.parts + np.arange(2 * len(source)).reshape(2, -1).T
             self.parts += parts.size
-            others.append(parts.T[::-1])
-            is_zero, is_law = source == Source.ZERO_INJECTION, source == Source.OHMS_LAW
-            self.zero_injections[bus[is_zero]] = parts[is_zero]
-            self.couplers[np.asarray(group.branch)[is_law]] = parts[is_law]
-            if group.custom is None:
-                ports = of_row[np.maximum(*map(np.asarray, group.rows))][None]
-                ports[0, is_zero] = circuit.current_port(Side.BUS, bus[is_zero])
-            else:
-                ports = next(customs).ports[np.asarray(group.site)].T
-            self.ports.append(np.where(source == Source.PADDING, -1, ports))
-        self.other_part = np.concatenate(others, axis=None)
+            is_zero = source == Source.ZERO_INJECTION
+            is_law = (source == Source.OHMS_LAW) & (link >= 0)
+            self.zero_injections[bus[is_zero, 0]] = parts[is_zero]
+            self.laws[link[is_law]] = parts[is_law]
+            self.ports.append(padded(ports, len(source)).T)
 
-        # From the branches' currents to the ports. The last port stands for those of -1.
-        *buses, branch = circuit.topology.links
-        own = np.stack([circuit.current_port(side, branch) for side in (Side.FROM, Side.TO)], 1)
-        fed = np.stack([own, circuit.current_port(Side.BUS, np.stack(buses, 1))], 2)
-        count = int(circuit.current_port(Side.TO, len(branch))) + 1
-        rows = (2 * fed[:, :, None] + np.arange(2)[:, None]).ravel()
-        entries = np.ones(len(rows)), rows, np.arange(0, len(rows) + 1, 2)
-        self.feeds = sparse.csc_array(entries, (2 * count, 4 * len(branch)))
+        # The port of the return that each bus's injection is part of, or -1.
+        returns, bus = circuit.topology.grounding.returns, circuit.topology.conductor_bus
+        self.return_port = np.full(circuit.n_buses, -1)
+        self.return_port[returns.bus] = circuit.grounding_ports[returns.form - len(returns)]
+
+        # From the parts of the conductors' currents to those of the ports.
+        own = circuit.current_port(Side.FROM, np.arange(len(bus)))
+        fed = own, circuit.current_port(Side.BUS, bus), self.return_port[bus]
+        feeds = sum(selection(ports, len(circuit.port_bus)) for ports in fed)
+        self.feeds = sparse.kron(feeds, sparse.eye_array(2), "csc")
         self.columns = np.concatenate(
-            [np.tile(_real_columns(ports % count), (2, 1)) for ports in self.ports], axis=None
+            [np.tile(_real_columns(ports), (2, 1)) for ports in self.ports], axis=None
         )
         widths = [np.full(2 * ports.shape[1], 2 * len(ports)) for ports in self.ports]
         self.starts = np.append(0, np.cumsum(np.concatenate(widths))).astype(np.int32)
 
-    def of_branches(self, branches: np.ndarray) -> np.ndarray:
-        return self.parts + 4 * branches[:, None] + np.arange(4)
+    def of_conductors(self, conductors: np.ndarray) -> np.ndarray:
+        """(members, 2 * conductors) The entries for conductors shaped (members, conductors)."""
+        return self.parts + _real_columns(conductors.T)
 
 
 def _real_columns(ports: np.ndarray) -> np.ndarray:
-    return (2 * ports.T[:, :, None] + np.arange(2)).reshape(ports.shape[1], -1).astype(np.int32)
+    return (2 * ports.T[:, :, None] + np.arange(2)).reshape(-1, 2 * len(ports)).astype(np.int32)
 
 
 class ErrorResponse:
@@ -80,6 +77,7 @@ class ErrorResponse:
         gradient: Half the derivative of the objective by each entry of the vector.
         weight: For each part of a meter, the slope of its weighted residual by its model.
         voltage: By bus.
+        slopes: (parts, 2 * ports). The derivatives of the weighted residuals by the ports' parts.
     """
 
     def __init__(self, places: Places, estimate: Estimate, flat: bool) -> None:
@@ -92,11 +90,11 @@ class ErrorResponse:
             by_port = np.asarray(slopes)[: 2 * len(ports)].T
             entries += by_port.real, by_port.imag
         matrix = np.concatenate(entries, axis=None), places.columns, places.starts
-        self._slopes = sparse.csr_array(matrix, (places.parts, places.feeds.shape[0]))
+        self.slopes = sparse.csr_array(matrix, (places.parts, places.feeds.shape[0]))
         self.gradient = self._extended(gradient)
 
-    def noise(self, draws: int) -> "Noise":
-        """The covariance of the gradient, from so many scans of noise alone. They are seeded."""
+    def noise(self, draws: int, first_seed: int = 0) -> "Noise":
+        """The gradients of so many scans of noise alone."""
 
         def gradients(seed: int) -> np.ndarray:
             # Random signs have the variance that we need, and cost least to draw.
@@ -104,15 +102,10 @@ class ErrorResponse:
             signs = 2 * np.unpackbits(bits)[:parts].view(np.int8) - 1
             return self._extended(self._respond(signs * self._spread))
 
-        parts, other = self.places.parts, self.places.other_part
-        own, across, by_branch = np.zeros(parts), np.zeros(parts), []
+        parts = self.places.parts
         with Threads(AT_ONCE) as pool:
-            for gradient in pool.map(gradients, range(draws)):
-                own += gradient[:parts] ** 2
-                across += gradient[:parts] * gradient[other]
-                by_branch.append(gradient[parts:].reshape(-1, 4))
-        ends = np.stack(by_branch, 1)
-        return Noise(self.places, own / draws, across / draws, ends.mT @ ends / draws)
+            found = list(pool.map(gradients, range(first_seed, first_seed + draws)))
+        return Noise(self.places, np.stack(found, 1))
 
     def signatures(self, index: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """What each of the `directions`, by the entries `index`, adds to the weighted residuals
@@ -123,7 +116,7 @@ class ErrorResponse:
             vector[index] = direction
             offset = vector[:parts]
             if index.max() >= parts:
-                offset += self._slopes @ (self.places.feeds @ vector[parts:])
+                offset += self.slopes @ (self.places.feeds @ vector[parts:])
             found.append(self._spread * self._respond(offset))
         return np.array(found)
 
@@ -131,20 +124,16 @@ class ErrorResponse:
         return np.asarray(self._settle(offset))
 
     def _extended(self, gradient: np.ndarray) -> np.ndarray:
-        return np.concatenate([gradient, gradient @ self._slopes @ self.places.feeds])
+        return np.concatenate([gradient, gradient @ self.slopes @ self.places.feeds])
 
 
 class Noise(NamedTuple):
-    """The covariance of the gradients when nothing is wrong, within each meter and each branch."""
+    """Draws of the gradient when nothing is wrong."""
 
     places: Places
-    own: np.ndarray  # By part of a meter
-    across: np.ndarray  # With the meter's other part
-    by_branch: np.ndarray  # (branches, 4, 4)
+    gradients: np.ndarray  # (entries, draws)
 
     def covariance(self, index: np.ndarray) -> np.ndarray:
-        """For each row of entries, which are those of one meter or of one branch."""
-        if index.shape[1] == 4:
-            return self.by_branch[(index[:, 0] - self.places.parts) // 4]
-        is_own = np.eye(index.shape[1], dtype=bool)
-        return np.where(is_own, self.own[index][:, None], self.across[index][:, None])
+        """(members, entries, entries) The covariance within each row of entries."""
+        own = self.gradients[index]
+        return own @ own.mT / own.shape[2]

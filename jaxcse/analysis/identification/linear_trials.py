@@ -1,13 +1,19 @@
 """The trials of identification, which keep the problem linearised at each estimate."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from jaxcse.analysis.hypotheses.kinds import ZERO_INJECTION, Corrections, Hypothesis
+from jaxcse.analysis.hypotheses.kinds import (
+    ZERO_INJECTION,
+    Corrections,
+    Hypothesis,
+    connection,
+    corrected,
+)
 from jaxcse.analysis.hypotheses.trials import Trial, Trials
 from jaxcse.analysis.identification.directions import current_derivatives
 from jaxcse.analysis.identification.linear import ErrorResponse, Places
@@ -18,6 +24,9 @@ from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 
 PER_UNKNOWN = 2.0  # This is Akaike's penalty for each number that is fitted
+
+# The options under which the scores of hypotheses hold.
+LEAST_SQUARES: dict[str, Any] = {"loss": "squared", "weights": "sigma", "pseudo_weight": None}
 
 Built = TypeVar("Built")
 
@@ -30,15 +39,18 @@ class LinearTrials(Trials):
 
     def __init__(self, estimator: Estimator, scan: Measurements) -> None:
         super().__init__(estimator, estimator.network, scan, estimator.options, _penalty)
-        # Each set of released buses has its own estimator, and so its own vector of errors.
-        self._analysed = {frozenset[int](): (estimator, Places(setup_of(estimator)))}
+        # Each set of the hypotheses that change the structure has its own estimator, and so its own
+        # vector of errors.
+        self._estimators = {frozenset[Hypothesis](): estimator}
+        self._places: dict[Estimator, Places] = {}
         self._linearised = WeakKeyDictionary[Estimate, ErrorResponse]()
 
     def linearisation(self, trial: Trial) -> ErrorResponse:
         """The problem at a trial's estimate, or at the flat start if the trial has no estimate."""
         if (linear := self._linearised.get(trial.estimate)) is None:
-            places = self._analysis(trial.corrections)[1]
-            linear = ErrorResponse(places, trial.estimate, flat=not trial.converged)
+            if (estimator := self.estimator_for(trial.corrections)) not in self._places:
+                self._places[estimator] = Places(setup_of(estimator))
+            linear = ErrorResponse(self._places[estimator], trial.estimate, not trial.converged)
             self._linearised[trial.estimate] = linear
         return linear
 
@@ -53,27 +65,28 @@ class LinearTrials(Trials):
         for hypothesis in trial.corrections:
             if hypothesis.is_fitted:
                 branch = np.array([hypothesis.position])
-                entries = linear.places.of_branches(branch)[0]
-                directions = current_derivatives(linear, network, hypothesis.kind, branch)[0]
-                gradient.append(directions @ linear.gradient[entries])
-                jacobian.append(linear.signatures(entries, directions))
+                ((_, entries, slopes),) = current_derivatives(
+                    linear, network, hypothesis.kind, branch
+                )
+                gradient.append(slopes[0] @ linear.gradient[entries[0]])
+                jacobian.append(linear.signatures(entries[0], slopes[0]))
         return np.concatenate(gradient), np.concatenate(jacobian)
 
     def estimator_for(self, corrections: Corrections) -> Estimator:
-        return self._analysis(corrections)[0]
+        if (key := frozenset(own := self.structural(corrections))) not in self._estimators:
+            network, scan = corrected(self.network, self.scan, own)
+            self._estimators[key] = rebuilt(OneOffEstimator, self.estimator, network, scan, own)
+        return self._estimators[key]
 
-    def released(self, corrections: Corrections) -> frozenset[int]:
-        """The corrected zero injections that need a new estimator. A load cancels an automatic
-        zero injection, but not a bus that the user listed."""
-        if setup_of(self.estimator).settings.automatic_zeros:
-            return frozenset()
-        return frozenset(each.position for each in corrections if each.kind == ZERO_INJECTION)
-
-    def _analysis(self, corrections: Corrections) -> tuple[Estimator, Places]:
-        if (released := self.released(corrections)) not in self._analysed:
-            other = rebuilt(OneOffEstimator, self.estimator, self.network, self.scan, released)
-            self._analysed[released] = other, Places(setup_of(other))
-        return self._analysed[released]
+    def structural(self, corrections: Corrections) -> Corrections:
+        """The corrections that need a new estimator: wrong phases, and zero injections that the
+        user listed. A load cancels an automatic zero injection."""
+        is_listed = not setup_of(self.estimator).settings.automatic_zeros
+        return {
+            each: logs
+            for each, logs in corrections.items()
+            if each.wiring or (is_listed and each.kind == ZERO_INJECTION)
+        }
 
 
 def _penalty(hypothesis: Hypothesis) -> float:
@@ -85,15 +98,16 @@ def rebuilt(
     estimator: Estimator,
     network: Network,
     scan: Measurements,
-    released: frozenset[int] = frozenset(),
+    hypotheses: Collection[Hypothesis] = (),
     **changes: object,
 ) -> Built:
-    """Build another estimator with this estimator's options, but for the `changes`, and without
-    the zero injections at the `released` buses."""
+    """Build another estimator with this estimator's options, but for the `changes`. A list of zero
+    injections is corrected for the `hypotheses`, as the network and the scan already are."""
     setup = setup_of(estimator)
     options = dataclasses.asdict(setup.options) | changes
     if not setup.settings.automatic_zeros:
-        listed = np.flatnonzero(Places(setup).zero_injections[:, 0] >= 0).tolist()
-        options["zero_injection"] = [network.bus_ids[k] for k in listed if k not in released]
+        listed = connection(network, hypotheses)[Places(setup).zero_injections[:, 0] >= 0]
+        released = [each.position for each in hypotheses if each.kind == ZERO_INJECTION]
+        options["zero_injection"] = [network.bus_ids[k] for k in np.setdiff1d(listed, released)]
     with quietly():
         return build(network, scan, **options)

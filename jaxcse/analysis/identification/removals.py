@@ -35,18 +35,23 @@ def points_at_a_branch(diagnosis: Diagnosis, removed: tuple[int, ...], threshold
     network, scan, used = estimate.network, estimate.scan, np.asarray(estimate.used)
     layout, on_branch = scan.layout, scan.layout.side != Side.BUS
 
+    def at_its_buses(by_bus: np.ndarray) -> np.ndarray:
+        """The sum over each branch's buses: (branches,)."""
+        topology = network.topology
+        return np.bincount(topology.conductor_branch, by_bus[topology.conductor_bus])
+
     def count(chosen: np.ndarray) -> np.ndarray:
         """How many of the chosen rows are on each branch or at one of its buses: (branches,)."""
         at_bus = np.bincount(layout.index[chosen & ~on_branch], minlength=network.n_buses)
         own = np.bincount(layout.index[chosen & on_branch], minlength=network.n_branches)
-        return own + at_bus[network.from_bus] + at_bus[network.to_bus]
+        return own + at_its_buses(at_bus)
 
     # A branch may be open if its own meters read no flow, and no injection at its ends shows one.
     is_flow = used & np.isin(layout.kind, FLOW_KINDS)
     is_nonzero = abs(residuals_from_zero(scan, np.arange(len(scan)))) > NO_FLOW_SIGMAS
     is_zero_injection = np.asarray(diagnosis.normalized_multiplier) != 0
     may_be_open = count(is_flow & (is_nonzero | ~on_branch)) == 0
-    may_be_open &= ~(is_zero_injection[network.from_bus] & is_zero_injection[network.to_bus])
+    may_be_open &= at_its_buses(~is_zero_injection) > 0
 
     # A polar phasor counts as one removed reading.
     is_removed = np.isin(np.arange(len(scan)), rows[layout.partner[rows] < rows])
@@ -62,9 +67,7 @@ def find_wrong_model(
     removed: tuple[int, ...],
     level: float,
 ) -> WrongModel:
-    """Those of an estimate's largest errors that lie in a branch, and explain removed rows."""
-    if not kinds.has_parameters(estimator.network):
-        return WrongModel()
+    """Those of an estimate's largest errors that lie in the model, and explain removed rows."""
     scan, rows = estimate.scan, np.array(removed)
     search = begin_search(estimator, scan, level)
     errors: list[str] = []
@@ -81,7 +84,7 @@ def find_wrong_model(
         explained = rows[abs(after.residuals[rows]) < EXPLAINED * abs(before.residuals[rows])]
         if hypothesis.kind == kinds.READING:
             blamed.update(kinds.rows_of(scan, hypothesis.position))
-        elif len(explained) and _blames_a_branch(finding):
+        elif len(explained) and _blames_the_model(finding):
             errors.append(_in_words(search, finding))
             cleared.update(row for k in explained.tolist() for row in kinds.rows_of(scan, k))
         search.accept(finding)
@@ -95,12 +98,14 @@ def _in_words(search: Search, finding: Finding) -> str:
     )
 
 
-def _blames_a_branch(finding: Finding) -> bool:
-    """Whether a finding is a wrong status, or a wrong parameter that no reading rivals.
+def _blames_the_model(finding: Finding) -> bool:
+    """Whether a finding is a wrong status, or a wrong parameter or phase that no reading rivals.
 
-    A fitted tap or impedance can mimic any one reading on its branch, and a switch cannot. A wrong
-    zero injection does not count, since `Cleaning` reports those itself.
+    A fitted tap or impedance can mimic any one reading on its branch, as a wrong phase can mimic a
+    voltmeter, and a switch cannot. A wrong zero injection does not count, since `Cleaning` reports
+    those itself.
     """
     hypothesis = finding.leader.hypothesis
     has_reading_rival = any(each.hypothesis.kind == kinds.READING for each in finding.rivals)
-    return hypothesis.kind == kinds.STATUS or (hypothesis.is_fitted and not has_reading_rival)
+    may_mimic = hypothesis.is_fitted or hypothesis.kind == kinds.PHASE
+    return hypothesis.kind == kinds.STATUS or (may_mimic and not has_reading_rival)

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxcse._display import summary
-from jaxcse.analysis.hypotheses.kinds import IMPEDANCE, READING, STATUS, TAP, ZERO_INJECTION
+from jaxcse.analysis.hypotheses.kinds import IMPEDANCE, PHASE, READING, STATUS, TAP, ZERO_INJECTION
+from jaxcse.analysis.hypotheses.phases import Wiring
 from jaxcse.errors import JaxcseError
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.kinds import Kind
-from jaxcse.measurements.layout import Side
+from jaxcse.measurements.layout import Layout, Side
 from jaxcse.measurements.scan import Measurements
 
 if TYPE_CHECKING:
@@ -30,10 +31,12 @@ class Suspect:
     """One thing that seems wrong. Numbers are in per unit and radians.
 
     Attributes:
-        kind: "reading", "status", "tap", "impedance" or "zero_injection".
-        element: A reading's position from 0, or the identifier of a branch or a bus.
+        kind: "reading", "status", "tap", "impedance", "zero_injection" or "phase".
+        element: A reading's position from 0, or the identifier of a branch or a bus. For a wrong
+            phase it is the first bus whose rows belong elsewhere.
         value: The corrected value. By kind, it is what the row should read, whether the branch is
-            closed, its ratio, its r + jx, or the bus's P + jQ, generation less load.
+            closed, its ratio, its r + jx, the bus's P + jQ, generation less load, or the right
+            phase for each of the `given` ones, such as "b" for "a", or "ca" for "ac".
         given: What the scan or the network said instead.
         objective: The objective with this suspect and the earlier suspects corrected. It is NaN if
             those corrections give no estimate.
@@ -44,8 +47,8 @@ class Suspect:
 
     kind: str
     element: Identifier
-    value: Value
-    given: Value
+    value: Value | str
+    given: Value | str
     objective: float
     rivals: tuple["Suspect", ...]
     description: str
@@ -54,10 +57,10 @@ class Suspect:
         return self.description
 
     def __repr__(self) -> str:
-        value = self.value if self.kind == STATUS else f"{self.value:.5g}"
+        value = self.value if self.kind in (STATUS, PHASE) else f"{self.value:.5g}"
         return (
             f"Suspect({self.kind} {self.element!r}: value {value}, objective "
-            f"{_figure(self.objective)}, {_counted(len(self.rivals), 'rival')})"
+            f"{figure(self.objective)}, {counted(len(self.rivals), 'rival')})"
         )
 
 
@@ -67,9 +70,10 @@ class Identification:
 
     Attributes:
         suspects: The errors that were accepted, the likeliest first.
-        network: The network with the suspects' states, taps and impedances corrected, and a load
-            at each bus that injects after all.
-        measurements: The scan with NaN for the values of the suspect readings.
+        network: The network with the suspects' states, taps and impedances corrected, a load at
+            each bus that injects after all, and each customer's load on its right phase.
+        measurements: The scan with NaN for the values of the suspect readings, and with each
+            meter's rows on their right phases.
         estimate: The estimate of that network and that scan.
         initial_objective: The objective before any correction, or NaN if there was no estimate.
         complete: False if more errors were in sight when `max_suspects` was reached.
@@ -119,10 +123,12 @@ class Identification:
             unit, scale = str(layout.unit[k]), layout.scale[k]
         elif kind == ZERO_INJECTION:
             cells["bus"], unit, scale = element, "MVA", self.network.base_mva
+        elif kind == PHASE:
+            cells["bus"], unit, scale = element, "", np.nan
         else:
             cells["branch"], unit, scale = element, "" if kind == STATUS else "pu", 1.0
         for name in "given", "value":
-            number = getattr(suspect, name)
+            number = np.nan if kind == PHASE else getattr(suspect, name)
             cells[name] = scale * number.real
             cells[f"{name}_imag"] = scale * number.imag if isinstance(number, complex) else np.nan
         return vars(suspect) | cells | {"unit": unit}
@@ -148,8 +154,8 @@ class Identification:
         # Only the final estimate has the user's loss. The earlier objectives are of least squares.
         name = "absolute loss" if estimate.options.loss == "absolute" else "objective"
         fit = (
-            f"The {name} is {_figure(float(estimate.objective))} for "
-            f"{_counted(int(estimate.degrees_of_freedom), 'degree')} of freedom"
+            f"The {name} is {figure(float(estimate.objective))} for "
+            f"{counted(int(estimate.degrees_of_freedom), 'degree')} of freedom"
         )
         if not self.complete:
             return f"More seems wrong, but the search stopped at max_suspects. {fit}."
@@ -161,12 +167,12 @@ class Identification:
         return f"{found} {fit}."
 
     def __repr__(self) -> str:
-        return f"Identification({_counted(len(self.suspects), 'suspect')}: {self.estimate!r})"
+        return f"Identification({counted(len(self.suspects), 'suspect')}: {self.estimate!r})"
 
     def _repr_html_(self) -> str:
-        facts = {"Objective as given": _figure(self.initial_objective), "Now": self._verdict()}
+        facts = {"Objective as given": figure(self.initial_objective), "Now": self._verdict()}
         rows = (
-            (suspect, _figure(suspect.objective), _named(suspect.rivals))
+            (suspect, figure(suspect.objective), _named(suspect.rivals))
             for suspect in self.suspects
         )
         headings = "Suspect", "Objective after it", "The readings cannot tell it from"
@@ -203,8 +209,9 @@ def describe(
             f"Bus {network.bus_ids[k]} seems to {verb} {power.real:.4g} MW and {power.imag:.4g} "
             "Mvar, and not to be a zero injection."
         )
-    ends = (network.bus_ids[end[k]] for end in (network.from_bus, network.to_bus))
-    branch = "Branch {} (bus {} to {})".format(network.branch_ids[k], *ends)
+    topology = network.topology
+    ends = (topology.site_ids[topology.site[end[k]]] for end in (network.from_bus, network.to_bus))
+    branch = f"Branch {network.branch_ids[k]} (bus {' to '.join(map(str, dict.fromkeys(ends)))})"
     if kind == TAP:
         return f"{branch} seems to have a tap ratio of {value:.4f}, not {given:.4f}."
     if kind == IMPEDANCE:
@@ -212,11 +219,31 @@ def describe(
     return f"{branch} seems {'closed' if value else 'open'}."
 
 
+def name_wiring(
+    wiring: Wiring, network: Network, layout: Layout, objective: float, rivals: tuple[Suspect, ...]
+) -> Suspect:
+    """A metering point's right wiring in the user's terms. The network and layout are as given."""
+    topology, row = network.topology, wiring.rows[0]
+    pairs = np.unique([layout.bus(topology)[wiring.rows], wiring.row_buses], axis=1)
+    pairs = pairs[:, pairs[0] != pairs[1]]
+    given, value = topology.phase_names[pairs[:, np.argsort(topology.phase_names[pairs[0]])]]
+    who = "customer" if np.asarray(network.load)[wiring.loads].any() else "meter"
+    into = (
+        "" if layout.side[row] == Side.BUS else f", into {network.branch_ids[layout.index[row]]},"
+    )
+    words = (
+        f"The {who} at bus {topology.site_ids[topology.site[pairs[0, 0]]]}{into} seems to be on "
+        f"phase{'s' * (len(given) > 1)} {', '.join(value)}, not {', '.join(given)}."
+    )
+    element = network.bus_ids[min(pairs[0], key=topology.phase_names.__getitem__)]
+    return Suspect(PHASE, element, "".join(value), "".join(given), objective, rivals, words)
+
+
 def _instead(rival: Suspect) -> str:
     """The sentence that says what accepting a rival would give."""
     if np.isnan(rival.objective):
         return " There would be no estimate."
-    return f" The objective would be {_figure(rival.objective)}."
+    return f" The objective would be {figure(rival.objective)}."
 
 
 def _progress(before: float, suspect: Suspect) -> str:
@@ -224,17 +251,17 @@ def _progress(before: float, suspect: Suspect) -> str:
     if np.isnan(after := suspect.objective):
         return "That alone gives no estimate."
     if np.isnan(before):
-        return f"There is then an estimate, with an objective of {_figure(after)}."
+        return f"There is then an estimate, with an objective of {figure(after)}."
     if after < before:
-        return f"The objective falls from {_figure(before)} to {_figure(after)}."
+        return f"The objective falls from {figure(before)} to {figure(after)}."
     is_closing = suspect.kind == STATUS and bool(suspect.value)
     cause = "The model left out the readings that show it. " * is_closing
-    return f"{cause}The objective is {_figure(after)}."
+    return f"{cause}The objective is {figure(after)}."
 
 
-def _figure(number: float) -> str:
+def figure(number: float) -> str:
     return f"{number:.0f}" if 100 <= number < 1e7 else f"{number:.3g}"
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"

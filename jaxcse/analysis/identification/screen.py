@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcse.analysis.branches import conductors_of
 from jaxcse.analysis.hypotheses.kinds import Hypothesis
 from jaxcse.analysis.identification.directions import Family
 from jaxcse.analysis.identification.linear import AT_ONCE, ErrorResponse, Noise
@@ -85,12 +86,17 @@ class Queue:
 
 @np.errstate(all="ignore")
 def suspect_branches(linear: ErrorResponse, noise: Noise, least: float) -> np.ndarray:
-    """Whether any currents at a branch's two ends bring a rough drop above `least`: (branches,).
+    """Whether any currents in a branch's conductors bring a rough drop above `least`: (branches,).
     If none do, then no change of the branch's status, tap or impedance does."""
-    size = np.sqrt(np.einsum("nii->n", noise.by_branch)) + np.finfo(float).tiny ** 0.25
-    scale = RESOLUTION / size[:, None]
-    gradient = scale * linear.gradient[linear.places.parts :].reshape(-1, 4)
-    return ~(_quadratic_form(gradient, noise.by_branch * scale[:, None] ** 2) <= least)
+    topology = linear.places.circuit.topology
+    found = np.zeros(len(topology.branch_ids), bool)
+    for k, conductors in conductors_of(topology, np.arange(len(found))):
+        covariance = noise.covariance(entries := linear.places.of_conductors(conductors))
+        size = np.sqrt(np.einsum("nii->n", covariance)) + np.finfo(float).tiny ** 0.25
+        scale = RESOLUTION / size[:, None]
+        drop = _quadratic_form(scale * linear.gradient[entries], covariance * scale[:, None] ** 2)
+        found[k] = ~(drop <= least)
+    return found
 
 
 @np.errstate(all="ignore")

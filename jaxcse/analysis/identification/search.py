@@ -18,6 +18,7 @@ from jaxcse.analysis.identification import directions, screen
 from jaxcse.analysis.identification.linear import ErrorResponse, Noise
 from jaxcse.analysis.identification.linear_trials import PER_UNKNOWN, LinearTrials
 from jaxcse.analysis.identification.screen import ROUGH_SHARE, Lead
+from jaxcse.analysis.identification.wirings import Wirings
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side
 from jaxcse.solving.solution import Status
@@ -56,9 +57,11 @@ class Search:
         self.rivals: dict[Hypothesis, list[Candidate]] = {}
         self._noise: Noise | None = None
         # Bonferroni's bound shares the level among all hypotheses: one for each row, up to three
-        # for each branch, and one for each bus.
+        # for each branch, one for each bus, and the other wirings of each metering point.
         network = trials.network
-        self._level_of_each = level / (rows + 3 * network.n_branches + network.n_buses)
+        self._wirings = Wirings(network, trials.scan.layout, rows)
+        count = rows + 3 * network.n_branches + network.n_buses + self._wirings.others
+        self._level_of_each = level / count
 
     def run(self, most: int) -> bool:
         """Accept at most so many hypotheses, and return whether no further error is in sight."""
@@ -186,6 +189,7 @@ class Search:
         noise, least = self._noise_for(base, linear), ROUGH_SHARE * (self._threshold(1) - REACH)
         is_suspect = screen.suspect_branches(linear, noise, least)
         families = directions.families(linear, base.estimate, self.rows, is_suspect)
+        families += directions.wrong_phases(linear, base.estimate, self._wirings, base.corrections)
         leads = screen.rough_leads(linear, noise, families, least)
         if base.status != Status.UNOBSERVABLE:
             return leads
