@@ -110,7 +110,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy.phases")
     parser.add_argument("script", help="an OpenDSS master file")
     parser.add_argument("--shares", type=float, nargs="+", default=[0, 0.1, 0.3], help="moved")
-    parser.add_argument("--every", type=int, default=15, help="the minutes between two scans")
+    parser.add_argument("--every", type=int, default=30, help="the minutes between two scans")
     parser.add_argument("--bias", type=float, default=0.0, help="of the voltmeters, in per unit")
     parser.add_argument("--trials", type=int, default=10, help="for each share")
     headings = ["Moved", "Scans", "Named, with the right phase", "Falsely named", "Processor time"]

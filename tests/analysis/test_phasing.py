@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcse
-from jaxcse.analysis.identification import phasing
+from jaxcse.analysis.identification.phase_search import PhaseSearch
 from tests import support
 from tests.analysis import feeders
 
@@ -50,10 +50,10 @@ def test_of_two_namings_that_fit_alike_the_one_with_fewer_suspects_is_taken(tmp_
     stiff = "edit vsource.source mvasc3=1e6 mvasc1=1e6\n"
     feeder, path = feeders.load(tmp_path, feeders.street(False) + even + stiff)
     scans = feeders.street_scans(feeder, path, {5: 2}, 6)
-    search = phasing._Search(jaxcse.Estimator(feeder, scans[0]), scans, 0.01)
+    search = PhaseSearch(jaxcse.Estimator(feeder, scans[0]), scans, 0.01)
     truth = search.run(search.as_given())[0]
     start = search._changed(truth, list(search.wirings.renamed(search._present(truth)))[3])
-    assert len(start.chosen) >= 10 and abs(start.chi_square - truth.chi_square) < 0.1
+    assert len(start.chosen) >= 10 and abs(start.loss - truth.loss) < 0.1
     assert search.run(start)[0].chosen == truth.chosen and len(truth.chosen) == 1
 
 
@@ -97,11 +97,13 @@ def test_a_phase_that_fits_as_well_is_a_rival(tmp_path):
     assert "cannot tell that from: The customer at bus h8" in str(found)
 
 
-def test_readings_that_no_phases_explain_bring_a_warning(street):
-    scans = feeders.street_scans(*street, {}, 4)
-    scans = [scan.replace(value=scan.value.at[0].add(0.05)) for scan in scans]
+def test_a_voltmeter_that_drops_out_once_brings_a_warning_and_no_false_suspect(street):
+    scans = feeders.street_scans(*street, {5: 2}, 12)
+    for k, row in (1, -1), (4, -4), (7, -7):
+        scans[k] = scans[k].replace(value=scans[k].value.at[row].set(0.3))
     with pytest.warns(jaxcse.JaxcseWarning, match="do not fit even on the best phases"):
-        jaxcse.identify_phases(jaxcse.Estimator(street[0], scans[0]), scans)
+        found = jaxcse.identify_phases(jaxcse.Estimator(street[0], scans[0]), scans)
+    assert named(found) == {"h5.3": "b"}
 
 
 def test_wrong_arguments_are_named(street):

@@ -46,13 +46,8 @@ def padded_slopes(circuit: Circuit, slopes: dict[str, sparse.csr_array]) -> dict
     found = {}
     for name, matrix in (of_meters | circuit.parameter_slopes(of_network)).items():
         own = matrix.tocoo()
-        size, (row, column) = (
-            standard_size(own.nnz, LEAST_ENTRIES),
-            np.array([own.row, own.col], np.int32),
-        )
-        found[name] = Slopes(
-            padded(row, size, NOWHERE), padded(column, size), padded(own.data, size)
-        )
+        size, at = standard_size(own.nnz, LEAST_ENTRIES), np.array([own.row, own.col], np.int32)
+        found[name] = Slopes(*map(padded, (*at, own.data), [size] * 3, (NOWHERE, 0, 0)))
     return found
 
 

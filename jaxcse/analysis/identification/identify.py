@@ -187,9 +187,9 @@ def _worst_part(scan: Measurements, row: int, trial: Trial) -> tuple[int, float,
 
 def _branch_value(hypothesis: Hypothesis, network: Network) -> Value:
     """What a network holds where a hypothesis edits it: a status, a tap, or r + jx."""
-    branches, k = branches_of(network), np.array([hypothesis.position])
     if hypothesis.kind == kinds.STATUS:
         return bool(np.asarray(network.in_service)[hypothesis.position])
+    branches, k = branches_of(network), np.array([hypothesis.position])
     values = [branches.values(edit.array, k).item() for edit in hypothesis.edits]
     return complex(*values) if hypothesis.kind == kinds.IMPEDANCE else values[0]
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -24,6 +25,7 @@ from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 
 PER_UNKNOWN = 2.0  # This is Akaike's penalty for each number that is fitted
+MOST_ANALYSES = 16  # So many of the latest estimators are kept
 
 # The options under which the scores of hypotheses hold.
 LEAST_SQUARES: dict[str, Any] = {"loss": "squared", "weights": "sigma", "pseudo_weight": None}
@@ -41,16 +43,14 @@ class LinearTrials(Trials):
         super().__init__(estimator, estimator.network, scan, estimator.options, _penalty)
         # Each set of the hypotheses that change the structure has its own estimator, and so its own
         # vector of errors.
-        self._estimators = {frozenset[Hypothesis](): estimator}
-        self._places: dict[Estimator, Places] = {}
+        self._analysis = lru_cache(MOST_ANALYSES)(partial(_analysis, estimator, scan))
         self._linearised = WeakKeyDictionary[Estimate, ErrorResponse]()
 
     def linearisation(self, trial: Trial) -> ErrorResponse:
         """The problem at a trial's estimate, or at the flat start if the trial has no estimate."""
         if (linear := self._linearised.get(trial.estimate)) is None:
-            if (estimator := self.estimator_for(trial.corrections)) not in self._places:
-                self._places[estimator] = Places(setup_of(estimator))
-            linear = ErrorResponse(self._places[estimator], trial.estimate, not trial.converged)
+            places = self._analysis(self.structural(trial.corrections))[1]
+            linear = ErrorResponse(places, trial.estimate, flat=not trial.converged)
             self._linearised[trial.estimate] = linear
         return linear
 
@@ -73,20 +73,26 @@ class LinearTrials(Trials):
         return np.concatenate(gradient), np.concatenate(jacobian)
 
     def estimator_for(self, corrections: Corrections) -> Estimator:
-        if (key := frozenset(own := self.structural(corrections))) not in self._estimators:
-            network, scan = corrected(self.network, self.scan, own)
-            self._estimators[key] = rebuilt(OneOffEstimator, self.estimator, network, scan, own)
-        return self._estimators[key]
+        return self._analysis(self.structural(corrections))[0]
 
-    def structural(self, corrections: Corrections) -> Corrections:
+    def structural(self, corrections: Corrections) -> frozenset[Hypothesis]:
         """The corrections that need a new estimator: wrong phases, and zero injections that the
         user listed. A load cancels an automatic zero injection."""
         is_listed = not setup_of(self.estimator).settings.automatic_zeros
-        return {
-            each: logs
-            for each, logs in corrections.items()
+        return frozenset(
+            each
+            for each in corrections
             if each.wiring or (is_listed and each.kind == ZERO_INJECTION)
-        }
+        )
+
+
+def _analysis(
+    estimator: Estimator, scan: Measurements, structural: frozenset[Hypothesis]
+) -> tuple[Estimator, Places]:
+    if structural:
+        network, scan = corrected(estimator.network, scan, dict.fromkeys(structural, np.zeros(0)))
+        estimator = rebuilt(OneOffEstimator, estimator, network, scan, structural)
+    return estimator, Places(setup_of(estimator))
 
 
 def _penalty(hypothesis: Hypothesis) -> float:
