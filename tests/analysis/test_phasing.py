@@ -8,6 +8,7 @@ import jaxcse
 from jaxcse.analysis.identification.phase_search import PhaseSearch
 from tests import support
 from tests.analysis import feeders
+from tests.feeders.circuits import TAIL
 
 MOVED = {2: 1, 5: 2, 9: 2}  # The script has these houses on the nodes 3, 3 and 1.
 RIGHT = {"h2.3": "a", "h5.3": "b", "h9.1": "b"}
@@ -95,6 +96,21 @@ def test_a_phase_that_fits_as_well_is_a_rival(tmp_path):
     (suspect,) = found.suspects
     assert {suspect.value, *(rival.value for rival in suspect.rivals)} == {"b", "c"}
     assert "cannot tell that from: The customer at bus h8" in str(found)
+
+
+def test_a_lone_customer_cannot_be_told_from_the_substations_meter(tmp_path):
+    (path := tmp_path / "lane.dss").write_text(
+        "new circuit.lane basekv=0.4 bus1=sub\n"
+        "new line.lane bus1=sub bus2=inn length=0.2 units=km r1=0.3 x1=0.1 r0=1.2 x0=0.3\n"
+        "new load.inn bus1=inn.2 phases=1 kv=0.23 kw=6\n" + TAIL
+    )
+    feeder = jaxcse.load_network(path)
+    path.write_text(path.read_text().replace("inn.2", "inn.3"))
+    value = jaxcse.simulate(jaxcse.load_network(path), 0, "injections").value
+    scan = jaxcse.simulate(feeder, None, "injections").replace(value=value)
+    (suspect,) = jaxcse.identify_phases(jaxcse.Estimator(feeder, scan), scan).suspects
+    both = {(each.given, each.value) for each in (suspect, *suspect.rivals)}
+    assert {("b", "c"), ("bc", "cb")} <= both
 
 
 def test_a_voltmeter_that_drops_out_once_brings_a_warning_and_no_false_suspect(street):

@@ -78,8 +78,8 @@ class PhaseSearch:
         return fit
 
     def run(self, fit: Fit) -> tuple[Fit, list[Fit]]:
-        """The best fit, and the fits with one wiring changed that were found to be no better. The
-        linear model adds up the wirings' effects, so it can miss a way out of a local minimum."""
+        """The best fit, and those near it that were found to be no better. The linear model
+        adds up the wirings' effects, so it can miss a way out of a local minimum."""
         while True:
             fit, failed = self._descend(fit)
             if fit.is_plausible:
@@ -103,8 +103,7 @@ class PhaseSearch:
                 if self._score(new := self._changed(fit, batch)) < self._score(fit):
                     fit = new
                     break
-                if len(batch) == 1 and new.converged.all():
-                    failed.append(new)
+                failed.append(new)
             else:
                 return fit, failed
 
@@ -143,32 +142,43 @@ class PhaseSearch:
         return (each for each in distinct.values() if len(each) > 1 or rise[each[0]] < 0)
 
     def _last_resorts(self, fit: Fit, rise: np.ndarray) -> Iterator[list[int]]:
-        """Each wiring that may help, or be a rival, alone. Then all the phases renamed, if that
-        leaves fewer suspects: a symmetrical feeder fits as well so, and no one step leads there."""
+        """The batches that may still help, or be rivals: single wirings; another point in place of
+        a suspect; and all the phases renamed, which fits a symmetrical feeder as well."""
         is_given, order = self.wirings.is_given, np.argsort(rise)
-        may_rival = np.isin(self.wirings.point, list(fit.chosen)) & ~is_given
-        may_help = rise - (1 - 1 / OVERRATED) * np.sum(fit.noise**2, axis=1) < MARGIN * may_rival
+        is_moved = np.isin(self.wirings.point, list(fit.chosen))
+        least_rise = rise - (1 - 1 / OVERRATED) * np.sum(fit.noise**2, axis=1)
+        may_help = least_rise < MARGIN * (is_moved & ~is_given)
         yield from ([k] for k in order[may_help[order]][:MOST_SINGLES].tolist())
-        for batch in self.wirings.renamed(self._present(fit)):
-            if np.count_nonzero(~is_given[batch]) < len(fit.chosen):
+        for k in np.flatnonzero(is_moved & is_given).tolist():
+            total, batch = _descent(k, rise, fit.noise, self.wirings.point)
+            if len(batch) > 1 and total < OVERRATED * MARGIN:
+                yield batch
+        for batch in self.wirings.renamed(present := self._present(fit)):
+            if batch != present and np.count_nonzero(~is_given[batch]) <= len(fit.chosen):
                 yield batch
 
     def corrections(self, chosen: dict[int, int]) -> Corrections:
         return {self.wirings.hypotheses[k]: np.zeros(0) for k in chosen.values()}
 
     def suspects(self, fit: Fit, failed: list[Fit]) -> tuple[Suspect, ...]:
-        def named(point: int, own: Fit, rivals: tuple[Suspect, ...] = ()) -> Suspect:
-            wiring = self.wirings.hypotheses[own.chosen[point]].wiring
+        """The rivals of a suspect are the new wirings of the close fits that do without it."""
+
+        def named(k: int, own: Fit, rivals: tuple[Suspect, ...] = ()) -> Suspect:
+            wiring = self.wirings.hypotheses[k].wiring
             assert wiring is not None
             network, layout = self.estimator.network, self.analysed.layout
             return name_wiring(wiring, network, layout, own.objective, rivals)
 
-        close = [each for each in failed if each.loss < fit.loss + MARGIN]
-        close.sort(key=lambda each: each.loss)
-        return tuple(
-            named(p, fit, tuple(named(p, each) for each in close if each.chosen.get(p, k) != k))
-            for p, k in sorted(fit.chosen.items())
-        )
+        def rivals(k: int) -> tuple[Suspect, ...]:
+            found: dict[int, Suspect] = {}
+            for each in close:
+                others = [] if k in each.chosen.values() else sorted({*each.chosen.values()} - ours)
+                found |= {other: named(other, each) for other in others if other not in found}
+            return tuple(found.values())
+
+        ours, reach = {*fit.chosen.values()}, self._score(fit) + MARGIN
+        close = sorted((each for each in failed if self._score(each) < reach), key=self._score)
+        return tuple(named(k, fit, rivals(k)) for k in sorted(ours))
 
     def _fit(self, chosen: dict[int, int]) -> Fit:
         corrections = self.corrections(chosen)
