@@ -8,6 +8,7 @@ import jax
 from jaxcse.analysis.bad_data import Cleaning, remove_bad_data
 from jaxcse.analysis.calibration.calibrate import Calibration, calibrate
 from jaxcse.analysis.identification.identify import identify_errors
+from jaxcse.analysis.identification.phasing import Phasing, identify_phases
 from jaxcse.analysis.identification.report import Identification, Suspect
 from jaxcse.analysis.observability import Observability, observe
 from jaxcse.analysis.partial import PartialEstimator, estimate_observable
@@ -60,6 +61,7 @@ __all__ = [
     "Network",
     "Observability",
     "PartialEstimator",
+    "Phasing",
     "Placement",
     "Status",
     "Suspect",
@@ -68,6 +70,7 @@ __all__ = [
     "estimate",
     "estimate_observable",
     "identify_errors",
+    "identify_phases",
     "load_network",
     "monte_carlo",
     "observe",

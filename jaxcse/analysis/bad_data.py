@@ -61,8 +61,8 @@ class Cleaning:
         kept: Suspect rows that had to stay: exact ones, those without which the estimate fails,
             those beyond `max_removals`, and those that one of the `model_errors` explains.
         threshold: The normalised residual above which a reading was suspect.
-        model_errors: A sentence for each wrong switch, tap or impedance that made good readings
-            look bad. If there is one, the estimate is wrong there: see `identify_errors`.
+        model_errors: A sentence for each wrong switch, tap, impedance or phase that made good
+            readings look bad. If there is one, the estimate is wrong there: see `identify_errors`.
     """
 
     diagnosis: Diagnosis

@@ -75,7 +75,8 @@ class Job:
         elif self.identify:
             found = identify_errors(estimator, scan, throw=throw)
             diagnosis = found.diagnosis if self.diagnose else None
-            solved = Solved(dataclasses.replace(found.estimate, scan=scan), diagnosis)
+            as_read = found.measurements.replace(value=scan.value)  # On the right phases
+            solved = Solved(dataclasses.replace(found.estimate, scan=as_read), diagnosis)
             solved = solved._replace(identification=found)
         elif self.diagnose:
             diagnosis = estimator.diagnose(scan, throw=throw)

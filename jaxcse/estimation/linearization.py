@@ -17,7 +17,7 @@ from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solved import Solved
 from jaxcse.grid.network import Network
 from jaxcse.inference import covariance, likelihood, propagation, response
-from jaxcse.inference.information import Evidence, Sparsity, Trial, weigh_evidence
+from jaxcse.inference.information import Evidence, Slopes, Sparsity, Trial, weigh_evidence
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_scan
 from jaxcse.problem.network import flow_coefficients
@@ -57,6 +57,7 @@ class Linearization:
         network: Network | None,
         gain: np.ndarray,
         bias: np.ndarray,
+        slopes: dict[str, Slopes],
         sparsity: Sparsity,
         columns: int,
         passes: int,
@@ -68,7 +69,7 @@ class Linearization:
         """
         solved, setup, rows = self._solved, self._solved.setup, len(self._solved.plan.row_place)
         parameters = setup.parameters if network is None else setup.circuit.parameters(network)
-        trial = Trial(parameters, padded(gain, rows, 1), padded(bias, rows))
+        trial = Trial(parameters, padded(gain, rows, 1), padded(bias, rows), slopes)
         inputs = solved.inputs._replace(readings=pad_scan(solved.plan, as_read))
         given = setup.network_plan, Point.of(inputs, solved.solution), trial, sparsity
         counts = np.int32(columns), np.int32(passes)

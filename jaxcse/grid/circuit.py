@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+import scipy.sparse as sparse
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -152,6 +153,11 @@ class Circuit(Structure):
         """A network's numbers, padded. They may be traced."""
         each = ((getattr(network, name), FILL.get(name, 0)) for name in Parameters._fields)
         return Parameters(*(pad(array, self.capacity, fill) for array, fill in each))
+
+    def parameter_slopes(self, slopes: dict[str, sparse.csr_array]) -> dict[str, sparse.csr_array]:
+        """The derivatives of the fields of `parameters`, from those of some of the network's
+        arrays. All go by name, and have a row for each entry."""
+        return slopes
 
     @np.errstate(all="ignore")
     def values(self, parameters: CircuitParameters) -> np.ndarray:

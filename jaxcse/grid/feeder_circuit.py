@@ -161,6 +161,10 @@ class FeederCircuit(Circuit):
         by_conductor = pad(in_service[self.topology.conductor_branch], self.capacity, False)
         return FeederParameters(values, constant(owner), by_conductor)
 
+    def parameter_slopes(self, slopes: dict[str, sparse.csr_array]) -> dict[str, sparse.csr_array]:
+        by_number = sparse.vstack([slopes["admittance"], slopes["shunt"]])
+        return {"closed": self._matrix[:, : by_number.shape[0]] @ by_number}
+
     @cached_property
     def _matrix(self) -> sparse.csr_array:
         """The sparse matrix from the feeder's numbers to the circuit's values."""

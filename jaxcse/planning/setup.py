@@ -46,6 +46,7 @@ class Setup(Structure):
     circuit: Circuit
     symbolic: Symbolic
     may_be_dependent: bool  # Whether constraints may repeat others, or couplers' currents be free
+    meter_ports: tuple[np.ndarray, ...]  # For each group, (meters, any): the ports that they read
 
     network: Network
 
@@ -156,7 +157,10 @@ def make_setup(
         switching, pad_scan(plan, scan),
     )  # fmt: skip
     dependent = np.isin(plan.role, (Role.EXACT_READING, Role.OHMS_LAW)).any()
-    return Setup(layout, options, circuit, found.symbolic, bool(dependent), *jax.device_put(arrays))
+    ports = tuple(group.meters.ports for group in found.groups[:-1])
+    return Setup(
+        layout, options, circuit, found.symbolic, bool(dependent), ports, *jax.device_put(arrays)
+    )
 
 
 def _idle_buses(network: Network) -> np.ndarray:

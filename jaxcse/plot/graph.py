@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcse._traced import refuse_traced
-from jaxcse.analysis.hypotheses.kinds import READING, STATUS, ZERO_INJECTION
+from jaxcse.analysis.hypotheses.kinds import PHASE, READING, STATUS, ZERO_INJECTION
 from jaxcse.analysis.identification.report import Identification, Suspect
 from jaxcse.errors import InputError, check_type
 from jaxcse.estimation.result import Estimate
@@ -106,7 +106,7 @@ def _mark(
         style = {"facecolors": "none", "edgecolors": colour, "linewidths": 1.8, "zorder": 4}
         ax.scatter(*np.transpose([point for point, _ in places]), ring, label=label, **style)
         for rank, (each, (point, ends)) in enumerate(zip(marked, places, strict=True), 1):
-            if each.kind not in (READING, ZERO_INJECTION):
+            if each.kind not in (READING, ZERO_INJECTION, PHASE):
                 is_open = each.kind == STATUS and not each.value
                 ax.plot(*ends.T, ":" if is_open else "-", color=colour, linewidth=2.5, zorder=1.5)
             if marked is suspects:
@@ -122,15 +122,14 @@ def _mark(
 def _place(suspect: Suspect, estimate: Estimate, xy: np.ndarray) -> tuple[np.ndarray, Any]:
     """Where a suspect is drawn, and the ends of its branch if it is on one."""
     topology, layout = estimate.network.topology, estimate.scan.layout
-    known: Any = {READING: range(len(layout)), ZERO_INJECTION: topology.bus_position}.get(
-        suspect.kind, topology.branch_position
-    )
+    at_bus = dict.fromkeys([ZERO_INJECTION, PHASE], topology.bus_position)
+    known: Any = {READING: range(len(layout)), **at_bus}.get(suspect.kind, topology.branch_position)
     if suspect.element not in known:
         raise InputError(f"{suspect!r} is not of this network and scan.")
     k, side = known[suspect.element], None
     if suspect.kind == READING:
         k, side = layout.index[k], layout.side[k]
-    if suspect.kind == ZERO_INJECTION or side == Side.BUS:
+    if suspect.kind in at_bus or side == Side.BUS:
         return xy[k], None
     share = 0.5 if side is None else ALONG if side == Side.FROM else 1 - ALONG
     ends = xy[[topology.from_bus[k], topology.to_bus[k]]]

@@ -162,14 +162,6 @@ def test_the_profile_has_each_phase_against_distance(small):
     [
         ("write_network", lambda feeder, scan, estimator: jaxcse.write_network("no.m", feeder)),
         ("place_pmus", lambda feeder, scan, estimator: jaxcse.place_pmus(feeder)),
-        (
-            "Calibrating r",
-            lambda feeder, scan, estimator: jaxcse.calibrate(estimator, scan, r=["line.cable"]),
-        ),
-        (
-            "identify_errors",
-            lambda feeder, scan, estimator: jaxcse.identify_errors(estimator, scan),
-        ),
         ("current_from", lambda feeder, scan, estimator: estimator(scan).current_from),
         ("`tap`", lambda feeder, scan, estimator: feeder.tap),
     ],
