@@ -25,7 +25,7 @@ from jaxcse.solving.loop.iteration import iterate
 from jaxcse.solving.loop.start import flat_start
 from jaxcse.solving.minima.comparison import Minimum, compare
 from jaxcse.solving.minima.twin import twin_start
-from jaxcse.solving.plausibility import judge
+from jaxcse.solving.plausibility import is_flipped
 from jaxcse.solving.probe import probe_afresh
 from jaxcse.solving.solution import Solution, Status
 
@@ -58,11 +58,11 @@ def attempt_damped(plan: Plan, inputs: Inputs, first: FirstAttempt) -> Solution:
         ]
         x, wanted, room = lax.switch(k, starts, best.factor)
         is_counted = (k == GOING_ON) | ((k == FLAT) & ~first.is_near)
-        given = x, is_active & wanted, k == FLAT, is_counted, first.degrees_of_freedom
+        given = x, is_active & wanted, k == FLAT, is_counted
         improve = partial(_improve, lagrangian, *given)
         return if_any(is_active & wanted, improve, best._replace(factor=room))
 
-    score = Minimum.at(lagrangian, old.x, old.report.converged, first.is_plausible).score
+    score = Minimum.at(lagrangian, old.x, old.report.converged).score
     best = _Best(old, score, plan.solver.reserve(old.x, inputs.readings))
     found = lax.fori_loop(GOING_ON, TWIN + 1, from_start, best).solution
     return found._replace(report=found.report._replace(is_narrow=old.report.is_narrow & ~is_active))
@@ -74,7 +74,6 @@ def _improve(
     is_active: Array,
     is_flat: Array,
     is_counted: Array,
-    degrees_of_freedom: Array,
     best: _Best,
 ) -> _Best:
     """Take damped steps from x, and keep the better solution. Steps that only check an answer are
@@ -87,17 +86,15 @@ def _improve(
 
     failed = factor.failed
     probed, gain = probe_afresh(lagrangian, progress.x, factor, is_active)
-    judged = judge(lagrangian, progress.x, gain, degrees_of_freedom)
-    progress = progress._replace(
-        converged=progress.converged & ~judged.is_flipped & probed.observable
-    )
+    is_sound = probed.observable & ~is_flipped(lagrangian, progress.x)
+    progress = progress._replace(converged=progress.converged & is_sound)
 
     # Voltages that ran away hide from the probe, for which the layout is not to blame.
     ran_away = lagrangian.largest_square(jnp.nan_to_num(progress.x)) > RAN_AWAY**2
     probed = probed._replace(observable=probed.observable | ran_away)
     new = conclude(plan, progress, probed, failed, old.masks, is_active, jnp.array(False))
 
-    reached = Minimum.at(lagrangian, new.x, new.report.converged, judged.is_plausible)
+    reached = Minimum.at(lagrangian, new.x, new.report.converged)
     wins, is_rival = compare(lagrangian, Minimum(old.x, best.score), reached)
     wins |= is_active & is_counted & ~_has_answer(old)
     kept, score = choose(wins, (new, reached.score), (old, best.score))

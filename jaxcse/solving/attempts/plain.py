@@ -40,7 +40,6 @@ class FirstAttempt(NamedTuple):
     solution: Solution
     needs_damping: Array
     is_near: Array  # Whether damped steps should go on from here, and not start flat again
-    is_plausible: Array  # As in `Judgement`
     is_doubtful: Array  # Whether the flat start had so hard a way that others are worth a try
     degrees_of_freedom: Array
     began_cached: Array  # Whether the steps began with the cache's factor
@@ -90,7 +89,6 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
         solution,
         needs_damping=may_damp & ~is_done & (not plan.linear),
         is_near=is_near,
-        is_plausible=judged.is_plausible,
         is_doubtful=is_doubtful,
         degrees_of_freedom=weighting.degrees_of_freedom,
         began_cached=is_cached,

@@ -8,24 +8,24 @@ from jax import Array
 from jaxcse._arrays import dot
 from jaxcse._loops import choose
 from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving.plausibility import out_of_range
 
 # These are differences of the objective.
 BETTER = 1e-3  # A minimum replaces another if it is lower by this.
 TIE = 6.0  # Two minima that differ by less fit about equally well: the odds are within 20 to 1.
-CLEARLY_WORSE = 25.0  # Noise does not explain this, and implausible voltages count as much.
+CLEARLY_WORSE = 25.0  # Noise does not explain this, and a voltage out of range counts as much.
 
 DISTANT = 10.0  # Two states are distant if the error bars put so many sigmas between them.
 
 
 class Minimum(NamedTuple):
     x: Array  # (nodes,)
-    score: Array  # The objective, and more if the voltages are implausible; infinite if no minimum
+    score: Array  # The objective, plus `CLEARLY_WORSE` if need be; infinite if x is no minimum
 
     @classmethod
-    def at(
-        cls, lagrangian: Lagrangian, x: Array, converged: Array, is_plausible: Array
-    ) -> "Minimum":
-        score = 2 * lagrangian.value(lagrangian.ports(x)) + CLEARLY_WORSE * ~is_plausible
+    def at(cls, lagrangian: Lagrangian, x: Array, converged: Array) -> "Minimum":
+        objective = 2 * lagrangian.value(lagrangian.ports(x))
+        score = objective + CLEARLY_WORSE * out_of_range(lagrangian, x).any()
         return cls(x, jnp.where(converged, score, jnp.inf))
 
 

@@ -5,7 +5,8 @@ sign. So does a meter of apparent power or of power factor. Where the other read
 two apart, the objective has a minimum at each.
 
 A *trial* moves one current to its image, and takes damped steps from there. A *sweep* has a trial
-for each doubt. The search ends after a sweep that gains nothing.
+for each doubt. It begins by moving all the currents that the other readings favour at their images,
+since two such currents may hold each other back. The search ends after a sweep that gains nothing.
 """
 
 from typing import NamedTuple
@@ -29,7 +30,7 @@ from jaxcse.solving.minima.doubts import (
     loosened_factor,
     spread_from_currents,
 )
-from jaxcse.solving.plausibility import is_flipped, out_of_range
+from jaxcse.solving.plausibility import is_flipped
 
 # While one current moves to its image, the others are held to within this share of their size.
 # They then follow it only as far as the injections between them demand.
@@ -52,6 +53,7 @@ class _Sweep(NamedTuple):
     best: _Best
     doubts: Doubts  # An image that has been tried is in doubt no more.
     factor: Factor  # The room for the trials' factors
+    is_fresh: Array  # Whether the sweep has had no trial yet
 
 
 def search(
@@ -67,11 +69,12 @@ def search(
         new = while_any(_has_trials_left, lambda own: _trial(lagrangian, held, own), fresh)
         has_gained = new.best.minimum.score < old.best.minimum.score
         doubts, factor = find_doubts(lagrangian, new.best.minimum.x, new.factor, has_gained)
-        return _Sweep(new.best, choose(has_gained, doubts, new.doubts), factor)
+        return _Sweep(new.best, choose(has_gained, doubts, new.doubts), factor, jnp.array(True))
 
-    minimum = Minimum.at(lagrangian, x, converged, ~out_of_range(lagrangian, x).any())
+    minimum = Minimum.at(lagrangian, x, converged)
     first = _Best(minimum, jnp.zeros(doubts.cost.shape[1], bool), jnp.zeros((), int))
-    best, doubts, room = while_any(_has_trials_left, sweep, _Sweep(first, doubts, room))
+    begun = _Sweep(first, doubts, room, jnp.array(True))
+    best, doubts, room, _ = while_any(_has_trials_left, sweep, begun)
 
     # A doubt that no trial was left for counts as a rival.
     is_open = best.has_rival | (doubts.cost < jnp.inf).any(0)
@@ -87,19 +90,22 @@ def _has_trials_left(sweep: _Sweep) -> Array:
 
 
 def _trial(lagrangian: Lagrangian, held: Factor, old: _Sweep) -> _Sweep:
-    """Try the image that costs least."""
-    plan, (best, doubts, room), is_active = lagrangian.plan, old, _has_trials_left(old)
+    """Try the image that costs least, or at first all those that cost less than nothing."""
+    plan, (best, doubts, room, is_fresh), is_active = lagrangian.plan, old, _has_trials_left(old)
     ports, no = lagrangian.ports(best.minimum.x), jnp.array(False)
     current = currents(ports)
     image = doubts.reflection * current.conj()
     is_chosen = jnp.arange(image.size).reshape(image.shape) == doubts.cost.argmin()
+    is_favoured = (doubts.cost < 0) & (jnp.arange(len(image))[:, None] == doubts.cost.argmin(0))
+    moves_several = is_fresh & (is_favoured.sum() > 1)
+    is_chosen = jnp.where(moves_several, is_favoured, is_chosen)
     move = jnp.where(is_chosen, image - current, 0).sum(0)
     start = _moved(lagrangian, held, best.minimum.x, ports, move)
 
     steps, begun = DampedSteps(lagrangian), Progress.begin(plan, start, is_active, no)
     end, room = iterate(steps, begun, steps.begin(no), room, plan.settings.max_iterations)
     counts = end.converged & end.constraints_hold & ~is_flipped(lagrangian, end.x)
-    new = Minimum.at(lagrangian, end.x, counts, ~out_of_range(lagrangian, end.x).any())
+    new = Minimum.at(lagrangian, end.x, counts)
     wins, is_rival = compare(lagrangian, best.minimum, new)
     wins |= (best.minimum.score == jnp.inf) & jnp.isfinite(end.x).all()  # The steps then go on.
 
@@ -110,12 +116,12 @@ def _trial(lagrangian: Lagrangian, held: Factor, old: _Sweep) -> _Sweep:
     has_rival = best.has_rival | (is_rival & (has_turned | is_chosen).any(0))
     found = _Best(choose(wins, new, best.minimum), has_rival, best.trials + 1)
     is_tried = is_chosen | (is_chosen.any(0) & has_turned)  # Two images of a current may coincide.
-    left = doubts._replace(cost=jnp.where(is_tried, jnp.inf, doubts.cost))
-    return _Sweep(*choose(is_active, (found, left), (best, doubts)), room)
+    left = doubts._replace(cost=jnp.where(is_tried & ~moves_several, jnp.inf, doubts.cost))
+    return _Sweep(*choose(is_active, (found, left), (best, doubts)), room, no)
 
 
 def _moved(lagrangian: Lagrangian, held: Factor, x: Array, ports: Ports, move: Array) -> Array:
-    """(nodes,) The x at which one current has made its `move`, and the rest has followed."""
+    """(nodes,) The x at which the currents have made their `move`, and the rest has followed."""
     step = lagrangian.solver.solve(held, spread_from_currents(lagrangian, ports, move))
     length = dot(move, move).sum() / dot(move, currents(lagrangian.ports(step))).sum()
     return polar_step(lagrangian.plan, x, jnp.where(lagrangian.plan.is_state, length * step, 0))
