@@ -1,6 +1,6 @@
 """The estimator: analysed once, then a pure JAX function of the numbers."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcse._arrays import constant
-from jaxcse._compile import eagerly, to_numpy_if_on_cpu
+from jaxcse._compile import eagerly, to_numpy_if_on_cpu, uncompiled
 from jaxcse._padding import pad
 from jaxcse._structure import like
 from jaxcse._traced import BUILD_OUTSIDE, concrete, is_traced, refuse_traced, refuse_unknown
@@ -23,7 +23,7 @@ from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solved import Solved
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.measurements.scan import Measurements
-from jaxcse.planning.options import Options
+from jaxcse.planning.options import Options, checked_taps
 from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Admittances, Inputs, Plan, Readings, Switching
 from jaxcse.planning.setup import Setup, make_setup
@@ -42,6 +42,10 @@ class Estimator(eqx.Module):
             Pal; "cne", complex normal equations with zero injections as pseudo-measurements; or
             "rec", the real estimator in polar form.
         zero_injection: "auto", "none", or the identifiers of the buses that inject nothing.
+        taps: The taps that are estimated with the voltages: "auto" for those of a feeder's
+            controlled regulators, "none", or the identifiers of branches. Each has a prior as wide
+            as its range, or of 0.1; a dictionary gives each branch a sigma of your own. Unless
+            this is "none", a feeder's controlled capacitors are unknown too.
         reference: "auto" lets PMUs set an island's angles; "slack" always holds the slack's.
         backend: "native" for the C kernel, "jax" for pure JAX, or "auto" for the former on a CPU.
         tolerance: Bounds the last step, and the error that it leaves, in per unit.
@@ -73,6 +77,7 @@ class Estimator(eqx.Module):
     _fingerprint: jax.Array  # `Setup.fingerprint`, which tells arrays of another estimator apart
 
     _fills_cache: ClassVar[bool] = True
+    _holds_every_source: ClassVar[bool] = False  # As in `Plan`
 
     def __init__(
         self,
@@ -81,6 +86,7 @@ class Estimator(eqx.Module):
         *,
         method: str = "cec",
         zero_injection: str | Iterable[Identifier] = "auto",
+        taps: str | Iterable[Identifier] | Mapping[Identifier, float] = "auto",
         reference: str = "auto",
         backend: str = "auto",
         tolerance: float = 1e-6,
@@ -96,7 +102,7 @@ class Estimator(eqx.Module):
         constraint = constraint or ("current" if method == "cec" else "power")
         options = Options(
             method, reference, backend, tolerance, max_iterations, loss, huber_threshold,
-            constraint, weights, pseudo_weight, initial, steps,
+            constraint, weights, pseudo_weight, initial, steps, checked_taps(taps),
         )  # fmt: skip
         checks.check_types(network, scan)
         checks.check_single(network, scan)
@@ -113,7 +119,8 @@ class Estimator(eqx.Module):
         checks.warn_of_busy_buses(network, zeros)
 
         with eagerly():
-            self._setup = setup = make_setup(network, scan, zeros, options)
+            setup = make_setup(network, scan, zeros, options, self._holds_every_source)
+            self._setup = setup
             self._plan, self._admittances = setup.plan, setup.admittances
             self._switching, self._start = setup.switching, _cold_start(setup)
             cache = filled_cache(setup, self._start) if self._fills_cache else empty_cache(setup)
@@ -131,11 +138,18 @@ class Estimator(eqx.Module):
         return self._setup.options
 
     @property
+    def tap_ids(self) -> tuple[Identifier, ...]:
+        """The branch of each tap that is estimated, in the order of `Estimate.tap`."""
+        return tuple(self.network.branch_ids[k] for k in self._setup.circuit.unknowns.taps)
+
+    @property
     def matrix_size(self) -> int:
         """The rows of the KKT matrix for the analysed scan: two for each bus and each zero
-        injection, and one for each held angle and each exact reading."""
+        injection, and one for each held angle and each exact reading. Taps and common errors add
+        their own."""
         found, eliminated = count_parts(self._setup), self._setup.options.method == "cne"
-        return 2 * self.network.n_buses + int(found.exact) + int(found.held) * (not eliminated)
+        states = self.network.n_buses + self._setup.circuit.unknowns.n_states
+        return 2 * states + int(found.exact) + int(found.held) * (not eliminated)
 
     @property
     def kernel(self) -> str:
@@ -270,9 +284,11 @@ def _solve(
         cache = cache.for_another_network(is_switched=switching is not setup.switching)
     admittances = checks.check_fingerprint(setup, estimator._fingerprint, admittances)
     parameters = jax.tree.map(_with_type, scan.parameters)
-    inputs = Inputs(
-        Readings(_held(scan.value), _held(scan.sigma), parameters), admittances, switching
-    )
+    readings = Readings(_held(scan.value), _held(scan.sigma), parameters)
+    if scan.common_sigma is not None:
+        readings = readings._replace(common_sigma=_held(scan.common_sigma))
+        admittances = _invalid_unless_in_range(scan.common_sigma, admittances)
+    inputs = Inputs(readings, admittances, switching)
 
     solution = optimum(setup, plan, inputs, first, cache, buses=setup.circuit.n_buses)
     if setup.options.loss == "absolute":
@@ -284,6 +300,20 @@ def _solve(
         padded = pad_inputs(plan, inputs)
         raise failure.explain(setup, padded, network or setup.network, scan, solution)
     return Solved(setup, plan, inputs, solution, scan, network)
+
+
+def _invalid_unless_in_range(common_sigma: jax.Array, admittances: Admittances) -> Admittances:
+    """The common errors' sigmas may be traced, so one that is out of range becomes a status."""
+    if common_sigma.ndim != 1:
+        raise InputError(
+            f"An estimator takes one scenario, but common_sigma has shape {common_sigma.shape}."
+        )
+    valid = uncompiled(
+        lambda sigma, valid: valid & ((sigma >= 0) & (sigma < np.inf)).all(),
+        common_sigma,
+        admittances.valid,
+    )
+    return admittances._replace(valid=valid)
 
 
 def _with_type(leaf: ArrayLike) -> ArrayLike:

@@ -1,4 +1,4 @@
-"""What meters would read in a known state."""
+"""What meters would read in a known state, and the further unknowns in that state."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxcse._arrays import take
-from jaxcse._compile import compiled
+from jaxcse._compile import compiled, uncompiled
 from jaxcse._padding import pad, padded, standard_size, trim
 from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.network import Network
 from jaxcse.measurements.custom import Signature
 from jaxcse.measurements.functions import total_power
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.meters import custom_meters, total_meters
+from jaxcse.planning.setup import Setup
 from jaxcse.solving.results import Flows, predict
 
 
@@ -53,7 +55,45 @@ def read_out(
             parameters,
             fitted | ~jnp.isnan(scan.value),
         )
-    return h
+    if not circuit.unknowns.n_errors:
+        return h
+    bias, gain = (circuit.unknowns.error_port(np.arange(len(layout)), k) for k in (False, True))
+    return uncompiled(lambda h, y: (1 + y[gain].real) * h + y[bias].real, h, flows.port)
+
+
+def read_unknowns(setup: Setup, x: Array, converged: Array) -> Array:
+    """(..., unknowns) The further unknowns, from the nodes' values x."""
+    node = np.asarray(setup.plan.state_node)[setup.circuit.unknowns.states]
+
+    def read(x: Any, converged: Any) -> Any:
+        return x[..., node].real + x.__array_namespace__().where(converged[..., None], 0, np.nan)
+
+    return uncompiled(read, x, converged)
+
+
+def read_taps(setup: Setup, network: Network, unknowns: Array) -> Array:
+    """(..., taps) The estimated ratios, from the result of `read_unknowns`."""
+    taps = setup.circuit.unknowns.taps
+    return uncompiled(
+        lambda given, own: given[..., taps] + own[..., : len(taps)], network._ratios(), unknowns
+    )
+
+
+def unknown_sigmas(setup: Setup, by_state: Array) -> Array | None:
+    """(unknowns,) The error bars of any further unknowns, from those of each state's size. A tap
+    whose pivot failed, since it has no prior and no reading sees it, gets an infinite one."""
+    if not len(unknowns := setup.circuit.unknowns):
+        return None
+    sigma = trim(by_state, len(unknowns), unknowns.first_state)
+    return uncompiled(lambda own: own.__array_namespace__().where(own == 0, np.inf, own), sigma)
+
+
+def free_currents(setup: Setup, free: Array) -> Array:
+    """What stayed of the probe's disturbance, without the further states. Those follow the
+    voltages, so what is left at them is only the probe's tolerance."""
+    if not setup.plan.has_priors:
+        return free
+    return uncompiled(lambda free, role: free * (role > 0), free, setup.plan.role)
 
 
 @compiled

@@ -2,7 +2,8 @@
 
 The state is the bus voltages, followed by one current for each *coupler*: a link whose impedance is
 so small that its current cannot be told from the voltages at its ends, or is 0. A coupler brings
-its own equation, Ohm's law, and no admittance. topology.py explains links and conductors.
+its own equation, Ohm's law, and no admittance. topology.py explains links and conductors. Any
+further states come last, and so do their ports: see unknowns/states.py.
 
 A circuit is the pattern of a sparse matrix. Each of its *entries* takes one of the circuit's
 *values*, which follow from a network's numbers and can be computed in NumPy or in JAX.
@@ -20,8 +21,9 @@ from numpy.typing import ArrayLike
 from jaxcse._padding import pad, standard_size
 from jaxcse._structure import Structure
 from jaxcse.grid.flat_start import BalancedStart, FlatStart
-from jaxcse.grid.parameters import FILL, CircuitParameters, Parameters
+from jaxcse.grid.parameters import FILL, CircuitParameters, Parameters, TappedParameters
 from jaxcse.grid.topology import Side, Topology
+from jaxcse.grid.unknowns.states import NO_UNKNOWNS, Unknowns
 
 if TYPE_CHECKING:
     from jaxcse.grid.network import Network
@@ -52,6 +54,7 @@ class Circuit(Structure):
     topology: Topology
     couplers: np.ndarray  # (couplers,) The links that are couplers, in rising order
     ohms: float  # The state holds a coupler's current times this, which sizes it like a voltage.
+    unknowns: Unknowns = dataclasses.field(default=NO_UNKNOWNS, kw_only=True)
 
     @cached_property
     def n_buses(self) -> int:
@@ -64,7 +67,7 @@ class Circuit(Structure):
 
     @property
     def n_states(self) -> int:
-        return self.n_buses + len(self.couplers)
+        return self.n_buses + len(self.couplers) + self.unknowns.n_states
 
     @property
     def capacity(self) -> int:
@@ -104,6 +107,11 @@ class Circuit(Structure):
         count = len(self.topology.grounding.rules) + len(self.topology.grounding.returns)
         return self._first_conductor_port - count + np.arange(count)
 
+    @property
+    def source_ports(self) -> np.ndarray:
+        """The port of the voltage behind each phase of the topology's `sources`."""
+        return np.zeros(0, int)
+
     @cached_property
     def law_ports(self) -> np.ndarray:
         """(couplers,) The port of each coupler's departure from Ohm's law."""
@@ -119,9 +127,10 @@ class Circuit(Structure):
 
     @property
     def port_bus(self) -> np.ndarray:
-        """(ports,) The bus at which each port is."""
+        """(ports,) The bus at which each port is, or 0 for a port that is at none."""
         every, of_laws = np.arange(self.n_buses), self.from_bus[self.couplers]
-        return np.concatenate([every, every, self.topology.conductor_bus, of_laws], dtype=np.int32)
+        buses = every, every, self.topology.conductor_bus, of_laws
+        return np.concatenate([*buses, np.zeros(self.unknowns.n_ports, int)], dtype=np.int32)
 
     # The flows.
 
@@ -151,7 +160,8 @@ class Circuit(Structure):
     def parameters(self, network: "Network") -> CircuitParameters:
         """A network's numbers, padded. They may be traced."""
         each = ((getattr(network, name), FILL.get(name, 0)) for name in Parameters._fields)
-        return Parameters(*(pad(array, self.capacity, fill) for array, fill in each))
+        kind = TappedParameters if self.unknowns.n_taps else Parameters
+        return kind(*(pad(array, self.capacity, fill) for array, fill in each))
 
     @np.errstate(all="ignore")
     def values(self, parameters: CircuitParameters) -> np.ndarray:
@@ -184,9 +194,29 @@ class Circuit(Structure):
             for fed, state, array, place in layout
             for port in fed
         ]
-        port, state, source = np.concatenate(entries, axis=1).astype(np.int32)
+        own = np.concatenate(entries, axis=1)
+        port, state, source = np.hstack([own, *self._further_entries(*own)]).astype(np.int32)
         order = np.argsort(port, kind="stable")
         return port[order], state[order], source[order]
+
+    def _further_entries(
+        self, port: np.ndarray, state: np.ndarray, source: np.ndarray
+    ) -> list[np.ndarray]:
+        """What the unknowns add to these entries, as arrays of shape (3, any). The first of the
+        circuit's values is 1, and its last two arrays are those of `TappedParameters`."""
+        unknowns, topology = self.unknowns, self.topology
+        if not len(unknowns):
+            return []
+        array, place = np.divmod(source, self.capacity)
+        entry, boost = unknowns.boosts(topology, np.where(array >= 2, place, -1), state)
+        *own, tap = unknowns.entries(topology)
+        taps, ones = unknowns.tapped, 9 * self.capacity + unknowns.tapped
+        return [
+            np.stack([port[entry], boost, source[entry]]),
+            np.stack([self.current_port(Side.FROM, taps), unknowns.currents, ones]),
+            np.stack([self.current_port(Side.BUS, self.from_bus[taps]), unknowns.currents, ones]),
+            np.stack([*own, np.where(tap < 0, 0, 8 * self.capacity + tap)]),
+        ]
 
 
 def balanced_circuit(topology: Topology, impedance: np.ndarray, asymmetry: np.ndarray) -> Circuit:

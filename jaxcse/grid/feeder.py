@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxcse._arrays import constant
 from jaxcse._structure import replaced
 from jaxcse.errors import InputError
 from jaxcse.grid.circuit import Circuit
@@ -88,6 +89,9 @@ class Feeder(Network):
         largest = np.maximum.reduceat(abs(np.asarray(self.admittance)), starts)
         none = np.zeros(self.n_branches)
         return BranchSummary(np.asarray(self.in_service), 1 / largest.clip(1e-30), none, none)
+
+    def _ratios(self) -> jax.Array:
+        return constant(self.topology.controls.tap)
 
     def __repr__(self) -> str:
         return (

@@ -51,8 +51,9 @@ class _Terms(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FeederCircuit(Circuit):
     """The ports are, in this order: each bus's voltage; each bus's injected current; each bus's
-    voltage to the next phase, over sqrt(3); one port that is always 0; the rules and the returns
-    of grounding.py; each conductor's current; and each coupler's departure from its law."""
+    voltage to the next phase, over sqrt(3); one port that is always 0; the voltages behind the
+    sources; the rules and the returns of grounding.py; each conductor's current; each coupler's
+    departure from its law; and the ports of any further unknowns."""
 
     topology: FeederTopology
     transfers: np.ndarray  # The matrices T of the branches that have couplers, flat and joined
@@ -73,7 +74,12 @@ class FeederCircuit(Circuit):
     @cached_property
     def _first_conductor_port(self) -> int:
         grounding = self.topology.grounding
-        return self._zero_port + 1 + len(grounding.rules) + len(grounding.returns)
+        equations = len(self.topology.sources) + len(grounding.rules) + len(grounding.returns)
+        return self._zero_port + 1 + equations
+
+    @property
+    def source_ports(self) -> np.ndarray:
+        return self._zero_port + 1 + np.arange(len(self.topology.sources))
 
     @property
     def _zero_port(self) -> int:
@@ -88,9 +94,10 @@ class FeederCircuit(Circuit):
 
     @property
     def port_bus(self) -> np.ndarray:
-        equations = np.zeros(1 + len(self.grounding_ports), int)
+        equations = np.zeros(self._first_conductor_port - self._zero_port, int)
         buses = np.tile(np.arange(self.n_buses), 3), equations, self.from_bus
-        return np.concatenate([*buses, self.from_bus[self.couplers]], dtype=np.int32)
+        further = np.zeros(self.unknowns.n_ports, int)
+        return np.concatenate([*buses, self.from_bus[self.couplers], further], dtype=np.int32)
 
     def branch_total(self, side: Side, by_link: Array) -> Array:
         conductors = np.split(self.topology.sides, 2)[side == Side.TO]
@@ -211,6 +218,46 @@ class FeederCircuit(Circuit):
             size = len(own) * np.isin(own, self.couplers).sum()
             transfer = self.transfers[first : (first := first + size)].reshape(len(own), -1)
             found += self._coupled(own, topology.first_entry[branch], transfer)
+        found += self._further_terms(found) if len(self.unknowns) else []
+        return found + self._source_terms(found)
+
+    def _further_terms(self, own: list[_Terms]) -> list[_Terms]:
+        """What the unknowns add to the circuit's `own` entries."""
+        unknowns, topology, one = self.unknowns, self.topology, self._one
+        port, state, tap = unknowns.entries(topology)
+        tapped = unknowns.tapped
+        found = [
+            _terms(port, state, -1, one, 1 / np.where(tap < 0, 1, topology.controls.tap[tap])),
+            _terms(self.current_port(Side.FROM, tapped), unknowns.currents, tapped, one, 1),
+        ]
+        for part in own:
+            branch = np.where(part.owner < 0, -1, topology.conductor_branch[part.owner])
+            entry, boost = unknowns.boosts(topology, branch, part.state)
+            # A capacitor that the network has off may be on, so its w always counts.
+            owner = np.where(topology.controls.is_switched[branch[entry]], -1, part.owner[entry])
+            found.append(
+                _Terms(part.port[entry], boost, owner, part.number[entry], part.weight[entry])
+            )
+        return found
+
+    def _source_terms(self, own: list[_Terms]) -> list[_Terms]:
+        """The entries of the voltages behind the sources. Each has its share of every entry that
+        feeds an injection of its source."""
+        by_voltage, by_current = (
+            self.topology.sources.of_voltages,
+            self.topology.sources.of_currents,
+        )
+        ports, every = self.source_ports, np.arange(self.n_buses)
+        fed = np.full(len(self.port_bus), -1)
+        fed[self.current_port(Side.BUS, every)] = every
+        fed[self.current_port(Side.FROM, np.arange(len(self.from_bus)))] = self.from_bus
+        found = [_terms(ports[by_voltage.form], by_voltage.bus, -1, self._one, by_voltage.weight)]
+        for part in own:
+            near = np.flatnonzero(np.isin(fed[part.port], by_current.bus))
+            share, which = np.nonzero(by_current.bus[:, None] == fed[part.port[near]])
+            _, state, owner, number, weight = (column[near[which]] for column in part)
+            weight = weight * by_current.weight[share, None]
+            found.append(_Terms(ports[by_current.form[share]], state, owner, number, weight))
         return found
 
     def _coupled(self, own: np.ndarray, first_entry: int, transfer: np.ndarray) -> list[_Terms]:

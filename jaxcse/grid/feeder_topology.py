@@ -9,8 +9,11 @@ from numpy.typing import ArrayLike
 
 from jaxcse._structure import digest
 from jaxcse.grid.columns import SLACK, Identifier
+from jaxcse.grid.graph import find_pairs
 from jaxcse.grid.grounding import Grounding
 from jaxcse.grid.topology import Side, Topology
+from jaxcse.grid.unknowns.controls import Controls
+from jaxcse.grid.unknowns.sources import Sources
 
 PHASE_NAMES = {1: "a", 2: "b", 3: "c", 4: "n"}
 USUAL_VOLTAGE = 0.8, 1.3  # Per unit. A no-load voltage beyond these is a bus's nominal voltage.
@@ -32,13 +35,15 @@ class FeederTopology(Topology):
     # These are (conductors,), in the order of the branches.
     conductor_branch: np.ndarray = dataclasses.field()
     conductor_bus: np.ndarray = dataclasses.field()
-    conductor_terminal: np.ndarray  # The branch's terminal that the conductor is in, from 0
+    conductor_terminal: np.ndarray = dataclasses.field()
 
     # (conductors,) The bus that a conductor's link leads to. All of a branch's conductors have the
     # same one, which joins their buses in the graph. An open conductor has its own bus instead.
     conductor_hub: np.ndarray
 
     grounding: Grounding = dataclasses.field()
+    sources: Sources = dataclasses.field()
+    controls: Controls = dataclasses.field()
 
     # These are the feeder's arrays as it was read, for `stand_ins`.
     case_admittance: np.ndarray  # (admittances,)
@@ -107,7 +112,7 @@ class FeederTopology(Topology):
 
     def node(self, site: ArrayLike, phase: ArrayLike) -> np.ndarray:
         """The bus that has this node number at each site, or -1."""
-        return _find((self.site, self.phase), (site, phase))
+        return find_pairs((self.site, self.phase), (site, phase))
 
     # The conductors, each of which is a link.
 
@@ -129,7 +134,7 @@ class FeederTopology(Topology):
 
     def conductor(self, branch: ArrayLike, bus: ArrayLike) -> np.ndarray:
         """The conductor that joins each branch to each bus, or -1."""
-        return _find((self.conductor_branch, self.conductor_bus), (branch, bus))
+        return find_pairs((self.conductor_branch, self.conductor_bus), (branch, bus))
 
     @property
     def links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -158,11 +163,3 @@ class FeederTopology(Topology):
 
     def find_links(self, branch: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.conductor(branch, end), np.full_like(branch, Side.FROM)
-
-
-def _find(known: tuple[ArrayLike, ArrayLike], wanted: tuple[ArrayLike, ArrayLike]) -> np.ndarray:
-    """The position of each wanted pair of integers among the known pairs, or -1."""
-    keys, sought = (np.asarray(a, np.int64) * 2**32 + np.asarray(b) for a, b in (known, wanted))
-    order = np.argsort(keys)
-    nearest = order[np.searchsorted(keys, sought, sorter=order).clip(max=len(keys) - 1)]
-    return np.where(keys[nearest] == sought, nearest, -1)

@@ -1,8 +1,21 @@
-"""Connected components and spanning forests of undirected graphs."""
+"""Connected components and spanning forests of undirected graphs, and finding edges."""
 
 import numpy as np
 import scipy.sparse as sparse
+from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
+
+
+def find_pairs(
+    known: tuple[ArrayLike, ArrayLike], wanted: tuple[ArrayLike, ArrayLike]
+) -> np.ndarray:
+    """The position of each wanted pair of integers among the known pairs, or -1."""
+    keys, sought = (np.asarray(a, np.int64) * 2**32 + np.asarray(b) for a, b in (known, wanted))
+    if not len(keys):
+        return np.full(sought.shape, -1)
+    order = np.argsort(keys)
+    nearest = order[np.searchsorted(keys, sought, sorter=order).clip(max=len(keys) - 1)]
+    return np.where(keys[nearest] == sought, nearest, -1)
 
 
 def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 A *mode* is a pattern of voltages that drives no current, such as an equal rise of all the nodes
 behind a delta winding. No power or current can tell its size, so a *rule* fixes it: at the site
 nearest the source, the mode keeps the share of the voltages that it has in the solved case. For a
-symmetrical delta that share is 0, so the three voltages to ground add up to 0.
+symmetrical delta that share is 0, so the three voltages to ground add up to 0. A load to
+ground moves a mode, whose rule is then only a prior.
 
 A *return* is the equation that a neutral carries back the currents of its loads, where those have
 no path to ground. A *tie* joins two buses, or a bus and the ground, without a transformer, and a
@@ -23,7 +24,7 @@ from jaxcse.grid.graph import components
 
 GROUND = -1  # This stands for the ground in an array of buses.
 
-# A live bus with less than this share of its section's voltage is a neutral, or a cut-off phase.
+# A live bus with less than this share of its section's voltage lies near the ground.
 NEAR_GROUND = 0.25
 NO_LEVEL = 1e-4  # Per unit. A section with less voltage than this is taken to be at 1 pu.
 
@@ -73,6 +74,7 @@ class Grounding(Structure):
     modes: Forms  # How far each mode moves its buses. No other mode moves a mode's first bus.
     rules: Forms  # For each mode, a form of the voltages that must be 0
     returns: Forms  # Forms of the injections that must be 0. The first bus of each is a neutral.
+    moved_modes: tuple[int, ...] = ()  # The modes that have a load to ground
 
 
 class Elements(NamedTuple):
@@ -80,8 +82,9 @@ class Elements(NamedTuple):
 
     closed: sparse.csr_array  # (buses, buses) The admittance matrix of the branches in service
     every: sparse.csr_array  # (buses, buses) The admittance matrix of all the branches
-    ties: np.ndarray  # (ties, 2) The two buses of each tie, of which one may be GROUND
     windings: sparse.csr_array  # (any, buses) The transformers' matrices, each scaled to size 1
+    ties: np.ndarray  # (ties, 2) The two buses of each tie, of which one may be GROUND
+    wires: np.ndarray  # (any, 2) Those of the ties that are conductors of lines
     loops: np.ndarray  # (any, 2) The buses, or GROUND, between which a load or a source lies
 
 
@@ -93,7 +96,6 @@ def find_grounding(
     hops = _hops(elements.closed, sources)
     live = np.isfinite(hops)
     level = section_levels(elements.ties, voltage, site)
-    is_neutral = live & (abs(voltage) < NEAR_GROUND * level)
     modes = _modes(elements, sources, hops, kv)
     rules = Forms.of(
         [_rule(*modes[k], voltage, level, site, sources[0]) for k in range(len(modes))]
@@ -101,11 +103,24 @@ def find_grounding(
 
     phasors = voltage[sources] / abs(voltage[sources])
     no_load = _no_load(elements.closed, rules, sources, phasors, live)
+    is_neutral = live & _is_neutral(elements.wires, no_load / level, voltage / level)
     if not live.all():  # A later call may close a switch, so dead buses need voltages too.
         reached = np.isfinite(_hops(elements.every, sources))
         no_load[~live] = _no_load(elements.every, rules, sources, phasors, reached)[~live]
         is_neutral |= reached & ~live & (abs(no_load) < NEAR_GROUND)
-    return Grounding(no_load, is_neutral, modes, rules, _returns(elements.loops, is_neutral))
+    label, ground = _classes(elements.loops, len(kv))
+    moved = tuple(np.unique(modes.form[label[modes.bus] == ground]).tolist())
+    return Grounding(no_load, is_neutral, modes, rules, _returns(elements.loops, is_neutral), moved)
+
+
+def _is_neutral(wires: np.ndarray, no_load: np.ndarray, solved: np.ndarray) -> np.ndarray:
+    """(buses,) Whether the wiring puts each bus at the ground, however far the loads raise it: a
+    line joins the bus to the ground, or to a bus that has next to no voltage with no load. The
+    voltages are shares of their section's. A phase that is cut off counts too, if its loads pull
+    it down in the `solved` case."""
+    label, ground = _classes(wires, len(no_load))
+    by_wiring = np.isin(label, np.append(label[abs(no_load) < NEAR_GROUND], ground))
+    return by_wiring | (abs(solved) < NEAR_GROUND)
 
 
 def section_levels(ties: np.ndarray, voltage: np.ndarray, site: np.ndarray) -> np.ndarray:

@@ -130,8 +130,8 @@ class Network(eqx.Module):
         """The position, not the identifier, of each branch's to bus."""
         return self.topology.to_bus
 
-    # The package learns what a network's numbers mean through these two methods, which `Feeder`
-    # overrides. They are not for users, and the numbers that they read must not be traced.
+    # The package learns what a network's numbers mean through these three methods, which `Feeder`
+    # overrides. They are not for users. The numbers that the first two read must not be traced.
 
     def _circuit(self, with_couplers: bool = True) -> Circuit:
         """The network's circuit. A circuit without couplers reads none of the numbers."""
@@ -143,6 +143,10 @@ class Network(eqx.Module):
     def _branch_summary(self) -> BranchSummary:
         r, x, g, b, shift = map(np.asarray, (self.r, self.x, self.g, self.b, self.shift))
         return BranchSummary(np.asarray(self.in_service), np.hypot(r, x), np.hypot(g, b), shift)
+
+    def _ratios(self) -> jax.Array:
+        """(branches,) The ratio of each branch's tap."""
+        return self.tap
 
     def __repr__(self) -> str:
         return (

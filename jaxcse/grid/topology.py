@@ -20,6 +20,8 @@ from numpy.typing import ArrayLike
 from jaxcse._structure import Structure, digest
 from jaxcse.grid.columns import COLUMNS, Identifier
 from jaxcse.grid.grounding import Forms, Grounding
+from jaxcse.grid.unknowns.controls import Controls
+from jaxcse.grid.unknowns.sources import Sources
 
 USUAL_REACTANCE = 0.01  # Per unit. A study plans with this in place of a traced reactance.
 
@@ -155,6 +157,15 @@ class Topology(Structure):
         count, none = len(self.bus_ids), Forms.of([])
         return Grounding(np.ones(count, complex), np.zeros(count, bool), none, none, none)
 
+    @cached_property
+    def sources(self) -> Sources:
+        """A balanced network's slack has no impedance, and keeps the angle of its own bus."""
+        return Sources(Forms.of([]), Forms.of([]))
+
+    @cached_property
+    def controls(self) -> Controls:
+        return Controls.balanced(len(self.branch_ids))
+
     # The conductors and the links. A balanced network has all its from ends, then all its to ends.
 
     @cached_property
@@ -166,6 +177,11 @@ class Topology(Structure):
     def conductor_branch(self) -> np.ndarray:
         """(conductors,) The branch of each conductor."""
         return np.tile(np.arange(len(self.from_bus)), 2)
+
+    @cached_property
+    def conductor_terminal(self) -> np.ndarray:
+        """(conductors,) The branch's terminal that each conductor is in, from 0."""
+        return np.arange(2).repeat(len(self.from_bus))
 
     @property
     def links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

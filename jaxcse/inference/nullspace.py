@@ -29,7 +29,7 @@ SPREAD = 0.1  # How far the random state lies from the flat one, in per unit and
 class Jacobian(NamedTuple):
     """H at a random state. A real vector holds each state's real and imaginary parts in turn."""
 
-    state: np.ndarray  # (states,) Complex: the buses' voltages, then the couplers' currents
+    state: np.ndarray  # (states,) Complex: the buses' voltages, the couplers' currents, any others
     freedom: np.ndarray  # (states,) 2, or 1 if its angle is held, or 0 if it is dead
     moves: sparse.csr_array  # (2 * states, unknowns) From the free unknowns to the real state
     jacobian: sparse.csr_array  # (2 * meters, unknowns) H
@@ -37,10 +37,11 @@ class Jacobian(NamedTuple):
 
 @compiled
 def _slopes(plan: Plan, inputs: Inputs, x: Array) -> tuple[Ports, list[Array], Array, Array]:
-    """The slopes at x, which meters are used, and each node's freedom and flat start."""
+    """The slopes at x, which meters use both parts, and each node's freedom and flat start."""
     lagrangian = Lagrangian(plan.in_jax(), problem := build_problem(plan, inputs), robust=False)
     slopes = lagrangian.each(Summand.slopes, lagrangian.ports(x))
-    return slopes, [terms.weight != 0 for terms in problem.terms], problem.freedom, problem.flat
+    used = [terms.weight.real * terms.weight.imag != 0 for terms in problem.terms]
+    return slopes, used, problem.freedom, problem.flat
 
 
 def _ports(
@@ -117,7 +118,7 @@ def linearise(setup: Setup, inputs: Inputs) -> Jacobian:
     along = as_real(sparse.diags_array(np.where(freedom == 1, direction, 1), format="csr"))
     moves = along[:, np.flatnonzero(freedom[:, None] > np.arange(2))]
 
-    equations = []  # A meter's first port is the injected current, or Ohm's law.
+    equations = []  # A meter's first port is the injected current, Ohm's law, or a further state.
     for group, pattern, own, counts in zip(plan.groups, patterns, ports, used, strict=False):
         chosen = np.flatnonzero(counts & (np.asarray(group.source) > Source.SCAN))
         equations.append(own[chosen * (own.shape[0] // pattern.elements)])

@@ -24,6 +24,18 @@ def total_power(u: Array, i: Array) -> Array:
     return power(i, u).sum(axis=-1)
 
 
+def first_port(ports: Array) -> Array:
+    """What a prior reads: its one port, as it is."""
+    return ports[0]
+
+
+def product_law(ports: Array) -> Array:
+    """How far a product p is from -y d / (1 + d) for a tap, or from -y d for a capacitor: see
+    grid/unknowns/states.py. The ports are p; y + p; d; and d again for a tap, or else 0."""
+    product, total, share, of_tap = ports
+    return product + (total - product) * (share.real / (1 + of_tap.real))
+
+
 def rectangular(y: Array) -> Array:
     """The real and imaginary parts of a voltage or a current."""
     return y

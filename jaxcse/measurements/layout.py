@@ -18,6 +18,7 @@ from jaxcse.errors import InputError
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.topology import Side as Side
 from jaxcse.grid.topology import Topology
+from jaxcse.measurements.common import NO_ERRORS, CommonErrors
 from jaxcse.measurements.kinds import KINDS, VOLTAGE_KINDS, Kind
 
 
@@ -91,6 +92,8 @@ class Layout(Structure):
     conductor: np.ndarray = None  # type: ignore[assignment]
     span: np.ndarray = None  # type: ignore[assignment]  # int8, a `Span`, by default `ONE`
 
+    common: CommonErrors = NO_ERRORS
+
     def __post_init__(self) -> None:
         for name, default in ("conductor", np.int32(-1)), ("span", np.int8(Span.ONE)):
             given = default if getattr(self, name) is None else getattr(self, name)
@@ -104,7 +107,8 @@ class Layout(Structure):
     def structure(self) -> bytes:
         """A hash that is equal for two scans that one `Estimator` can serve."""
         places = self.side, self.index, self.conductor, self.span
-        return digest(self.connectivity_digest, self.kind, *places, self.partner, *self.custom)
+        further = (*self.custom, self.common) if len(self.common) else self.custom
+        return digest(self.connectivity_digest, self.kind, *places, self.partner, *further)
 
     @cached_property
     def _content(self) -> bytes:
@@ -116,8 +120,9 @@ class Layout(Structure):
             raise InputError("The scan was made for another network.")
 
     def followed_by(self, other: "Layout") -> "Layout":
-        """The rows of both layouts. `other` must have no phasor and no custom function. Its rows
-        are numbered on from the highest `line`, or in the gaps if no integers are left above it."""
+        """The rows of both layouts. `other` must have no phasor, custom function or common error.
+        Its rows are numbered on from the highest `line`, or in the gaps if no integers are left
+        above it."""
         last = int(self.line.max(initial=len(self)))
         if last + len(other) > np.iinfo(np.int64).max:
             last = len(self)

@@ -1,4 +1,4 @@
-"""Taking rows out of a layout and joining layouts, with their phasors and custom functions."""
+"""Taking rows out of a layout and joining layouts, with all that ties their rows together."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import numpy as np
 from jaxcse._compile import uncompiled
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, listing
+from jaxcse.measurements.common import NO_ERRORS
 from jaxcse.measurements.layout import Layout
 from jaxcse.measurements.parsing.cells import as_labels
 from jaxcse.measurements.parsing.pairing import pair
@@ -41,6 +42,18 @@ def row_positions(rows: object, count: int) -> np.ndarray:
     return positions
 
 
+def row_groups(rows: Any, count: int) -> list[np.ndarray]:
+    """The positions in each of a list of groups of rows, or in the one group that `rows` is."""
+    is_nested = getattr(rows, "ndim", 0) > 1 or (
+        isinstance(rows, list | tuple)
+        and any(isinstance(item, slice | Sequence) or getattr(item, "ndim", 0) for item in rows)
+    )
+    groups = [row_positions(group, count) for group in (rows if is_nested else [rows])]
+    if not groups or not all(map(len, groups)):
+        raise InputError("rows: each common error needs one row or more.")
+    return groups
+
+
 def selected(layout: Layout, rows: np.ndarray) -> tuple[Layout, list[np.ndarray]]:
     """The layout of these rows, and which sites of each custom function have a row among them."""
     new_row = np.full(len(layout) + 1, -1, np.int32)  # The extra entry maps a row of -1 to -1.
@@ -59,23 +72,25 @@ def selected(layout: Layout, rows: np.ndarray) -> tuple[Layout, list[np.ndarray]
         for custom, kept in zip(layout.custom, sites, strict=True)
         if kept.any()
     )
-    return dataclasses.replace(layout, **columns, custom=functions), sites
+    common = layout.common.with_rows(new_row)
+    return dataclasses.replace(layout, **columns, custom=functions, common=common), sites
 
 
 def joined(layouts: Sequence[Layout]) -> Layout:
     """The rows of several layouts. They keep their `line` numbers if those still tell them apart,
     as in the parts of one file."""
-    parts, functions, first = [], [], 0
+    parts, functions, common, first = [], [], NO_ERRORS, 0
     for layout in layouts:
         parts.append(_columns(layout) | {"partner": _moved(layout.partner, first)})
         functions += [dataclasses.replace(c, rows=_moved(c.rows, first)) for c in layout.custom]
+        common = common.followed_by(layout.common, first)
         first += len(layout)
     columns: dict[str, Any] = {
         name: np.concatenate([part[name] for part in parts]) for name in parts[0]
     }
     if len({layout.source for layout in layouts}) > 1 or len(np.unique(columns["line"])) < first:
         columns |= {"source": "", "line": np.arange(1, first + 1, dtype=np.int64)}
-    whole = dataclasses.replace(layouts[0], **columns, custom=tuple(functions))
+    whole = dataclasses.replace(layouts[0], **columns, custom=tuple(functions), common=common)
 
     # A magnitude and its angle that come from two scans form a phasor, as they would in one table.
     lone = whole.partner < 0

@@ -14,27 +14,30 @@ from jax.typing import ArrayLike
 
 from jaxcse._compile import to_jax
 from jaxcse._structure import replaced
-from jaxcse.errors import InputError, check_type
+from jaxcse.errors import InputError, check_type, listing
 from jaxcse.grid.network import Network
+from jaxcse.measurements import common
 from jaxcse.measurements.custom import add_custom, checked_parameters
-from jaxcse.measurements.kinds import Kind
+from jaxcse.measurements.kinds import ANGLE_KINDS, Kind
 from jaxcse.measurements.layout import Layout
 from jaxcse.measurements.parsing.headings import known_columns
 from jaxcse.measurements.parsing.traced import parse_traced
-from jaxcse.measurements.rows import end_to_end, joined, row_positions, selected, taken
+from jaxcse.measurements.rows import end_to_end, joined, row_groups, row_positions, selected, taken
 
 
 class Measurements(eqx.Module):
     """A scan. `value` and `sigma` have one entry a row, in per unit and radians.
 
     A row whose value is NaN or whose sigma is infinite is absent. A sigma of 0 makes it exact.
-    `parameters` has one entry for each function added by `with_function`.
+    `parameters` has one entry for each function added by `with_function`. `common_sigma` has one
+    for each error added by `with_common_error`, and is None if there is no such error.
     """
 
     layout: Layout = eqx.field(static=True)
     value: jax.Array
     sigma: jax.Array
     parameters: tuple[Any, ...] = ()
+    common_sigma: jax.Array | None = None
 
     @classmethod
     def from_arrays(cls, network: Network, **columns: Any) -> "Measurements":
@@ -78,6 +81,7 @@ class Measurements(eqx.Module):
             end_to_end("value", [scan.value for scan in parts]),
             end_to_end("sigma", [scan.sigma for scan in parts]),
             tuple(each for scan in parts for each in scan.parameters),
+            _joined_sigmas(scan.common_sigma for scan in parts),
         )
 
     def select(self, rows: ArrayLike | slice) -> "Measurements":
@@ -107,7 +111,7 @@ class Measurements(eqx.Module):
             if kept.any()
         )
         value, sigma = (taken(array, positions, -1) for array in (self.value, self.sigma))
-        return Measurements(layout, value, sigma, parameters)
+        return Measurements(layout, value, sigma, parameters, self.common_sigma)
 
     def with_function(
         self,
@@ -157,10 +161,42 @@ class Measurements(eqx.Module):
             z = jnp.where(jnp.isnan(z)[:, None], jnp.nan, jnp.stack([z.real, z.imag], 1))
             spread = spread.repeat(2)
         longer = jnp.append(self.value, z), jnp.append(self.sigma, spread)
-        return Measurements(layout, *longer, (*self.parameters, parameters))
+        return Measurements(layout, *longer, (*self.parameters, parameters), self.common_sigma)
+
+    def with_common_error(self, rows: Any, *, kind: str, sigma: ArrayLike) -> "Measurements":
+        """This scan, in which some rows share one Gaussian error of mean 0, besides their own.
+
+        A "bias" adds to what the rows read, in per unit or radians: on angles it is the error of a
+        PMU's clock. A "gain" multiplies what they read by 1 plus the error. An `Estimator` then
+        estimates the error too, and gives it in `Estimate.common_errors`.
+
+        `rows` are positions from 0, a slice or a mask; or a list of such groups, each with an error
+        of its own. `sigma` is one standard deviation, or one for each group, and may be traced.
+
+        >>> import jaxcse
+        >>> network = jaxcse.load_network("case14")
+        >>> scan = jaxcse.simulate(network, 0).with_common_error([0, 1], kind="gain", sigma=0.01)
+        >>> jaxcse.estimate(network, scan).common_errors.shape
+        (1,)
+        """
+        if not isinstance(kind, str) or kind not in common.KINDS:
+            raise InputError(f'kind must be "bias" or "gain", not {kind!r}.')
+        layout = self.layout
+        added = common.CommonErrors.of(row_groups(rows, len(self)), kind == "gain")
+        if kind == "gain" and len(
+            angles := added.row[np.isin(layout.kind[added.row], ANGLE_KINDS)]
+        ):
+            raise InputError(
+                f'rows: position {listing(angles)} reads an angle, which can have a "bias" but no '
+                '"gain".'
+            )
+        sigmas = _joined_sigmas([self.common_sigma, common.checked_sigma(sigma, len(added))])
+        layout = dataclasses.replace(layout, common=layout.common.followed_by(added))
+        return dataclasses.replace(self, layout=layout, common_sigma=sigmas)
 
     def replace(self, **arrays: Any) -> "Measurements":
-        """A copy with a new `value`, `sigma` or `parameters`, which needs no recompilation."""
+        """A copy with a new `value`, `sigma`, `parameters` or `common_sigma`, which needs no
+        recompilation."""
         scan = self
         if "parameters" in arrays:
             given, custom = arrays.pop("parameters"), self.layout.custom
@@ -171,7 +207,8 @@ class Measurements(eqx.Module):
                 for p, c in zip(given, custom, strict=True)
             )
             scan = dataclasses.replace(self, parameters=tuple(new))
-        return replaced(scan, arrays, ("value", "sigma"))
+        further = () if self.common_sigma is None else ("common_sigma",)
+        return replaced(scan, arrays, ("value", "sigma", *further))
 
     def __len__(self) -> int:
         return len(self.layout)
@@ -179,7 +216,13 @@ class Measurements(eqx.Module):
     def __repr__(self) -> str:
         counts = Counter(self.layout.kind.tolist())
         kinds = ", ".join(f"{counts[kind]} {kind.name.lower()}" for kind in Kind if counts[kind])
-        return f"Measurements({len(self)} rows{kinds and ': '}{kinds})"
+        errors = f"; common errors: {len(self.layout.common)}" * bool(self.layout.common)
+        return f"Measurements({len(self)} rows{kinds and ': '}{kinds}{errors})"
+
+
+def _joined_sigmas(each: Iterable[jax.Array | None]) -> jax.Array | None:
+    given = [sigma for sigma in each if sigma is not None]
+    return end_to_end("common_sigma", given) if given else None
 
 
 def new_scan(layout: Layout, value: Any, sigma: Any) -> Measurements:

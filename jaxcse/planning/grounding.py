@@ -58,14 +58,19 @@ def _returns_follow(returns: Forms, moved: np.ndarray) -> bool:
     return bool(np.isin(returns.bus[np.isin(returns.form, touched)], moved).all())
 
 
-def grounding_meters(circuit: Circuit, layout: Layout, present: np.ndarray) -> Meters:
-    """A meter for each return, and for the rule of each mode that the `present` rows leave open."""
+def grounding_meters(
+    circuit: Circuit, layout: Layout, present: np.ndarray
+) -> tuple[Meters, np.ndarray]:
+    """A meter for each return, and for the rule of each mode that the `present` rows leave open.
+    If loads move such a mode, its rule is only a prior, and the second result lists the mode."""
     grounding = circuit.topology.grounding
     is_open = ~_is_read(circuit.topology, layout, present)
-    is_needed = np.append(is_open, np.ones(len(grounding.returns), bool))
+    is_moved = np.isin(np.arange(len(is_open)), grounding.moved_modes)
+    is_needed = np.append(is_open & ~is_moved, np.ones(len(grounding.returns), bool))
     bus = np.append(grounding.modes.heads, grounding.returns.heads)[is_needed]
     ports = circuit.grounding_ports[is_needed]
-    return new_meters(RECTANGULAR.code, Source.OHMS_LAW, -1, ports, bus, -1)
+    meters = new_meters(RECTANGULAR.code, Source.OHMS_LAW, -1, ports, bus, -1)
+    return meters, np.flatnonzero(is_open & is_moved)
 
 
 def _is_read(topology: Topology, layout: Layout, present: np.ndarray) -> np.ndarray:

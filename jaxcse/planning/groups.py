@@ -15,6 +15,7 @@ from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.graph import components
 from jaxcse.kkt.ordering import elimination_order
 from jaxcse.kkt.symbolic import Symbolic, analyse, narrow, runs
+from jaxcse.measurements.common import Slot
 from jaxcse.measurements.custom import Signature
 from jaxcse.measurements.kinds import (
     LINEAR,
@@ -48,6 +49,8 @@ class Group(NamedTuple):
     # Whether these are linear zero injections that only *border* the narrow pattern: they add the
     # rows and columns of their multipliers there, and nothing to the gain matrix.
     bordering: bool = False
+
+    errors: tuple[Slot, ...] = ()  # The common errors that the last of the meters' own ports sum
 
 
 @jax.tree_util.register_dataclass

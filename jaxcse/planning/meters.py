@@ -38,6 +38,9 @@ class Source(IntEnum):
     SCAN = 1
     ZERO_INJECTION = 2
     OHMS_LAW = 3  # A coupler's law, or an equation of a feeder's grounding
+    BEHIND_SOURCE = 4  # The voltage behind a source, whose angle alone is held
+    PRODUCT_LAW = 5  # This and the next are as in unknowns.py.
+    PRIOR = 6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from jaxcse.grid.flat_start import FlatStart
 from jaxcse.grid.islands import Islands
 from jaxcse.kkt.schedule import Schedule
 from jaxcse.kkt.solver import Solver
+from jaxcse.measurements.common import Slot
 from jaxcse.measurements.custom import Parameters, Signature
 from jaxcse.measurements.kinds import Model
 from jaxcse.planning.groups import Coefficients
@@ -34,12 +35,16 @@ SIZE_CLASSES = 128, 256, 512, 1024
 class Role(IntEnum):
     """What a node holds: a state, or the multiplier of a meter from some `Source`."""
 
+    PRODUCT = -2  # This and the next are the further states of grid/unknowns/states.py.
+    UNKNOWN = -1
     PADDING = 0
     VOLTAGE = 1
     COUPLER_CURRENT = 2
     EXACT_READING = 3  # The reading is exact, or so precise that it is constrained.
     ZERO_INJECTION = 4
     OHMS_LAW = 5  # The equation is a coupler's law, or one of a feeder's grounding.
+    BEHIND_SOURCE = 6
+    PRODUCT_LAW = 7
 
 
 class Settings(NamedTuple):
@@ -59,6 +64,14 @@ class Settings(NamedTuple):
     warms_up: Array  # Whether some readings must wait for a rough estimate
 
 
+class Priors(NamedTuple):
+    """The Gaussian priors, of mean 0, that a group's meters stand for. Each field is (meters,)."""
+
+    sigma: Array  # The standard deviation, unless the prior is that of a common error
+    error: Array  # The prior's common error, whose sigma comes with each scan, or -1
+    is_real: Array  # Whether the prior is that of an unknown, and not of a complex common mode
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class MeterGroup:
@@ -76,11 +89,13 @@ class MeterGroup:
     models: tuple[Model, ...] = dataclasses.field(metadata=STATIC)  # The models that may occur
     custom: Signature | None = dataclasses.field(metadata=STATIC)  # A function in place of models
     bordering: bool = dataclasses.field(metadata=STATIC)  # As in `groups.Group`
+    errors: tuple[Slot, ...] = dataclasses.field(default=(), metadata=STATIC)  # As there, too
+    priors: Priors | None = None  # None, unless this is the group of the priors
 
     def without_places(self) -> "MeterGroup":
         """The group with None for the arrays that the measurement functions do not read, since a
         loop carries every array that it is handed."""
-        names = "rows", "bus", "branch", "reads_voltage", "reads_injection", "site"
+        names = "rows", "bus", "branch", "reads_voltage", "reads_injection", "site", "priors"
         return dataclasses.replace(self, **dict.fromkeys(names))  # type: ignore[arg-type]
 
     def by_site(self, parameters: Parameters) -> Parameters:
@@ -100,7 +115,7 @@ class MeterGroup:
 
     @property
     def linear(self) -> bool:
-        return self.custom is None and all(model.is_linear for model in self.models)
+        return not (self.custom or self.errors) and all(model.is_linear for model in self.models)
 
 
 @jax.tree_util.register_dataclass
@@ -112,12 +127,14 @@ class Plan:
     groups: tuple[MeterGroup, ...]  # The groups of custom functions come last.
     settings: Settings
     row_place: Array  # (rows,) Where each of the scan's rows is among all the groups' parts
-    state_node: Array  # (nodes,) The node of each state: the buses, and then the couplers
+    state_node: Array  # (nodes,) The node of each state: the buses, the couplers, any others
 
     # These are (nodes,).
     role: Array  # A `Role`
-    bus: Array  # A voltage's own bus, or the first bus of a coupler; 0 for a multiplier
-    branch: Array  # The link of a coupler's current, and -1 for the other nodes
+    bus: Array  # A voltage's own bus, or that of a coupler or a product; 0 for the other nodes
+    branch: (
+        Array  # The link of a coupler's current or of a tap's product, and -1 for the other nodes
+    )
     constraint_weight: Array  # The inverse of a multiplier's constraint scale, and otherwise 1
     meter: Array  # A multiplier's meter, counted through the groups that have multipliers
     disturbance: Array  # A fixed random phasor of size 1 for each state, and otherwise 0
@@ -125,6 +142,10 @@ class Plan:
     history_length: int = dataclasses.field(metadata=STATIC)  # The room for the steps' norms
     robust: bool = dataclasses.field(metadata=STATIC)  # Whether the loss is Huber's
     polar_steps: bool = dataclasses.field(metadata=STATIC)  # Whether the method is "rec"
+
+    # () Whether every source keeps its angles, and not only an island's reference. This is None
+    # for a network whose sources have no impedance.
+    holds_every_source: Array | None = None
 
     def narrowed(self, flag: Array | None) -> "Plan":
         """The plan whose solver takes the narrow pattern, if it has one and the flag is true."""
@@ -148,6 +169,11 @@ class Plan:
         return not self.robust and all(group.linear for group in self.groups)
 
     @property
+    def has_priors(self) -> bool:
+        """Whether there are further unknowns, or common modes that loads move."""
+        return any(group.priors is not None for group in self.groups)
+
+    @property
     def is_large(self) -> bool:
         return self.solver.nodes > SIZE_CLASSES[-1]
 
@@ -157,7 +183,8 @@ class Plan:
 
     @property
     def is_state(self) -> Array:
-        return self.is_bus | (self.role == Role.COUPLER_CURRENT)
+        of_network = self.is_bus | (self.role == Role.COUPLER_CURRENT)
+        return of_network | (self.role <= Role.UNKNOWN) if self.has_priors else of_network
 
     @property
     def is_multiplier(self) -> Array:
@@ -212,6 +239,7 @@ class Readings(NamedTuple):
     value: Array  # (rows,)
     sigma: Array  # (rows,)
     parameters: tuple[Parameters, ...]  # For each custom function
+    common_sigma: Array | None = None  # (errors,) None if the scan has no common errors
 
 
 class Inputs(NamedTuple):

@@ -20,7 +20,7 @@ from jaxcse.measurements.custom import Signature
 from jaxcse.measurements.kinds import NEED_WARM_UP, POWER_KINDS
 from jaxcse.measurements.layout import PAPER_PSEUDO_WEIGHT, Layout, is_present
 from jaxcse.measurements.scan import Measurements
-from jaxcse.planning import constraints, grounding, meters
+from jaxcse.planning import constraints, grounding, meters, unknowns
 from jaxcse.planning.groups import Arrangement, arrange, flow_group, form_groups, group_of
 from jaxcse.planning.meters import Meters
 from jaxcse.planning.options import Options
@@ -46,6 +46,7 @@ class Setup(Structure):
     circuit: Circuit
     symbolic: Symbolic
     may_be_dependent: bool  # Whether constraints may repeat others, or couplers' currents be free
+    meter_ports: tuple[np.ndarray, ...]  # For each group, (meters, any): the ports that they read
 
     network: Network
 
@@ -94,6 +95,7 @@ class Setup(Structure):
             self.network.topology,
             self.layout.structure,
             self.options,
+            self.options.taps,
             self.plan.solver.path,
         )
         kinds += tuple(group.custom.fingerprint for group in self.plan.groups if group.custom)
@@ -101,23 +103,29 @@ class Setup(Structure):
 
 
 def make_setup(
-    network: Network, scan: Measurements, zero_injection: np.ndarray | None, options: Options
+    network: Network,
+    scan: Measurements,
+    zero_injection: np.ndarray | None,
+    options: Options,
+    holds_every_source: bool = False,
 ) -> Setup:
     """Analyse a network and a scan that hold NumPy's arrays. `zero_injection` has the positions of
-    buses, or is None for "auto"."""
+    buses, or is None for "auto". The last argument is that of `Plan`."""
     layout, value, sigma = scan.layout, np.asarray(scan.value), np.asarray(scan.sigma)
-    topology, circuit = network.topology, network._circuit()
+    topology = network.topology
+    circuit = unknowns.with_unknowns(network._circuit(), options.taps, layout.common)
     parameters = circuit.parameters(network)
     islands = find_islands(topology, network._branch_summary())
 
     zeros = _idle_buses(network) if zero_injection is None else zero_injection
     zeros = grounding.independent_zeros(topology.grounding, zeros)
     as_power = (options.constraint == "power") & ~topology.grounding.is_neutral[zeros]
+    rules, modes = grounding.grounding_meters(circuit, layout, is_present(value, sigma))
     built_in = Meters.join([
         meters.scan_meters(layout, circuit, polar=options.method == "rec"),
         meters.zero_injection_meters(circuit, zeros, as_power),
         meters.coupler_meters(circuit),
-        grounding.grounding_meters(circuit, layout, is_present(value, sigma)),
+        rules,
     ])  # fmt: skip
     port_size, resonant = constraints.port_sizes(circuit, parameters)
     totals = meters.total_meters(layout, circuit)
@@ -127,10 +135,13 @@ def make_setup(
         tables, value, sigma, port_size, circuit.n_buses, options
     )
 
+    scales = port_size * constraints.unit_scale(base)
+    built_in = Meters.join([built_in, unknowns.source_meters(circuit, scales)])
     groups = form_groups(built_in, exact_zeros=options.method != "cne")
-    groups += [*map(group_of, custom, functions), flow_group(circuit)]
+    groups += [*unknowns.further_groups(circuit, modes, scales), *map(group_of, custom, functions)]
+    groups = [unknowns.with_error_ports(group, circuit.unknowns) for group in groups]
     references = np.append(np.flatnonzero(islands.has_generator), islands.reference)
-    found = arrange(circuit, groups, references, resonant)
+    found = arrange(circuit, [*groups, flow_group(circuit)], references, resonant)
 
     waits = built_in.has(*NEED_WARM_UP) & ~circuit.is_voltage(built_in.ports[:, 0])
     waits |= grounding.starts_at_zero(topology.grounding, built_in)
@@ -148,7 +159,10 @@ def make_setup(
         safeguarded=options.steps == "auto",
         warms_up=waits.any(),
     )
-    plan = pad_plan(circuit, layout, options, Settings(**jax.tree.map(constant, numbers)), found)
+    settings = Settings(**jax.tree.map(constant, numbers))
+    known = unknowns.without_further_states(found, circuit)
+    plan = pad_plan(circuit, layout, options, settings, known)
+    plan = unknowns.completed(plan, circuit, found, holds_every_source)
     switching = _switching(network, circuit, parameters, islands)
     network_plan = pad_network_plan(circuit, islands, switching, plan, found.coefficients)
     arrays = (
@@ -156,7 +170,10 @@ def make_setup(
         switching, pad_scan(plan, scan),
     )  # fmt: skip
     dependent = np.isin(plan.role, (Role.EXACT_READING, Role.OHMS_LAW)).any()
-    return Setup(layout, options, circuit, found.symbolic, bool(dependent), *jax.device_put(arrays))
+    ports = tuple(group.meters.ports for group in found.groups[:-1])
+    return Setup(
+        layout, options, circuit, found.symbolic, bool(dependent), ports, *jax.device_put(arrays)
+    )
 
 
 def _idle_buses(network: Network) -> np.ndarray:

@@ -19,7 +19,8 @@ from jaxcse.measurements.layout import PAPER_PMU_WEIGHT
 from jaxcse.planning.constraints import EXACT_SIGMA
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import Inputs, MeterGroup, Plan, Readings, Settings, Switching
-from jaxcse.problem.masks import IMAGINARY, REAL, Masks, custom_parameters, find_masks
+from jaxcse.problem.masks import IMAGINARY, REAL, Masks, custom_parameters
+from jaxcse.problem.unknowns import all_masks, prior_weight
 
 UNCONSTRAINED = 1e20  # The constraint variance of a part whose multiplier has no work to do
 
@@ -67,7 +68,7 @@ def build_problem(
 ) -> Problem:
     """The `masks`, and the `weights` of any group, are worked out unless they are given."""
     readings, admittances, switching = inputs
-    used, freedom, has_pmu_reference = masks or find_masks(plan, inputs)
+    used, freedom, has_pmu_reference = masks or all_masks(plan, inputs)
     weights = weights or [None] * len(used)
     each = zip(plan.groups, used, custom_parameters(plan, readings), weights, strict=True)
     terms = tuple(_terms(*own, readings, plan.settings) for own in each)
@@ -84,6 +85,9 @@ def _terms(
     readings: Readings,
     settings: Settings,
 ) -> Terms:
+    if group.priors is not None:  # A cache does not know the common errors' sigmas.
+        weight = prior_weight(group.priors, used, readings.common_sigma, settings)
+        return Terms(jnp.zeros_like(weight), {"custom": None}, weight, None, None)
     is_phasor, is_angle = group.has(*PAIRED), group.has(*ANGLES)
     is_used = [used & part != 0 for part in (REAL, IMAGINARY)]
     is_read = group.source == Source.SCAN

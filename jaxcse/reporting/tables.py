@@ -1,4 +1,4 @@
-"""An estimate as three tables in engineering units. docs/command.md describes the columns."""
+"""An estimate as tables in engineering units. docs/command.md describes the columns."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from jaxcse.errors import InputError, JaxcseError
 from jaxcse.grid.feeder_topology import FeederTopology
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side, Span
-from jaxcse.reporting import phases
+from jaxcse.reporting import phases, unknowns
 
 # These classes import this module for their `to_frames`, so it cannot import them. It reads only
 # their public attributes.
@@ -28,20 +28,25 @@ Table = TypeVar("Table")
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Tables(Mapping[str, Table], Generic[Table]):
-    """The tables of an estimate. `.buses` and `["buses"]` are the same."""
+    """The tables of an estimate. `.buses` and `["buses"]` are the same. An estimate that has
+    no taps, or no common errors, has None for that attribute, and lacks the key."""
 
     buses: Table
     branches: Table
     measurements: Table
+    taps: Table | None = None
+    common_errors: Table | None = None
 
     def __getitem__(self, name: str) -> Table:
-        return vars(self)[name]
+        if (table := vars(self)[name]) is None:
+            raise KeyError(name)
+        return table
 
     def __iter__(self) -> Iterator[str]:
-        return iter(vars(self))
+        return (name for name, table in vars(self).items() if table is not None)
 
     def __len__(self) -> int:
-        return len(vars(self))
+        return sum(1 for _ in self)
 
     def __repr__(self) -> str:
         return f"Tables({', '.join(self)})"
@@ -51,7 +56,8 @@ class Tables(Mapping[str, Table], Generic[Table]):
 def tables(
     estimate: Estimate, diagnosis: Diagnosis | None = None, *, times: Sequence[Any] | None = None
 ) -> Tables[Columns]:
-    """The buses, branches and readings as columns of NumPy arrays, in the order of the input.
+    """The buses, branches and readings, and any taps and common errors, as columns of NumPy
+    arrays, in the order of the input.
 
     Powers are in MW and Mvar, angles in degrees, and each reading is in the unit it was given in.
     A `diagnosis` adds the error bars and the normalised residuals. What is unknown is NaN.
@@ -89,7 +95,12 @@ def tables(
 
     has_phases = isinstance(estimate.network.topology, FeederTopology)
     parts = FEEDER_TABLES if has_phases else BALANCED_TABLES
-    return Tables(*(flat(part(estimate, diagnosis)) for part in parts))
+    further, own = {}, unknowns.unknowns_of(estimate)
+    if own.n_taps:
+        further["taps"] = flat(unknowns.taps(estimate, diagnosis))
+    if own.n_errors:
+        further["common_errors"] = flat(unknowns.common_errors(estimate, diagnosis))
+    return Tables(*(flat(part(estimate, diagnosis)) for part in parts), **further)
 
 
 def to_frames(
@@ -102,7 +113,8 @@ def to_frames(
         raise JaxcseError(
             "Data frames need pandas: install the `frames` extra, or run `pip install pandas`."
         ) from None
-    return Tables(*map(pandas.DataFrame, tables(estimate, diagnosis, times=times).values()))
+    found = tables(estimate, diagnosis, times=times)
+    return Tables(**{name: pandas.DataFrame(columns) for name, columns in found.items()})
 
 
 def _buses(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:

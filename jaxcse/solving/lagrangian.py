@@ -32,6 +32,8 @@ from jax import Array, lax
 from jaxcse._arrays import by_part, dot, fusion_barrier, times
 from jaxcse.kkt.arrays import Factor, Nodes
 from jaxcse.kkt.solver import Solver
+from jaxcse.measurements import common
+from jaxcse.measurements.kinds import PAIRED
 from jaxcse.measurements.wirtinger import slopes
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import MeterGroup, Plan, Role
@@ -77,7 +79,18 @@ class Summand:
         return (y, jnp.zeros((), complex)) if self.group.scale is None else (y[:-1], y[-1])
 
     def h(self, y: Columns) -> Array:
-        """Each meter's measurement function."""
+        """Each meter's measurement function, with any common errors."""
+        group = self.group
+        if not group.errors:
+            return self._model(y)
+        first = 1 if group.custom is None else group.custom.voltages + group.custom.currents
+        errors = dict(zip(group.errors, y[first:], strict=False))
+        own, is_phasor = [*y[:first], *y[first + len(errors) :]], group.has(*PAIRED)
+        if is_phasor is not False:
+            own[0] = jnp.where(is_phasor, common.as_seen(own[0], errors), own[0])
+        return common.as_read(self._model(own), is_phasor, errors)
+
+    def _model(self, y: Columns) -> Array:
         group, given = self.group, self.terms.parameters
         if group.custom is not None:
             is_used = self.terms.weight != 0

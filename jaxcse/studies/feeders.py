@@ -70,10 +70,10 @@ def place_feeder_meters(feeder: Feeder, live: np.ndarray, name: str, seed: int) 
 def flow_scan(case: Feeder, live: np.ndarray, is_idle: np.ndarray | bool) -> Measurements:
     """The scan whose estimate is a feeder's power flow, with values of 1.
 
-    It has as many readings as unknowns. A source holds its voltage. A neutral or an idle bus holds
-    its current, since a power of 0 would have a false root. Each other bus holds its power. The
-    injections along a mode of grid/grounding.py add up to 0, so the mode's largest load gets no
-    reading, and takes what is left.
+    It has as many readings as unknowns. A source's bus holds its magnitude, and the estimator holds
+    the angle behind the source. A neutral or an idle bus holds its current, since a power of 0
+    would have a false root. Each other bus holds its power. The injections along a mode of
+    grid/grounding.py add up to 0, so the mode's largest load gets no reading, and takes the rest.
     """
     topology, grounding = case.topology, case.topology.grounding
     held = live & ~np.isin(np.arange(case.n_buses), grounding.returns.heads)
@@ -82,10 +82,11 @@ def flow_scan(case: Feeder, live: np.ndarray, is_idle: np.ndarray | bool) -> Mea
     for bus, _ in map(grounding.modes.__getitem__, range(len(grounding.modes))):
         held[bus[np.where(held[bus], weight[bus], -np.inf).argmax()]] = False
 
-    bus = np.flatnonzero(held).repeat(2)
-    cases = [topology.bus_type[bus] == SLACK, (grounding.is_neutral | is_idle)[bus]]
-    kind = np.select(cases, [Kind.V_RE, Kind.I_RE], Kind.P) + np.arange(len(bus)) % 2
-    sigma = np.where(cases[0], 1e-3, 0.0)
+    is_source = topology.bus_type == SLACK
+    sources, others = np.flatnonzero(held & is_source), np.flatnonzero(held & ~is_source).repeat(2)
+    first = np.where((grounding.is_neutral | is_idle)[others], Kind.I_RE, Kind.P)
+    kind = np.append(np.full(len(sources), Kind.VM), first + np.arange(len(others)) % 2)
+    bus, sigma = np.append(sources, others), np.where(kind == Kind.VM, 1e-3, 0.0)
     return new_scan(plain_layout(topology, kind, Side.BUS, bus), np.ones(len(bus)), sigma)
 
 
@@ -96,13 +97,12 @@ def flow_values(feeder: Feeder, scan: Measurements) -> Array:
     source[topology.generator_bus] = np.arange(len(topology.generator_bus))
     phasor, size = np.exp(1j * topology.case_va[bus]), topology.case_vm[bus]
 
-    # Each row is the real part of a multiple of its bus's load, or of its source's setpoint.
-    part, is_source = np.resize([1, -1j], len(bus)), topology.bus_type[bus] == SLACK
+    # Each row is the real part of a multiple of its bus's load, or is its source's setpoint.
+    part, is_source = np.where(np.isin(kind, (Kind.Q, Kind.I_IM)), -1j, 1), kind == Kind.VM
     of_current = (part * phasor).conj() / np.where(size > 0, size, 1)
     of_load = -np.where(np.isin(kind, (Kind.I_RE, Kind.I_IM)), of_current, part) * ~is_source
-    of_setpoint = (part * phasor).real * is_source
     return uncompiled(
-        lambda load, setpoint: (load[bus] * of_load).real + setpoint[source[bus]] * of_setpoint,
+        lambda load, setpoint: (load[bus] * of_load).real + setpoint[source[bus]] * is_source,
         feeder.load,
         feeder.setpoint,
     )

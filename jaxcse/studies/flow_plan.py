@@ -8,7 +8,7 @@ the others as absent.
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +33,7 @@ from jaxcse.studies.feeders import flow_scan, flow_values
 # What a bus may hold, and the sigma of that reading. The weights change only the conditioning,
 # since every residual is 0 at the solution.
 HELD = {Kind.P: 1.0, Kind.Q: 1.0, Kind.VM: 1e-3, Kind.VA: 1e-3}
-OPTIONS = {"zero_injection": "none", "tolerance": 1e-9, "max_iterations": 100}
+OPTIONS = {"zero_injection": "none", "taps": "none", "tolerance": 1e-9, "max_iterations": 100}
 
 Rows = tuple[np.ndarray, np.ndarray]  # Each (rows,): a reading's position in `HELD`, and its bus
 
@@ -52,6 +52,15 @@ class Buses(NamedTuple):
     def is_regulated(self) -> np.ndarray:
         """Whether a generator holds each bus's voltage, whichever bus is the slack."""
         return self.has_generator & (self.bus_type != PQ)
+
+
+class _FeederFlow(OneOffEstimator):
+    """In a power flow every source is a slack, and keeps the angles behind its impedance."""
+
+    _holds_every_source: ClassVar[bool] = True
+
+    def __init__(self, feeder: Feeder, scan: Measurements) -> None:
+        super().__init__(feeder, scan, **OPTIONS)
 
 
 class FlowPlan(NamedTuple):
@@ -179,7 +188,7 @@ def _feeder_plan(key: _Key) -> tuple[Estimator, Measurements]:
     case = cast(Feeder, key.case)
     with eagerly(), quietly():
         scan = flow_scan(case, powered_buses(case) | key.switches, key.is_idle)
-        return OneOffEstimator(case, scan, **OPTIONS), scan
+        return _FeederFlow(case, scan), scan
 
 
 def _holds(buses: Buses, reference: Any, lowest_in_island: Callable[[Any], Any]) -> list[Any]:

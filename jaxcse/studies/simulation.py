@@ -25,6 +25,8 @@ from jaxcse.studies.keys import as_key
 from jaxcse.studies.layouts import place_meters
 from jaxcse.studies.power_flow import solve_flow
 
+COMMON_ERRORS_STREAM = 2**32 - 1  # No loop over draws folds this number into a key.
+
 
 def simulate(
     network: Network,
@@ -36,6 +38,7 @@ def simulate(
     throw: bool = True,
 ) -> Measurements:
     """A scan of the network's power flow with Gaussian noise, or with none if `key` is None.
+    The noise includes the common errors of a scan that is the layout.
 
     This works under `jit`, `vmap` and `grad`, over the network's arrays, the key, the voltages and
     the sigmas of a scan that is the layout.
@@ -70,8 +73,9 @@ def simulate(
     exact = layout.replace(value=flow.checked(value, throw) if voltage is None else value)
     if key is None:
         return exact
+    value = exact.value if exact.common_sigma is None else add_common_errors(key, exact)
     return exact.replace(
-        value=trim(add_noise(key, pad(exact.value, size), pad(exact.sigma, size)), len(exact))
+        value=trim(add_noise(key, pad(value, size), pad(exact.sigma, size)), len(exact))
     )
 
 
@@ -88,6 +92,15 @@ def noise_size(rows: int) -> int:
 @compiled
 def add_noise(key: Array, value: Array, sigma: Array) -> Array:
     return value + jnp.where(jnp.isfinite(sigma), sigma, 0) * jax.random.normal(key, value.shape)
+
+
+@jax.jit
+def add_common_errors(key: Array, scan: Measurements) -> Array:
+    """(rows,) The values of a scan that has common errors, with those errors drawn. The draws are
+    independent of what `add_noise` draws from the same key."""
+    assert scan.common_sigma is not None
+    common, key = scan.layout.common, jax.random.fold_in(key, COMMON_ERRORS_STREAM)
+    return common.added(jax.random.normal(key, (len(common),)) * scan.common_sigma, scan.value)
 
 
 def _live_buses(case: Network, voltage: ArrayLike | None) -> np.ndarray:

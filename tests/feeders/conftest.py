@@ -1,4 +1,3 @@
-from contextlib import nullcontext
 from functools import cache
 
 import pytest
@@ -15,8 +14,6 @@ def small(tmp_path_factory):
     @cache
     def load(name):
         path = write(tmp_path_factory.mktemp("feeder"), name)
-        doubted = pytest.warns(jaxcse.JaxcseWarning, match="end.3 has a load to ground")
-        with doubted if name == "delta-delta, loads to ground" else nullcontext():
-            return jaxcse.load_network(path), Solution(path), path
+        return jaxcse.load_network(path), Solution(path), path
 
     return load

@@ -97,7 +97,7 @@ def test_a_wrong_sign_is_named(study):
 
 def test_observe_suggests_what_would_restore_a_lateral(small):
     feeder, solution, _ = small("laterals")
-    rows = [row for row in solution.rows() if not row[1].startswith(("hut", "grid."))]
+    rows = [row for row in solution.rows() if not row[1].startswith(("hut", "fork.3"))]
     found = jaxcse.observe(feeder, scan_of(feeder, rows))
     assert "hut.3" in found.unobservable_buses and "grid.1" not in found.unobservable_buses
     added = [(s.kind, s.bus, s.branch or "", "", 0, 1, "pu") for s in found.suggestions]

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcse.errors import InputError, listing, warn
 from jaxcse.grid.grounding import GROUND
+from jaxcse.io.opendss.controls import TapChanger, read_controls
 from jaxcse.io.opendss.engine import Engine, solve
 
 BASE_MVA = 1.0  # Of one conductor
@@ -37,6 +38,7 @@ class Device(NamedTuple):
     name: str
     nodes: np.ndarray
     current: np.ndarray  # Into it, at each of those
+    admittance: np.ndarray  # A source's, in siemens: square, over one terminal. Others have none.
 
 
 class Solved(NamedTuple):
@@ -47,6 +49,8 @@ class Solved(NamedTuple):
     voltage: np.ndarray
     branches: list[Branch]
     devices: list[Device]
+    tap_changers: dict[str, TapChanger]  # By the name of each transformer
+    controlled: set[str]  # The names of the branches that a control acts on
 
 
 def wired(devices: list[Device]) -> list[int]:
@@ -79,21 +83,27 @@ def read_circuit(dss: Engine, path: Path) -> Solved:
         if element.Enabled:
             nodes = _nodes(element, position)
             current = _complex(element.Currents).reshape(nodes.shape)
-            devices.append(Device(name.lower(), nodes, current))
+            own = _source_admittance(element) if name.startswith("vsource.") else np.zeros((0, 0))
+            devices.append(Device(name.lower(), nodes, current, own))
 
     idle = []
     for name in _each(dss, "TPDClass", path):
         branches[name] = _branch(circuit, name, position, True) if element.Enabled else None
         if (found := branches[name]) is None or abs(found.admittance).max() < NO_CURRENT:
             idle.append(name)
-    base_kv = _bases(dss, names)
+    base_kv, controls = _bases(dss, names), read_controls(dss, branches)
     for name in _closed(dss, idle):
         branches[name] = _branch(circuit, name, position, False)
     if idle and (is_dark := _is_dark(names, voltage)).any():
         dss.Text.Command = "calcvoltagebases"  # With no voltage, a site got any base at all
         base_kv = np.where(is_dark, _bases(dss, names), base_kv)
     kept = [each for each in branches.values() if each and (each.nodes != _MISSING).all()]
-    return Solved(path, circuit.Name, names, base_kv, voltage, kept, devices)
+    return Solved(path, circuit.Name, names, base_kv, voltage, kept, devices, *controls)
+
+
+def _source_admittance(element: Any) -> np.ndarray:
+    count = element.NumConductors
+    return _complex(element.Yprim).reshape(2 * count, -1).T[:count, :count]
 
 
 def _is_dark(names: list[str], volts: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.feeder_topology import FeederTopology
 from jaxcse.grid.grounding import GROUND, NEAR_GROUND, Elements, find_grounding, section_levels
 from jaxcse.grid.network import PQ, SLACK
+from jaxcse.grid.unknowns.controls import NO_TAP, Controls
+from jaxcse.grid.unknowns.sources import Sources, find_sources
 from jaxcse.io.opendss.circuit import BASE_MVA, Branch, Device, Solved, drawn_power, wired
 from jaxcse.io.opendss.doubts import warn_of_doubts
 
@@ -52,11 +54,12 @@ def to_feeder(solved: Solved) -> Feeder:
     site = np.array([site_ids[name] for name in sites])
     elements = _elements(blocks, solved.devices, n)
     grounding = find_grounding(elements, slack, voltage, kv, site)
+    controls = _controls(solved, blocks)
     warn_of_doubts(solved, elements, grounding, site)
 
     # The case's load says nothing of a neutral, of a dead bus, or of a plant that is idle.
     is_low = abs(voltage) < NEAR_GROUND * section_levels(elements.ties, voltage, site)
-    may_inject = np.isin(np.arange(n), wired(solved.devices)) & is_low
+    may_inject = np.isin(np.arange(n), wired(solved.devices)) & (is_low | grounding.is_neutral)
     may_inject[wired([each for each in loads if not each.name.startswith("load.")])] = True
     first = np.array([(b.bus[0], b.bus[np.argmax(b.terminal > 0)]) for b in blocks], np.int32)
     in_service = np.array([block.branch.in_service for block in blocks])
@@ -87,6 +90,8 @@ def to_feeder(solved: Solved) -> Feeder:
         conductor_terminal=np.concatenate([block.terminal for block in blocks]),
         conductor_hub=np.concatenate([block.hub for block in blocks], dtype=np.int32),
         grounding=grounding,
+        sources=_sources(solved, sources, slack, grounding.is_neutral),
+        controls=controls,
         case_admittance=np.concatenate([block.admittance.ravel() for block in blocks]),
         case_load=load,
     )
@@ -99,6 +104,39 @@ def to_feeder(solved: Solved) -> Feeder:
         "setpoint": abs(voltage[slack]),
     }
     return Feeder(topology=topology, **jax.device_put(arrays))
+
+
+def _sources(
+    solved: Solved, sources: list[Device], slack: np.ndarray, is_neutral: np.ndarray
+) -> Sources:
+    """A source's currents are known only if they are its buses' injections. A source in delta, or
+    one that shares a bus with another, counts as having no impedance."""
+    kv, found = solved.base_kv, []
+    voltage = solved.voltage / (1e3 * kv)
+    uses, others = np.bincount(wired(sources)), set(slack.tolist())
+    for source in sources:
+        buses, returns = source.nodes
+        is_star = np.isin(buses, slack).all() and not np.isin(returns, slack).any()
+        if is_star and (uses[buses] == 1).all():
+            impedance = np.linalg.inv(np.outer(kv[buses], kv[buses]) * source.admittance)
+            back = np.where((returns != GROUND) & is_neutral[returns], returns, GROUND)
+            found.append((buses, back, impedance * BASE_MVA))
+            others -= set(buses.tolist())
+    found += [(np.array([bus]), np.array([GROUND]), np.zeros((1, 1))) for bus in sorted(others)]
+    power = -drawn_power(solved.devices, solved.voltage)
+    return find_sources(found, voltage, (power / np.where(voltage == 0, 1, voltage)).conj())
+
+
+def _controls(solved: Solved, blocks: list[_Block]) -> Controls:
+    terminal, numbers = np.full(len(blocks), NO_TAP), np.full((4, len(blocks)), np.nan)
+    for k, block in enumerate(blocks):
+        if (changer := solved.tap_changers.get(block.branch.name)) is not None:
+            terminal[k], numbers[:, k] = changer.winding, changer[1:]
+    is_controlled = np.array([block.branch.name in solved.controlled for block in blocks])
+    is_capacitor = np.array([block.branch.name.startswith("capacitor.") for block in blocks])
+    tap, lowest, highest, step = numbers
+    flags = is_controlled & (terminal != NO_TAP), is_controlled & is_capacitor
+    return Controls(terminal, tap, lowest, highest, step, *flags)
 
 
 def _conducts(branch: Branch) -> np.ndarray:
@@ -120,11 +158,13 @@ def _elements(blocks: list[_Block], devices: list[Device], n: int) -> Elements:
     closed = [block for block in blocks if block.branch.in_service]
     wound = [block for block in closed if block.branch.name.startswith(_WOUND)]
     ties = [_ties(block.branch) for block in closed if not block.branch.name.startswith(_WOUND)]
+    wires = [_ties(block.branch) for block in closed if block.branch.name.startswith("line.")]
     unit = [b._replace(admittance=b.admittance / abs(b.admittance).max()) for b in wound]
     loops = [_star(each.nodes.ravel()) for each in devices]
     none = np.zeros((0, 2), int)
     matrices = _bus_matrix(closed, n), _bus_matrix(blocks, n)
-    return Elements(*matrices, np.vstack([none, *ties]), _rows(unit, n), np.vstack([none, *loops]))
+    pairs = (np.vstack([none, *each]) for each in (ties, wires, loops))
+    return Elements(*matrices, _rows(unit, n), *pairs)
 
 
 def _ties(branch: Branch) -> np.ndarray:

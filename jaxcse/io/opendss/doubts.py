@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from jaxcse.errors import listing, warn
-from jaxcse.grid.grounding import GROUND, NO_LEVEL, Elements, Grounding, section_levels
+from jaxcse.grid.grounding import NO_LEVEL, Elements, Grounding, section_levels
 from jaxcse.io.opendss.circuit import Solved, drawn_power
 
 UNBALANCED = 1e-3  # Of the largest power. The loosest tolerance that we accept leaves less
@@ -15,8 +15,7 @@ def warn_of_doubts(
     solved: Solved, elements: Elements, grounding: Grounding, site: np.ndarray
 ) -> None:
     voltage = solved.voltage / (1e3 * solved.base_kv)
-    is_reached, buses = grounding.no_load != 0, np.arange(len(voltage))
-    grounded = elements.loops[(elements.loops == GROUND).any(axis=1)]
+    is_reached = grounding.no_load != 0
     doubts = {
         "OpenDSS's solution leaves power unbalanced at bus {}.": (
             _is_unbalanced(solved, elements.closed, voltage)
@@ -28,15 +27,17 @@ def warn_of_doubts(
         "counts as de-energised here.": (
             ~is_reached & ~grounding.is_neutral & (abs(voltage) > NO_LEVEL)
         ),
-        "bus {} has a load to ground, but its winding is not grounded. Unless a scan reads the "
-        "voltages to ground there, an estimate is right only near the file's own loads.": (
-            np.isin(buses, grounded) & np.isin(buses, grounding.modes.bus)
-        ),
     }
     for doubt, where in doubts.items():
         if where.any():
             names = listing(solved.node_names[k] for k in np.flatnonzero(where))
             warn(f"{solved.path}: {doubt.format(names)}")
+    movable = solved.tap_changers.keys()
+    if fixed := sorted(n for n in solved.controlled - movable if not n.startswith("capacitor.")):
+        warn(
+            f"{solved.path}: the windings of {listing(fixed)} share a node, so its tap is not "
+            "estimated. An estimate is right only while the tap stays as OpenDSS left it."
+        )
 
 
 def _is_unbalanced(solved: Solved, admittance: sparse.csr_array, voltage: np.ndarray) -> np.ndarray:
