@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,13 @@ A scan is a table with one reading to a row. A `time` column makes it a series.
   p,,1,from,156.9,2,MW
 
 Exit status: 0 estimated, 2 bad input, 3 unobservable or not converged (at any time)."""
+
+
+class _Output(NamedTuple):
+    results: Results
+    plot: bool
+    diagnosis: bool  # Whether the error bars go into every table, and not only into that of taps
+    taps: taps.Findings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,27 +73,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(given: argparse.Namespace) -> Exit:
     _check_flags(given)
     network, times, scan = arguments.read_inputs(given)
+    options, has_taps = arguments.read_options(given, network), given.estimate_taps is not None
     job = Job(
         network,
-        arguments.read_options(given, network),
-        diagnose=not given.no_diagnosis and given.loss != "absolute",
+        options | {"taps": taps.chosen(network, given)},
+        diagnose=(has_taps or not given.no_diagnosis) and given.loss != "absolute",
         bad_data=given.bad_data,
         threshold=given.threshold,
         observable_part=given.observable_part,
         identify=given.identify_errors,
     )
     with tidy_stop(), open_results(given.out, [given.network, given.scan]) as results:
-        fitted = None if given.estimate_taps is None else taps.estimate_taps(job, scan, given)
-        if fitted is not None:
-            job = dataclasses.replace(job, network=fitted.network, fitted_taps=fitted.freedom)
-            results.append("taps", fitted.table)
-        if times is None:
-            facts, lines = _one(job, scan, results, given.plot)
-        else:
-            facts, lines = _series(job, times, scan, results, given.plot)
-        if fitted is not None:
-            facts, lines = facts | {"taps": fitted.facts()}, lines + fitted.lines()
-        about = {"network": given.network, "scan": given.scan, "options": job.options}
+        out = _Output(results, given.plot, not given.no_diagnosis, taps.Findings())
+        facts, lines = _one(job, scan, out) if times is None else _series(job, times, scan, out)
+        if out.taps.count:
+            facts, lines = facts | {"taps": out.taps.facts()}, lines + out.taps.lines()
+        about = {"network": given.network, "scan": given.scan, "options": options}
         facts["warnings"] = given.warnings
         names = results.publish({"jaxcse_version": __version__, **about, **facts})
 
@@ -112,27 +115,28 @@ def _check_flags(given: argparse.Namespace) -> None:
         pictures.check_available()
 
 
-def _one(job: Job, scan: Measurements, results: Results, plot: bool) -> tuple[Facts, list[str]]:
+def _one(job: Job, scan: Measurements, out: _Output) -> tuple[Facts, list[str]]:
     try:
         solved = job.one(scan)
     except UnobservableError as error:
         hint = "" if job.observable_part else " --observable-part estimates the other buses."
         raise UnobservableError(f"{error}{hint}", error.buses) from None
-    _write_tables(results, solved)
-    if plot:
-        pictures.save_scan(results, solved)
+    _write_tables(out, solved)
+    if out.plot:
+        pictures.save_scan(out.results, solved)
     facts = summary.scan_facts(solved)
     return facts, summary.scan_lines(solved, facts)
 
 
 def _series(
-    job: Job, times: tuple[str, ...], scans: Measurements, results: Results, plot: bool
+    job: Job, times: tuple[str, ...], scans: Measurements, out: _Output
 ) -> tuple[Facts, list[str]]:
+    results, plot = out.results, out.plot
     each: list[Facts] = []
     progress = Progress(len(times))
     progress.show(0)
     for time, solved in zip(times, job.series(scans), strict=True):
-        _write_tables(results, solved, time)
+        _write_tables(out, solved, time)
         each.append({"time": time, **summary.scan_facts(solved)})
         progress.show(len(each))
 
@@ -147,8 +151,13 @@ def _series(
     return facts, summary.series_lines(job.network, each)
 
 
-def _write_tables(results: Results, solved: Solved, time: str | None = None) -> None:
-    found = tables(solved.estimate, solved.diagnosis, times=None if time is None else [time])
+def _write_tables(out: _Output, solved: Solved, time: str | None = None) -> None:
+    results, times = out.results, None if time is None else [time]
+    found = tables(solved.estimate, solved.diagnosis, times=times)
+    if solved.diagnosis is not None and found.taps is not None:
+        out.taps.add(found.taps, solved.estimate)
+        if not out.diagnosis:
+            found = dataclasses.replace(tables(solved.estimate, times=times), taps=found.taps)
     if solved.cleaning is not None:
         rows = np.arange(len(solved.estimate.scan))
         found.measurements["removed"] = np.isin(rows, solved.cleaning.removed)
