@@ -285,9 +285,9 @@ def _solve(
     admittances = checks.check_fingerprint(setup, estimator._fingerprint, admittances)
     parameters = jax.tree.map(_with_type, scan.parameters)
     readings = Readings(_held(scan.value), _held(scan.sigma), parameters)
-    if scan.common_sigma is not None:
-        readings = readings._replace(common_sigma=_held(scan.common_sigma))
-        admittances = _invalid_unless_in_range(scan.common_sigma, admittances)
+    if len(scan.layout.common):
+        admittances = _invalid_unless_in_range(scan, admittances)
+        readings = readings._replace(common_sigma=jax.tree.map(_held, scan.common_sigma))
     inputs = Inputs(readings, admittances, switching)
 
     solution = optimum(setup, plan, inputs, first, cache, buses=setup.circuit.n_buses)
@@ -302,16 +302,15 @@ def _solve(
     return Solved(setup, plan, inputs, solution, scan, network)
 
 
-def _invalid_unless_in_range(common_sigma: jax.Array, admittances: Admittances) -> Admittances:
+def _invalid_unless_in_range(scan: Measurements, admittances: Admittances) -> Admittances:
     """The common errors' sigmas may be traced, so one that is out of range becomes a status."""
-    if common_sigma.ndim != 1:
+    sigma, count = scan.common_sigma, len(scan.layout.common)
+    if sigma is None or sigma.shape != (count,):
         raise InputError(
-            f"An estimator takes one scenario, but common_sigma has shape {common_sigma.shape}."
+            f"An estimator takes one scenario, whose common_sigma must have the shape ({count},)."
         )
     valid = uncompiled(
-        lambda sigma, valid: valid & ((sigma >= 0) & (sigma < np.inf)).all(),
-        common_sigma,
-        admittances.valid,
+        lambda own, valid: valid & ((own >= 0) & (own < np.inf)).all(), sigma, admittances.valid
     )
     return admittances._replace(valid=valid)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxcse._arrays import constant
 from jaxcse._compile import to_jax
 from jaxcse._structure import replaced
 from jaxcse.errors import InputError, check_type, listing
@@ -190,7 +191,9 @@ class Measurements(eqx.Module):
                 f'rows: position {listing(angles)} reads an angle, which can have a "bias" but no '
                 '"gain".'
             )
-        sigmas = _joined_sigmas([self.common_sigma, common.checked_sigma(sigma, len(added))])
+        # The sigmas of a series have its axis of time, so that `vmap` can take the whole scan.
+        batch = constant(np.zeros((*self.sigma.shape[:-1], 0)))
+        sigmas = _joined_sigmas([batch, self.common_sigma, common.checked_sigma(sigma, len(added))])
         layout = dataclasses.replace(layout, common=layout.common.followed_by(added))
         return dataclasses.replace(self, layout=layout, common_sigma=sigmas)
 

@@ -27,7 +27,7 @@ from jaxcse.planning.plan import Plan, Priors, Role
 
 TAP_SIGMA = 0.1  # A tap changer's usual range, either way, for a network that gives none
 CAPACITOR_SIGMA = 1.0  # Switching changes a capacitor by its whole admittance.
-MODE_SIGMA = 0.3  # Per unit. Loads to ground that differ by half move the common mode so far.
+MODE_SIGMA = 0.3  # Per unit. A mode that moved much further would put a phase near the ground.
 
 # A law's multiplier holds it exactly, so its term in the gain matrix need only keep the pivots from
 # vanishing. At the full stiffness of a constraint, that term would bend the weak direction of a tap

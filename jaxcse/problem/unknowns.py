@@ -10,6 +10,7 @@ from jaxcse.planning.plan import Inputs, Plan, Priors, Role, Settings
 from jaxcse.problem.masks import IMAGINARY, REAL, Masks, find_masks
 
 LEAST_SIGMA = 1e-12  # A common error with a smaller sigma gets this one, which holds it at 0.
+WAITING_SIGMA = 1e-5  # A control's prior has this sigma while the control waits for the warm-up.
 
 
 def all_masks(plan: Plan, inputs: Inputs) -> Masks:
@@ -60,3 +61,10 @@ def prior_weight(
     weight = 1 / sigma
     least = jnp.where(priors.is_real, jnp.sqrt(settings.base_weight), 0)
     return jnp.where(used != 0, lax.complex(weight, jnp.maximum(weight, least)), 0)
+
+
+def waiting_weight(priors: Priors, weight: Array, is_warming_up: Array) -> Array:
+    """(meters,) The priors' weights, which hold the taps and the capacitors still during the first
+    step and the warm-up. A flat start has no losses, for which they would get the blame."""
+    waits = is_warming_up & priors.is_real & (priors.error < 0)
+    return jnp.where(waits, (1 + 1j) / WAITING_SIGMA, weight)

@@ -276,9 +276,13 @@ class Lagrangian:
         self, gradient: Array | complex = 0j, damping: Sequence[Array | int] = (0, 0)
     ) -> Nodes:
         """What the matrix needs besides the meters' squares. Those put +1 on each multiplier, where
-        Theorem 1 has -c. `damping` is the two columns of a further block for each node."""
+        Theorem 1 has -c. `damping` is the two columns of a further block for each node. A further
+        unknown is damped as much as any voltage is."""
         own = self.regularisation(gradient) - self.constraint_variance
         own -= self.plan.is_multiplier * (1 + 1j)
+        if self.plan.has_priors:
+            most = jnp.max(jnp.real(damping[0]) + jnp.imag(damping[1]))
+            own += (self.plan.role == Role.UNKNOWN) * most * (1 + 1j)
         diagonal = own.real + damping[0] + 0j, 1j * own.imag + damping[1]
         return Nodes(jnp.stack(diagonal), self.problem.freedom, self.problem.flat)
 

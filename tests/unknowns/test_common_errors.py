@@ -146,6 +146,18 @@ def test_each_group_of_a_list_has_its_own_error():
     assert found.common_sigma.tolist() == [1, 2, 3] and "common errors: 3" in repr(found)
 
 
+def test_a_series_may_have_common_errors():
+    series = jax.tree.map(lambda x: np.stack([x, x]), plain().replace(value=scan().value))
+    for rows, kind, sigma in ERRORS:
+        series = series.with_common_error(rows, kind=kind, sigma=sigma)
+    found = jax.vmap(estimator())(series)
+    np.testing.assert_allclose(
+        found.common_errors[1], estimator()(scan()).common_errors, atol=1e-12
+    )
+    assert found.to_frames().common_errors.scenario.tolist() == [0] * 6 + [1] * 6
+
+
+@pytest.mark.slow
 def test_simulated_scans_have_the_spread_that_the_error_bars_give():
     exact = jaxcse.simulate(CASE, None, scan(), voltage=support.truth("case14"))
     fitter = jaxcse.Estimator(CASE, exact)

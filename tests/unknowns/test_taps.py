@@ -30,7 +30,7 @@ def model():
     return Model(Balanced(CASE, np.subtract(TAPS, 1)), scan())
 
 
-@pytest.mark.parametrize("backend", ["native", "jax"])
+@pytest.mark.parametrize("backend", ["native", pytest.param("jax", marks=pytest.mark.slow)])
 def test_the_estimate_and_its_error_bars_are_those_of_dense_least_squares(backend):
     found, dense = estimator(backend=backend).diagnose(scan()), model()
     assert estimator(backend=backend).tap_ids == (10, 8, 9)
@@ -107,6 +107,7 @@ def test_an_ideal_transformer_has_a_tap_too():
     np.testing.assert_allclose(found.fitted, exact.value, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"method": "cne"}, {"method": "rec"}, {"loss": "huber"}, {"loss": "absolute"}]
 )
@@ -114,6 +115,14 @@ def test_each_method_and_loss_finds_the_taps(options):
     exact, taps = jaxcse.simulate(FIELD, None, scan()), dict.fromkeys(TAPS, np.inf)
     found = jaxcse.estimate(CASE, exact, taps=taps, **options)
     np.testing.assert_allclose(found.tap, [0.9, 1.02, 0.969], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_first_step_does_not_blame_the_taps_for_the_losses():
+    case = support.network("case1888rte")
+    which, noisy = np.flatnonzero(case.tap != 1), jaxcse.simulate(case, 0, "mixed")
+    found = jaxcse.Estimator(case, noisy, taps=which + 1).diagnose(noisy)
+    assert np.mean(abs(found.estimate.tap - case.tap[which]) < 1.96 * found.tap_sigma) > 0.9
 
 
 def test_a_failed_scenario_has_no_taps():
