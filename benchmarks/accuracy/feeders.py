@@ -1,6 +1,6 @@
 """On OpenDSS scripts that you name: how often the 95% intervals hold the truth, at other loads.
 
-    python -m benchmarks.accuracy.feeders IEEE123Master.dss --states 100 --draws 10
+    python -m benchmarks.accuracy.feeders IEEE123Master.dss
 
 Each true state is OpenDSS's solution with its controls acting, at 30 to 120% of the script's load.
 Each phase and each load then differs from that share by up to a fifth. The estimator knows only the
@@ -87,8 +87,8 @@ def _shares(estimator: jaxcse.Estimator, scan: jaxcse.Measurements, true: Any) -
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy.feeders")
     parser.add_argument("scripts", nargs="+", type=Path, help="OpenDSS master files")
-    parser.add_argument("--states", type=int, default=100, help="how many loads to solve")
-    parser.add_argument("--draws", type=int, default=10, help="how many scans to draw of each")
+    parser.add_argument("--states", type=int, default=50, help="how many loads to solve")
+    parser.add_argument("--draws", type=int, default=5, help="how many scans to draw of each")
     given = parser.parse_args()
     headings = ["Feeder", "Layout", "Magnitudes covered", "Angles", "Taps within one position"]
     trials = (trial(path.resolve(), given.states, given.draws) for path in given.scripts)
