@@ -73,7 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(given: argparse.Namespace) -> Exit:
     _check_flags(given)
     network, times, scan = arguments.read_inputs(given)
-    options, has_taps = arguments.read_options(given, network), given.estimate_taps is not None
+    options, has_taps = arguments.read_options(given, network), taps.is_asked(given)
     job = Job(
         network,
         options | {"taps": taps.chosen(network, given)},
@@ -105,7 +105,7 @@ def _check_flags(given: argparse.Namespace) -> None:
         raise InputError("--threshold goes with --bad-data.")
     if given.identify_errors and given.bad_data:
         raise InputError("--identify-errors finds bad data too, so leave out --bad-data.")
-    if given.loss == "absolute" and (given.bad_data or given.estimate_taps is not None):
+    if given.loss == "absolute" and (given.bad_data or taps.is_asked(given)):
         flag = "--bad-data" if given.bad_data else "--estimate-taps"
         raise InputError(f"{flag} needs error bars, which --loss absolute does not give.")
     taps.check_flags(given)

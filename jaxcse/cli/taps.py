@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         const="all",
         metavar="BRANCHES",
         help="estimate the tap ratios of all transformers (of a feeder: its regulators), or of "
-        "branches such as 8,9,10, and write taps.csv",
+        "branches such as 8,9,10, and write taps.csv; none keeps a feeder's controls as they are",
     )
     parser.add_argument(
         "--tap-sigma",
@@ -36,8 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def is_asked(given: argparse.Namespace) -> bool:
+    return given.estimate_taps not in (None, "none")
+
+
 def check_flags(given: argparse.Namespace) -> None:
-    if given.tap_sigma is not None and given.estimate_taps is None:
+    if given.tap_sigma is not None and not is_asked(given):
         raise InputError("--tap-sigma goes with --estimate-taps.")
     if given.tap_sigma is not None and not given.tap_sigma > 0:
         raise InputError(f"--tap-sigma must be positive, not {given.tap_sigma:g}.")
@@ -45,8 +49,8 @@ def check_flags(given: argparse.Namespace) -> None:
 
 def chosen(network: Network, given: argparse.Namespace) -> str | dict[Identifier, Any]:
     """The option `taps` of an `Estimator`."""
-    if (text := given.estimate_taps) is None:
-        return "auto"
+    if (text := given.estimate_taps) in (None, "none"):
+        return text or "auto"
     if text != "all":
         branches = arguments.identifiers("--estimate-taps", text, "branch", network.branch_ids)
     else:

@@ -203,14 +203,14 @@ class Circuit(Structure):
         self, port: np.ndarray, state: np.ndarray, source: np.ndarray
     ) -> list[np.ndarray]:
         """What the unknowns add to these entries, as arrays of shape (3, any). The first of the
-        circuit's values is 1, and its last two arrays are those of `TappedParameters`."""
+        circuit's values is 1, and its ninth array is that of `TappedParameters`."""
         unknowns, topology = self.unknowns, self.topology
         if not len(unknowns):
             return []
         array, place = np.divmod(source, self.capacity)
         entry, boost = unknowns.boosts(topology, np.where(array >= 2, place, -1), state)
         *own, tap = unknowns.entries(topology)
-        taps, ones = unknowns.tapped, 9 * self.capacity + unknowns.tapped
+        taps, ones = unknowns.tapped, np.zeros_like(unknowns.tapped)
         return [
             np.stack([port[entry], boost, source[entry]]),
             np.stack([self.current_port(Side.FROM, taps), unknowns.currents, ones]),

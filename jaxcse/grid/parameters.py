@@ -36,19 +36,14 @@ class Parameters(NamedTuple):
 
 
 class TappedParameters(Parameters):
-    """The parameters of a circuit that has unknown taps, which needs two more arrays of values."""
+    """The parameters of a circuit that has unknown taps. A ninth array of values, 1 / tap, turns
+    the change of a ratio into a share of that ratio."""
 
     def values_in_numpy(self, is_coupler: np.ndarray, siemens: float) -> np.ndarray:
-        return np.concatenate([super().values_in_numpy(is_coupler, siemens), *self._of_taps()])
+        return np.append(super().values_in_numpy(is_coupler, siemens), 1 / self.tap)
 
     def values_in_jax(self, is_coupler: Array, siemens: Array) -> Array:
-        return jnp.concatenate([super().values_in_jax(is_coupler, siemens), *self._of_taps()])
-
-    def _of_taps(self) -> list[Array]:
-        return [
-            1 / self.tap,  # From the change of a ratio to its share d
-            constant(np.ones(len(self.tap))),  # In the current at the from end, the factor of j
-        ]
+        return jnp.append(super().values_in_jax(is_coupler, siemens), 1 / self.tap)
 
 
 # The parameters are padded with 0, except for these. That makes branches that are out of service.

@@ -145,7 +145,9 @@ def test_the_command_writes_a_regulators_position(controlled, tmp_path):
     load(tmp_path, CONTROLLED)
     scan = jaxcse.simulate(field, None, "injections", voltage=truth(field))
     jaxcse.write_measurements(tmp_path / "scan.csv", scan, feeder)
-    files = (f"{tmp_path}/{name}" for name in ("master.dss", "scan.csv"))
+    files = [f"{tmp_path}/{name}" for name in ("master.dss", "scan.csv")]
+    assert main(["estimate", *files, "--out", f"{tmp_path}/out", "--estimate-taps", "none"]) == 0
+    assert not (tmp_path / "out/taps.csv").exists()
     assert main(["estimate", *files, "--out", f"{tmp_path}/out"]) == 0
     (row,) = csv.DictReader((tmp_path / "out/taps.csv").read_text().splitlines())
     assert float(row["position"]) == round((tap_of(field, row["branch"]) - 1) / 0.00625)
