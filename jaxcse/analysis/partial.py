@@ -113,7 +113,7 @@ class PartialEstimator:
         kind = self._padded_layout.kind[len(scan) :]
         value = jax.device_put(np.append(scan.value, kind == Kind.VM))
         sigma = jax.device_put(np.append(scan.sigma, np.full(len(kind), PSEUDO_SIGMA)))
-        return Measurements(self._padded_layout, value, sigma, scan.parameters)
+        return Measurements(self._padded_layout, value, sigma, scan.parameters, scan.common_sigma)
 
     def _trimmed(self, whole: Estimate, scan: Measurements) -> Estimate:
         """The estimate of a padded scan, without the pseudo-readings and what only they fix."""

@@ -44,12 +44,11 @@ class Job:
     threshold: float | None
     observable_part: bool
     identify: bool
-    fitted_taps: float = 0.0  # The degrees of freedom that each scan gave to estimating them
 
     def one(self, scan: Measurements) -> Solved:
         """A failure raises."""
         kind = PartialEstimator if self.observable_part else OneOffEstimator
-        return self._less_taps(self._solve(kind(self.network, scan, **self.options), scan, True))
+        return self._solve(kind(self.network, scan, **self.options), scan, True)
 
     def series(self, scans: Measurements) -> Iterator[Solved]:
         """One result for each scan, in order. A failure is only reported in its result."""
@@ -63,7 +62,7 @@ class Job:
             results = self._together(estimator, scans)
         for solved in results:
             failed = int(solved.estimate.status) != Status.CONVERGED
-            yield self._after_failure(estimator, solved) if failed else self._less_taps(solved)
+            yield self._after_failure(estimator, solved) if failed else solved
 
     def _solve(
         self, estimator: Estimator | PartialEstimator, scan: Measurements, throw: bool
@@ -85,13 +84,6 @@ class Job:
         if isinstance(estimator, PartialEstimator):
             return solved._replace(unobservable_buses=estimator.observability.unobservable_buses)
         return solved
-
-    def _less_taps(self, solved: Solved) -> Solved:
-        if not (used := round(self.fitted_taps)):
-            return solved
-        left = np.maximum(np.asarray(solved.estimate.degrees_of_freedom) - used, 0)
-        estimate = dataclasses.replace(solved.estimate, degrees_of_freedom=left)
-        return solved._replace(estimate=estimate)
 
     def _together(self, estimator: Estimator, scans: Measurements) -> Iterator[Solved]:
         count = len(scans.value)

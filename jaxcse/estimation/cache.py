@@ -24,7 +24,7 @@ def empty_cache(setup: Setup) -> Cache:
     """A cache that serves no scan."""
     types = weigh.eval_shape(setup.plan, setup.inputs)
     weighting = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), types)
-    value, sigma, _ = setup.inputs.readings
+    value, sigma, *_ = setup.inputs.readings
     factor, shortcuts = np.zeros((setup.plan.solver.capacity, 4)), Shortcuts(NO, NO, NO)
     return Cache._make([sigma, np.isnan(value), weighting, NO, shortcuts, factor, np.ones(())])
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxcse._compile import uncompiled
 from jaxcse._padding import trim
 from jaxcse.estimation.linearization import Linearization
+from jaxcse.estimation.readout import unknown_sigmas
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solved import Solved
 from jaxcse.reporting.summary import as_html
@@ -48,6 +49,22 @@ class Diagnosis:
     normalized_multiplier: Array
     level: float = dataclasses.field(metadata={"static": True})
     conductor_flow_sigma: Array | None = None
+    _unknown_sigma: Array | None = None  # That of each further unknown, if there are any
+
+    @property
+    def tap_sigma(self) -> Array:
+        """That of each `Estimate.tap`. A tap that the readings cannot see has its prior's."""
+        return trim(self._by_unknown, self.estimate._setup.circuit.unknowns.n_taps)
+
+    @property
+    def common_error_sigma(self) -> Array:
+        """That of each of `Estimate.common_errors`. An unseen error has its prior's."""
+        unknowns = self.estimate._setup.circuit.unknowns
+        return trim(self._by_unknown, unknowns.n_errors, len(unknowns.branch))
+
+    @property
+    def _by_unknown(self) -> Array:
+        return trim(self.vm_sigma, 0) if self._unknown_sigma is None else self._unknown_sigma
 
     @property
     def chi_square(self) -> Array:
@@ -87,4 +104,5 @@ def diagnose(solved: Solved, level: float) -> Diagnosis:
     arrays = dict(zip(found._fields, map(trim, found[:-1], counts), strict=False))
     for name, (which, count, first) in setup.circuit.flow_places.items():
         arrays[f"{name}_sigma"] = trim(found.flow_sigmas[which], count, first)
-    return Diagnosis(Estimate._of(solved), level=level, **arrays)
+    further = unknown_sigmas(setup, found.vm_sigma)
+    return Diagnosis(Estimate._of(solved), level=level, _unknown_sigma=further, **arrays)

@@ -16,7 +16,7 @@ from jaxcse._compile import to_jax, uncompiled
 from jaxcse._padding import pad, trim
 from jaxcse._traced import is_traced
 from jaxcse.errors import InputError
-from jaxcse.estimation.readout import read_out
+from jaxcse.estimation.readout import free_currents, read_out, read_taps, read_unknowns
 from jaxcse.estimation.solved import Solved
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.feeder import refuse_feeder
@@ -126,6 +126,21 @@ class Estimate:
         )
 
     @property
+    def tap(self) -> Array:
+        """The ratio of each estimated tap, in the order of `Estimator.tap_ids`."""
+        return read_taps(self._setup, self.network, self._unknown)
+
+    @property
+    def common_errors(self) -> Array:
+        """Each error of `Measurements.with_common_error`, in the order in which they were added."""
+        unknowns = self._setup.circuit.unknowns
+        return trim(self._unknown, unknowns.n_errors, len(unknowns.branch))
+
+    @property
+    def _unknown(self) -> Array:
+        return read_unknowns(self._setup, self._solution[0], self.converged)
+
+    @property
     def injection(self) -> Array:
         """P + jQ for each bus: generation less load, without the bus's shunt."""
         return self._at(Side.BUS, "known_power")
@@ -182,7 +197,8 @@ class Estimate:
 
     def to_frames(self) -> Any:
         """Data frames `buses`, `branches` and `measurements`, in engineering units. They have
-        the columns of the command's result files, such as `bus`, `vm_pu`, `va_deg` and `p_mw`."""
+        the columns of the command's result files, such as `bus`, `vm_pu`, `va_deg` and `p_mw`.
+        An estimate that has `taps` or `common_errors` has those frames too."""
         return to_frames(self)
 
     def _flows(self) -> Flows:
@@ -191,6 +207,7 @@ class Estimate:
             setup.parameters if self._network is None else setup.circuit.parameters(self._network)
         )
         voltage, buses = pad(self.voltage, len(x)), np.int32(setup.circuit.n_buses)
+        free = free_currents(setup, free)
         return flows(
             setup.network_plan.ports, network, voltage, buses, setup.plan.state_node, x, free
         )

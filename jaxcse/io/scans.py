@@ -132,6 +132,11 @@ def write_measurements(
     layout.check_network(topology)
     if (layout.kind == Kind.CUSTOM).any():
         raise InputError("A file cannot hold the readings of a custom measurement function.")
+    if len(layout.common):
+        raise InputError(
+            "A file cannot hold a scan's common errors. Write the scan as it was before "
+            "with_common_error, and add them again after reading it."
+        )
     labels = [""] if times is None else list(map(as_text, times))
     if times is not None and len(set(labels) - {""}) < max(len(labels), 1):
         raise InputError("Each scan of a series needs a time of its own.")

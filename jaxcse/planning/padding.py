@@ -41,7 +41,8 @@ def pad_rows(plan: Plan, column: Array) -> Array:
 
 
 def pad_scan(plan: Plan, scan: Measurements | Readings) -> Readings:
-    return Readings(pad_rows(plan, scan.value), pad_rows(plan, scan.sigma), scan.parameters)
+    rows = pad_rows(plan, scan.value), pad_rows(plan, scan.sigma)
+    return Readings(*rows, scan.parameters, scan.common_sigma)
 
 
 def pad_inputs(plan: Plan, inputs: Inputs) -> Inputs:

@@ -11,8 +11,9 @@ from jaxcse._compile import compiled
 from jaxcse._loops import highest_in_batch
 from jaxcse.measurements.kinds import PAIRED
 from jaxcse.planning.plan import Inputs, Plan
-from jaxcse.problem.masks import IMAGINARY, INVALID, REAL, Masks, find_masks
+from jaxcse.problem.masks import IMAGINARY, INVALID, REAL, Masks
 from jaxcse.problem.terms import Weights, build_problem
+from jaxcse.problem.unknowns import all_masks
 
 
 class Weighting(NamedTuple):
@@ -61,7 +62,7 @@ class Cache(NamedTuple):
 
 @jax.jit  # An estimator's empty cache and its loop then trace it only once.
 def weigh(plan: Plan, inputs: Inputs) -> Weighting:
-    masks = find_masks(plan, inputs)
+    masks = all_masks(plan, inputs)
     used = jnp.concatenate(masks.used)
     parts = jnp.sum((used & REAL != 0).astype(int) + (used & IMAGINARY != 0))
     unknowns = jnp.sum(masks.freedom * plan.is_state, dtype=int)
@@ -81,7 +82,7 @@ def weights_for(plan: Plan, inputs: Inputs, masks: Masks) -> tuple[Weights | Non
 
 def look_up(plan: Plan, inputs: Inputs, cache: Cache) -> tuple[Weighting, Shortcuts]:
     """A scan's weighting, from the cache if that serves, and the shortcuts that hold for it."""
-    value, sigma, _ = inputs.readings
+    value, sigma, *_ = inputs.readings
     is_same = jnp.where(
         cache.is_absent, jnp.isnan(value), jnp.isfinite(value) & (sigma == cache.sigma)
     )

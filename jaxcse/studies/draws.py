@@ -16,7 +16,7 @@ from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.studies.moments import Moments, moments_of
-from jaxcse.studies.simulation import add_noise
+from jaxcse.studies.simulation import add_common_errors, add_noise
 
 
 class Chunk(NamedTuple):
@@ -38,6 +38,8 @@ class Study(eqx.Module):
     keep_draws: bool
 
     def readings(self, numbers: Any) -> Array:
+        if self.scan.common_sigma is not None:
+            return _with_common_errors(self.key, numbers, self.scan)
         return _readings(self.key, numbers, self.scan.value, self.scan.sigma)
 
     def estimate(self, value: Array) -> tuple[Array, Array, Any]:
@@ -87,6 +89,12 @@ def _to_host(chunk: Chunk) -> Chunk:
 def _readings(key: Array, numbers: Array, value: Array, sigma: Array) -> Array:
     """One draw at a time, which then stays in the cache. That is quicker than `vmap`."""
     return lax.map(lambda k: add_noise(jax.random.fold_in(key, k), value, sigma), numbers)
+
+
+@jax.jit
+def _with_common_errors(key: Array, numbers: Array, scan: Measurements) -> Array:
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+    return lax.map(lambda own: add_noise(own, add_common_errors(own, scan), scan.sigma), keys)
 
 
 def _on_device(study: Study, readings: Array, wanted: Any) -> Chunk:

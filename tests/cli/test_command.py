@@ -315,6 +315,7 @@ def test_demo(run):
 
 def test_help_and_version(run):
     assert set(arguments.OPTIONS) == set(inspect.signature(jaxcse.Estimator).parameters) - {
+        "taps",
         "network",
         "scan",
     }

@@ -47,21 +47,38 @@ def test_a_moved_tap_is_estimated_and_used(estimate):
     taps, facts = read("out/taps.csv"), summary()
     assert [row["branch"] for row in taps] == ["8", "9", "10"]
     assert (abs(column(taps, "tap") - [0.978, 0.969, 0.98]) < 3 * column(taps, "tap_sigma")).all()
-    assert facts["taps"]["changed"] == [10] and facts["degrees_of_freedom"] == freedom - 3
+    assert facts["taps"]["changed"] == [10] and facts["degrees_of_freedom"] == freedom
+    scan = METERS.replace(value=readings(field))
+    expected = jaxcse.Estimator(CASE, scan, taps=[8, 9, 10]).diagnose(scan).vm_sigma
+    np.testing.assert_allclose(column(read("out/buses.csv"), "vm_sigma_pu"), expected, rtol=1e-6)
     np.testing.assert_allclose(voltages(read("out/buses.csv")), jaxcse.power_flow(field), atol=4e-3)
     estimate(readings(field))
     assert not os.path.exists("out/taps.csv")
 
 
-def test_a_series_shares_its_taps_and_a_failed_scan_has_no_say(estimate):
-    field, flags = changed("tap", 10, 0.98), ("--estimate-taps", "10", "--no-diagnosis")
-    estimate(readings(field), *flags)
-    single = column(read("out/taps.csv"), "tap_sigma")
-    series = [*(readings(field, key) for key in range(4)), np.full(len(METERS), np.nan)]
-    assert estimate(series, *flags, "--tap-sigma", "inf")[0] == 3
+def test_each_scan_of_a_series_has_its_own_taps(estimate):
+    series = [readings(changed("tap", 10, 0.98)), readings(CASE), np.full(len(METERS), np.nan)]
+    status, said, _ = estimate(series, "--estimate-taps", "10", "--no-diagnosis")
     taps = read("out/taps.csv")
-    np.testing.assert_allclose(column(taps, "tap_sigma"), single / 2, rtol=0.02)
-    assert abs(column(taps, "tap") - 0.98) < 3 * single / 2
+    assert status == 3 and "at time 0, not 0.9320" in said and taps[2]["tap"] == ""
+    assert (abs(column(taps[:2], "tap") - [0.98, 0.932]) < 3 * column(taps[:2], "tap_sigma")).all()
+    assert "vm_sigma_pu" not in read("out/buses.csv")[0]
+
+
+@pytest.mark.parametrize("flag", ["--bad-data", "--identify-errors", "--observable-part"])
+def test_taps_go_with_the_other_flags(estimate, flag):
+    values = readings(changed("tap", 10, 0.98))
+    if flag == "--observable-part":
+        values[np.isin(METERS.layout.bus(CASE.topology), [7]) | (METERS.layout.index == 13)] = (
+            np.nan
+        )
+    else:
+        values[0] += 0.2
+    assert estimate(values, "--estimate-taps", "10", "--zero-injection", "none", flag)[0] == 0
+    taps = read("out/taps.csv")
+    assert (
+        abs(column(taps, "tap") - 0.98) < 3 * column(taps, "tap_sigma") and summary()["plausible"]
+    )
 
 
 def test_a_tap_that_nothing_checks_is_named(estimate):
@@ -70,7 +87,7 @@ def test_a_tap_that_nothing_checks_is_named(estimate):
     assert "hardly determine the tap of branch 14" in estimate(values, "--estimate-taps", "8,14")[1]
     assert [row["determined"] for row in read("out/taps.csv")] == ["True", "False"]
     status, _, errors = estimate(values, "--estimate-taps", "8,14", "--tap-sigma", "inf")
-    assert status == 3 and "tap of branch 14" in errors
+    assert status == 3 and "Bus 8 is unobservable" in errors
 
 
 def test_an_open_line_and_a_wrong_reading_are_identified(estimate):
@@ -124,7 +141,6 @@ def test_the_absolute_loss_ignores_a_gross_error(estimate):
         (["--tap-sigma", "1"], "goes with --estimate-taps"),
         (["--estimate-taps", "--tap-sigma", "0"], "--tap-sigma must be positive"),
         (["--estimate-taps", "8,21"], "--estimate-taps: the network has no branch '21'"),
-        (["--estimate-taps", "--bad-data"], "cannot go with --bad-data"),
         (["--loss", "absolute", "--bad-data"], "--bad-data needs error bars"),
         (["--identify-errors", "--bad-data"], "leave out --bad-data"),
     ],

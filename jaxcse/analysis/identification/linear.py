@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
+from jaxcse._padding import padded
 from jaxcse._threads import Threads
 from jaxcse.estimation.linearization import Linearization
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.layout import Side
-from jaxcse.planning.meters import Source, custom_meters
+from jaxcse.planning.meters import Source
 from jaxcse.planning.setup import Setup
 
 AT_ONCE = 4  # So many estimates, or substitutions, share the cores.
@@ -32,10 +33,10 @@ class Places:
         self.couplers = np.full((len(circuit.from_bus), 2), -1)
 
         of_row = np.append(layout.port(circuit), [-1])
-        customs, self.parts = iter(custom_meters(layout, circuit)), 0
+        self.parts = 0
         self.ports: list[np.ndarray] = []  # By group: (ports, meters), with -1 for none
         others = []
-        for group in plan.groups:
+        for group, read in zip(plan.groups, setup.meter_ports, strict=True):
             source, bus = np.asarray(group.source), np.asarray(group.bus)[:, 0]
             parts = self.parts + np.arange(2 * len(source)).reshape(2, -1).T
             self.parts += parts.size
@@ -47,7 +48,7 @@ class Places:
                 ports = of_row[np.maximum(*map(np.asarray, group.rows))][None]
                 ports[0, is_zero] = circuit.current_port(Side.BUS, bus[is_zero])
             else:
-                ports = next(customs).ports[np.asarray(group.site)].T
+                ports = padded(read, len(source)).T
             self.ports.append(np.where(source == Source.PADDING, -1, ports))
         self.other_part = np.concatenate(others, axis=None)
 
@@ -55,7 +56,7 @@ class Places:
         *buses, branch = circuit.topology.links
         own = np.stack([circuit.current_port(side, branch) for side in (Side.FROM, Side.TO)], 1)
         fed = np.stack([own, circuit.current_port(Side.BUS, np.stack(buses, 1))], 2)
-        count = int(circuit.current_port(Side.TO, len(branch))) + 1
+        count = len(circuit.port_bus) + 1
         rows = (2 * fed[:, :, None] + np.arange(2)[:, None]).ravel()
         entries = np.ones(len(rows)), rows, np.arange(0, len(rows) + 1, 2)
         self.feeds = sparse.csc_array(entries, (2 * count, 4 * len(branch)))

@@ -21,6 +21,7 @@ from jaxcse.measurements.kinds import ABSOLUTE, ANGLE, NEED_WARM_UP, PAIRED, POL
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import MeterGroup, Plan, Role
 from jaxcse.problem.terms import UNCONSTRAINED, Problem, Terms
+from jaxcse.problem.unknowns import waiting_weight
 from jaxcse.solving.lagrangian import Lagrangian
 
 # In the first step, the weighted residual of a current phasor is scaled down by this. Its angle is
@@ -100,6 +101,8 @@ def _given_start(plan: Plan, problem: Problem, voltage: Array) -> Array:
 
     own, flat = given_and_flat(reference := take(problem.switching.reference, plan.bus))
     is_held = take(problem.freedom, take(plan.state_node, reference)) == 1
+    if plan.holds_every_source is not None:  # The angles that are held lie behind the sources.
+        is_held = ~problem.has_pmu_reference
     rotation = jnp.where(is_held, direction_of(flat * own.conj()), 1)
     return jnp.where(problem.flat != 0, given_and_flat(plan.bus)[0] * rotation, 0)
 
@@ -181,6 +184,8 @@ def _first_terms(
 def _for_warm_up(group: MeterGroup, terms: Terms, is_warming_up: Array) -> Terms:
     """During the warm-up, a current's polar phasor is rectangular, and the others that wait have
     no weight."""
+    if group.priors is not None:
+        return terms._replace(weight=waiting_weight(group.priors, terms.weight, is_warming_up))
     waits, parameters = is_warming_up & ~group.reads_voltage, terms.parameters
     if "radius" in parameters:
         parameters = parameters | {"radius": jnp.where(waits, 0, parameters["radius"])}
