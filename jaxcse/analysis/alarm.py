@@ -19,9 +19,9 @@ from jaxcse.analysis.hypotheses.trials import MARGIN, Candidate, Trial, Trials, 
 from jaxcse.errors import ConvergenceError, listing, warn
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
-from jaxcse.grid.voltage_range import is_out_of_range
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.options import Options
+from jaxcse.planning.voltage_range import is_out_of_range
 from jaxcse.reporting.ambiguity import describe_ambiguity
 from jaxcse.reporting.consistency import fit_test
 from jaxcse.reporting.energisation import dead_generators

@@ -11,7 +11,7 @@ from jaxcse.errors import listing
 from jaxcse.estimation.failure import ILL_CONDITIONED
 from jaxcse.estimation.result import PLAUSIBLE_LEVEL, Estimate
 from jaxcse.grid.network import Network
-from jaxcse.grid.voltage_range import HIGHEST, LOWEST, is_out_of_range
+from jaxcse.planning.voltage_range import HIGHEST, LOWEST, is_out_of_range
 from jaxcse.reporting.ambiguity import describe_ambiguity
 from jaxcse.reporting.energisation import disagreements
 from jaxcse.solving.solution import Status

@@ -34,7 +34,7 @@ def softened(setup: Setup, plan: Plan, readings: Readings) -> Plan:
     analysed sigmas its numbers stay as they are, so the estimator's cache still holds."""
     scales, settings = [group.scale for group in plan.groups], plan.settings
     stiffness = settings.base_weight, settings.residual_per_pu, plan.constraint_weight
-    value, sigma, _ = pad_scan(plan, readings)
+    value, sigma, *_ = pad_scan(plan, readings)
     scales, (base, per_pu, by_node) = _soften(value, sigma, setup.readings.sigma, scales, stiffness)
     each = zip(plan.groups, scales, strict=True)
     return dataclasses.replace(
@@ -86,7 +86,7 @@ def has_helped(before: Array, after: Array) -> bool:
 def arguments(setup: Setup, scan: Measurements) -> dict[str, Any]:
     """The arguments of an `Estimator` that poses the same problem, and is analysed for the known
     sigmas of this scan. It keeps the analysed values, which may have settled a feeder's model."""
-    value, analysed, parameters = jax.device_get(setup.readings)
+    value, analysed, *others = jax.device_get(setup.readings)
     rows, sigma, settings = len(scan), _known(scan.sigma), setup.settings
     assert sigma is not None
     sigma = np.where((sigma >= 0) & (sigma < ABSENT_SIGMA), sigma, analysed[:rows])
@@ -97,7 +97,7 @@ def arguments(setup: Setup, scan: Measurements) -> dict[str, Any]:
         groups = jax.device_get(setup.plan.groups)
         listed = np.concatenate([g.bus[g.source == Source.ZERO_INJECTION, 0] for g in groups])
         found["zero_injection"] = [setup.network.bus_ids[k] for k in listed]
-    numbers = jax.device_put((value[:rows], sigma, parameters))
+    numbers = jax.device_put((value[:rows], sigma, *others))
     return found | {"network": setup.network, "scan": Measurements(setup.layout, *numbers)}
 
 

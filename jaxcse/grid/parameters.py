@@ -35,6 +35,17 @@ class Parameters(NamedTuple):
         return (self.tap > 0).all()
 
 
+class TappedParameters(Parameters):
+    """The parameters of a circuit that has unknown taps. A ninth array of values, 1 / tap, turns
+    the change of a ratio into a share of that ratio."""
+
+    def values_in_numpy(self, is_coupler: np.ndarray, siemens: float) -> np.ndarray:
+        return np.append(super().values_in_numpy(is_coupler, siemens), 1 / self.tap)
+
+    def values_in_jax(self, is_coupler: Array, siemens: Array) -> Array:
+        return jnp.append(super().values_in_jax(is_coupler, siemens), 1 / self.tap)
+
+
 # The parameters are padded with 0, except for these. That makes branches that are out of service.
 FILL = {"r": 1, "tap": 1}
 

@@ -19,7 +19,7 @@ from jaxcse._arrays import add_at, dot, take, times
 from jaxcse._compile import compiled
 from jaxcse._padding import NOWHERE
 from jaxcse.grid.parameters import CircuitParameters
-from jaxcse.inference.linear import Linear, Residuals, lagrangian_value
+from jaxcse.inference.linear import Linear, Residuals
 from jaxcse.planning.plan import NetworkPlan, Plan
 from jaxcse.problem import network
 from jaxcse.problem.terms import Problem
@@ -123,7 +123,7 @@ def weigh_evidence(
     ]
     here = Residuals([times(root, a) for root, a in zip(roots, t, strict=True)], multipliers)
     step = linear.step(gradient := linear.gradient(here))
-    loss = lagrangian_value(lagrangian, ports) + dot(step, gradient).sum() / 2
+    loss = lagrangian.value(ports) + dot(step, gradient).sum() / 2
 
     held = sum(add_at(jnp.zeros(size), parameter, dot(entry, entry)) for _, parameter, entry in b)
     matrix, rounding = lax.fori_loop(0, columns, column, (jnp.zeros((size, size)), jnp.zeros(size)))

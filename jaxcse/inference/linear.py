@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import dot, take, times
+from jaxcse._arrays import take, times
 from jaxcse.kkt.arrays import Factor
 from jaxcse.measurements.functions import magnitude
 from jaxcse.measurements.kinds import PAIRED
@@ -69,17 +69,6 @@ class Linear(NamedTuple):
             f if terms.residual_sigma is None else times(terms.residual_sigma, f)
             for terms, f in each
         ]
-
-
-def lagrangian_value(lagrangian: Lagrangian, ports: Ports) -> Array:
-    """The value of L. At the optimum it is half the objective, but unlike that it is stationary."""
-    total = jnp.zeros(())
-    for summand, y, t in zip(lagrangian.summands, ports, lagrangian.residuals(ports), strict=True):
-        each = summand.loss(t)
-        if (variance := summand.terms.constraint_variance) is not None:
-            each += dot(y[-1], t - times(variance, y[-1]) / 2)
-        total += each.sum()
-    return total
 
 
 def phasor_length(group: MeterGroup, terms: Terms, readings: Readings) -> Array:

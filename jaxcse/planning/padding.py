@@ -8,7 +8,6 @@ from jaxcse._arrays import constant
 from jaxcse._padding import NOWHERE, pad, padded, standard_size
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.islands import Islands
-from jaxcse.grid.voltage_range import lowest_share
 from jaxcse.kkt import native
 from jaxcse.kkt.schedule import make_schedule
 from jaxcse.kkt.solver import make_solver
@@ -31,6 +30,7 @@ from jaxcse.planning.plan import (
     Settings,
     Switching,
 )
+from jaxcse.planning.voltage_range import lowest_share
 
 
 def pad_rows(plan: Plan, column: Array) -> Array:
@@ -42,7 +42,8 @@ def pad_rows(plan: Plan, column: Array) -> Array:
 
 
 def pad_scan(plan: Plan, scan: Measurements | Readings) -> Readings:
-    return Readings(pad_rows(plan, scan.value), pad_rows(plan, scan.sigma), scan.parameters)
+    rows = pad_rows(plan, scan.value), pad_rows(plan, scan.sigma)
+    return Readings(*rows, scan.parameters, scan.common_sigma)
 
 
 def pad_inputs(plan: Plan, inputs: Inputs) -> Inputs:

@@ -32,6 +32,8 @@ from jax import Array, lax
 from jaxcse._arrays import by_part, dot, fusion_barrier, times
 from jaxcse.kkt.arrays import Factor, Nodes
 from jaxcse.kkt.solver import Solver
+from jaxcse.measurements import common
+from jaxcse.measurements.kinds import PAIRED
 from jaxcse.measurements.wirtinger import slopes
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import MeterGroup, Plan, Role
@@ -77,7 +79,18 @@ class Summand:
         return (y, jnp.zeros((), complex)) if self.group.scale is None else (y[:-1], y[-1])
 
     def h(self, y: Columns) -> Array:
-        """Each meter's measurement function."""
+        """Each meter's measurement function, with any common errors."""
+        group = self.group
+        if not group.errors:
+            return self._model(y)
+        first = 1 if group.custom is None else group.custom.voltages + group.custom.currents
+        errors = dict(zip(group.errors, y[first:], strict=False))
+        own, is_phasor = [*y[:first], *y[first + len(errors) :]], group.has(*PAIRED)
+        if is_phasor is not False:
+            own[0] = jnp.where(is_phasor, common.as_seen(own[0], errors), own[0])
+        return common.as_read(self._model(own), is_phasor, errors)
+
+    def _model(self, y: Columns) -> Array:
         group, given = self.group, self.terms.parameters
         if group.custom is not None:
             is_used = self.terms.weight != 0
@@ -273,9 +286,13 @@ class Lagrangian:
         self, gradient: Array | complex = 0j, damping: Sequence[Array | int] = (0, 0)
     ) -> Nodes:
         """What the matrix needs besides the meters' squares. Those put +1 on each multiplier, where
-        Theorem 1 has -c. `damping` is the two columns of a further block for each node."""
+        Theorem 1 has -c. `damping` is the two columns of a further block for each node. A further
+        unknown is damped as much as any voltage is."""
         own = self.regularisation(gradient) - self.constraint_variance
         own -= self.plan.is_multiplier * (1 + 1j)
+        if self.plan.has_priors:
+            most = jnp.max(jnp.real(damping[0]) + jnp.imag(damping[1]))
+            own += (self.plan.role == Role.UNKNOWN) * most * (1 + 1j)
         diagonal = own.real + damping[0] + 0j, 1j * own.imag + damping[1]
         return Nodes(jnp.stack(diagonal), self.problem.freedom, self.problem.flat)
 

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxcse._arrays import dot
 from jaxcse._loops import if_any
-from jaxcse.grid.voltage_range import HIGHEST
 from jaxcse.kkt.arrays import Factor
 from jaxcse.kkt.blocks import along
+from jaxcse.planning.voltage_range import HIGHEST
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 
 EXPLAINED = 5.0  # Noise explains a voltage that is within so many of its own sigmas of 1 pu.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxcse.estimation.result import Estimate
-from jaxcse.grid.voltage_range import is_out_of_range
 from jaxcse.measurements.scan import Measurements
+from jaxcse.planning.voltage_range import is_out_of_range
 from jaxcse.reporting.energisation import LEAST_SIGMA
 
 # No working network leaves this range, in per unit. Below it lies the lower half of the nose curve.
