@@ -112,7 +112,7 @@ class Job:
         if has_far_sigmas(setup_of(estimator), scan):
             alone = self._solve(estimator, scan, throw=False)
             if alone.estimate.converged:
-                return self._less_taps(alone)
+                return alone
         blind = survey(estimator, scan)[0].unobservable_buses
         if blind and self.observable_part:
             try:
