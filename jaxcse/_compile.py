@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import find_top_trace, set_current_trace
 
+from jaxcse import _devices
 from jaxcse._threads import Threads
 from jaxcse._traced import is_traced
 
@@ -65,14 +66,16 @@ def _together(contexts: Sequence[AbstractContextManager[object]]) -> AbstractCon
 
 
 def compiled(function: Callable[..., Result], static: Sequence[int] = ()) -> Callable[..., Result]:
-    """`jax.jit` under our own settings. With known arguments, the results are known too."""
+    """`jax.jit` under our own settings. With known arguments, the results are known too, and a
+    function that is given a solver with the C kernel runs on the CPU, wherever its arrays are."""
     inner = jax.jit(function, static_argnums=static)
 
     @cache
-    def outermost() -> Callable[..., Result]:
+    def outermost(on_cpu: bool) -> Callable[..., Result]:
         """JAX allows compiler options only on an outermost `jit`. This reuses `inner`'s trace."""
         whole = wraps(function)(lambda *arguments: inner(*arguments))
-        return jax.jit(whole, static_argnums=static, compiler_options=_cpu_options())
+        options = _cpu_options() if on_cpu else {}
+        return jax.jit(whole, static_argnums=static, compiler_options=options)
 
     @wraps(function)
     def call(*arguments: object) -> Result:
@@ -80,9 +83,19 @@ def compiled(function: Callable[..., Result], static: Sequence[int] = ()) -> Cal
             with own_settings():
                 return inner(*arguments)
         with eagerly():
-            return outermost()(*arguments)
+            if not _devices.accelerators_for(arguments):
+                return outermost(True)(*arguments)
+            if _needs_cpu(arguments):
+                return _devices.run_on(_devices.host(), outermost(True), *arguments)
+            return outermost(False)(*arguments)
 
     return call
+
+
+def _needs_cpu(tree: object) -> bool:
+    """Whether any part of a tree says so, as a `Solver` with the kernel does."""
+    parts = jax.tree.leaves(tree, lambda part: hasattr(type(part), "needs_cpu"))
+    return any(getattr(part, "needs_cpu", False) for part in parts)
 
 
 @cache
@@ -101,29 +114,32 @@ def _cpu_options() -> dict[str, object]:
         jax.jit(lambda: (), compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA's options come and go.
         return {}
-    return options if jax.default_backend() == "cpu" else {}
+    return options
 
 
 def uncompiled(function: Callable[..., Array], *arrays: Array | np.ndarray) -> Array:
     """Do light work on users' arrays, by a function that takes NumPy's arrays as well as JAX's.
     Those arrays come in any size, and JAX would compile each operation again for each size."""
-    if not is_traced(arrays):
+    if all(map(is_on_cpu, arrays)):
         return to_jax(function(*map(np.asarray, arrays)))
-    with own_settings():
+    with own_settings() if is_traced(arrays) else eagerly():
         return function(*map(jax.numpy.asarray, arrays))
 
 
 def is_on_cpu(array: object) -> bool:
-    """Whether an array's numbers are known and in main memory, so that NumPy can read them."""
+    """Whether an array's numbers are known and in main memory, so that NumPy can stand in for
+    JAX. It cannot if that would lose a commitment to the CPU, where another device is the default."""
     if isinstance(array, jax.core.Tracer):
         return False
-    return not isinstance(array, Array) or _is_cpu(array.sharding)
+    if not isinstance(array, Array):
+        return True
+    return _is_cpu(array.sharding) and not (_devices.accelerators_for(()) and array.committed)
 
 
 @lru_cache(maxsize=64)
 def _is_cpu(sharding: jax.sharding.Sharding) -> bool:
     devices: set[Any] = sharding.device_set
-    return sharding.is_fully_addressable and all(device.platform == "cpu" for device in devices)
+    return sharding.is_fully_addressable and all(map(_devices.is_cpu, devices))
 
 
 def to_numpy_if_on_cpu(array: Result) -> Result:

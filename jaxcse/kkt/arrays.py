@@ -18,6 +18,7 @@ class Pattern(NamedTuple):
     indices: Array  # (patterns, any) The kernel's index arrays, as `native.joined` packs them
     pivot: Array  # (nodes,) The position of each node's diagonal block
     narrow_pivot: Array | None = None  # (nodes,) The same in the narrow pattern, if there is one
+    narrow_slot: Array | None = None  # (blocks,) Where the narrow pattern has each block, if it does
 
 
 class Elements(NamedTuple):
@@ -43,7 +44,7 @@ class Nodes(NamedTuple):
 class Factor(NamedTuple):
     """A block LDL factor. An unknown whose pivot is lost in rounding is held, and counted."""
 
-    blocks: Array  # (blocks, 4) As native_cpu/kkt.h lays them out
+    blocks: Array  # (blocks, 4) As native_cpu/kkt.h lays them out, or else as waves.py does
     report: Array  # (4,) int32, which the properties below read
 
     @property
@@ -67,13 +68,15 @@ class Factor(NamedTuple):
         return self.report[..., 3] > 0
 
 
-def pad_pattern(patterns: Sequence[Symbolic], nodes: int) -> Pattern:
+def pad_pattern(patterns: Sequence[Symbolic], nodes: int, blocks: int) -> Pattern:
     arrays = []
     for s in patterns:
         slot = s.shadowed(s.update_slot(), *s.update_cuts[1:3])
         arrays.append((s.column_start, s.row, s.panel_start, slot, s.panel_cuts, s.update_cuts))
     pivot = [padded(s.column_start[:-1], nodes, NOWHERE) for s in patterns]
-    return Pattern(constant(native.joined(arrays, 64 * nodes)), *pivot)
+    whole = patterns[0].row, patterns[0].column
+    slot = [padded(s.find(*whole), blocks, NOWHERE) for s in patterns[1:]]
+    return Pattern(constant(native.joined(arrays, 64 * nodes)), *pivot, *slot)
 
 
 def pad_group(patterns: Sequence[Symbolic], g: int, elements: int, terms: int) -> Elements:

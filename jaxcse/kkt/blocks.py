@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcse._padding import NOWHERE
+
 
 def to_pairs(z: Array) -> Array:
     return jnp.stack([z.real, z.imag], -1)
@@ -49,3 +51,14 @@ def along(symmetric: Sequence[Array], z: Array) -> Array:
     """z^T S z for symmetric blocks S that are given by their entries (0, 0), (1, 0) and (1, 1)."""
     a, b, c = symmetric
     return a * z.real**2 + 2 * b * z.real * z.imag + c * z.imag**2
+
+
+def only_if(wanted: Array | bool, slots: Array) -> Array:
+    """Slots to write to. In a scenario where no factor is `wanted`, the writes are dropped."""
+    return jnp.where(wanted, slots, NOWHERE)
+
+
+def entries(array: Array, *index: Array | slice | int) -> Array:
+    """`array[index]`, where an index beyond an end reads that end. XLA makes quicker code of
+    gathering just the entries that a term needs, than of gathering whole blocks and slicing them."""
+    return array.at[index].get(mode="clip", wrap_negative_indices=False)

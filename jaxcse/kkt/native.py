@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
+from jaxcse._devices import host
 from jaxcse._padding import doubled, padded
 from jaxcse.errors import InputError, warn
 
@@ -26,6 +27,8 @@ def _load() -> tuple[tuple[str, ...], str]:
     spec = importlib.util.find_spec("jaxcse._kernel")
     if spec is None or spec.origin is None:
         return (), "it was not built, which takes GCC or Clang when jaxcse is installed"
+    if host() is None:
+        return (), "it needs a CPU device, which JAX_PLATFORMS leaves out"
     try:
         library = ctypes.CDLL(spec.origin)
         for routine in ROUTINES:

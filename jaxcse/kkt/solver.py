@@ -18,14 +18,16 @@ the other elements make a definite matrix by themselves.
 import dataclasses
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcse._arrays import constant, take
+from jaxcse._loops import choose, highest_in_batch
 from jaxcse._padding import NOWHERE, doubled, standard_size
-from jaxcse.kkt import native, pure
+from jaxcse.kkt import blocks, native, pure, waves
 from jaxcse.kkt.arrays import Elements, Factor, Nodes, Pattern, pad_group, pad_pattern
 from jaxcse.kkt.pure import Columns
 from jaxcse.kkt.schedule import Schedule
@@ -42,23 +44,35 @@ class Solver:
     pattern: Pattern
     groups: tuple[Elements, ...]
     schedule: Schedule | None  # The path "jax" needs this, except to `sample` and to `spread`.
-    capacity: int = dataclasses.field(metadata=STATIC)  # The room for blocks in the kernel's factor
+    capacity: int = dataclasses.field(metadata=STATIC)  # The room for blocks in a factor
 
-    # One of the kernel's paths, or "jax" for pure.py, which alone can be differentiated.
+    # One of the kernel's paths, or "jax" for the array code, which alone can be differentiated.
     path: str = dataclasses.field(metadata=STATIC)
 
     narrow: Array | None = None  # () Whether `factor` and `solve` use the narrow pattern
-    cached: Array | None = None  # (blocks, 4) An earlier factor, which the kernel reads in place
+    cached: Array | None = None  # (blocks, 4) An earlier factor, which `solve` reads in place
 
     def in_jax(self, schedule: Schedule | None = None) -> "Solver":
         """The solver on the path "jax", which has only the whole pattern."""
         schedule = schedule or self.schedule
-        return dataclasses.replace(self, schedule=schedule, path="jax", narrow=None)
+        room = self.capacity if schedule is None else len(schedule.column)
+        return dataclasses.replace(self, schedule=schedule, capacity=room, path="jax", narrow=None)
+
+    def from_kernel(self, blocks: Array, is_narrow: Array) -> Array:
+        """The blocks of a factor that the kernel formed in either pattern, for the path "jax"."""
+        slot = jnp.arange(len(blocks), dtype=jnp.int32)
+        if self.pattern.narrow_slot is not None:
+            slot = jnp.where(is_narrow, self.pattern.narrow_slot, slot)
+        return waves.from_kernel(self.pattern.pivot, self._schedule, blocks, slot).reshape(-1, 4)
 
     def narrowed(self, flag: Array | None) -> "Solver":
         """The solver with this flag for `narrow`, if it has a narrow pattern to choose."""
         has_both = self.path != "jax" and self.pattern.narrow_pivot is not None
         return dataclasses.replace(self, narrow=flag) if has_both else self
+
+    @property
+    def needs_cpu(self) -> bool:
+        return self.path != "jax"
 
     @property
     def nodes(self) -> int:
@@ -88,10 +102,8 @@ class Solver:
         """Memory to form a factor in, with the batch axes that these arrays have. Until a factor is
         formed there, `solve` uses the `cached` factor in its place."""
         if self.path == "jax":
-            size, report = len(self._schedule.column), jnp.zeros(4, jnp.int32)
-            return Factor(
-                jnp.zeros((size, 4)) if self.cached is None else self.cached[:size], report
-            )
+            own = jnp.zeros((self.capacity, 4)) if self.cached is None else self.cached
+            return Factor(own, jnp.array([-1, 0, 0, self.cached is not None], jnp.int32))
         results = ((self.capacity, 4), float), ((4,), jnp.int32)
         return Factor(*native.call("reserve", self.path, results, *jax.tree.leaves(batched)))
 
@@ -109,13 +121,7 @@ class Solver:
         numbers = coefficients, slopes, curvatures or [[]] * len(slopes)
         into = into or self.reserve(numbers, nodes, wanted, self.narrow)
         if self.path == "jax":
-            matrix = jnp.zeros((len(into.blocks), 2, 2))
-            for own, pairs, a, s, c in zip(
-                self.groups, self._schedule.pairs, *numbers, strict=False
-            ):
-                matrix = pure.assemble(own, pairs, a, s, c, matrix)
-            fresh = pure.factor(self.pattern, self._schedule, matrix, nodes)
-            return Factor(*(jnp.where(wanted, a, b) for a, b in zip(fresh, into, strict=True)))
+            return Solver._factor(self, numbers, nodes, into, wanted)
         results = [*((array.shape, array.dtype) for array in into), self._work]
         operands = [*into, _flag(wanted), _flag(self.narrow), self.pattern.indices]
         operands += _stacked(nodes.diagonal), *nodes[1:]
@@ -123,18 +129,40 @@ class Solver:
             operands += group.indices, a, _stacked(slope), _stacked(curvature)
         return Factor(*native.call("factor", self.path, results, *operands, in_place=2)[:2])
 
+    @eqx.filter_jit  # A program factors in several places, and traces this once.
+    def _factor(
+        self, numbers: tuple[Sequence[Columns], ...], nodes: Nodes, old: Factor, wanted: Array
+    ) -> Factor:
+        """On the path "jax". Every write is in place, so that a batch holds its factors once."""
+        pivot, schedule = self.pattern.pivot, self._schedule
+        matrix = jnp.where(wanted, waves.empty(schedule), old.blocks.reshape(-1, 2, 2))
+        for group, pairs, *own in zip(self.groups, schedule.pairs, *numbers, strict=False):
+            matrix = pure.assemble(group, pairs, *own, matrix, wanted)
+        found = waves.factor(pivot, schedule, matrix, nodes, wanted)
+        report = waves.report(pivot, found, nodes.freedom)
+        return Factor(found.reshape(-1, 4), choose(wanted, report, old.report))
+
     def solve(self, factor: Factor, right: Array) -> Array:
         """(nodes,) The solution for this right side."""
         if self.path == "jax":
-            return pure.solve(self.pattern, self._schedule, factor.blocks, right)
+
+            def by(own: Array) -> Array:
+                return waves.solve(self.pattern.pivot, self._schedule, own.reshape(-1, 2, 2), right)
+
+            if (shared := self.cached) is None:
+                return by(factor.blocks)
+            # While no scenario has a factor of its own, the whole batch reads one.
+            is_own = highest_in_batch(~factor.is_cached)
+            return lax.cond(is_own, lambda: by(factor.blocks), lambda: by(shared))
         cached = np.zeros((0, 4)) if self.cached is None else self.cached
         operands = _flag(self.narrow), self.pattern.indices, *factor[::-1], cached, right
         return native.call("solve", self.path, [(right.shape, complex)] * 2, *operands)[0]
 
     def invert(self, factor: Factor) -> Array:
-        """The blocks of the inverse Z that lie in the factor's pattern, in the factor's layout."""
+        """The blocks of the inverse Z that lie in the pattern, as native_cpu/kkt.h has them."""
         if self.path == "jax":
-            return pure.invert(self.pattern, self._schedule, factor.blocks)
+            own = factor.blocks.reshape(-1, 2, 2)
+            return blocks.pack(waves.invert(self.pattern.pivot, self._schedule, own))
         results = (factor.blocks.shape, float), self._work
         return native.call("invert", self.path, results, self.pattern.indices, factor.blocks)[0]
 
@@ -197,4 +225,4 @@ def make_solver(
     groups = (pad_group(patterns, g, *size) for g, size in enumerate(sizes))
     room = patterns[0].blocks + patterns[0].shadow
     capacity = standard_size(room) if patterns[0].shadow else doubled(16 * nodes, room)
-    return Solver(pad_pattern(patterns, nodes), tuple(groups), None, capacity, path)
+    return Solver(pad_pattern(patterns, nodes, capacity), tuple(groups), None, capacity, path)

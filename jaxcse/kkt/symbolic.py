@@ -14,6 +14,7 @@ from itertools import chain
 import numpy as np
 import scipy.sparse as sparse
 
+from jaxcse._padding import NOWHERE
 from jaxcse._structure import Structure, digest
 
 PANEL_WIDTH = 4  # The most columns of a panel. The C kernel has this as KKT_PANEL_WIDTH.
@@ -113,6 +114,17 @@ class Symbolic(Structure):
         """Where blocks of the lower triangle are stored. They must be in the pattern."""
         keys = column.astype(np.int64) * self.nodes + row
         return np.searchsorted(self._keys, keys).astype(np.int32)
+
+    def find(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """Like `slot`, with `NOWHERE` for a block that is not in the pattern."""
+        slot = self.slot(row, column).clip(max=self.blocks - 1)
+        return np.where((self.row[slot] == row) & (self.column[slot] == column), slot, NOWHERE)
+
+    @property
+    def parent(self) -> np.ndarray:
+        """(nodes,) Each node's parent in the elimination tree, or -1."""
+        start = self.column_start
+        return np.where(np.diff(start) > 1, self.row.take(start[:-1] + 1, mode="clip"), -1)
 
     @property
     def panel_cuts(self) -> np.ndarray:

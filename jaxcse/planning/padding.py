@@ -65,9 +65,8 @@ def pad_plan(
     count = standard_size(flows.elements, circuit.capacity)
     of_flows = count, standard_size(len(flows.node), 2 * count)
 
-    in_jax = options.backend == "jax"
-    if options.backend == "auto":
-        in_jax = jax.default_backend() != "cpu" or not native.is_available()
+    # Under "auto" the plan has the kernel. On an accelerator the array code stands in for that.
+    in_jax = options.backend == "jax" or (options.backend == "auto" and not native.is_available())
     path = "jax" if in_jax else native.chosen_path()
     solver = make_solver(found.patterns[: 1 if in_jax else 2], nodes, [*sizes, of_flows], path)
     solver = solver.in_jax(make_schedule(symbolic)) if in_jax else solver

@@ -3,9 +3,12 @@
 1. One known scenario: the function is called. It pads in NumPy and calls its compiled stages.
 2. A known batch, as under a plain `vmap`: threads take the scenarios, each by route 1. On a large
    network they take chunks of a fixed size instead, by one more program, which serves every size
-   of batch. An accelerator takes the whole batch under `vmap`.
+   of batch. Accelerators take chunks that fit their memory, each under `vmap`.
 3. Under a user's `jit` or `scan`: the function becomes part of the user's program. A batch is a
    loop on a CPU, except for a small network on the array back end, and is otherwise a `vmap`.
+
+Only a CPU has the C kernel. So wherever the work is for another device, the array back end stands
+in for it, unless the estimator's `backend` is "native". _devices.py says where known work belongs.
 
 A plain `grad` adds no route: its rule calls programs on known arrays, by routes 1 and 2.
 
@@ -30,8 +33,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
+from jaxcse import _devices
 from jaxcse._arrays import constant
-from jaxcse._compile import compiled, eagerly, is_on_cpu, own_settings, to_jax
+from jaxcse._compile import compiled, eagerly, own_settings, to_jax
 from jaxcse._padding import aligned
 from jaxcse._threads import cores, together
 from jaxcse._traced import is_traced
@@ -39,6 +43,8 @@ from jaxcse.errors import InputError
 from jaxcse.kkt.schedule import Schedule
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
+from jaxcse.problem.cache import Cache
+from jaxcse.solving.accelerators import converted, in_chunks
 
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
@@ -70,12 +76,13 @@ class Program(Generic[Result]):
 
     def __call__(self, setup: Setup, plan: Plan, *arguments: object, **sizes: int) -> Result:
         """`setup` is the plan's. The `sizes` go to the function as they are."""
-        if not is_traced((plan, arguments)):
+        is_known = not is_traced((plan, arguments))
+        if is_known and not _devices.has_accelerator():
             return self.function(plan, *arguments, **sizes)
         arrays, structure = jax.tree.flatten((plan, *arguments))
         call = _Call(self, setup, structure, sizes)
         with own_settings():
-            results = _primitive.bind(*arrays, call=call)
+            results = (_run_known if is_known else _primitive.bind)(*arrays, call=call)
         return jax.tree.unflatten(call.result_structure[0], results)
 
 
@@ -121,6 +128,21 @@ class _Call:
             for depth, k in enumerate(places)
         )
 
+    def batched(self) -> dict[int, tuple[bool, ...]]:
+        """For the place of each array that has batch axes: whether it has one for each level."""
+        return {k: has for k, has in enumerate(zip(*self.levels, strict=True)) if any(has)}
+
+    def without_kernel(self, arrays: Sequence[Array], schedule: Schedule) -> tuple["_Call", Any]:
+        """The call and its arrays, with the array back end in the place of the plan's kernel."""
+        call = dataclasses.replace(self, schedule=schedule)
+
+        def convert(*own: Array) -> tuple[Array, ...]:
+            plan, *rest = call.arguments(own)
+            rest = [converted(plan.solver, x) if isinstance(x, Cache) else x for x in rest]
+            return *own[: len(own) - len(leaves := jax.tree.leaves(rest))], *leaves
+
+        return call, call.over_batch(convert, lambda f, axes: jax.vmap(f, axes, axes))(*arrays)
+
     def shared(self, arrays: Sequence[Array]) -> list[Array]:
         """The arrays of a batch, after the work that its scenarios have in common."""
         if self.program.share is None or not self.levels:
@@ -137,20 +159,52 @@ class _Call:
 
 
 def _run_known(*arrays: Array, call: _Call) -> list[Array]:
-    """Routes 1 and 2. An accelerator takes a batch whole, stage by stage."""
-    shape = call.batch_shape(arrays)
+    """Routes 1 and 2."""
+    shape, accelerators = call.batch_shape(arrays), _devices.accelerators_for(arrays)
+
+    def on_cpu(*own: Array) -> list[Array]:
+        return [*map(to_jax, _on_threads(call, shape, own))] if shape else call(*own)
+
     with eagerly():
         if 0 in shape:
             types = _result_types(*map(jax.typeof, arrays), call=call)
             return [jnp.zeros(x.shape, x.dtype) for x in types]
-        if shape and all(map(is_on_cpu, arrays)):
-            return [*map(to_jax, _on_threads(call, shape, arrays))]
-        return call.over_batch(call)(*call.shared(arrays))
+        if not all(x.is_fully_addressable for x in arrays if isinstance(x, Array)):
+            return _whole(*arrays, call=call, on_cpu=not accelerators)
+        if not _devices.has_accelerator():
+            return on_cpu(*arrays)
+        if not accelerators or call.setup.options.backend == "native":
+            return _devices.run_on(_devices.host(), on_cpu, *arrays)
+        if len(_devices.committed_devices(arrays)) > 1:
+            return _whole(*arrays, call=call, on_cpu=False)
+        run = partial(_on_accelerators, call, accelerators)
+        return _devices.run_on(accelerators[0], run, *arrays)
+
+
+def _whole(*arrays: Array, call: _Call, on_cpu: bool) -> list[Array]:
+    """Arrays that are spread over devices stay there, and JAX divides the work as it would."""
+    if call.arguments(arrays)[0].solver.needs_cpu and not on_cpu:
+        call, arrays = call.without_kernel(arrays, call.setup.schedule)
+    return call.over_batch(call)(*call.shared(arrays))
+
+
+def _on_accelerators(call: _Call, devices: Sequence[Any], *arrays: Array) -> list[Array]:
+    """The arrays are on the first of these devices, which is the default one."""
+    shape, axes, schedule = call.batch_shape(arrays), call.batched(), None
+    if call.arguments(arrays)[0].solver.needs_cpu:
+        call, arrays = call.without_kernel(arrays, _devices.copied(schedule := call.setup.schedule))
+    if not shape:
+        return call(*arrays)
+
+    def one(*own: Array) -> list[Array]:
+        return dataclasses.replace(call, schedule=_devices.copied(schedule))(*own)
+
+    return in_chunks(one, call.setup, call.shared(arrays), shape, axes, devices)
 
 
 def _on_threads(call: _Call, shape: tuple[int, ...], arrays: Sequence[Array]) -> list[np.ndarray]:
     """Route 2. The batched arrays become NumPy's, whose rows can be taken without compiling."""
-    axes = {k: has for k, has in enumerate(zip(*call.levels, strict=True)) if any(has)}
+    axes, device = call.batched(), jax.default_device.value
     given = call.shared([constant(x) if k in axes else x for k, x in enumerate(arrays)])
     scenarios = list(np.ndindex(shape))
     size = CHUNK if call.arguments(arrays)[0].is_large and len(scenarios) > CHUNK else 1
@@ -177,8 +231,9 @@ def _on_threads(call: _Call, shape: tuple[int, ...], arrays: Sequence[Array]) ->
 
     def work() -> None:
         try:
-            for chunk in waiting:
-                store(chunk, solve(chunk))
+            with jax.default_device(device):  # The caller's does not reach another thread.
+                for chunk in waiting:
+                    store(chunk, solve(chunk))
         finally:
             deque(waiting, 0)  # An error or an interrupt then stops the other threads too.
 
@@ -206,17 +261,21 @@ def _chunk_program(
 
 
 def _in_place(*arrays: Array, call: _Call, on_cpu: bool) -> list[Array]:
-    """Route 3. Only a CPU has the kernel, so any other device gets the array back end."""
+    """Route 3."""
     plan, schedule = call.arguments(arrays)[0], None
-    has_kernel = plan.solver.path != "jax"
+    has_kernel = plan.solver.needs_cpu
     if has_kernel and not on_cpu:
         if call.setup.options.backend == "native":
-            raise InputError('The native kernel runs on CPUs only. Use backend="jax".')
+            raise InputError(
+                "The native kernel runs on CPUs only, and this function is being compiled for "
+                'another device. Put its arguments on the CPU, or use backend="auto".'
+            )
         schedule = call.setup.schedule
 
     # XLA would take long to fold a constant plan into the program, and would gain nothing.
     arrays, schedule = lax.optimization_barrier((arrays, schedule))
-    call = dataclasses.replace(call, schedule=schedule)
+    if schedule is not None:
+        call, arrays = call.without_kernel(arrays, schedule)
 
     # One scenario after another stays in a CPU's cache, and takes only the steps that it needs.
     mapping = _in_a_loop if on_cpu and (has_kernel or plan.is_large) else jax.vmap
@@ -328,7 +387,8 @@ def differentiable(function: Callable[..., Result], *, factors: bool) -> Program
     def derivative(
         setup: Setup, arguments: Arguments, tangents: Arguments
     ) -> tuple[Result, Result]:
-        plan = arguments[0].in_jax(setup.schedule if factors else None)
+        # The derivative of wide panels would take long to compile.
+        plan = arguments[0].in_jax(setup.schedule._replace(panels=()) if factors else None)
         return jvp_where_given(lambda rest: stage(plan, *rest), arguments[1:], tangents[1:])
 
     return Program(stage, derivative)
