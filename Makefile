@@ -7,7 +7,7 @@ SOURCES := pyproject.toml $(shell find native_cpu -type f)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs wheel bench paper clean
-.PHONY: test-slow test-core test-oldest test-newest test-clang test-arm
+.PHONY: test-slow test-core test-oldest test-newest test-clang test-arm test-gpu compile-gpu
 
 demo: .venv-demo/installed
 	.venv-demo/bin/jaxcse demo
@@ -33,6 +33,12 @@ test-clang: .venv-clang/installed
 test-arm: .venv/installed
 	CC=aarch64-linux-gnu-gcc JAXCSE_TEST_EMULATOR=qemu-aarch64 \
 		.venv/bin/pytest tests/kkt/test_c_routines.py
+
+test-gpu: .venv-gpu/installed
+	.venv-gpu/bin/pytest --gpu $(CORE) tests/studies
+
+compile-gpu: .venv-h100/installed
+	.venv-h100/bin/python -m benchmarks.h100
 
 lint: .venv/installed
 	.venv/bin/ruff check .
@@ -76,7 +82,7 @@ define install
 endef
 
 DEVELOP := --editable ".[dev]" --config-settings cmake.define.JAXCSE_WERROR=ON
-STRICT := $(foreach name,.venv .venv-oldest .venv-newest .venv-clang .venv-bench,$(name)/installed)
+STRICT := $(foreach name,.venv .venv-oldest .venv-newest .venv-clang .venv-bench .venv-gpu,$(name)/installed)
 $(STRICT): export JAXCSE_REQUIRE_KERNEL := 1
 .venv-clang/installed: export CC := clang
 
@@ -92,6 +98,14 @@ $(STRICT): export JAXCSE_REQUIRE_KERNEL := 1
 # The newest power-grid-model, which is also the fastest, needs a recent Python.
 .venv-bench/installed: $(SOURCES)
 	$(call install,$(NEWEST),--editable ".[bench]" "gridstate[fast]")
+
+.venv-gpu/installed: $(SOURCES)
+	$(call install,$(NEWEST),$(DEVELOP) "jax[cuda13]")
+
+# Compiling for a GPU takes JAX's plugin and CUDA's ptxas, but neither a GPU nor CUDA's libraries.
+H100 := $(addsuffix ==0.11.2,jax jaxlib jax-cuda13-plugin jax-cuda13-pjrt)
+.venv-h100/installed: $(SOURCES)
+	$(call install,$(call find_python,3.12,python3.12),--editable . $(H100))
 
 .venv-demo/installed: $(SOURCES)
 	$(call install,$(PYTHON),--editable .)

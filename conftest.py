@@ -28,6 +28,17 @@ SLOWEST = (
 )
 
 
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--gpu", action="store_true", help="run on the GPU, and fail if there is none")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    """The tests stay on the CPU unless they are told otherwise. On a GPU they take its memory only
+    as they need it, since some of them start further processes."""
+    os.environ["JAX_PLATFORMS"] = "cuda,cpu" if config.getoption("gpu") else "cpu"
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     """Start the slowest files first, so that the workers finish together."""
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in SLOWEST)

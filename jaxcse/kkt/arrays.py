@@ -18,7 +18,9 @@ class Pattern(NamedTuple):
     indices: Array  # (patterns, any) The kernel's index arrays, as `native.joined` packs them
     pivot: Array  # (nodes,) The position of each node's diagonal block
     narrow_pivot: Array | None = None  # (nodes,) The same in the narrow pattern, if there is one
-    narrow_slot: Array | None = None  # (blocks,) Where the narrow pattern has each block, if it does
+    narrow_slot: Array | None = (
+        None  # (blocks,) Where the narrow pattern has each block, if it does
+    )
 
 
 class Elements(NamedTuple):

@@ -145,7 +145,11 @@ class _Clusters:
         number[roots] = np.arange(len(roots))
         parent = number[np.append(self.root, -1)[self.parent[roots]]]
         waiting = np.bincount(parent + 1, minlength=len(roots) + 1)[1:].tolist()
-        above, load, priority = parent.tolist(), np.transpose(loads).tolist(), [0] * (len(roots) + 1)
+        above, load, priority = (
+            parent.tolist(),
+            np.transpose(loads).tolist(),
+            [0] * (len(roots) + 1),
+        )
         for k in reversed(range(len(roots))):
             priority[k] = priority[above[k]] - 1
 

@@ -113,7 +113,9 @@ def solve(pivot: Array, schedule: Schedule, factor: Array, right: Array) -> Arra
     """(nodes,) The solution. Each sweep carries what is left of its right side, and its result."""
 
     def plus(y: Array, work: Products, x: Array, sign: int) -> Array:
-        a, b = (entries(factor, work.left, ALL, k) * entries(x, work.right, k)[:, None] for k in (0, 1))
+        a, b = (
+            entries(factor, work.left, ALL, k) * entries(x, work.right, k)[:, None] for k in (0, 1)
+        )
         return add_at(y, work.target, sign * (a + b))
 
     def plus_transposed(y: Array, work: Products, x: Array, sign: int) -> Array:

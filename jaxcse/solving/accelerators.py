@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxcse._arrays import take
 from jaxcse._compile import compiled, eagerly
 from jaxcse._devices import Device, run_on, scenarios_that_fit
-from jaxcse._loops import while_any
+from jaxcse._loops import choose, while_any
 from jaxcse._padding import standard_size
 from jaxcse._threads import Threads
 from jaxcse.kkt.solver import Solver
@@ -107,10 +107,13 @@ def only_where_needed(
             share = max(size // SHARES, LEAST_GATHERED)
 
             def take_turn(carry: tuple[Array, Result]) -> tuple[Array, Result]:
-                (rows,) = jnp.nonzero(carry[0], size=share, fill_value=size)
+                waits, found = carry
+                (rows,), place = jnp.nonzero(waits, size=share), jnp.cumsum(waits) - 1
                 own = eqx.combine(jax.tree.map(lambda x: take(x, rows), batched), shared)
-                new = jnp.array(False), jax.vmap(work, axes)(*own)
-                return jax.tree.map(lambda old, x: old.at[rows].set(x, mode="drop"), carry, new)
+                new = jax.tree.map(lambda x: take(x, place), jax.vmap(work, axes)(*own))
+                return waits & (place >= share), jax.vmap(choose)(
+                    waits & (place < share), new, found
+                )
 
             if size <= share:
                 found = jax.vmap(work, axes)(*arguments)

@@ -1,6 +1,7 @@
-"""One chunk of Monte Carlo draws, on one device or shared among those of a mesh."""
+"""One chunk of Monte Carlo draws, on one device or shared among a host's or a mesh's."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxcse._devices import Device
+from jaxcse._threads import Threads
 from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError
 from jaxcse.estimation.estimator import Estimator
@@ -44,27 +47,41 @@ class Study(eqx.Module):
         estimate = self.estimator(self.scan.replace(value=value), network=self.network, throw=False)
         return estimate.status, estimate.converged, self.statistic(estimate)
 
+    def chunk(self, readings: Array, wanted: Any) -> Chunk:
+        """The estimates of a batch of readings, and the moments of those that are `wanted`."""
+        status, converged, values = jax.vmap(self.estimate)(readings)
+        counted = converged & wanted
+        moments = jax.tree.map(lambda leaf: moments_of(leaf, counted), values)
+        return Chunk(status, moments, values if self.keep_draws else None)
 
-def run_chunks(study: Study, size: int, count: int, mesh: Mesh | None) -> Iterator[list[Chunk]]:
+
+def run_chunks(
+    study: Study, size: int, count: int, mesh: Mesh | None, accelerators: Sequence[Device]
+) -> Iterator[list[Chunk]]:
     """`size` draws at a time on each device, as NumPy arrays. So that every chunk has one shape,
     places beyond `count` repeat the last draw, and are left out of the moments."""
-    step, ahead = size * (1 if mesh is None else mesh.size), None
+    step, ahead = size * (max(len(accelerators), 1) if mesh is None else mesh.size), None
 
     def numbers(first: int) -> np.ndarray:
         return np.minimum(first + np.arange(step), count - 1).astype(np.uint32)
 
     for first in range(0, count, step):
         wanted = first + np.arange(step) < count
+        places = [x.reshape(-1, size) for x in (numbers(first), wanted)]
         if mesh is not None:
-            places = (x.reshape(-1, size) for x in (numbers(first), wanted))
             gathered = _to_host(_on_mesh(study, mesh, *places))
             yield [jax.tree.map(lambda x, k=k: x[k], gathered) for k in range(mesh.size)]
-            continue
-        # With no jit around it, the estimator's own program serves every statistic. JAX draws the
-        # next chunk's noise meanwhile.
-        readings = study.readings(numbers(first)) if ahead is None else ahead
-        ahead = study.readings(numbers(first + step)) if first + step < count else None
-        yield [_to_host(_on_device(study, readings, wanted))]
+        elif len(accelerators) > 1:
+            needed = accelerators[: places[1][:, 0].sum()]
+            with Threads(len(needed)) as threads:
+                chunks = list(threads.map(partial(_on_accelerator, study), needed, *places))
+            yield chunks
+        else:
+            # With no jit around it, the estimator's own program serves every statistic. JAX draws
+            # the next chunk's noise meanwhile.
+            readings = study.readings(numbers(first)) if ahead is None else ahead
+            ahead = study.readings(numbers(first + step)) if first + step < count else None
+            yield [_to_host(study.chunk(readings, wanted))]
 
 
 def check_agreement(mesh: Mesh, key: Array, *settings: int) -> None:
@@ -85,15 +102,17 @@ def _to_host(chunk: Chunk) -> Chunk:
 
 @jax.jit
 def _readings(key: Array, numbers: Array, value: Array, sigma: Array) -> Array:
-    """One draw at a time, which then stays in the cache. That is quicker than `vmap`."""
-    return lax.map(lambda k: add_noise(jax.random.fold_in(key, k), value, sigma), numbers)
+    """A CPU takes one draw at a time, which then stays in its cache."""
+
+    def draw(number: Array) -> Array:
+        return add_noise(jax.random.fold_in(key, number), value, sigma)
+
+    return lax.platform_dependent(numbers, cpu=partial(lax.map, draw), default=jax.vmap(draw))
 
 
-def _on_device(study: Study, readings: Array, wanted: Any) -> Chunk:
-    status, converged, values = jax.vmap(study.estimate)(readings)
-    counted = converged & wanted
-    moments = jax.tree.map(lambda leaf: moments_of(leaf, counted), values)
-    return Chunk(status, moments, values if study.keep_draws else None)
+def _on_accelerator(study: Study, device: Device, numbers: np.ndarray, wanted: np.ndarray) -> Chunk:
+    with jax.default_device(device):
+        return _to_host(study.chunk(study.readings(numbers), wanted))
 
 
 @eqx.filter_jit
@@ -102,7 +121,7 @@ def _on_mesh(study: Study, mesh: Mesh, numbers: Any, wanted: Any) -> Chunk:
 
     def share(arrays: Study, numbers: Array, wanted: Array) -> Chunk:
         device, own = lax.axis_index(mesh.axis_names), eqx.combine(arrays, rest)
-        return _on_device(own, own.readings(numbers[device]), wanted[device])
+        return own.chunk(own.readings(numbers[device]), wanted[device])
 
     return _gather(mesh, share, arrays, numbers, wanted)
 

@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxcse._devices import Device, accelerators_for, is_cpu
 from jaxcse._display import summary
 from jaxcse._traced import refuse_jit, refuse_traced
 from jaxcse.errors import InputError, check_type, warn
 from jaxcse.estimation import checks
-from jaxcse.estimation.estimator import Estimator
+from jaxcse.estimation.estimator import Estimator, setup_of
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements
 from jaxcse.reporting.summary import count_statuses
+from jaxcse.solving.accelerators import largest_chunk
 from jaxcse.solving.solution import Status
 from jaxcse.studies.draws import Study, check_agreement, is_moments, run_chunks
 from jaxcse.studies.keys import as_key
@@ -113,9 +115,10 @@ def monte_carlo(
             complex voltages. With a `mesh` it is compiled, and so must be pure, as for `jax.jit`.
         network: The network to estimate on, if not the one that the estimator analysed.
         keep_draws: Whether to return every draw's statistic besides the moments.
-        chunk_size: How many draws a device holds at a time. The default suits the network's size.
-        mesh: Devices that share the draws. If they belong to several processes, each must make
-            the same call, and each gets the whole result.
+        chunk_size: How many draws a device holds at a time. The default suits the network's
+            size, and an accelerator's memory.
+        mesh: Devices that share the draws, in place of this host's accelerators. If they belong
+            to several processes, each must make the same call, and each gets the whole result.
         progress: Whether to count the draws on standard error; or a function to call after each
             chunk with the number of draws done and the number of those that failed.
 
@@ -130,14 +133,17 @@ def monte_carlo(
     _check_options(count, statistic, chunk_size, mesh)
     _check_scenario(estimator, scan, network, key)
     key = as_key(key)
-    count, size = int(count), int(chunk_size or _default_chunk(estimator.network, scan))
     study = Study(estimator, scan, network, key, statistic or _voltage, bool(keep_draws))
+    accelerators = _accelerators(study, mesh)
+    fitting = [largest_chunk(setup_of(estimator), device) for device in accelerators]
+    count = int(count)
+    size = int(chunk_size or min(fitting, default=_default_chunk(estimator.network, scan)))
     if mesh is not None and mesh.is_multi_process:
         check_agreement(mesh, key, count, size, study.keep_draws)
     report = _Counter(count) if progress is True else progress
 
     tally = _Tally(count)
-    for chunks in run_chunks(study, size, count, mesh):
+    for chunks in run_chunks(study, size, count, mesh, accelerators):
         for chunk in chunks:
             tally.add(*chunk)
         if callable(report):
@@ -201,9 +207,16 @@ def _voltage(estimate: Estimate) -> Array:
     return estimate.voltage
 
 
+def _accelerators(study: Study, mesh: Mesh | None) -> list[Device]:
+    """Those of this process that estimate the draws."""
+    if mesh is not None:
+        return [device for device in mesh.local_devices if not is_cpu(device)]
+    return [] if study.estimator.options.backend == "native" else accelerators_for(study)
+
+
 def _default_chunk(network: Network, scan: Measurements) -> int:
-    """A power of two, which the cores divide evenly. It ignores the count, so that a trial run
-    compiles the program of the full one."""
+    """For a CPU: a power of two, which the cores divide evenly. It ignores the count, so that a
+    trial run compiles the program of the full one."""
     fitting = CHUNK_ENTRIES // (len(scan) + network.n_buses)
     return min(2 ** max(fitting.bit_length() - 1, 0), LARGEST_CHUNK)
 

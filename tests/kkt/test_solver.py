@@ -1,6 +1,7 @@
 """The sparse routines of every back end, against dense linear algebra."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -10,11 +11,20 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxcse._compile import compiled
 from jaxcse._padding import padded
-from jaxcse.kkt import native
+from jaxcse.kkt import native, pure, schedule
 from tests.kkt.random_systems import PORTS, RandomSystem, normal, operands, real
 
 every_path = pytest.mark.parametrize("path", [*native.paths(), "jax"])
+
+
+@pytest.fixture(autouse=True)
+def device(request):
+    """Beside a GPU, a test that calls the kernel under its own `jit` needs the CPU as its default.
+    The other tests have "jax" in their names."""
+    with jax.default_device(None if "jax" in request.node.name else "cpu"):
+        yield
 
 
 @cache
@@ -22,7 +32,7 @@ def system(seed=0, unknowns=12):
     return RandomSystem(seed, unknowns)
 
 
-@jax.jit
+@compiled
 def every_routine(solver, given, right):
     factor, (coefficients, _, slopes, _) = solver.factor(*given), given
     inverse = solver.invert(factor)
@@ -88,6 +98,66 @@ def test_jax_backend_agrees_with_dense(unknowns):
         check_against_dense(kkt.solver("jax"), kkt, seed)
 
 
+@pytest.mark.parametrize("stages", ["columns", "panels"])
+def test_jax_backend_factors_a_tall_tree_as_either_platform_would(stages, monkeypatch):
+    """The limits are lowered, so that this small system takes every stage that a large one does."""
+    monkeypatch.setattr(schedule, "LOW_TREE", 0)
+    monkeypatch.setattr(schedule, "PANELS", ((1, 1), (3,)))
+    monkeypatch.setattr(pure, "FEW_PAIRS", 0)
+    kkt = system(2, 90)
+    solver = kkt.solver("jax")
+    planned = solver.schedule
+    assert [stage.node.shape[-1] for stage in planned.panels] == [1, 4]
+    assert len(planned.sweeps) == 2 and len(planned.signs) > 10  # Some phases take two waves.
+    if stages == "panels":
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda x, cpu, default: default(x))
+    else:
+        solver = solver.in_jax(planned._replace(panels=()))
+    for seed in range(3):
+        check_against_dense(solver, kkt, seed)
+
+    numbers, blind = with_a_blind_node(kkt, -1)
+    factor, x, *_ = run(solver, numbers, numbers[1].direction)
+    assert (factor.first_failed, factor.failed, x[blind]) == (blind, 2, 0)
+
+
+@pytest.mark.parametrize("is_narrow", [False, True])
+def test_jax_backend_takes_over_a_factor_of_the_kernel(is_narrow):
+    kkt = system(1, 60)
+    numbers, right = kkt.numbers(0), normal(np.random.default_rng(0), kkt.size)
+    kernel = kkt.solver(native.paths()[0]).narrowed(is_narrow)
+    stored = compiled(lambda solver, given: solver.factor(*given))(
+        kernel, operands(kernel, numbers)
+    )
+
+    @jax.jit
+    def solve(solver, stored, right):
+        solver = replace(solver, cached=solver.from_kernel(stored, is_narrow))
+        return solver.solve(solver.reserve(), right)
+
+    x = np.array(solve(kkt.solver("jax"), stored.blocks, padded(right, kernel.nodes)))
+    x[kkt.multipliers] -= is_narrow * right[kkt.multipliers]
+    assert_padded(real(x), kkt.dense_inverse(*numbers) @ real(right), atol=1e-9)
+
+
+@pytest.mark.parametrize("wanted", [[False, False], [True, False]])
+def test_jax_backend_keeps_the_cached_factor_until_a_scenario_wants_its_own(wanted):
+    kkt = system()
+    solver, numbers = kkt.solver("jax"), [kkt.numbers(seed) for seed in (0, 1)]
+    right = normal(np.random.default_rng(0), kkt.size)
+    solver = replace(solver, cached=run(solver, numbers[0], right)[0].blocks)
+    found = solve_if_wanted(
+        solver, operands(solver, numbers[1]), np.array(wanted), padded(right, solver.nodes)
+    )
+    for x, is_own in zip(found, wanted, strict=True):
+        assert_padded(real(x), kkt.dense_inverse(*numbers[is_own]) @ real(right), atol=1e-9)
+
+
+@jax.jit
+def solve_if_wanted(solver, given, wanted, right):
+    return jax.vmap(lambda flag: solver.solve(solver.factor(*given, wanted=flag), right))(wanted)
+
+
 @every_path
 def test_arrays_may_be_full_to_their_ends(path):
     check_against_dense(system().solver(path, size=int), system(), 0)
@@ -109,17 +179,22 @@ def test_sample_is_the_product_and_spread_its_adjoint(path):
         assert_padded(jax.jit(solver.spread)(coefficients, form), back)
 
 
-@every_path
-def test_a_failed_pivot_is_reported_with_its_position(path):
-    kkt = system()
-    numbers = coefficients, nodes, slopes, curvatures = kkt.numbers(0)
+def with_a_blind_node(kkt, place):
+    """Numbers in which no element sees one node: that in this `place` among those that may be so."""
+    numbers = coefficients, _, slopes, curvatures = kkt.numbers(0)
     unsloped = kkt.symbolic.groups[3].direct[:, -1]
-    blind = np.setdiff1d(kkt.free[2:], unsloped)[0]
+    blind = np.setdiff1d(kkt.free[2:], unsloped)[place]
     for g, group in enumerate(kkt.symbolic.groups):
         coefficients[g][group.node == blind] = 0
         element, port = np.nonzero(group.direct == blind)
         slopes[g][element, PORTS[g].dense + port], curvatures[g][element] = 0, 0
-    factor, x, *_ = run(kkt.solver(path), numbers, nodes.direction)
+    return numbers, blind
+
+
+@every_path
+def test_a_failed_pivot_is_reported_with_its_position(path):
+    numbers, blind = with_a_blind_node(system(), 0)
+    factor, x, *_ = run(system().solver(path), numbers, numbers[1].direction)
     assert (factor.first_failed, factor.failed) == (blind, 2)
     assert x[blind] == 0
 
