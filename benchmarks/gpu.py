@@ -1,4 +1,4 @@
-"""Check the JAX back end on the default device against the C kernel, and then time batches on both.
+"""Check the JAX back end on the default device against the C kernel, and then time both.
 
 It needs no network and only the bundled cases. The kernel runs in a process of its own, which sees
 only the CPU. With --small it is a quick check that also suits a machine with no GPU.
@@ -20,8 +20,7 @@ import numpy as np
 import jaxcse
 from benchmarks.speed.timing import apart, seconds
 
-LARGEST_CALL = 1024  # A longer batch is timed as several calls, so that it fits the device.
-PATIENCE = 200  # Seconds. Neither back end begins another size of batch after so long.
+PATIENCE = 200  # Seconds. Neither back end begins another measurement after so long.
 
 # How far the two back ends may differ, as a share of the largest entry.
 TOLERANCES = {"voltage": 2e-6, "status": 0, "gradient": 1e-5, "vm_sigma": 1e-5}
@@ -41,6 +40,10 @@ def build(case: str, backend: str) -> tuple[jaxcse.Estimator, jaxcse.Measurement
     """The scan is of the case's power flow, which the default back end solves."""
     network = jaxcse.load_network(case)
     exact = jaxcse.simulate(network, None)
+    if backend == "jax" and jax.default_backend() != "cpu":
+        backend = (
+            "auto"  # A GPU's users get this, in which the array code stands in for the kernel.
+        )
     return jaxcse.Estimator(network, exact, backend=backend), exact
 
 
@@ -69,18 +72,24 @@ def answers(case: str, backend: str) -> dict[str, np.ndarray]:
     return jax.device_get(found)
 
 
-def timings(scope: Scope, backend: str) -> dict[int, tuple[float, float]]:
-    """For each size of batch, the seconds that a scan takes and the peak memory so far, in GB."""
+def timings(scope: Scope, backend: str) -> dict[str, tuple[float, float] | None]:
+    """For each size of batch and for Monte Carlo, the seconds that a scan takes and the peak memory
+    so far, in GB; or None if the time ran out."""
     began, (estimator, exact), found = time.monotonic(), build(scope.timed, backend), {}
     batch = jax.vmap(lambda value: estimator(exact.replace(value=value)).voltage)
+
+    def measure(call: Callable[[], Any], scans: int) -> tuple[float, float] | None:
+        if time.monotonic() - began > PATIENCE:
+            return None
+        seconds(call)  # The first call may compile.
+        return float(np.median([seconds(call) for _ in range(3)])) / scans, peak_memory() / 1e9
+
     for size in scope.sizes:
-        if time.monotonic() - began < PATIENCE:
-            call = partial(batch, jax.device_put(draws(exact, min(size, LARGEST_CALL))))
-            seconds(call)  # The first call may compile.
-            calls = max(size // LARGEST_CALL, 3)
-            each = np.median([seconds(call) for _ in range(calls)]) / min(size, LARGEST_CALL)
-            found[size] = float(each), peak_memory() / 1e9
-    return found
+        found[f"batch of {size}"] = measure(
+            partial(batch, jax.device_put(draws(exact, size))), size
+        )
+    study = partial(jaxcse.monte_carlo, estimator, exact, 0, scope.sizes[-1], progress=False)
+    return found | {"Monte Carlo": measure(study, scope.sizes[-1])}
 
 
 def peak_memory() -> float:
@@ -120,13 +129,9 @@ def main(arguments: list[str] | None = None) -> int:
         return 1
 
     for name, measure in ("Kernel", with_kernel), ("JAX back end", lambda f, own: f(own, "jax")):
-        found = measure(timings, scope)
-        for size in scope.sizes:
-            each, peak = found.get(size, (None, None))
-            figures = (
-                "out of time" if each is None else f"{each * 1e6:,.0f} µs a scan, {peak:.2f} GB"
-            )
-            print(f"{name}, {scope.timed}, batch of {size}: {figures}", flush=True)
+        for work, found in measure(timings, scope).items():
+            figures = found and f"{found[0] * 1e6:,.0f} µs a scan, {found[1]:.2f} GB"
+            print(f"{name}, {scope.timed}, {work}: {figures or 'out of time'}", flush=True)
     return 0
 
 

@@ -128,7 +128,7 @@ def uncompiled(function: Callable[..., Array], *arrays: Array | np.ndarray) -> A
 
 def is_on_cpu(array: object) -> bool:
     """Whether an array's numbers are known and in main memory, so that NumPy can stand in for
-    JAX. It cannot if that would lose a commitment to the CPU, where another device is the default."""
+    JAX. Beside an accelerator it cannot for a committed array, which would lose its device."""
     if isinstance(array, jax.core.Tracer):
         return False
     if not isinstance(array, Array):

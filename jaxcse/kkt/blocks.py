@@ -60,5 +60,5 @@ def only_if(wanted: Array | bool, slots: Array) -> Array:
 
 def entries(array: Array, *index: Array | slice | int) -> Array:
     """`array[index]`, where an index beyond an end reads that end. XLA makes quicker code of
-    gathering just the entries that a term needs, than of gathering whole blocks and slicing them."""
+    gathering just the entries that a term needs, than of slicing gathered blocks."""
     return array.at[index].get(mode="clip", wrap_negative_indices=False)

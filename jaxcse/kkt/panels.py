@@ -59,7 +59,7 @@ def factor_triangles(matrix: Array, limits: Array, work: Panels) -> Array:
 
 
 def factor_rows(matrix: Array, triangles: Array, work: Panels) -> Array:
-    """(rows, 2, width, 2, 2) The blocks of W = L D below the factored `triangles`, and those of L."""
+    """(rows, 2, width, 2, 2) The blocks of W = L D and of L, below the factored `triangles`."""
     width = work.node.shape[1]
     m = {place: entries(triangles, work.panel, k) for k, place in enumerate(_places(width))}
 

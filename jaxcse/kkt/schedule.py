@@ -25,14 +25,18 @@ from jaxcse._compile import to_jax
 from jaxcse._padding import NOWHERE, padded, standard_size
 from jaxcse.kkt.symbolic import Symbolic, pairs, runs
 
-# Each of these has an entry for every stage: the most nodes in a cluster, on each level of clusters.
+# These have an entry for every stage: the most nodes in a cluster, on each level of clusters.
 # The last number serves all the higher levels. Low levels have many columns with few rows in
 # common, so large clusters would only add zeros there.
 PANELS = (1,) * 8, (4,)
 TRIANGLES = (1, 2, 4), (8, 16, 32)
 
-SLACK = 1.5  # Waves of wide panels have so much more room, so that few levels need a second.
+SLACK = 1.5  # Waves of wide panels have so much more room, so that few levels need a second wave.
 LOW_TREE = 48  # A tree of fewer levels is not worth the time that compiling further stages takes.
+
+# The tables of small patterns come in few shapes, so that such networks may share a program.
+SMALL = 1024  # Nodes
+LEAST_WAVES, LEAST_WIDTH = 8, 64
 
 
 class Panels(NamedTuple):
@@ -170,7 +174,12 @@ class _Clusters:
 
 def _width(items: int) -> int:
     """The length of a wave of so many items. Its last place is always padding."""
-    return standard_size(items + 1, 4, fine=items > 256)
+    return standard_size(items + 1, LEAST_WIDTH, fine=items > 256)
+
+
+def _length(symbolic: Symbolic, waves: int) -> int:
+    """The length of a stage of so many waves."""
+    return standard_size(waves, LEAST_WAVES) if symbolic.nodes <= SMALL else waves
 
 
 class _Table:
@@ -205,7 +214,8 @@ def _panels(symbolic: Symbolic, nodes: np.ndarray, clusters: _Clusters) -> Panel
     target = symbolic.slot(row[left], row[right])
 
     panels, rows, updates = (
-        _Table(each, wave.max() + 1) for each in (wave, wave[panel], wave[panel[left]])
+        _Table(each, _length(symbolic, wave.max() + 1))
+        for each in (wave, wave[panel], wave[panel[left]])
     )
     return Panels(
         *map(panels.of, (node, triangle)),
@@ -253,9 +263,10 @@ class _Inverses:
         phases, count = np.unique(phase[order], return_counts=True)
         room = _width(len(order) // max(len(phases), 1)) - 1
         needed, (own, place) = -(-count // room), runs(count)
-        table = _Table((np.cumsum(needed) - needed)[own] + place // room, needed.sum())
+        waves = _length(self.symbolic, needed.sum())
+        table = _Table((np.cumsum(needed) - needed)[own] + place // room, waves)
         slots = self.slot(to_i, k), left, self.slot(to_j, k)
-        signs = np.repeat(phases % 2 * 2.0 - 1, needed)
+        signs = padded(np.repeat(phases % 2 * 2.0 - 1, needed), waves)
         return Products(*(table.of(each[order]) for each in slots)), signs
 
     def sweep(self, nodes: np.ndarray) -> Sweep:
@@ -271,5 +282,6 @@ class _Inverses:
         roots = np.unique(root[nodes])
         loads = (np.bincount(root[part[2]], minlength=len(root))[roots] for part in (within, below))
         wave = self.clusters.waves(roots, *loads)
-        tables = ((_Table(wave[part[2]], wave.max() + 1), part) for part in (within, below))
+        waves = _length(symbolic, wave.max() + 1)
+        tables = ((_Table(wave[part[2]], waves), part) for part in (within, below))
         return Sweep(*(Products(*map(table.of, part)) for table, part in tables))

@@ -2,6 +2,7 @@
 
 schedule.py plans the waves. A factor is (blocks, 2, 2), with its blocks in the slots of the whole
 pattern. Each diagonal block holds D^-1, and those below it L, where the C kernel has W = L D.
+The kernel stores a block by columns, and this factor by rows.
 """
 
 from collections.abc import Sequence

@@ -108,7 +108,9 @@ def test_jax_backend_factors_a_tall_tree_as_either_platform_would(stages, monkey
     solver = kkt.solver("jax")
     planned = solver.schedule
     assert [stage.node.shape[-1] for stage in planned.panels] == [1, 4]
-    assert len(planned.sweeps) == 2 and len(planned.signs) > 10  # Some phases take two waves.
+    assert (
+        len(planned.sweeps) == 2 and np.count_nonzero(planned.signs) > 10
+    )  # Some phases take two waves.
     if stages == "panels":
         monkeypatch.setattr(jax.lax, "platform_dependent", lambda x, cpu, default: default(x))
     else:
@@ -180,7 +182,7 @@ def test_sample_is_the_product_and_spread_its_adjoint(path):
 
 
 def with_a_blind_node(kkt, place):
-    """Numbers in which no element sees one node: that in this `place` among those that may be so."""
+    """Numbers in which no element sees one node. `place` picks it from those that may be blind."""
     numbers = coefficients, _, slopes, curvatures = kkt.numbers(0)
     unsloped = kkt.symbolic.groups[3].direct[:, -1]
     blind = np.setdiff1d(kkt.free[2:], unsloped)[place]
