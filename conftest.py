@@ -35,8 +35,13 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 def pytest_configure(config: pytest.Config) -> None:
     """The tests stay on the CPU unless they are told otherwise. On a GPU they take its memory only
     as they need it, since some of them start further processes."""
-    os.environ["JAX_PLATFORMS"] = "cuda,cpu" if config.getoption("gpu") else "cpu"
+    import jax  # JAX reads the variables above as it is imported.
+
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ["JAX_PLATFORMS"] = "" if config.getoption("gpu") else "cpu"
+    jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
+    if config.getoption("gpu") and jax.default_backend() != "gpu":
+        raise pytest.UsageError("--gpu was given, but JAX finds no GPU.")
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:

@@ -77,8 +77,8 @@ def pad_pattern(patterns: Sequence[Symbolic], nodes: int, blocks: int) -> Patter
         arrays.append((s.column_start, s.row, s.panel_start, slot, s.panel_cuts, s.update_cuts))
     pivot = [padded(s.column_start[:-1], nodes, NOWHERE) for s in patterns]
     whole = patterns[0].row, patterns[0].column
-    slot = [padded(s.find(*whole), blocks, NOWHERE) for s in patterns[1:]]
-    return Pattern(constant(native.joined(arrays, 64 * nodes)), *pivot, *slot)
+    narrow_slot = [padded(s.find(*whole), blocks, NOWHERE) for s in patterns[1:]]
+    return Pattern(constant(native.joined(arrays, 64 * nodes)), *pivot, *narrow_slot)
 
 
 def pad_group(patterns: Sequence[Symbolic], g: int, elements: int, terms: int) -> Elements:

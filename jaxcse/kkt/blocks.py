@@ -4,10 +4,13 @@ The block of the map dz -> a dz + b conj(dz) is the real matrix whose columns ar
 and of j. A *slope* is such a block held as those two complex numbers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from operator import add
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcse._padding import NOWHERE
 
@@ -53,12 +56,17 @@ def along(symmetric: Sequence[Array], z: Array) -> Array:
     return a * z.real**2 + 2 * b * z.real * z.imag + c * z.imag**2
 
 
-def only_if(wanted: Array | bool, slots: Array) -> Array:
+def total(terms: Iterable[Array]) -> Array:
+    """Like `sum`, which would also add a 0."""
+    return reduce(add, terms)
+
+
+def only_if(wanted: Array | bool, slots: ArrayLike) -> Array:
     """Slots to write to. In a scenario where no factor is `wanted`, the writes are dropped."""
     return jnp.where(wanted, slots, NOWHERE)
 
 
-def entries(array: Array, *index: Array | slice | int) -> Array:
+def entries(array: Array, *index: ArrayLike | slice) -> Array:
     """`array[index]`, where an index beyond an end reads that end. XLA makes quicker code of
     gathering just the entries that a term needs, than of slicing gathered blocks."""
     return array.at[index].get(mode="clip", wrap_negative_indices=False)

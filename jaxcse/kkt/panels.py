@@ -30,12 +30,13 @@ def _invert_pivot(
 
     # Otherwise at most one direction is left: the node's own (x, y), or else the stronger axis.
     is_first = abs(a) >= abs(c)
-    choices = (x * x, is_first), (x * y, 0), (y * y, ~is_first)
-    xx, xy, yy = (jnp.where(freedom == 1, *pair) for pair in choices)
+    choices = (x * x, is_first), (x * y, jnp.zeros(())), (y * y, ~is_first)
+    xx, xy, yy = (jnp.where(freedom == 1, own, axis) for own, axis in choices)
     along = a * xx + 2 * b * xy + c * yy
     is_left = is_regular | ((freedom > 0) & (abs(along) > floor))
     scale = is_left / jnp.where(is_regular, determinant, jnp.where(is_left, along, 1))
-    return tuple(scale * jnp.where(is_regular, *pair) for pair in ((c, xx), (-b, xy), (a, yy)))
+    both = (c, xx), (-b, xy), (a, yy)
+    return tuple(scale * jnp.where(is_regular, full, partial) for full, partial in both)
 
 
 def factor_triangles(matrix: Array, limits: Array, work: Panels) -> Array:

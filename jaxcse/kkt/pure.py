@@ -4,6 +4,7 @@ They take and give the same arrays as the C kernel; native_cpu/kkt.h states what
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from jaxcse._arrays import add_at, take
 from jaxcse._padding import NOWHERE
 from jaxcse.kkt import blocks
 from jaxcse.kkt.arrays import Elements
-from jaxcse.kkt.blocks import only_if, product
+from jaxcse.kkt.blocks import only_if, product, total
 
 # Each column has one complex number for every element. They are a list, or the rows of one array.
 Columns = Sequence[Array] | Array
@@ -49,11 +50,11 @@ def _jacobian(group: Elements, coefficient: Array, slope: Columns, term: Array) 
     element, node = take(group.element, term), take(group.node, term)
     ports = [take(a, term) for a in coefficient.T]
     ports += [1.0 * (take(direct, element) == node) for direct in group.direct.T]
-    slopes = [*(take(column, element)[:, None] for column in slope), 1, 1j]
+    slopes: list[Any] = [*(take(column, element)[:, None] for column in slope), 1, 1j]
     moves = (port[:, None] * np.array([1, 1j]) for port in ports)
     each = list(zip(moves, slopes[::2], slopes[1::2], strict=False))
     return [
-        sum(part(of_one) * dy.real + part(of_j) * dy.imag for dy, of_one, of_j in each)
+        total(part(of_one) * dy.real + part(of_j) * dy.imag for dy, of_one, of_j in each)
         for part in (jnp.real, jnp.imag)
     ]
 
@@ -77,7 +78,7 @@ def assemble(
     def add(matrix: Array, own: Sequence[Array]) -> tuple[Array, None]:
         a, b, slot = own
         rows = zip(*(_jacobian(group, coefficient, slope, term) for term in (a, b)), strict=True)
-        terms = sum(left[:, :, None] * right[:, None] for left, right in rows)
+        terms = total(left[:, :, None] * right[:, None] for left, right in rows)
         if len(curvature):
             terms += product(take(ports, a).mT, take(half, b)).sum(1)
         return add_at(matrix, only_if(wanted, slot), terms), None

@@ -95,7 +95,7 @@ def make_schedule(symbolic: Symbolic) -> Schedule:
     row, column = symbolic.row, symbolic.column
     schedule = Schedule(
         panels,
-        _panels(symbolic, *columns.stages(), columns),
+        _panels(symbolic, next(columns.stages()), columns),
         *inverses.products(),
         tuple(inverses.sweep(nodes) for nodes in triangles.stages()),
         table(inverses.size, np.where(row == column, NOWHERE, column))[0],

@@ -131,13 +131,17 @@ class Solver:
 
     @eqx.filter_jit  # A program factors in several places, and traces this once.
     def _factor(
-        self, numbers: tuple[Sequence[Columns], ...], nodes: Nodes, old: Factor, wanted: Array
+        self,
+        numbers: tuple[Sequence[Columns], ...],
+        nodes: Nodes,
+        old: Factor,
+        wanted: Array | bool,
     ) -> Factor:
         """On the path "jax". Every write is in place, so that a batch holds its factors once."""
         pivot, schedule = self.pattern.pivot, self._schedule
         matrix = jnp.where(wanted, waves.empty(schedule), old.blocks.reshape(-1, 2, 2))
-        for group, pairs, *own in zip(self.groups, schedule.pairs, *numbers, strict=False):
-            matrix = pure.assemble(group, pairs, *own, matrix, wanted)
+        for group, pairs, a, s, c in zip(self.groups, schedule.pairs, *numbers, strict=False):
+            matrix = pure.assemble(group, pairs, a, s, c, matrix, wanted)
         found = waves.factor(pivot, schedule, matrix, nodes, wanted)
         report = waves.report(pivot, found, nodes.freedom)
         return Factor(found.reshape(-1, 4), choose(wanted, report, old.report))

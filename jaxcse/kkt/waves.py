@@ -7,6 +7,7 @@ The kernel stores a block by columns, and this factor by rows.
 
 from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxcse._loops import if_any
 from jaxcse._padding import NOWHERE
 from jaxcse.kkt import blocks, panels
 from jaxcse.kkt.arrays import Nodes
-from jaxcse.kkt.blocks import apply, entries, only_if, product
+from jaxcse.kkt.blocks import apply, entries, only_if, product, total
 from jaxcse.kkt.schedule import Panels, Products, Schedule, Sweep
 
 # A pivot fails below this share of its assembled block. The kernel has it as KKT_PIVOT_FLOOR.
@@ -65,7 +66,7 @@ def factor(
         slots = only_if(wanted, jnp.concatenate([work.triangle.ravel(), work.slot.ravel()]))
         done = jnp.concatenate([triangles.reshape(-1, 2, 2), rows[:, 1].reshape(-1, 2, 2)])
         matrix = matrix.at[slots].set(done, mode="drop", wrap_negative_indices=False)
-        update = sum(
+        update = total(
             entries(rows, work.left, 1, c, ALL, k)[:, :, None]
             * entries(rows, work.right, 0, c, ALL, k)[:, None]
             for c, k in np.ndindex(work.node.shape[1], 2)
@@ -80,13 +81,13 @@ def factor(
     # Wide panels save launches. On a CPU they save no time, and take seconds to compile.
     by_columns, by_panels = (partial(eliminate, s) for s in ([schedule.columns], schedule.panels))
     either = partial(lax.platform_dependent, cpu=by_columns, default=by_panels)
-    return if_any(wanted, either if schedule.panels else by_columns, matrix)
+    return if_any(cast(Array, wanted), either if schedule.panels else by_columns, matrix)
 
 
 def _invert_triangles(schedule: Schedule, factor: Array, wanted: Array | bool) -> Array:
-    def wave(factor: Array, both: tuple[Products, Array]) -> tuple[Array, None]:
+    def wave(factor: Array, both: tuple[Products, np.ndarray]) -> tuple[Array, None]:
         work, sign = both
-        terms = sign * sum(
+        terms = sign * total(
             entries(factor, work.left, ALL, k)[:, :, None] * entries(factor, work.right, k)[:, None]
             for k in (0, 1)
         )

@@ -98,7 +98,7 @@ def test_jax_backend_agrees_with_dense(unknowns):
         check_against_dense(kkt.solver("jax"), kkt, seed)
 
 
-@pytest.mark.parametrize("stages", ["columns", "panels"])
+@pytest.mark.parametrize("stages", ["columns", pytest.param("panels", marks=pytest.mark.slow)])
 def test_jax_backend_factors_a_tall_tree_as_either_platform_would(stages, monkeypatch):
     """The limits are lowered, so that this small system takes every stage that a large one does."""
     monkeypatch.setattr(schedule, "LOW_TREE", 0)
@@ -142,6 +142,7 @@ def test_jax_backend_takes_over_a_factor_of_the_kernel(is_narrow):
     assert_padded(real(x), kkt.dense_inverse(*numbers) @ real(right), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wanted", [[False, False], [True, False]])
 def test_jax_backend_keeps_the_cached_factor_until_a_scenario_wants_its_own(wanted):
     kkt = system()
