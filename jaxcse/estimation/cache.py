@@ -70,11 +70,12 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
     # island with no generator is live.
     skips_probe, switching = not len(setup.circuit.couplers), jax.device_get(inputs.switching)
     is_powered = switching.powered[switching.reference[: setup.circuit.n_buses]].all()
+    written = None if plan.solver.path == "jax" else setup.symbolic.blocks
     return empty._replace(
         weighting=analysed,
         weighting_holds=constant(is_powered),
         shortcuts=Shortcuts(constant(has_factor), constant(skips_probe), constant(is_narrow)),
-        factor=padded(np.asarray(step.factor)[: setup.symbolic.blocks], len(empty.factor)),
+        factor=padded(np.asarray(step.factor)[:written], len(empty.factor)),
         rate=constant(PROBE_MARGIN * rate),
     )
 

@@ -20,6 +20,7 @@ from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.problem.cache import Cache, look_up
 from jaxcse.problem.masks import Masks
 from jaxcse.problem.terms import build_problem
+from jaxcse.solving.accelerators import only_where_needed
 from jaxcse.solving.lagrangian import Lagrangian
 from jaxcse.solving.loop.convergence import Progress
 from jaxcse.solving.loop.damped import DampedSteps
@@ -116,6 +117,7 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
 
 
 @compiled
+@only_where_needed(lambda plan, inputs, first: (first.needs_damping, first.solution))
 def attempt_damped(plan: Plan, inputs: Inputs, first: FirstAttempt) -> Solution:
     """The better of the two attempts' solutions, with the steps of both counted."""
     old, is_active = first.solution, first.needs_damping
