@@ -4,10 +4,15 @@ The block of the map dz -> a dz + b conj(dz) is the real matrix whose columns ar
 and of j. A *slope* is such a block held as those two complex numbers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from operator import add
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcse._padding import NOWHERE
 
 
 def to_pairs(z: Array) -> Array:
@@ -49,3 +54,19 @@ def along(symmetric: Sequence[Array], z: Array) -> Array:
     """z^T S z for symmetric blocks S that are given by their entries (0, 0), (1, 0) and (1, 1)."""
     a, b, c = symmetric
     return a * z.real**2 + 2 * b * z.real * z.imag + c * z.imag**2
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """Like `sum`, which would also add a 0."""
+    return reduce(add, terms)
+
+
+def only_if(wanted: Array | bool, slots: ArrayLike) -> Array:
+    """Slots to write to. In a scenario where no factor is `wanted`, the writes are dropped."""
+    return jnp.where(wanted, slots, NOWHERE)
+
+
+def entries(array: Array, *index: ArrayLike | slice) -> Array:
+    """`array[index]`, where an index beyond an end reads that end. XLA makes quicker code of
+    gathering just the entries that a term needs, than of slicing gathered blocks."""
+    return array.at[index].get(mode="clip", wrap_negative_indices=False)

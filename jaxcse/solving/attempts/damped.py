@@ -16,6 +16,7 @@ from jaxcse._loops import choose, if_any
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.problem.terms import build_problem
+from jaxcse.solving.accelerators import only_where_needed
 from jaxcse.solving.attempts.conclusion import conclude
 from jaxcse.solving.attempts.plain import FirstAttempt
 from jaxcse.solving.lagrangian import Lagrangian
@@ -44,6 +45,7 @@ class _Best(NamedTuple):
 
 
 @compiled
+@only_where_needed(lambda plan, inputs, first: (first.needs_damping, first.solution))
 def attempt_damped(plan: Plan, inputs: Inputs, first: FirstAttempt) -> Solution:
     """The best of the first attempt's solution and of those that damped steps reach."""
     old, is_active = first.solution, first.needs_damping

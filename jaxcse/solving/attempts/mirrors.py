@@ -7,6 +7,7 @@ from jaxcse._compile import compiled
 from jaxcse._loops import choose
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.problem.terms import build_problem
+from jaxcse.solving.accelerators import only_where_needed
 from jaxcse.solving.attempts.conclusion import conclude
 from jaxcse.solving.lagrangian import Lagrangian
 from jaxcse.solving.loop.convergence import Progress
@@ -28,6 +29,7 @@ def doubts_after(plan: Plan, inputs: Inputs, found: Solution, start: Start) -> D
 
 
 @compiled
+@only_where_needed(lambda plan, inputs, old, doubts: (doubts.is_any, old))
 def attempt_mirrors(plan: Plan, inputs: Inputs, old: Solution, doubts: Doubts) -> Solution:
     """The best minimum that the search finds. Its trials are not counted among the steps."""
     lagrangian = Lagrangian(plan, build_problem(plan, inputs, old.masks))
