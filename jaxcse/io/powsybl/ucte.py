@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxcse.errors import InputError, listing, warn
+from jaxcse.errors import InputError
 from jaxcse.io.balance import Snapshot
 from jaxcse.io.powsybl.buses import Buses
 from jaxcse.io.powsybl.convert import to_snapshot
 from jaxcse.io.powsybl.library import load_grid
+from jaxcse.io.powsybl.tap_tables import apply_tap_tables
 from jaxcse.io.powsybl.ties import boundary_lines, joined_ties, separate_halves
 from jaxcse.io.text import read_text
 
@@ -26,9 +27,7 @@ def read_ucte(path: Path, name: str) -> Snapshot:
         for node in (element[:8], element[9:17]) if block in ("L", "T") else ():
             if ("N", node) not in first_line:
                 raise InputError(f"{path}, line {line}: there is no node {node!r}.")
-    grid = load_grid(path, "UCTE", {"network.uct": text})
-    if tabled := [element for block, element in first_line if block == "TT"]:
-        warn(f"{path}: pypowsybl does not apply the ##TT table of transformer {listing(tabled)}.")
+    grid = load_grid(path, "UCTE", {"network.uct": apply_tap_tables(path, text, _elements(text))})
 
     nodes = grid.get_bus_breaker_view_buses(attributes=[]).index
     line_of = {node: first_line.get(("N", node), len(text)) for node in nodes}

@@ -124,10 +124,52 @@ def test_what_pypowsybl_drops_from_a_ucte_file_is_named(load):
         load("a.uct", edited(case, "BTOWN 1  2 8", "BTOWN 1  1 0"))
     with pytest.raises(InputError, match="line 21: there is no node 'BNONE 11'"):
         load("a.uct", edited(case, "BMILL 13 BTOWN", "BNONE 11 BTOWN"))
-    with pytest.warns(JaxcseWarning, match="##TT table of transformer BTOWN 1  BTOWN 21 1"):
-        load("a.uct", case + "##TT\nBTOWN 1  BTOWN 21 1  -2 0.6000 37.000 -2.50  0.00\n")
     with pytest.raises(InputError, match=r"a\.uct"):
         load("a.uct", "")
+
+
+CHANGER, SHIFTER = "BTOWN 1  BTOWN 21 1", "BMILL 12 BSHIFT11 1"
+
+
+def with_table(*rows):
+    """Each row is a transformer, a tap, ohms, ohms, percent and degrees."""
+    lines = ["{}   {:3} {:6} {:6} {:5} {:5}\n".format(*row) for row in rows]
+    return UCTE.read_text() + "##TT\n" + "".join(lines)
+
+
+@pytest.mark.parametrize(
+    ("percent", "ratio"), [(-2.5, 0.975), (-3.1, 0.969), (0.0, 1), ("", 0.975)]
+)
+def test_a_ucte_table_gives_the_numbers_at_the_present_tap(load, percent, ratio):
+    rows = [(CHANGER, -1, 0.7, 36.0, -1.25, 0), (CHANGER, -2, 0.9, 31.0, percent, 0)]
+    network = load("a.uct", with_table(*rows, (SHIFTER, 3, 0.4, 17.0, 0.0, 2.58)))
+    plain, own = load_network(UCTE), [network.branch_ids.index(k) for k in (CHANGER, SHIFTER)]
+    for name, factors in (
+        ("r", [0.9 / 0.6, 0.4 / 0.3]),
+        ("x", [31 / 38, 17 / 14]),
+        ("tap", [ratio / 0.975, 1]),  # The regulated winding is at the from end.
+        ("shift", 1),
+        ("b", 1),
+    ):
+        expected = np.array(getattr(plain, name))
+        expected[own] *= factors
+        assert_allclose(getattr(network, name), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ([(CHANGER, 1, 0.7, 36.0, 1.25, 0)], "no row for its tap, which is -2"),
+        ([(CHANGER, -2, 0.7, 36.0, -2.5, 0)] * 2, "has the tap -2 on line 33 too"),
+        ([(CHANGER, -2, 0.7, "", -2.5, 0)], "columns 34 to 39 must hold a number"),
+        ([(CHANGER, -2, 0.7, 36.0, -2.5, 4.0)], "cannot apply a table of angles"),
+        ([(SHIFTER, 3, 0.4, 17.0, 0.0, 2.9)], "cannot apply a table of angles"),
+        ([("BTOWN 1  BTOWN 21 2", 0, 0.7, 36.0, 0, 0)], "no ##T row"),
+    ],
+)
+def test_a_ucte_table_that_cannot_be_applied_is_refused(load, rows, cause):
+    with pytest.raises(InputError, match=rf"line 3[34]: transformer {rows[0][0]}: .*{cause}"):
+        load("a.uct", with_table(*rows))
 
 
 @pytest.mark.parametrize("mw", [" 0.0", "30.0"])
