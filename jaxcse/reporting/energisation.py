@@ -75,7 +75,13 @@ def ignored_residuals(estimate: Estimate) -> np.ndarray:
 def shows_flow(value: Any, sigma: Any) -> Any:
     """Whether a power or a current is so far from 0 that it alone would fail `agrees` on a dead
     element. A reader that drops the readings of dead elements must keep such a one."""
-    return abs(value) > NOISE_REACH * sigma
+    return abs(value) > NOISE_REACH * np.maximum(sigma, LEAST_SIGMA)
+
+
+def shows_voltage(value: Any, sigma: Any) -> Any:
+    """The same for the magnitude of a voltage, in per unit. A reader cannot keep such a one, since
+    an estimate would take its island to be live."""
+    return shows_flow(np.maximum(value - DEAD_VOLTAGE, 0), sigma)
 
 
 def _ignored(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:

@@ -166,6 +166,39 @@ def test_a_row_that_cannot_be_used_is_named(net, row, cause):
     assert len(value) == 1 and caught[0].filename == __file__
 
 
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        (("v", "bus", 70), "a voltage is read, but the place is out of service"),
+        (("v", "bus", 62), "a voltage is read, but .* no external grid"),
+        (("p", "load", 12), "far from 0, but the load is out of service"),
+        (("i", "load", 12), "far from 0, but the load is out of service"),
+        (("q", "shunt", 7), "far from 0, but the shunt is out of service"),
+    ],
+)
+def test_a_clear_reading_on_what_is_switched_off_is_refused(net, row, cause):
+    net.shunt.loc[7, "in_service"] = False
+    with pytest.raises(jaxcse.InputError, match=f"row 13: .*{cause}"):
+        own_rows(net, [VOLTAGE, (*row, 1.0, 0.01)])
+    with pytest.warns(jaxcse.JaxcseWarning, match="row 13: left out"):
+        own_rows(net, [VOLTAGE, (*row, 0.05, 0.01)])
+
+
+@pytest.mark.filterwarnings("ignore:Left out the readings")
+@pytest.mark.parametrize("table", ["shunt", "load", "sgen"])
+def test_any_element_that_is_read_on_a_dead_bus_counts_against_the_verdict(table):
+    net = pp.create_empty_network()
+    live, end, dead = pp.create_buses(net, 3, 20)
+    pp.create_ext_grid(net, live)
+    pp.create_line(net, live, end, 1, "NAYY 4x50 SE")
+    pp.create_shunt(net, dead, 1)
+    pp.create_load(net, dead, 1)
+    pp.create_sgen(net, dead, 1)
+    rows = [("v", "bus", live, 1, 0.01), *((kind, "bus", end, 0.1, 0.01) for kind in "pq")]
+    assert estimate(nets.set_rows(net, rows))["estimate"].plausible
+    assert not estimate(nets.set_rows(net, [*rows, ("q", table, 0, 1, 0.01)]))["estimate"].plausible
+
+
 def test_a_row_on_a_line_out_of_service_is_named(net):
     nets.set_rows(net, [VOLTAGE, ("p", "line", 33, 0, 0.1, "from", "spare")])
     with pytest.warns(jaxcse.JaxcseWarning, match=r"out of service.*row 13 \('spare'"):

@@ -12,6 +12,7 @@ from jaxcse.io.pgm.branches import BASE_VA, winding_id
 from jaxcse.io.pgm.datasets import APPLIANCES
 from jaxcse.io.pgm.grid import Grid
 from jaxcse.io.pgm.readings import NODE, Readings, read_quantity
+from jaxcse.io.pgm.switched_off import ADVICE, refuse_live_sensors
 from jaxcse.measurements.kinds import FLOW_KINDS, Kind
 from jaxcse.measurements.layout import Layout, Side, plain_layout
 from jaxcse.reporting.energisation import shows_flow
@@ -23,6 +24,8 @@ _ON_APPLIANCES, _SHUNT = (2, 4, 5), 3
 _LOCAL_ANGLE, _GLOBAL_ANGLE = 0, 1
 
 _POWER = Kind.P, Kind.Q
+
+_CHARGING_MARGIN = 1.5**2  # A branch charges so much more at the highest plausible voltage.
 
 
 class Meter(NamedTuple):
@@ -59,6 +62,7 @@ def read_sensors(
     voltage, power, current = (
         read_quantity(quantity, tables, dataset) for quantity in ("voltage", "power", "current")
     )
+    refuse_live_sensors(grid, tables, label, voltage, power)
     meters = [
         *_voltages(grid, voltage),
         *_powers(grid, power),
@@ -73,6 +77,12 @@ def read_sensors(
     # An estimate ignores a flow at a dead place too, but counts it against the network.
     is_dead = np.repeat([_is_dead(grid, meter) for meter in meters], 2)
     refutes = is_dead & np.isin(kind, FLOW_KINDS) & shows_flow(value, sigma)
+    charging = np.repeat([_most_charging(grid, meter) for meter in meters], 2)
+    if (is_live_flow := shows_flow((abs(value) - charging).clip(0), sigma).any(axis=0)).any():
+        raise InputError(
+            f"{label}: {listing(dict.fromkeys(np.repeat(name, 2)[is_live_flow].tolist()))}: the "
+            f"reading is far beyond the charging of a branch that is open at one end. {ADVICE}"
+        )
     is_present = np.isfinite(value) & np.isfinite(sigma) & (np.repeat(is_live, 2) | refutes)
     kept = (kind != Kind.VA) | ~np.isnan(value).all(axis=0)
     layout = plain_layout(topology, kind[kept], np.repeat(side, 2)[kept], np.repeat(place, 2)[kept])
@@ -89,6 +99,15 @@ def _is_dead(grid: Grid, meter: Meter) -> bool:
     ends = [network.from_bus[branch], network.to_bus[branch]]
     is_fed = grid.is_live[ends].any()
     return not (is_fed and np.asarray(network.in_service)[branch])
+
+
+def _most_charging(grid: Grid, meter: Meter) -> float:
+    """The largest power or current of a meter whose branch only charges; infinite for any other."""
+    if meter.is_live or _is_dead(grid, meter):
+        return np.inf
+    network = grid.network
+    g, b, tap = (np.asarray(array)[meter.place] for array in (network.g, network.b, network.tap))
+    return _CHARGING_MARGIN * np.hypot(g, b) / min(tap, 1) ** 2
 
 
 def _voltages(grid: Grid, read: Readings) -> Iterator[Meter]:
@@ -161,6 +180,11 @@ def _appliances(grid: Grid, read: Readings, tables: Mapping[str, np.ndarray]) ->
             value, variance = _mean(read.value[..., own], read.variance[..., own])
             total += np.where(is_on, sign * value / BASE_VA, 0)
             spread += np.where(is_on, variance / BASE_VA**2, 0)
+        if not grid.is_live[bus]:  # Each should read 0, so the one that is furthest from 0 counts.
+            signs = [sign for own, sign, _ in appliances for _ in own]
+            each = read.value[..., every] * signs / BASE_VA, read.variance[..., every] / BASE_VA**2
+            worst = np.nan_to_num(each[0] ** 2 / each[1]).argmax(axis=-1, keepdims=True)
+            total, spread = (np.take_along_axis(array, worst, -1)[..., 0] for array in each)
         yield _at_bus(grid, _POWER, bus, _name(read, every), total, spread)
 
 

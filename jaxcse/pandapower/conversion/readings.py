@@ -22,7 +22,7 @@ from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.parsing.columns import parse_columns
 from jaxcse.measurements.parsing.row_errors import RowErrors
 from jaxcse.measurements.scan import Measurements, new_scan
-from jaxcse.reporting.energisation import shows_flow
+from jaxcse.reporting.energisation import shows_flow, shows_voltage
 
 SOURCE = "net.measurement"
 ADDED = -1  # The label of a reading that is no row of the table
@@ -53,12 +53,22 @@ class Reading(NamedTuple):
         return bool(is_present(self.value, self.sigma))
 
     @property
+    def is_live(self) -> bool:
+        """Whether it is too large for a meter on a dead element."""
+        shows = shows_voltage if self.kind == "vm" else shows_flow
+        return self.kind not in ("va", "ia") and bool(shows(self.value, self.sigma))
+
+    @property
     def reads_injection(self) -> bool:
         return not self.branch and self.kind not in ("vm", "va") and self.terminal != "shunt"
 
 
 class _Unusable(Exception):
     """A row cannot be used, for the reason given."""
+
+
+class _Refuted(Exception):
+    """A row shows that the net is wrong, and no row of a scan could count that against it."""
 
 
 def read_table(net: Net, model: Model) -> list[Reading]:
@@ -79,6 +89,7 @@ def read_table(net: Net, model: Model) -> list[Reading]:
     errors.check()
 
     locator, readings, left_out = _Locator(net, model), [], defaultdict(list)
+    refuted = defaultdict(list)
     numbers = zip(value.tolist(), sigma.tolist(), names, labels.tolist(), strict=True)
     for position, (place, row) in enumerate(zip(places, numbers, strict=True)):
         reading = Reading("", "", *row, rows=(position,))
@@ -86,6 +97,12 @@ def read_table(net: Net, model: Model) -> list[Reading]:
             readings.append(locator.place(reading, *place))
         except _Unusable as cause:
             left_out[str(cause)].append(reading)
+        except _Refuted as cause:
+            refuted[str(cause)].append(position)
+    for reason, positions in refuted.items():
+        advice = "Correct what is in service, or make the value NaN"
+        errors.add(np.isin(np.arange(len(table)), positions), f"{reason}. {advice}")
+    errors.check()
     readings = list(_add_up_elements(readings, model, left_out))
     for reason, rows in left_out.items():
         warn_of(rows, f"left out, because {reason}")
@@ -187,14 +204,22 @@ class _Locator:
             reading = self._on_branch(reading, element, buses, side)
         elif table == "bus":
             reading = _reversed(reading)
-        else:
+        elif self._is_supplied(reading) or not reading.is_live:
             reading = self._on_element(reading, element, buses[0])
-        # An estimate ignores a flow at a dead place too, but counts it against the network.
-        flows = reading.kind in ("p", "q", "im") and shows_flow(reading.value, reading.sigma)
-        is_kept = flows and not reading.terminal
-        if not (is_kept or self.model.live[self.topology.bus_position[reading.bus]]):
-            raise _Unusable("the place is out of service, or no external grid supplies it")
-        return reading
+        elif INJECTORS.get(table, -1) < 0:  # At a dead bus, any one element stands for the bus.
+            reading = _reversed(reading)
+
+        if self._is_supplied(reading):
+            return reading
+        dead = "the place is out of service, or no external grid supplies it"
+        if not reading.is_live:
+            raise _Unusable(dead)
+        if reading.kind == "vm":
+            raise _Refuted(f"a voltage is read, but {dead}")
+        return reading  # An estimate ignores this flow too, but counts it against the network.
+
+    def _is_supplied(self, reading: Reading) -> bool:
+        return bool(self.model.live[self.topology.bus_position[reading.bus]])
 
     def _on_branch(
         self, reading: Reading, element: Element, buses: tuple[int, ...], side: Any
@@ -213,16 +238,18 @@ class _Locator:
 
     def _on_element(self, reading: Reading, element: Element, bus: int) -> Reading:
         table, together = element[0], self.model.injectors.get(bus, [])
+        if not (element[1] in self.model.shunts if table == "shunt" else element in together):
+            if reading.is_live:
+                raise _Refuted(f"the reading is far from 0, but the {table} is out of service")
+            raise _Unusable(f"the {table} is out of service")
         if table in _WITH_ADMITTANCE:
             if reading.kind == "ia":
                 raise _Unusable(f"the angle of a {table}'s current cannot be read")
             if self.topology.bus_position[bus] not in self.connected:
                 raise _Unusable(f"no branch ends at the {table}'s bus")
             reading = reading._replace(terminal=table)
-        if table == "shunt" and element[1] in self.model.shunts:
+        if table == "shunt":
             return _reversed(reading._replace(element=element))
-        if element not in together:
-            raise _Unusable(f"the {table} is out of service")
         if len(together) > 1:
             if reading.kind not in ("p", "q"):
                 raise _Unusable("an element's current is not that of a bus that has several")

@@ -97,7 +97,9 @@ def test_a_scan_can_be_written_as_a_table(tmp_path):
 
 def test_a_batch_gives_the_estimates_of_its_own():
     dataset = small()
-    update = update_of("sym_power_sensor", (3, 1), id=9, p_measured=[[2e6], [np.nan], [-1e6]])
+    watts, sigmas = [[1e6, 2e6], [1e6, np.nan], [1e6, -1e6]], np.full((3, 2), np.nan)
+    sigmas[1, 0] = 1e6  # Noise can then explain the reading of the load that is off.
+    update = update_of("sym_power_sensor", (3, 2), id=[8, 9], p_measured=watts, power_sigma=sigmas)
     update |= update_of("sym_load", (3, 2), status=[[1, 1], [0, 1], [1, 1]], p_specified=5)
     volts = update_of("sym_voltage_sensor", 2, id=7, u_measured=[1.02e4, 0.97e4])
     update["sym_voltage_sensor"] = {
@@ -220,4 +222,56 @@ def test_a_load_that_is_read_behind_an_open_line_is_not_plausible(watts):
 def test_sensors_on_appliances_that_are_off_leave_a_zero_injection():
     dataset = small()
     dataset["sym_load"]["status"] = 0
+    dataset["sym_power_sensor"]["p_measured"] = dataset["sym_power_sensor"]["q_measured"] = 2e4
     assert abs(jaxcse.estimate(*read(dataset)).injection[1]) < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore:Left out the readings")
+@pytest.mark.parametrize("other", [-1, np.nan])
+def test_a_dead_load_counts_though_its_neighbour_cancels_it_or_is_unread(other):
+    dataset = small(line={"from_status": 0, "to_status": 0})
+    for field in "p_measured", "q_measured":
+        dataset["sym_power_sensor"][field][1] *= other
+    assert not jaxcse.estimate(*read(dataset)).plausible
+
+
+OPEN = {"from_status": 0, "to_status": 0}
+ON_LINE = {"measured_object": 3, "measured_terminal_type": 0}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"sym_load": {"status": 0}}, "sensor 8: a power is read on a sym_load that is off"),
+        ({"line": OPEN, "sym_voltage_sensor": {"measured_object": 2}}, "sensor 7: a voltage is"),
+        (
+            {"line": {"to_status": 0}, "sym_power_sensor": ON_LINE},
+            "sensor 8: .* beyond the charging",
+        ),
+    ],
+)
+def test_a_clear_reading_on_what_is_switched_off_is_refused(changes, message):
+    with pytest.raises(jaxcse.InputError, match=message):
+        read(small(**changes))
+
+
+def test_the_charging_of_a_line_that_is_open_at_one_end_may_be_read():
+    charging = {"p_measured": 0, "q_measured": -1e8 * 2 * np.pi * 50e-6, "power_sigma": 100}
+    _, scan = read(small(line={"to_status": 0}, sym_power_sensor=ON_LINE | charging))
+    assert np.isnan(scan.value[scan.layout.name == "sensor 8"]).all()
+
+
+@pytest.mark.parametrize(("status", "line"), [(0, {}), (1, OPEN)])
+def test_a_clear_reading_on_an_idle_shunt_is_refused(status, line):
+    dataset = small(
+        line=line, sym_power_sensor={"measured_object": 20, "measured_terminal_type": 3}
+    )
+    dataset |= as_arrays({"shunt": [{"id": 20, "node": 2, "status": status, "g1": 0, "b1": -2e-3}]})
+    with pytest.raises(jaxcse.InputError, match="sensor 8: a power is read on a shunt"):
+        read(dataset)
+
+
+def test_the_scenario_that_reads_an_idle_load_is_named():
+    update = update_of("sym_load", (3, 2), status=[[1, 1], [1, 1], [1, 0]])
+    with pytest.raises(jaxcse.InputError, match="sensor 9 in scenario 2: "):
+        jaxcse.read_series(update, jaxcse.load_network(small()), tags=small())
