@@ -9,6 +9,7 @@ from jax import Array
 from jaxcse._compile import uncompiled
 from jaxcse._padding import trim
 from jaxcse.estimation.linearization import Linearization
+from jaxcse.estimation.reanalysis import for_error_bars
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solved import Solved
 from jaxcse.reporting import energisation
@@ -84,7 +85,7 @@ class Diagnosis:
 
 
 def diagnose(solved: Solved, level: float) -> Diagnosis:
-    setup, found = solved.setup, Linearization(solved).statistics()
+    setup, found = solved.setup, Linearization(for_error_bars(solved)).statistics()
     buses, rows = setup.network.n_buses, len(solved.scan)
     counts = buses, buses, buses, rows, rows, rows  # The last field, of the flows, follows below.
     arrays = dict(zip(found._fields, map(trim, found[:-1], counts), strict=False))

@@ -5,7 +5,8 @@ are in the gain matrix: see planning/constraints.py. Neither choice moves the op
 other sigmas, rounding can erase the weaker readings, or spoil the error bars.
 
 The stiffness is a number, which `softened` changes under any transform. The multipliers are
-structure, so they take a new analysis, and for that the sigmas must be known.
+structure, so they take a new analysis, and for that the sigmas must be known. Where a transform
+hides them, `for_error_bars` makes NaN of the error bars that would have needed one.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ from jax import Array, lax
 from jaxcse._compile import compiled, uncompiled
 from jaxcse._loops import highest_in_batch
 from jaxcse._traced import is_traced, known
+from jaxcse.estimation.solved import Solved
 from jaxcse.measurements.layout import ABSENT_SIGMA, is_present
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.constraints import ORDINARY_WEIGHT
@@ -63,6 +65,24 @@ def is_needed(setup: Setup, scan: Measurements) -> bool:
     """Whether the scan's sigmas are known, and some reading now needs a multiplier that it lacks.
     An estimate may converge without it, but its error bars would be wrong."""
     return (sigma := _known(scan.sigma)) is not None and setup.sigma_range.is_undercut(sigma)
+
+
+def for_error_bars(solved: Solved) -> Solved:
+    """The call, with each scenario marked as failed in which a traced sigma needs a multiplier that
+    it lacks. Rounding spoils the inverse of the matrix long before it stops the steps."""
+    scan, solution = solved.scan, solved.solution
+    if _known(scan.sigma) is not None:
+        return solved
+
+    def marked(value: Array, sigma: Array, status: Array) -> Array:
+        xp = sigma.__array_namespace__()
+        sigma = xp.where(is_present(value, sigma), sigma, xp.inf)
+        is_needed = solved.setup.sigma_range.needs_multiplier(sigma)
+        return xp.where(is_needed, Status.NOT_CONVERGED.value, status)
+
+    status = uncompiled(marked, scan.value, scan.sigma, solution.report.status)
+    report = solution.report._replace(status=status)
+    return solved.with_fields(solution=solution._replace(report=report))
 
 
 def has_far_sigmas(setup: Setup, scan: Measurements) -> bool:

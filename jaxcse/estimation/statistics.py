@@ -14,6 +14,7 @@ from jaxcse._loops import choose
 from jaxcse._padding import standard_size, trim
 from jaxcse.errors import InputError
 from jaxcse.estimation.linearization import Linearization
+from jaxcse.estimation.reanalysis import for_error_bars
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solved import Solved
 from jaxcse.grid.network import Network
@@ -53,7 +54,7 @@ def log_likelihood(solved: Solved, solve_on: Callable[[Network | None], Solved])
         points = ((each.x, each.to_regular_point) for each in (found, own))
         x, beside = _if_both_converged(own.report, found.report, *points)
         fixed = other.with_fields(solution=own._replace(x=x, to_regular_point=beside))
-    terms = Linearization(fixed).normalisation(), solved.fit.objective
+    terms = Linearization(for_error_bars(fixed)).normalisation(), solved.fit.objective
     return uncompiled(lambda normalisation, objective: normalisation - objective / 2, *terms)
 
 
@@ -88,7 +89,7 @@ def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
             f"{MOST_SENSITIVITIES // rows}. For every voltage's or flow's sigma, use diagnose."
         )
     gradients = jax.vmap(pull_back)(np.eye(standard_size(k, LEAST_OUTPUTS), k))
-    whole = Linearization(solved).covariance(*gradients)
+    whole = Linearization(for_error_bars(solved)).covariance(*gradients)
     if len(solved.setup.circuit.couplers):
         found = _reals(quantity(Estimate._of(solved)))
     # What is NaN, such as a coupler's flow that no reading determines, has no covariance either.

@@ -92,6 +92,38 @@ def test_under_a_transform_only_a_blind_scan_is_unobservable(layout):
         jax.vmap(lambda sigma: estimator(scan.replace(sigma=sigma)))(sigmas[:1])
 
 
+@pytest.mark.parametrize(("layout", "least"), [("scada", 3.2e-5), ("pmu", 3.2e-6)])
+def test_traced_sigmas_give_right_error_bars_or_none(layout, least):
+    estimator = support.estimator("case14", layout)
+    scans = [tightened(layout, least * factor) for factor in (30, 3, 1, 0.5, 0.1, 0.01)]
+
+    def results(scan):
+        spread = estimator.covariance(scan, lambda e: abs(e.voltage[:1]), throw=False)[0, 0] ** 0.5
+        likelihood = estimator.log_likelihood(scan, throw=False)
+        return estimator.diagnose(scan, throw=False), spread, likelihood
+
+    batch = jax.vmap(results)(jax.tree.map(lambda *each: np.stack(each), *scans))
+    for k, scan in enumerate(scans):
+        diagnosis, spread, likelihood = jax.tree.map(lambda array, k=k: array[k], batch)
+        if k < 3:
+            assert_right(diagnosis, scan)
+            np.testing.assert_allclose(spread, diagnosis.vm_sigma[0], rtol=1e-4)
+            assert np.isfinite(likelihood)
+        else:
+            own = diagnosis.vm_sigma, diagnosis.normalized_residual, spread, likelihood
+            assert np.isnan(np.hstack(own)).all()
+    assert batch[0].estimate.converged[3]  # The estimate itself is kept.
+
+
+@pytest.mark.parametrize("rows", [ROWS, range(0, 45, 3)])
+def test_sigmas_that_stay_tight_while_the_rest_are_loosened(rows):
+    estimator, scan = jaxcse.Estimator(CASE, all_tight(2e-6)), tightened("scada", 2e-6, rows)
+    scan = jaxcse.simulate(CASE, 0, scan, voltage=TRUTH)
+    assert_right(estimator.diagnose(scan), scan)
+    batch = jax.tree.map(lambda array: array[None], scan)
+    assert np.isnan(jax.vmap(lambda s: estimator.diagnose(s, throw=False))(batch).vm_sigma).all()
+
+
 def test_a_bad_reading_is_identified_among_tight_ones():
     scan = tightened("scada", 1e-7)
     scan = scan.replace(value=scan.value.at[6].add(0.6))
@@ -99,9 +131,10 @@ def test_a_bad_reading_is_identified_among_tight_ones():
     assert [suspect.element for suspect in found.suspects] == [6]
 
 
-def test_the_command_estimates_every_scan_of_a_series(tmp_path):
-    some = jaxcse.simulate(CASE, 0, tightened("scada", 1e-7, range(20)), voltage=TRUTH)
-    scans = all_tight(1e-9), support.scan("case14", "scada"), some
+@pytest.mark.parametrize(("least", "sigma", "rows"), [(1e-9, 1e-7, range(20)), (2e-6, 2e-6, ROWS)])
+def test_the_command_estimates_every_scan_of_a_series(tmp_path, least, sigma, rows):
+    some = jaxcse.simulate(CASE, 0, tightened("scada", sigma, rows), voltage=TRUTH)
+    scans = all_tight(least), support.scan("case14", "scada"), some
     batch = jax.tree.map(lambda *each: np.stack(each), *scans)
     jaxcse.write_measurements(path := tmp_path / "day.csv", batch, CASE, times="abc")
     assert main(["estimate", "case14", str(path), "--out", str(tmp_path / "out")]) == 0
