@@ -135,7 +135,7 @@ class Generator:
     def voltage(self, node: np.void, rated: float, has_angle: bool) -> None:
         phases = self.pick([1, 1, 3])
         sigma = self.near(0.004) * rated / phases**0.5
-        true = (node["u"] or rated) / phases**0.5
+        true = node["u"] / phases**0.5
         fields = {"u_sigma": sigma, "u_measured": self.noisy(true, sigma, phases)}
         if has_angle:
             true = node["u_angle"] + (PHASES if phases == 3 else 0)

@@ -72,6 +72,8 @@ class Job:
             results = self._together(estimator, scans)
         for solved in results:
             failed = int(solved.estimate.status) != Status.CONVERGED
+            # A batch gives no error bars for a scan whose sigmas need an analysis of their own.
+            failed |= bool(solved.diagnosis and np.isnan(solved.diagnosis.vm_sigma).all())
             yield self._after_failure(estimator, solved) if failed else self._less_taps(solved)
 
     def _solve(

@@ -12,7 +12,7 @@ from jaxcse._padding import padded
 from jaxcse._structure import Structure, digest
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.islands import Islands, find_islands
-from jaxcse.grid.network import SLACK, Network
+from jaxcse.grid.network import Network
 from jaxcse.grid.parameters import CircuitParameters
 from jaxcse.kkt.schedule import Schedule, make_schedule
 from jaxcse.kkt.symbolic import Symbolic
@@ -36,6 +36,7 @@ from jaxcse.planning.plan import (
     Switching,
 )
 from jaxcse.planning.sigma_range import SigmaRange
+from jaxcse.planning.zero_injections import idle_buses
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +117,7 @@ def make_setup(
     parameters = circuit.parameters(network)
     islands = find_islands(topology, network._branch_summary())
 
-    zeros = _idle_buses(network) if zero_injection is None else zero_injection
+    zeros = idle_buses(network, layout) if zero_injection is None else zero_injection
     zeros = grounding.independent_zeros(topology.grounding, zeros)
     as_power = (options.constraint == "power") & ~topology.grounding.is_neutral[zeros]
     built_in = Meters.join([
@@ -163,14 +164,6 @@ def make_setup(
     )  # fmt: skip
     dependent = np.isin(plan.role, (Role.EXACT_READING, Role.OHMS_LAW)).any()
     return Setup(layout, options, circuit, found.symbolic, bool(dependent), *jax.device_put(arrays))
-
-
-def _idle_buses(network: Network) -> np.ndarray:
-    """The positions of the buses that have no load and no generator."""
-    topology = network.topology
-    idle = (np.asarray(network.load) == 0) & (topology.bus_type != SLACK) & ~topology.may_inject
-    idle[topology.generator_bus] = False
-    return np.flatnonzero(idle)
 
 
 def _pseudo_sigma(layout: Layout, value: np.ndarray, sigma: np.ndarray, options: Options) -> float:

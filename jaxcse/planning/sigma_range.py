@@ -1,6 +1,6 @@
 """The sigmas that a plan serves, which are not only those that it was made for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxcse.planning.plan import Plan
 FAR = 10.0  # A plan leaves room for any sigma to change by this factor.
 TOO_FAR = 1e4  # It leaves no room for a sigma to shrink by this factor, unless that is constrained.
 TIGHT = 1e2 * ORDINARY_WEIGHT  # Above this base weight, constraints can swamp ordinary readings.
+WEAKEST = 0.1  # This share of the readings sets the base weight.
 
 
 class SigmaRange(NamedTuple):
@@ -39,9 +40,22 @@ class SigmaRange(NamedTuple):
         return cls(analysed, least, is_constrained, bool(settings.base_weight > TIGHT))
 
     def is_undercut(self, sigma: np.ndarray) -> bool:
-        """Whether some sigma is below its least. One that has become 0 is invalid instead."""
-        is_below = sigma < self.least
-        return bool(is_below.any() and (sigma[is_below] >= VANISHING_SIGMA).all())
+        """Whether some row needs a multiplier that it lacks. A sigma that has become 0 is invalid
+        instead."""
+        needed = self.needs_multiplier(sigma)
+        return bool(needed and (sigma[sigma < self.least] >= VANISHING_SIGMA).all())
+
+    def needs_multiplier(self, sigma: Any) -> Any:
+        """Whether some sigma is below its least, for an array of NumPy's or of JAX's. After a
+        tight analysis the least sigmas grow as much as those of the weakest readings have."""
+        is_below = (sigma < self.least).any()
+        if not self.is_tight:
+            return is_below
+        xp, counts = sigma.__array_namespace__(), sigma < ABSENT_SIGMA
+        lacks = counts & (self.least > 0)
+        room = xp.where(lacks, sigma / xp.where(lacks, self.least, 1), xp.inf).min()
+        has_outgrown = counts & (xp.where(counts, sigma, 0) / room.clip(1) > self.analysed)
+        return is_below | ((has_outgrown & (self.analysed > 0)).sum() > WEAKEST * counts.sum())
 
     def is_far(self, sigma: np.ndarray) -> bool:
         """Whether some sigma is far from the analysed one, either way."""

@@ -13,6 +13,7 @@ from jaxcse.grid.network import SLACK, Network
 from jaxcse.measurements.kinds import POWER_KINDS, VOLTAGE_KINDS, Kind
 from jaxcse.measurements.layout import Side, Span, is_present, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
+from jaxcse.planning.zero_injections import idle_buses
 from jaxcse.problem.masks import DEAD_VOLTAGE
 from jaxcse.studies.flow_plan import known_network
 
@@ -71,9 +72,8 @@ def _unread(case: Network, scan: Measurements, island: np.ndarray) -> np.ndarray
     phasor = (has[Kind.IM] & has[Kind.IA]) | (has[Kind.I_RE] & has[Kind.I_IM])
 
     # As for an estimate: a row of its injection, even an absent one, shows that a bus may inject.
-    injects = (case.load != 0) | (topology.bus_type == SLACK) | topology.may_inject
+    injects = ~np.isin(np.arange(case.n_buses), idle_buses(case, layout))
     injects[layout.index[at_bus & ~np.isin(layout.kind, [*VOLTAGE_KINDS, Kind.CUSTOM])]] = True
-    injects[topology.generator_bus] = True
     injects &= topology.nominal_vm > 0  # A neutral's current follows from those of its phases
     is_low = (concrete(scan.value, "") <= DEAD_VOLTAGE).any(axis=batch) & (layout.kind == Kind.VM)
     is_partner = (layout.partner >= 0) & is_low[layout.partner]
