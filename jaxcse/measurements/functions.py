@@ -14,6 +14,8 @@ rows of a scan. The functions act on arrays of meters, and get their arguments b
 import jax.numpy as jnp
 from jax import Array, lax
 
+IDLE_POWER = 1e-9  # Per unit. The direction of a smaller power is rounding.
+
 
 def power(y: Array, u: Array) -> Array:
     """P + jQ, of an injection or of a flow."""
@@ -74,9 +76,11 @@ def apparent_power(y: Array, u: Array, floor: Array | float = 0.0) -> Array:
 
 
 def power_factor(y: Array, u: Array, reading: Array) -> Array:
-    """|P| / |P + jQ|. Meters disagree on what its sign means, so it takes that of the reading."""
-    size = apparent_power(y, u).real
-    return jnp.copysign(power(y, u).real / jnp.where(size == 0, 1, size), reading) + 0j
+    """|P| / |P + jQ|. Meters disagree on what its sign means, so it takes that of the reading. An
+    idle line has no power factor, and fits any reading."""
+    is_idle = (size := apparent_power(y, u).real) < IDLE_POWER
+    factor = jnp.copysign(power(y, u).real / jnp.where(is_idle, 1, size), reading)
+    return jnp.where(is_idle, reading, factor) + 0j
 
 
 def local_angle(y: Array, u: Array, rotation: Array) -> Array:

@@ -63,3 +63,16 @@ def test_a_local_angle_forms_no_phasor_and_leaves_the_slack_held():
 def test_a_power_factor_in_per_cent_needs_its_unit():
     with pytest.raises(jaxcse.InputError, match="check its unit"):
         jaxcse.Measurements.from_arrays(CASE, kind="pf", bus=9, value=98, sigma=1)
+
+
+def test_a_power_factor_on_an_idle_line_changes_no_error_bar():
+    rows = [(kind, (branch, "from"), 0.01) for branch in range(1, 21) for kind in ("p", "q")]
+    truth = np.where(np.arange(14) == 7, TRUTH[6], TRUTH)  # Branch 14 alone leads to bus 8.
+    scan = support.measure(CASE, truth, [*rows, ("vm", 1, 0.004), ("pf", (14, "from"), 0.01)])
+    exact = np.array(jaxcse.simulate(CASE, None, scan, voltage=truth).value)
+    estimator = jaxcse.Estimator(CASE, scan, zero_injection="none")
+    absent, read = (
+        estimator.diagnose(scan.replace(value=np.append(exact[:-1], pf))) for pf in (np.nan, 0.9)
+    )
+    assert read.estimate.plausible
+    np.testing.assert_allclose(read.vm_sigma, absent.vm_sigma, rtol=1e-6)
