@@ -54,9 +54,7 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
     problem = build_problem(plan, inputs, weighting.masks, weighting.weights)
     lagrangian, settings = Lagrangian(plan, problem), plan.settings
 
-    # The array back end has no narrow pattern, and cannot use a factor that the kernel made in it.
     is_cached = shortcuts.has_factor & (start.takes_first_step | start.is_shared)
-    is_cached &= ~shortcuts.is_narrow | (plan.solver.path != "jax")
     has_redundancy = weighting.degrees_of_freedom > 0
     steps = PlainSteps(
         lagrangian, PmuReference.of(plan, problem), is_cached, cache.rate, has_redundancy
