@@ -5,8 +5,7 @@ sign. So does a meter of apparent power or of power factor. Where the other read
 two apart, the objective has a minimum at each.
 
 A *trial* moves one current to its image, and takes damped steps from there. A *sweep* has a trial
-for each doubt. It begins by moving all the currents that the other readings favour at their images,
-since two such currents may hold each other back. The search ends after a sweep that gains nothing.
+for each doubt. The search ends after a sweep that gains nothing.
 """
 
 from typing import NamedTuple
@@ -53,7 +52,6 @@ class _Sweep(NamedTuple):
     best: _Best
     doubts: Doubts  # An image that has been tried is in doubt no more.
     factor: Factor  # The room for the trials' factors
-    is_fresh: Array  # Whether the sweep has had no trial yet
 
 
 def search(
@@ -69,12 +67,11 @@ def search(
         new = while_any(_has_trials_left, lambda own: _trial(lagrangian, held, own), fresh)
         has_gained = new.best.minimum.score < old.best.minimum.score
         doubts, factor = find_doubts(lagrangian, new.best.minimum.x, new.factor, has_gained)
-        return _Sweep(new.best, choose(has_gained, doubts, new.doubts), factor, jnp.array(True))
+        return _Sweep(new.best, choose(has_gained, doubts, new.doubts), factor)
 
     minimum = Minimum.at(lagrangian, x, converged)
     first = _Best(minimum, jnp.zeros(doubts.cost.shape[1], bool), jnp.zeros((), int))
-    begun = _Sweep(first, doubts, room, jnp.array(True))
-    best, doubts, room, _ = while_any(_has_trials_left, sweep, begun)
+    best, doubts, room = while_any(_has_trials_left, sweep, _Sweep(first, doubts, room))
 
     # A doubt that no trial was left for counts as a rival.
     is_open = best.has_rival | (doubts.cost < jnp.inf).any(0)
@@ -90,15 +87,12 @@ def _has_trials_left(sweep: _Sweep) -> Array:
 
 
 def _trial(lagrangian: Lagrangian, held: Factor, old: _Sweep) -> _Sweep:
-    """Try the image that costs least, or at first all those that cost less than nothing."""
-    plan, (best, doubts, room, is_fresh), is_active = lagrangian.plan, old, _has_trials_left(old)
+    """Try the image that costs least."""
+    plan, (best, doubts, room), is_active = lagrangian.plan, old, _has_trials_left(old)
     ports, no = lagrangian.ports(best.minimum.x), jnp.array(False)
     current = currents(ports)
     image = doubts.reflection * current.conj()
     is_chosen = jnp.arange(image.size).reshape(image.shape) == doubts.cost.argmin()
-    is_favoured = (doubts.cost < 0) & (jnp.arange(len(image))[:, None] == doubts.cost.argmin(0))
-    moves_several = is_fresh & (is_favoured.sum() > 1)
-    is_chosen = jnp.where(moves_several, is_favoured, is_chosen)
     move = jnp.where(is_chosen, image - current, 0).sum(0)
     start = _moved(lagrangian, held, best.minimum.x, ports, move)
 
@@ -116,12 +110,12 @@ def _trial(lagrangian: Lagrangian, held: Factor, old: _Sweep) -> _Sweep:
     has_rival = best.has_rival | (is_rival & (has_turned | is_chosen).any(0))
     found = _Best(choose(wins, new, best.minimum), has_rival, best.trials + 1)
     is_tried = is_chosen | (is_chosen.any(0) & has_turned)  # Two images of a current may coincide.
-    left = doubts._replace(cost=jnp.where(is_tried & ~moves_several, jnp.inf, doubts.cost))
-    return _Sweep(*choose(is_active, (found, left), (best, doubts)), room, no)
+    left = doubts._replace(cost=jnp.where(is_tried, jnp.inf, doubts.cost))
+    return _Sweep(*choose(is_active, (found, left), (best, doubts)), room)
 
 
 def _moved(lagrangian: Lagrangian, held: Factor, x: Array, ports: Ports, move: Array) -> Array:
-    """(nodes,) The x at which the currents have made their `move`, and the rest has followed."""
+    """(nodes,) The x at which one current has made its `move`, and the rest has followed."""
     step = lagrangian.solver.solve(held, spread_from_currents(lagrangian, ports, move))
     length = dot(move, move).sum() / dot(move, currents(lagrangian.ports(step))).sum()
     return polar_step(lagrangian.plan, x, jnp.where(lagrangian.plan.is_state, length * step, 0))
