@@ -49,6 +49,11 @@ def diagnosis():
     return estimator().diagnose(SCAN)
 
 
+@cache
+def calibration():
+    return jaxcse.calibrate(estimator(), SCAN, x=[1], prior_sigma=0.1)
+
+
 def moved(array, t):
     """Each entry moves by its own share."""
     return array * (1 + t * np.cos(np.arange(np.size(array))).reshape(np.shape(array)))
@@ -123,6 +128,9 @@ DIFFERENTIATED = {
         gain_estimator()(with_gain().replace(parameters=[1.03 + t])).voltage
     ),
     "Measurements.with_function": lambda t: with_gain(value=[1 + t], sigma=1 - t, parameters=t),
+    "Measurements.with_common_error": lambda t: SCAN.with_common_error(
+        [3, 4], kind="gain", sigma=0.1 + t
+    ),
     "Network.replace": lambda t: CASE.replace(x=[1 + t] * CASE.n_branches, shunt=1j * t),
     "Estimator scan": lambda t: numbers(estimator()(scan_at(t))),
     "Estimator network": lambda t: numbers(estimator()(SCAN, network=network_at(t))),
@@ -271,6 +279,8 @@ NEVER_TRACED = {
     "remove_bad_data level": lambda t: cleaned(level=0.1 + t),
     "remove_bad_data max_removals": lambda t: cleaned(max_removals=1 + t),
     "identify_errors scan": lambda t: jaxcse.identify_errors(estimator(), scan_at(t)),
+    "identify_phases scans": lambda t: jaxcse.identify_phases(estimator(), scan_at(t)),
+    "Calibration.diagnose scan": lambda t: calibration().diagnose(scan_at(t)),
     "calibrate scans": lambda t: jaxcse.calibrate(estimator(), scan_at(t), x=[1]),
     "calibrate prior_sigma": lambda t: jaxcse.calibrate(estimator(), SCAN, x=[1], prior_sigma=t),
     "write_network network": lambda t: jaxcse.write_network("never.m", network_at(t)),
@@ -334,7 +344,7 @@ REFUSALS = [
 
 @pytest.mark.parametrize(("argument", "function", "how"), REFUSALS)
 def test_the_refusal_names_the_argument(argument, function, how):
-    diagnosis(), blind_estimator()  # Made outside the transform
+    diagnosis(), blind_estimator(), calibration()  # Made outside the transform
     with pytest.raises(jaxcse.InputError, match=rf"\b{argument}\b"):
         TRANSFORMS[how](function)
 

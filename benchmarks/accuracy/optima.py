@@ -19,6 +19,7 @@ from benchmarks.markdown import table
 from jaxcse import Measurements, Network
 
 MOST_BUSES = 3000
+LARGE, DRAWS_IF_LARGE = 1000, 2  # A search can take a minute on so many buses.
 HEAVY = 2.0, 1.7, 1.4, 1.2, 1.1, 1.05  # The heavy load is the first multiple with a power flow.
 POWER_SIGMA = 0.02  # A share of the mean load. An ammeter has the same sigma, in per unit.
 VOLTAGE_SIGMA = 0.005
@@ -51,7 +52,7 @@ class Outcome(NamedTuple):
     layout: str
     draw: int  # The first has no noise.
     objective: float  # NaN if there is no estimate
-    from_truth: float
+    from_truth: float  # NaN if there is none from the truth, and so nothing to compare with
     plausible: bool
 
     @property
@@ -134,12 +135,13 @@ def scans(
 
 
 def outcomes(case: str, network: Network, draws: int, seed: int = 0) -> Iterator[Outcome]:
-    """A scan that has no estimate from the truth, as when thinning blinds a bus, is left out."""
     for labels, estimator, scan, truth in scans(network, LAYOUTS, draws, seed):
         if (best := estimator(scan, start=truth, throw=False)).converged:
             found = estimator(scan, throw=False)
             objectives = float(found.objective), float(best.objective)
             yield Outcome(case, *labels, *objectives, bool(found.plausible))
+        elif best.status != jaxcse.Status.UNOBSERVABLE:  # Thinning may leave no scan to estimate.
+            yield Outcome(case, *labels, np.nan, np.nan, False)
 
 
 def cases(most_buses: int) -> Iterator[tuple[str, Network]]:
@@ -159,18 +161,29 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     given, counts = parser.parse_args(), {name: Counter[str]() for name in LAYOUTS}
     warnings.simplefilter("ignore", jaxcse.JaxcseWarning)
-    for name, network in cases(given.buses):
-        for each in outcomes(name, network, given.draws, given.seed):
+    for name, network in sorted(cases(given.buses), key=lambda case: case[1].n_buses):
+        draws = given.draws if network.n_buses < LARGE else min(given.draws, DRAWS_IF_LARGE)
+        for each in outcomes(name, network, draws, given.seed):
+            if np.isnan(each.from_truth):
+                counts[each.layout].update(uncompared=1)
+                continue
             is_false = each.plausible and not each.reached
             counts[each.layout].update(
                 scans=1, reached=each.reached, plausible=each.plausible, false=is_false
             )
             if not each.reached:
-                print(each, flush=True)
+                print(each)
+        print(f"After {name}: {dict(sum(counts.values(), Counter()))}", flush=True)
     counts["All"] = sum(counts.values(), Counter())
-    keys = "scans", "reached", "plausible", "false"
-    headings = ["Layout", "Scans", "Reach that objective", "Plausible", "Plausible, yet above it"]
-    print(table(headings, [[name, *(str(own[k]) for k in keys)] for name, own in counts.items()]))
+    columns = {
+        "scans": "Scans",
+        "reached": "Reach that objective",
+        "plausible": "Plausible",
+        "false": "Plausible, yet above it",
+        "uncompared": "Further scans with no estimate from the truth",
+    }
+    rows = [[name, *(str(own[key]) for key in columns)] for name, own in counts.items()]
+    print(table(["Layout", *columns.values()], rows))
 
 
 if __name__ == "__main__":

@@ -105,7 +105,7 @@ def variant(name):
 
 
 @pytest.mark.parametrize("name", ["ordinary", "tight", "critical"])
-@pytest.mark.parametrize("backend", ["native", "jax"])
+@pytest.mark.parametrize("backend", ["native", pytest.param("jax", marks=pytest.mark.slow)])
 def test_equals_a_dense_computation(backend, name):
     scan = variant(name)
     diagnosis = estimator(backend).diagnose(scan)
@@ -135,6 +135,7 @@ def test_a_failed_estimate_has_no_error_bars():
     assert not diagnosis.passed and not np.any(np.asarray(diagnosis.critical))
 
 
+@pytest.mark.slow
 def test_the_gradient_by_sigma_equals_central_differences():
     scan = variant("ordinary")
 

@@ -140,6 +140,7 @@ def test_zero_injections_hold_on_1888_buses(layout):
     assert abs(u[zero] * (support.admittances(case)[0][zero] @ u).conj()).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_the_cached_factor_changes_only_rounding():
     estimator, scan = (f("case1888rte", "mixed") for f in (support.estimator, support.scan))
     scan = scan.replace(value=scan.value + 0.5 * scan.sigma)

@@ -23,15 +23,15 @@ from jaxcse.solving.solution import Solution
 # from there. The key is whether the loss is Huber's, whose steps stall while they are still long.
 NEAR = {False: 0.01, True: 0.3}
 
-# Steps shrink fast unless another minimum is near: towards a double root they only halve. They
-# are *slow* if one that is longer than `LONG_STEP` is also above a share of the step before it.
+# Steps shrink fast unless another minimum is near. They are *slow* if one that is longer than this
+# is also longer than the step before it.
 LONG_STEP = 0.05
-SLOW_SHARE = 0.7
 
-# A false minimum can fit well if there are fewer spare readings than this for each bus. The share
-# is then lower, from the third step on.
+# A false minimum can fit well if there are fewer spare readings than `THIN` for each bus. From the
+# third step on, a long step is then slow if it exceeds this share of the one before. Steps towards
+# a double root only halve.
 THIN = 0.5
-SLOW_SHARE_IF_THIN = 1 / 3
+SLOW_SHARE = 1 / 3
 
 
 class FirstAttempt(NamedTuple):
@@ -96,5 +96,5 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
 
 def _is_slow(plan: Plan, norms: Array, degrees_of_freedom: Array) -> Array:
     is_strict = (degrees_of_freedom < THIN * plan.is_bus.sum()) & (jnp.arange(len(norms) - 1) > 0)
-    share = jnp.where(is_strict, SLOW_SHARE_IF_THIN, SLOW_SHARE)
+    share = jnp.where(is_strict, SLOW_SHARE, 1)
     return jnp.any((norms[1:] > LONG_STEP) & (norms[1:] > share * norms[:-1]))

@@ -13,7 +13,7 @@ from jaxcse._arrays import dot
 from jaxcse.kkt.arrays import Factor
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 
-INVERSE_ITERATIONS = 4  # So many solves turn a random vector into the weakest direction.
+INVERSE_ITERATIONS = 3  # So many solves turn a random vector into the weakest direction.
 PROBING = 0.01  # Per unit. The second differences that give q are over this distance.
 FARTHEST = 2.0  # Per unit. A twin that is farther away would not have plausible voltages.
 
