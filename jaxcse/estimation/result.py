@@ -274,14 +274,17 @@ def circuit_and_flows(
 
 
 def _p_value(objective: Array, freedom: Array) -> Array:
-    """With no degree of freedom there is nothing to test, and the chance is 1."""
+    """With no degree of freedom there is nothing to test, and the chance is 1. A failed estimate's
+    objective is NaN, and so is its chance."""
     traced = is_traced((objective, freedom))
     tail = jax.scipy.special.gammaincc if traced else scipy.special.gammaincc
-    return uncompiled(
-        lambda x, k: (k > 0) * tail((k * (k > 0) + (k <= 0)) / 2, x / 2) + (k <= 0),
-        objective,
-        freedom,
-    )
+
+    def chance(x: Any, k: Any) -> Any:
+        xp = x.__array_namespace__()
+        tested = xp.where(k > 0, tail(xp.maximum(k, 1) / 2, x / 2), 1.0)
+        return xp.where(xp.isnan(x), np.nan, tested)
+
+    return uncompiled(chance, objective, freedom)
 
 
 def _is_plausible(

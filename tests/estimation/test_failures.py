@@ -123,3 +123,16 @@ def test_a_warning_points_at_the_line_of_the_user(build):
     with pytest.warns(jaxcse.JaxcseWarning, match="out of service") as caught:
         build(opened, support.scan("case14", "scada"))
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_failed_estimate_is_not_plausible_under_a_transform():
+    """Too few readings leave no degree of freedom, and so no chi-square test to fail."""
+    estimator = jaxcse.Estimator(CASE, SCAN)
+
+    def verdict(value):
+        found = estimator.diagnose(SCAN.replace(value=value), throw=False)
+        return found.estimate.plausible, found.passed, found.p_value
+
+    values = np.stack([SCAN.value, np.where(np.arange(len(SCAN)) < 2, SCAN.value, np.nan)])
+    plausible, passed, chance = jax.vmap(verdict)(values)
+    assert plausible.tolist() == passed.tolist() == [True, False] and np.isnan(chance[1])
