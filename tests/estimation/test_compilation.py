@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcse
+from jaxcse.solving.accelerators import in_chunks
 from tests import support
 
 CASE, SCAN = support.network("case14"), support.scan("case14", "scada")
@@ -90,9 +91,12 @@ def test_nothing_outlives_its_estimator():
 def compiled_whole(function):
     """A plain `vmap`, as it runs on an accelerator."""
 
+    def by_chunks(call, shape, arrays):
+        return in_chunks(call, call.setup, arrays, shape, call.batched(), jax.devices())
+
     def run(values):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("jaxcse.solving.routes.is_on_cpu", lambda array: False)
+            patch.setattr("jaxcse.solving.routes._on_threads", by_chunks)
             return jax.vmap(function)(values[None])
 
     return run
