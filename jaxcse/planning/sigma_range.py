@@ -13,6 +13,7 @@ from jaxcse.planning.plan import Plan
 FAR = 10.0  # A plan leaves room for any sigma to change by this factor.
 TOO_FAR = 1e4  # It leaves no room for a sigma to shrink by this factor, unless that is constrained.
 TIGHT = 1e2 * ORDINARY_WEIGHT  # Above this base weight, constraints can swamp ordinary readings.
+MARGIN = 2.0  # At `lone_limit` itself, rounding can cost an error bar more than 1e-4 of its size.
 WEAKEST = 0.1  # This share of the readings sets the base weight.
 
 
@@ -33,7 +34,7 @@ class SigmaRange(NamedTuple):
             if group.scale is not None:
                 own = np.stack(group.rows)[np.stack([group.scale.real, group.scale.imag]) > 0]
                 is_constrained[own[own >= 0]] = True
-        limit = lone_limit(float(settings.base_weight))
+        limit = MARGIN * lone_limit(float(settings.base_weight))
         least = np.minimum(analysed / FAR, np.maximum(analysed / TOO_FAR, limit))
         least = np.where(analysed < ABSENT_SIGMA, least, limit)
         least[is_constrained | settings.paper_weights] = 0

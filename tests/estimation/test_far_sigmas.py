@@ -92,7 +92,7 @@ def test_under_a_transform_only_a_blind_scan_is_unobservable(layout):
         jax.vmap(lambda sigma: estimator(scan.replace(sigma=sigma)))(sigmas[:1])
 
 
-@pytest.mark.parametrize(("layout", "least"), [("scada", 3.2e-5), ("pmu", 3.2e-6)])
+@pytest.mark.parametrize(("layout", "least"), [("scada", 6.4e-5), ("pmu", 6.4e-6)])
 def test_traced_sigmas_give_right_error_bars_or_none(layout, least):
     estimator = support.estimator("case14", layout)
     scans = [tightened(layout, least * factor) for factor in (30, 3, 1, 0.5, 0.1, 0.01)]
