@@ -13,6 +13,8 @@ from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.csgraph import breadth_first_order
 
 import jaxcse
 from benchmarks.markdown import table
@@ -60,15 +62,17 @@ class Outcome(NamedTuple):
         return self.objective <= self.from_truth + SAME
 
 
+def injecting_buses(network: Network) -> np.ndarray:
+    may_inject = (np.asarray(network.load) != 0) | network.topology.may_inject
+    return np.union1d(np.flatnonzero(may_inject), network.topology.generator_bus)
+
+
 def every_meter(
     network: Network, with_ammeters: bool
 ) -> tuple[Measurements, dict[str, np.ndarray]]:
     """A scan with a meter at every possible place, and the rows of each kind."""
-    topology, load = network.topology, abs(np.asarray(network.load))
-    buses, sigma = np.array(network.bus_ids), POWER_SIGMA * load[load > 0].mean()
-    injecting = buses[
-        np.union1d(np.flatnonzero((load > 0) | topology.may_inject), topology.generator_bus)
-    ]
+    load, buses = abs(np.asarray(network.load)), np.array(network.bus_ids)
+    sigma, injecting = POWER_SIGMA * load[load > 0].mean(), buses[injecting_buses(network)]
     closed = {
         "branch": np.array(network.branch_ids)[np.asarray(network.in_service)],
         "side": "from",
@@ -93,6 +97,8 @@ def present_rows(
     topology = network.topology
     plants = np.unique(topology.generator_bus[topology.generator_in_service])
     injections, flows = some(rows["p injection"], shares.injections), some(rows["p"], shares.flows)
+    if shares.flows:
+        flows |= _reaching(network, injecting_buses(network)[~injections])
     ammeters = rows.get("im", rows["p"][:0])
     return np.concatenate([
         rows["vm"][(topology.bus_type == 3) | some(rows["vm"], shares.voltages)],
@@ -103,6 +109,16 @@ def present_rows(
         rows["q"][flows],
         ammeters[some(ammeters, shares.ammeters)],
     ])  # fmt: skip
+
+
+def _reaching(network: Network, unmetered: np.ndarray) -> np.ndarray:
+    """(closed branches,) The branch by which a spanning tree reaches each of these buses. With
+    flows on those, thinning leaves a large network observable."""
+    ends = np.array([network.from_bus, network.to_bus])[:, np.asarray(network.in_service)]
+    graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (network.n_buses,) * 2)
+    root = unmetered[0] if len(unmetered) else 0
+    parent = breadth_first_order(graph, root, directed=False)[1]
+    return (np.isin(ends, unmetered) & (parent[ends] == ends[::-1])).any(axis=0)
 
 
 def true_states(network: Network) -> Iterator[tuple[float, np.ndarray]]:

@@ -62,7 +62,8 @@ class Solved:
             case "voltage":
                 return trim(solution.voltage, buses)
             case "ambiguous":
-                return trim(solution.is_ambiguous, buses)
+                both = trim(solution.is_ambiguous, buses), trim(self.fit.is_ambiguous, buses)
+                return uncompiled(lambda found, by_layout: found | by_layout, *both)
             case "status" | "iterations" | "factorizations":
                 return getattr(solution.report, name)
             case "steps":

@@ -18,5 +18,5 @@ def describe_ambiguity(estimate: Estimate) -> str:
         return ""
     return (
         f"Another state, which differs at bus {buses}, fits the readings about as well. Add "
-        "readings of P, Q or voltage there. Those of im, s and pf do not tell a flow's direction."
+        "readings of both P and Q there, since the others do not tell a flow's direction."
     )

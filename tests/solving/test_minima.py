@@ -87,6 +87,23 @@ def test_a_flow_of_either_sign_is_ambiguous_until_it_is_read(kind):
     assert found.flow_from[1].imag == pytest.approx(0.2, abs=0.01) and found.plausible
 
 
+def test_a_bus_whose_angle_only_one_q_tells_is_ambiguous():
+    case, scan = spur("q")
+    estimator, is_last_p = jaxcse.Estimator(case, scan), np.arange(len(scan)) == len(scan) - 2
+    assert estimator(scan).plausible
+    scan = scan.replace(value=np.where(is_last_p, np.nan, scan.value))
+    found = estimator(scan)
+    assert found.ambiguous.tolist() == [False, False, True] and not found.plausible
+
+    # The line's Q is the same at the opposite angle, counted from the line's own.
+    near, far = found.voltage[1:]
+    turn = -2 * (np.angle(far / near) + np.arctan2(0.001, 0.002))
+    twin = np.asarray(found.voltage) * np.exp([0, 0, 1j * turn])
+    assert abs(twin[2] - far) > 0.5
+    fitted = jaxcse.simulate(case, None, scan, voltage=twin).value
+    np.testing.assert_allclose(fitted[~is_last_p], found.fitted[~is_last_p], atol=1e-9)
+
+
 def test_the_command_names_the_ambiguous_buses(tmp_path):
     case, scan = spur("im")
     jaxcse.write_network(tmp_path / "case.m", case)
@@ -125,8 +142,7 @@ def test_power_factors_reach_the_optimum_even_where_p_or_q_is_near_zero():
     for value in np.random.default_rng(0).normal(exact.value, scan.sigma, (150, len(scan))):
         flat, near = (estimator(scan.replace(value=value), start=u) for u in (None, TRUTH))
         rises.append(flat.objective - near.objective)
-    # One draw needs two currents to turn at once, which no trial does.
-    assert np.sum(~(np.array(rises) < 0.01)) <= 1
+    assert np.max(rises) < 0.01
 
 
 @pytest.mark.parametrize("kind", ["im", "s"])

@@ -21,12 +21,10 @@ from jaxcse.solving.attempts.conclusion import conclude
 from jaxcse.solving.attempts.plain import FirstAttempt
 from jaxcse.solving.lagrangian import Lagrangian
 from jaxcse.solving.loop.convergence import Progress
-from jaxcse.solving.loop.damped import DampedSteps
-from jaxcse.solving.loop.iteration import iterate
+from jaxcse.solving.loop.damped import descend
 from jaxcse.solving.loop.start import flat_start
 from jaxcse.solving.minima.comparison import Minimum, compare
 from jaxcse.solving.minima.twin import twin_start
-from jaxcse.solving.plausibility import is_flipped
 from jaxcse.solving.probe import probe_afresh
 from jaxcse.solving.solution import Solution, Status
 
@@ -80,16 +78,14 @@ def _improve(
 ) -> _Best:
     """Take damped steps from x, and keep the better solution. Steps that only check an answer are
     not counted, and have a limit of their own."""
-    plan, old, steps = lagrangian.plan, best.solution, DampedSteps(lagrangian)
+    plan, old = lagrangian.plan, best.solution
     history = old.step_norms, old.report.iterations * is_counted, old.report.factorizations
     progress = Progress.begin(plan, x, is_active, is_flat, *history)
-    limit = plan.settings.max_iterations
-    progress, factor = iterate(steps, progress, steps.begin(is_flat), best.factor, limit)
+    progress, factor = descend(lagrangian, progress, is_flat, best.factor)
 
     failed = factor.failed
     probed, gain = probe_afresh(lagrangian, progress.x, factor, is_active)
-    is_sound = probed.observable & ~is_flipped(lagrangian, progress.x)
-    progress = progress._replace(converged=progress.converged & is_sound)
+    progress = progress._replace(converged=progress.converged & probed.observable)
 
     # Voltages that ran away hide from the probe, for which the layout is not to blame.
     ran_away = lagrangian.largest_square(jnp.nan_to_num(progress.x)) > RAN_AWAY**2

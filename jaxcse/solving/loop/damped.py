@@ -24,7 +24,9 @@ from jaxcse._loops import while_any
 from jaxcse.kkt.arrays import Factor
 from jaxcse.solving.lagrangian import Columns, Iterate, Lagrangian, Summand
 from jaxcse.solving.loop.convergence import Assessment, Progress, record
-from jaxcse.solving.loop.start import polar_step, warm_up_terms
+from jaxcse.solving.loop.iteration import iterate
+from jaxcse.solving.loop.start import polar_step, with_small_currents
+from jaxcse.solving.plausibility import is_flipped
 
 UNSEEN_RISE = 1e-9  # Rounding may raise L by this share.
 
@@ -79,13 +81,13 @@ class _Search(NamedTuple):
 class DampedSteps:
     lagrangian: Lagrangian
 
-    def begin(self, is_flat: Array) -> Damping:
+    def begin(self, is_tethered: Array) -> Damping:
         shares = [jnp.zeros_like(terms.weight) for terms in self.lagrangian.problem.terms]
-        tether = jnp.where(is_flat, FIRST_TETHER, jnp.zeros(()))
+        tether = jnp.where(is_tethered, FIRST_TETHER, jnp.zeros(()))
         return Damping(tether, jnp.zeros(()), shares if self.lagrangian.plan.robust else None)
 
     def linearise(self, progress: Progress, state: Damping) -> tuple[Lagrangian, Iterate]:
-        terms = warm_up_terms(self.lagrangian, progress.is_warming_up)
+        terms = with_small_currents(self.lagrangian, progress.is_warming_up)
         at = (lagrangian := self.lagrangian.with_problem(terms=terms)).at(progress.x)
         pull = jax.grad(_tether_loss, 2)(lagrangian, state, at.x).conj()
         return lagrangian, at._replace(gradient=at.gradient + pull)
@@ -141,6 +143,15 @@ class DampedSteps:
             tether=jnp.where(tether < LAST_TETHER, 0, tether),
             uniform=jnp.where(share < cut, state.uniform + (cut / share - 1) * quotient, eased),
         )
+
+
+def descend(
+    lagrangian: Lagrangian, progress: Progress, is_tethered: Array, room: Factor
+) -> tuple[Progress, Factor]:
+    """Damped steps to the end. A point at which a held reference has flipped is no optimum."""
+    steps, limit = DampedSteps(lagrangian), lagrangian.plan.settings.max_iterations
+    end, room = iterate(steps, progress, steps.begin(is_tethered), room, limit)
+    return end._replace(converged=end.converged & ~is_flipped(lagrangian, end.x)), room
 
 
 def _with_concave_share(curvature: Array, share: Array) -> Array:

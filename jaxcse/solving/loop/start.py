@@ -17,7 +17,15 @@ from jax import Array, lax
 
 from jaxcse._arrays import add_at, direction_of, dot, take, unit_phasor
 from jaxcse._loops import choose, highest_in_batch, if_any
-from jaxcse.measurements.kinds import ABSOLUTE, ANGLE, NEED_WARM_UP, PAIRED, POLAR, RECTANGULAR
+from jaxcse.measurements.kinds import (
+    ABSOLUTE,
+    ANGLE,
+    NEED_WARM_UP,
+    PAIRED,
+    POLAR,
+    RECTANGULAR,
+    WITH_FLOOR,
+)
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import MeterGroup, Plan, Role
 from jaxcse.problem.terms import UNCONSTRAINED, Problem, Terms
@@ -124,6 +132,33 @@ def warm_up_terms(lagrangian: Lagrangian, is_warming_up: Array) -> tuple[Terms, 
     """The terms of any step but the first."""
     each = zip(lagrangian.plan.groups, lagrangian.problem.terms, strict=True)
     return tuple(_for_warm_up(group, own, is_warming_up) for group, own in each)
+
+
+def with_small_currents(lagrangian: Lagrangian, is_warming_up: Array) -> tuple[Terms, ...]:
+    """The terms of a damped step. While an ammeter waits, it says only that its current is about
+    as large as its reading, in any direction: it reads 0, with that reading as its sigma.
+
+    Currents that nothing else determines then share a flow by their sizes, and do not oppose each
+    other. The floor makes such a term smooth, and only its exact Hessian holds both directions.
+    """
+    found = []
+    each = lagrangian.plan.groups, lagrangian.problem.terms
+    for group, own, terms in zip(*each, warm_up_terms(lagrangian, is_warming_up), strict=True):
+        if lagrangian.plan.has_mirrors and group.takes("floor"):
+            is_prior = is_warming_up & group.has_mirror & group.has(*WITH_FLOOR)
+            is_prior &= own.weight != 0
+            size = jnp.hypot(own.target.real, 1 / jnp.where(is_prior, own.weight.real, 1))
+            floor = jnp.where(is_prior, size, terms.parameters["floor"])
+            if (variance := terms.constraint_variance) is not None:
+                variance = jnp.where(is_prior, UNCONSTRAINED * (1 + 1j), variance)
+            terms = terms._replace(
+                constraint_variance=variance,
+                target=jnp.where(is_prior, 0, terms.target),
+                parameters=terms.parameters | {"floor": floor},
+                weight=jnp.where(is_prior, 1 / size, terms.weight),
+            )
+        found.append(terms)
+    return tuple(found)
 
 
 def relax_exact_readings(

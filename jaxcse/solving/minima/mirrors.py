@@ -6,6 +6,9 @@ two apart, the objective has a minimum at each.
 
 A *trial* moves one current to its image, and takes damped steps from there. A *sweep* has a trial
 for each doubt. The search ends after a sweep that gains nothing.
+
+The very first trial instead repeats the warm-up, in which all such currents shrink. It turns many
+at once where they had flowed against each other.
 """
 
 from typing import NamedTuple
@@ -18,8 +21,7 @@ from jaxcse._loops import choose, while_any
 from jaxcse.kkt.arrays import Factor
 from jaxcse.solving.lagrangian import Lagrangian, Ports
 from jaxcse.solving.loop.convergence import Progress
-from jaxcse.solving.loop.damped import DampedSteps
-from jaxcse.solving.loop.iteration import iterate
+from jaxcse.solving.loop.damped import descend
 from jaxcse.solving.loop.start import polar_step
 from jaxcse.solving.minima.comparison import Minimum, compare
 from jaxcse.solving.minima.doubts import (
@@ -29,7 +31,6 @@ from jaxcse.solving.minima.doubts import (
     loosened_factor,
     spread_from_currents,
 )
-from jaxcse.solving.plausibility import is_flipped
 
 # While one current moves to its image, the others are held to within this share of their size.
 # They then follow it only as far as the injections between them demand.
@@ -40,7 +41,7 @@ MOST_WORK = 2**21
 MOST_FRUITLESS = 4  # The search gives up after so many trials if it has no minimum at all.
 
 
-class _Best(NamedTuple):
+class _Found(NamedTuple):
     """What the trials have found so far."""
 
     minimum: Minimum
@@ -49,7 +50,7 @@ class _Best(NamedTuple):
 
 
 class _Sweep(NamedTuple):
-    best: _Best
+    best: _Found
     doubts: Doubts  # An image that has been tried is in doubt no more.
     factor: Factor  # The room for the trials' factors
 
@@ -70,7 +71,7 @@ def search(
         return _Sweep(new.best, choose(has_gained, doubts, new.doubts), factor)
 
     minimum = Minimum.at(lagrangian, x, converged)
-    first = _Best(minimum, jnp.zeros(doubts.cost.shape[1], bool), jnp.zeros((), int))
+    first = _Found(minimum, jnp.zeros(doubts.cost.shape[1], bool), jnp.zeros((), int))
     best, doubts, room = while_any(_has_trials_left, sweep, _Sweep(first, doubts, room))
 
     # A doubt that no trial was left for counts as a rival.
@@ -87,18 +88,18 @@ def _has_trials_left(sweep: _Sweep) -> Array:
 
 
 def _trial(lagrangian: Lagrangian, held: Factor, old: _Sweep) -> _Sweep:
-    """Try the image that costs least."""
+    """Try the image that costs least; or, as the very first trial, another warm-up."""
     plan, (best, doubts, room), is_active = lagrangian.plan, old, _has_trials_left(old)
-    ports, no = lagrangian.ports(best.minimum.x), jnp.array(False)
+    ports, is_first = lagrangian.ports(best.minimum.x), best.trials == 0
     current = currents(ports)
     image = doubts.reflection * current.conj()
-    is_chosen = jnp.arange(image.size).reshape(image.shape) == doubts.cost.argmin()
+    is_chosen = (jnp.arange(image.size).reshape(image.shape) == doubts.cost.argmin()) & ~is_first
     move = jnp.where(is_chosen, image - current, 0).sum(0)
-    start = _moved(lagrangian, held, best.minimum.x, ports, move)
+    moved = _moved(lagrangian, held, best.minimum.x, ports, move)
 
-    steps, begun = DampedSteps(lagrangian), Progress.begin(plan, start, is_active, no)
-    end, room = iterate(steps, begun, steps.begin(no), room, plan.settings.max_iterations)
-    counts = end.converged & end.constraints_hold & ~is_flipped(lagrangian, end.x)
+    begun = Progress.begin(plan, jnp.where(is_first, best.minimum.x, moved), is_active, is_first)
+    end, room = descend(lagrangian, begun, jnp.array(False), room)
+    counts = end.converged & end.constraints_hold
     new = Minimum.at(lagrangian, end.x, counts)
     wins, is_rival = compare(lagrangian, best.minimum, new)
     wins |= (best.minimum.score == jnp.inf) & jnp.isfinite(end.x).all()  # The steps then go on.
@@ -108,8 +109,9 @@ def _trial(lagrangian: Lagrangian, held: Factor, old: _Sweep) -> _Sweep:
     has_turned = 2 * abs(reached - image) < abs(reached - current)
     has_turned &= counts & (doubts.cost < jnp.inf)
     has_rival = best.has_rival | (is_rival & (has_turned | is_chosen).any(0))
-    found = _Best(choose(wins, new, best.minimum), has_rival, best.trials + 1)
+    found = _Found(choose(wins, new, best.minimum), has_rival, best.trials + 1)
     is_tried = is_chosen | (is_chosen.any(0) & has_turned)  # Two images of a current may coincide.
+    is_tried |= is_first & wins & counts  # All the doubts are out of date, so the sweep ends.
     left = doubts._replace(cost=jnp.where(is_tried, jnp.inf, doubts.cost))
     return _Sweep(*choose(is_active, (found, left), (best, doubts)), room)
 

@@ -9,13 +9,29 @@ lies near that point. The two solutions of a heavily loaded power flow are twins
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import dot
+from jaxcse._arrays import add_at, dot, take
 from jaxcse.kkt.arrays import Factor
+from jaxcse.measurements.kinds import MAGNITUDE, POWER
 from jaxcse.solving.lagrangian import Lagrangian, Summand
 
 INVERSE_ITERATIONS = 3  # So many solves turn a random vector into the weakest direction.
 PROBING = 0.01  # Per unit. The second differences that give q are over this distance.
 FARTHEST = 2.0  # Per unit. A twin that is farther away would not have plausible voltages.
+
+
+def has_exact_twin(lagrangian: Lagrangian) -> Array:
+    """(nodes,) Whether the node is a bus whose angle only a single reading of Q tells. That
+    reading is a sinusoid in the angle, so a second angle, with another P, fits it just as well."""
+    plan, problem = lagrangian.plan, lagrangian.problem
+    count = jnp.zeros(len(plan.role), jnp.int32)
+    each = plan.groups, plan.solver.groups, problem.coefficients, problem.terms
+    for group, elements, coefficient, terms in zip(*each, strict=False):
+        tells_angle = (terms.weight != 0) & ~(group.reads_voltage & group.has(MAGNITUDE))
+        is_lone_q = group.has(POWER) & (terms.weight.real == 0)
+        score = tells_angle * jnp.where(is_lone_q, 1, 2)  # Any other meter puts the sum above 1.
+        by_term = take(score, elements.element) * (coefficient != 0).any(1)
+        count = add_at(count, elements.node, by_term.astype(jnp.int32))
+    return plan.is_bus & (count == 1)
 
 
 def twin_start(
