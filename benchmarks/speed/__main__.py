@@ -1,11 +1,10 @@
-"""Run the speed benchmark, and rewrite the figures in docs/performance.md."""
+"""Run the speed benchmark, and rewrite the figures in the manual."""
 
 import argparse
 import json
-from functools import partial
 from pathlib import Path
 
-from benchmarks.speed import absolute, against_peer, inference, kernel, report, studies, waiting
+from benchmarks.speed import absolute, against_peer, field, inference, kernel, report, studies, waiting
 from benchmarks.speed.feeders import feeders
 from benchmarks.speed.identification import one_error
 from benchmarks.speed.power_flows import power_flows
@@ -15,9 +14,11 @@ from benchmarks.speed.timing import Row
 ROOT = Path(__file__).parents[2]
 SAVED = ROOT / "build/speed.json"  # So that a run that was cut short can be completed
 PARTS = {
+    "field": field.single_estimates,
     "single": against_peer.single_estimates,
     "batches": against_peer.batches,
-    "small-batches": partial(against_peer.batches, "case118", [1000], None),
+    "meters-out": field.meters_out,
+    "outages": field.outages,
     "monte-carlo": against_peer.monte_carlo,
     "gridstate": against_peer.gridstate,
     "streams": against_peer.streams,
@@ -43,8 +44,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     names = [*PARTS, "stages"]
     parser.add_argument("--only", nargs="+", choices=names, help="measure just these again")
-    parser.add_argument("--write", action="store_true", help="even if parts are not measured")
-    only = (arguments := parser.parse_args()).only
+    only = parser.parse_args().only
 
     found = json.loads(SAVED.read_text()) if only and SAVED.exists() else {}
     SAVED.parent.mkdir(exist_ok=True)
@@ -55,9 +55,11 @@ def main() -> None:
 
     rows = [Row(*row) for name in PARTS for row in found.get(name, [])]
     shares, missing = found.get("stages", {}), [name for name in names if name not in found]
-    print("\n" + report.text(rows, shares, missing))
-    if arguments.write or not missing:
-        report.write(rows, shares, missing, ROOT / "docs")
+    print("\n" + report.with_targets(rows))
+    if missing:
+        print(f"The manual is left as it is, since these parts are missing: {', '.join(missing)}.")
+    else:
+        report.write(rows, shares, ROOT / "docs")
 
 
 if __name__ == "__main__":

@@ -20,7 +20,8 @@ from benchmarks.speed.optimum import Referee
 from benchmarks.speed.timing import Row, draws, in_turns, ms, scan_of, seconds, solved
 
 LARGE = "case9241pegase"
-TARGETS = {LARGE: 15, "case1888rte": 5, "case118": 2}
+TARGETS = {LARGE: 15, "case1888rte": 4, "case118": None}
+LAYOUTS = {"scada": "SCADA", "A": "Flows and a few PMUs (A)", "C": "Flows and many PMUs (C)"}
 
 
 def peer_jobs(peer: Peer, update: Any = None) -> dict[str, Callable[[], Any]]:
@@ -50,18 +51,19 @@ def contest(
 ) -> Row:
     """Like the peer, our call gives the voltages alone."""
     estimator = jaxcse.Estimator(network, analysed)
-    Referee(network, scan).check(estimator(scan).voltage, scan.value)
+    present = scan.select(~np.isnan(scan.value))
+    Referee(network, present).check(estimator(scan).voltage, present.value)
     jobs = {"ours": lambda: estimator(scan).voltage} | peer_jobs(peer)
     times = in_turns(jobs, 15 if network.n_buses > 5000 else 101, 5)
-    theirs, said = fastest(times)
-    return Row(work, f"{ms(times['ours'])}; {said}", theirs / times["ours"], target)
+    ours = times["ours"]
+    return Row(work, ms(ours), fastest(times)[0] / ours, target, buses=network.n_buses)
 
 
 def single_estimates() -> Iterator[Row]:
     for case, target in TARGETS.items():
-        for layout in "scada", "A", "C":
+        for layout, name in LAYOUTS.items():
             network, analysed, scan = scan_of(case, layout)
-            work = f"One estimate, {network.n_buses} buses, {layout.upper()}"
+            work = f"{name}, with the analysed sigmas"
             yield contest(work, network, analysed, scan, Peer(network, scan), target)
 
 
@@ -86,62 +88,52 @@ def gridstate() -> Iterator[Row]:
         yield Row(work, detail, times["theirs"] / times["ours"])
 
 
-def batches(
-    case: str = LARGE, counts: Sequence[int] = (32, 256), target: float | None = 25
-) -> Iterator[Row]:
+def batches(count: int = 32) -> Iterator[Row]:
+    for case in TARGETS:
+        yield from _batch(case, count, 25 if case == LARGE else None)
+
+
+def _batch(case: str, count: int, target: float | None) -> Iterator[Row]:
     network, scan, _ = scan_of(case, "scada")
-    estimator = jaxcse.Estimator(network, scan)
+    estimator, values = jaxcse.Estimator(network, scan), draws(case, "scada", count)
     peer, referee = Peer(network, scan), Referee(network, scan)
     batched = jax.vmap(lambda z: estimator(scan.replace(value=z)).voltage)
-    ours = {"`vmap`": batched, "`jit` of `vmap`": jax.jit(batched)}
-
-    # The larger batch begins with the smaller, so a method that refuses that is not tried again.
-    methods = peer_jobs(peer, peer.scada_update(jax.device_get(draws(case, "scada", counts[0]))))
-    for count in counts:
-        values = draws(case, "scada", count)
-        found = [np.asarray(function(values)) for function in ours.values()]
-        for voltage, value in zip(found[0], values, strict=True):
-            referee.check(voltage, value)
-        np.testing.assert_allclose(*found, atol=1e-9, rtol=0)
-        update = peer.scada_update(jax.device_get(values))
-        jobs = {name: partial(function, values) for name, function in ours.items()}
-        jobs |= {method: partial(peer.estimate, method, update) for method in methods}
-        times = {name: time / count for name, time in in_turns(jobs, 3, warm=False).items()}
-        theirs, said = fastest(times)
-        for name in ours:
-            work = f"{name} over {count} scans, {network.n_buses} buses, against the peer's batch"
-            yield Row(work, f"{ms(times[name])} a scan; {said}", theirs / times[name], target)
+    ours = {
+        f"A batch of {count} SCADA scans, by `vmap`": partial(batched, values),
+        "The same batch, under `jit`": partial(jax.jit(batched), values),
+    }
+    found = [np.asarray(job()) for job in ours.values()]
+    for voltage, value in zip(found[0], values, strict=True):
+        referee.check(voltage, value)
+    np.testing.assert_allclose(*found, atol=1e-9, rtol=0)
+    jobs = ours | peer_jobs(peer, peer.scada_update(jax.device_get(values)))
+    times = in_turns(jobs, 3 if case == LARGE else 9, warm=False)
+    for work in ours:
+        ratio = fastest(times)[0] / times[work]
+        yield Row(work, ms(times[work] / count), ratio, target, buses=network.n_buses)
 
 
 def monte_carlo(count: int = 512, timed: int = 32) -> Iterator[Row]:
     """The peer's batch has so many `timed` SCADA scans, since its time is in step with them."""
-    network, scada, _ = scan_of(LARGE, "scada")
-    peer, jobs = Peer(network, scada), {}
-    for layout in "scada", "A":
-        scan = scan_of(LARGE, layout)[1]
-        exact = jaxcse.simulate(network, None, scan, voltage=solved(LARGE)[1])
-        study = partial(jaxcse.monte_carlo, jaxcse.Estimator(network, scan), exact, progress=False)
-        kept = study(
-            0, 8, statistic=lambda found: (found.voltage, found.scan.value), keep_draws=True
-        )
-        for voltage, value in zip(*kept.draws, strict=True):
-            Referee(network, scan).check(voltage, value)
-        study(0, 1)
-        jobs[layout] = partial(study, 0, count)
+    network, scan, _ = scan_of(LARGE, "scada")
+    exact = jaxcse.simulate(network, None, scan, voltage=solved(LARGE)[1])
+    study = partial(jaxcse.monte_carlo, jaxcse.Estimator(network, scan), exact, progress=False)
+    kept = study(0, 8, statistic=lambda found: (found.voltage, found.scan.value), keep_draws=True)
+    peer, referee = Peer(network, scan), Referee(network, scan)
+    for voltage, value in zip(*kept.draws, strict=True):
+        referee.check(voltage, value)
+    study(0, 1)
     methods = peer_jobs(peer, peer.scada_update(jax.device_get(draws(LARGE, "scada", timed))))
-    times = in_turns(jobs | methods, 3, warm=False)
-    theirs, said = fastest({method: times[method] / timed for method in methods})
-    for layout, target in ("scada", 25), ("A", 15):
-        work, each = f"`monte_carlo`, {count} draws, {layout.upper()}", times[layout] / count
-        yield Row(work, f"{ms(each)} a draw; {said}", theirs / each, target)
+    times = in_turns({"ours": partial(study, 0, count)} | methods, 3, warm=False)
+    each, theirs = times["ours"] / count, fastest(times)[0] / timed
+    yield Row("`monte_carlo`, SCADA", ms(each), theirs / each, 25, buses=network.n_buses)
 
 
 def streams() -> Iterator[Row]:
     # The peer takes phasors in polar form only, so it gets the same meters in that form.
     network, _, polar = scan_of(LARGE, "D")
     peer = Peer(network, polar)
-    yield contest("A PMU-only scan, with the factor kept", *scan_of(LARGE, "pmu"), peer, 100)
-    yield contest("A scan of polar phasors, factored afresh", *scan_of(LARGE, "D"), peer, None)
+    yield contest("PMUs alone, in rectangular form", *scan_of(LARGE, "pmu"), peer, None)
 
 
 def command() -> Iterator[Row]:

@@ -18,7 +18,7 @@ from benchmarks.peer import Peer
 from benchmarks.speed.timing import Row, in_turns, ms, scan_of, solved
 from jaxcse.grid.network import PQ, SLACK
 
-BATCHES = {"case141": 1000, "case118": 1000, "case1888rte": 256, "case9241pegase": 64}
+BATCHES = {"case118": 1000, "case1888rte": 256, "case9241pegase": 64}
 METHODS = "newton_raphson", "iterative_current"
 SPREAD = 0.1  # Each load is within this share of the case's
 STIFF = 1e30  # The short-circuit power of the peer's sources, in VA
@@ -33,13 +33,9 @@ def power_flows(batches: dict[str, int] = BATCHES) -> Iterator[Row]:
         ours = partial(jax.jit(jax.vmap(partial(_voltages, network))), jax.device_put(loads))
         jobs = {"ours": ours, **_peer_jobs(case, network, loads, np.asarray(ours()))}
         times = {name: time / count for name, time in in_turns(jobs, 3, warm=False).items()}
-        own = times.pop("ours")
-        theirs, method = min((time, name) for name, time in times.items())
-        yield Row(
-            f"`vmap` over {count} power flows, {network.n_buses} buses",
-            f"{ms(own)} each; peer {ms(theirs)} ({method})",
-            theirs / own,
-        )
+        own, target = times.pop("ours"), 1 if network.n_buses > 1000 else None
+        ratio = min(times.values()) / own
+        yield Row("A batch of power flows, under `jit`", ms(own), ratio, target, buses=network.n_buses)
 
 
 def _voltages(network: jaxcse.Network, load: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The figures as a table and a plot, written into the manual."""
+"""The figures as tables and a chart, written into the manual."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,44 +9,71 @@ from benchmarks.markdown import machine, table
 from benchmarks.speed.timing import Row
 
 MARK = "<!-- figures -->"
+SIZES = {9241: "#1f5f9e", 1888: "#6fa8d6", 118: "#c9c9c9"}  # Buses, and the colour of their bars
+TICKS = 0.2, 0.5, 1, 2, 5, 10, 20, 50
 
 
-def cells(row: Row) -> list[str]:
-    figure = f"{row.figure:.0f}" if row.figure >= 100 else f"{row.figure:.3g}"
-    target = "" if row.target is None else f"{'at most ' if row.at_most else ''}{row.target:g}"
-    met = {True: "yes", False: "**no**", None: ""}[row.met]
-    return [row.work, row.detail, f"{figure} {row.unit}", target, met]
+def _rounded(figure: float) -> str:
+    return f"{figure:.0f}" if figure >= 100 else f"{figure:.3g}"
 
 
-def text(
-    rows: Sequence[Row], shares: dict[str, float], missing: Sequence[str], targets: bool = True
-) -> str:
-    """The `targets` are the developers' own, so the manual leaves them out."""
-    headings = ["Work", "Times", "Result", "Target", "Met"][: None if targets else 3]
-    body = (cells(row)[: len(headings)] for row in rows)
-    parts = [f"Measured on {machine()}.", table(headings, body, "--")]
-    if missing:
-        parts.append(f"These parts of the benchmark are not measured: {', '.join(missing)}.")
-    if shares:
-        stages = ([stage, f"{share:.0%}"] for stage, share in shares.items())
-        parts.append(table(["Stage of a SCADA estimate on 9241 buses", "Share"], stages))
-    return "\n\n".join(parts)
+def with_targets(rows: Sequence[Row]) -> str:
+    """Every row, for the developers. The manual leaves their targets out."""
+
+    def cells(row: Row) -> list[str]:
+        work = row.work if row.buses is None else f"{row.work}, {row.buses} buses"
+        target = "" if row.target is None else f"{'at most ' * row.at_most}{row.target:g}"
+        met = {True: "yes", False: "**no**", None: ""}[row.met]
+        return [work, row.detail, f"{_rounded(row.figure)} {row.unit}", target, met]
+
+    return table(["Work", "Times", "Result", "Target", "Met"], map(cells, rows), "--")
 
 
-def write(
-    rows: Sequence[Row], shares: dict[str, float], missing: Sequence[str], docs: Path
-) -> None:
-    before, _, after = (docs / "performance.md").read_text().split(MARK)
-    (docs / "performance.md").write_text(
-        f"{before}{MARK}\n{text(rows, shares, missing, targets=False)}\n{MARK}{after}"
+def write(rows: Sequence[Row], shares: dict[str, float], docs: Path) -> None:
+    by_work: dict[str, dict[int, Row]] = {}
+    for row in rows:
+        if row.buses is not None:
+            by_work.setdefault(row.work, {})[row.buses] = row
+    _replace(docs / "performance.md", _main_table(by_work))
+    _chart(by_work).savefig(docs / "images/speed.png", dpi=120)
+
+    others = ([r.work, r.detail, f"{_rounded(r.figure)} {r.unit}"] for r in rows if r.buses is None)
+    stages = ([stage, f"{share:.0%}"] for stage, share in shares.items())
+    _replace(
+        docs / "reference/timings.md",
+        table(["Work", "Times", "Result"], others, "--"),
+        table(["Stage of a SCADA estimate on 9241 buses", "Share"], stages),
     )
 
-    rows = [row for row in rows if row.unit == "times" and "peer" in row.detail][::-1]
-    figure = Figure((8, 0.3 * len(rows) + 1), layout="constrained")
-    axes, names = figure.subplots(), [row.work.replace("`", "") for row in rows]
-    gains = [row.figure - 1 for row in rows]  # A bar to the left of 1 is a loss
-    bars = axes.barh(names, gains, left=1, color="#8fb8de", log=True)
-    axes.bar_label(bars, [cells(row)[2].split()[0] for row in rows], padding=2)
+
+def _replace(page: Path, *tables: str) -> None:
+    before, _, after = page.read_text().split(MARK)
+    text = "\n\n".join([f"Measured on {machine()}.", *tables])
+    page.write_text(f"{before}{MARK}\n{text}\n{MARK}{after}")
+
+
+def _main_table(by_work: dict[str, dict[int, Row]]) -> str:
+    def cell(row: Row | None) -> str:
+        return "" if row is None else f"**{float(f'{row.figure:.2g}'):g}** ({row.detail})"
+
+    body = ([work, *(cell(own.get(size)) for size in SIZES)] for work, own in by_work.items())
+    return table(["Work", *(f"{size} buses" for size in SIZES)], body)
+
+
+def _chart(by_work: dict[str, dict[int, Row]]) -> Figure:
+    """A bar starts at 1, so one that points to the left is a loss."""
+    figure = Figure((8.5, 0.5 * len(by_work) + 1.2), layout="constrained")
+    axes, height = figure.subplots(), 0.8 / len(SIZES)
+    for place, (size, colour) in enumerate(SIZES.items()):
+        own = {k: rows[size].figure for k, rows in enumerate(by_work.values()) if size in rows}
+        at, gains = [k + (place - 1) * height for k in own], [x - 1 for x in own.values()]
+        axes.barh(at, gains, height, left=1, color=colour, label=f"{size} buses")
     axes.axvline(1, color="k", linewidth=0.8)
-    axes.set(xlabel="Times as fast as power-grid-model", xlim=(0.05, 200))
-    figure.savefig(docs / "images/speed.png", dpi=100)
+    axes.set(xscale="log", xlim=(0.1, 60), xlabel="Times as fast as power-grid-model")
+    axes.set_xticks(TICKS, map(str, TICKS))
+    axes.set_yticks(range(len(by_work)), [work.replace("`", "") for work in by_work])
+    axes.grid(axis="x", color="0.9")
+    axes.set_axisbelow(True)
+    axes.invert_yaxis()
+    figure.legend(loc="outside upper right", ncols=len(SIZES), frameon=False)
+    return figure

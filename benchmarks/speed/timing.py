@@ -23,6 +23,9 @@ class Row(NamedTuple):
     at_most: bool = False
     unit: str = "times"
 
+    # A row of the manual's main table has a size, and its detail is our time for one scan.
+    buses: int | None = None
+
     @property
     def met(self) -> bool | None:
         if self.target is None:

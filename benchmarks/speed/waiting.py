@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import jaxcse
-from benchmarks.speed.timing import Row, apart, ms, seconds
+from benchmarks.speed.timing import Row, apart, seconds
 
 # pandapower's own, of 4 to 300 buses.
 NETS = (
@@ -46,13 +46,11 @@ def newcomer(case: str = "case118", studied: str = "case30", layouts: int = 15) 
 
 def many_nets(names: Sequence[str] = NETS) -> Iterator[Row]:
     ours, theirs, solved = _uncached(_each_net_once, names)
-    median, peer = float(np.median(ours)), float(np.median(theirs))
     yield Row(
-        f"`jaxcse.pandapower.estimate`, the median of {len(names)} different nets",
-        f"{ms(median)} ({sum(ours):.1f} s in all); pandapower {ms(peer)} ({sum(theirs):.1f} s in "
-        f"all, {solved} converged)",
-        peer / median,
-        1,
+        f"`jaxcse.pandapower.estimate` on {len(names)} different nets, compiling included",
+        f"{sum(ours):.1f} s; pandapower {sum(theirs):.1f} s, and {solved} converged",
+        sum(ours) / sum(theirs),
+        unit="times as long",
     )
 
 

@@ -26,8 +26,8 @@ def empty_cache(setup: Setup) -> Cache:
     types = weigh.eval_shape(setup.plan, setup.inputs)
     weighting = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), types)
     value, sigma, *_ = setup.inputs.readings
-    factor, shortcuts = np.zeros((setup.plan.solver.capacity, 4)), Shortcuts(NO, NO, NO)
-    return Cache._make([sigma, np.isnan(value), weighting, NO, shortcuts, factor, np.ones(())])
+    factor, shortcuts = np.zeros((setup.plan.solver.capacity, 4)), Shortcuts(NO, NO)
+    return Cache._make([sigma, np.isnan(value), weighting, NO, shortcuts, NO, factor, np.ones(())])
 
 
 def filled_cache(setup: Setup, start: Start) -> Cache:
@@ -44,8 +44,8 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
     analysed = Weighting(solution.masks, weights, YES, first.degrees_of_freedom)
 
     def given(weighting: Weighting, is_narrow: bool) -> Cache:
-        shortcuts = Shortcuts(NO, NO, constant(is_narrow))
-        return empty._replace(weighting=weighting, weighting_holds=YES, shortcuts=shortcuts)
+        narrow = constant(is_narrow)
+        return empty._replace(weighting=weighting, weighting_holds=YES, is_narrow=narrow)
 
     # The narrow pattern is safe if the scan is observable without its zero injections. Readings
     # that wait for the warm-up cannot stand in for those.
@@ -55,7 +55,8 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
         near = start._replace(voltage=voltage, is_flat=NO, takes_first_step=constant(plan.linear))
         rough = plan.with_settings(safeguarded=False, tolerance=ROUGH, max_iterations=5)
         without = given(_without_zero_injections(plan, analysed), True)
-        is_narrow = _is_regular(attempt_plain(rough, inputs, near, without).solution)
+        found = attempt_plain(rough, inputs, near, without).solution
+        is_narrow = _is_regular(found) and bool(found.report.is_narrow)
 
     one_step = plan.with_settings(max_iterations=1)
     step = attempt_plain(one_step, inputs, start, given(analysed, is_narrow))
@@ -75,7 +76,8 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
     return empty._replace(
         weighting=analysed,
         weighting_holds=constant(is_powered),
-        shortcuts=Shortcuts(constant(has_factor), constant(skips_probe), constant(is_narrow)),
+        shortcuts=Shortcuts(constant(has_factor), constant(skips_probe)),
+        is_narrow=constant(is_narrow),
         factor=padded(np.asarray(step.factor)[:written], len(empty.factor)),
         rate=constant(PROBE_MARGIN * rate),
     )

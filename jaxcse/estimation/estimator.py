@@ -31,6 +31,7 @@ from jaxcse.problem import network as traced
 from jaxcse.problem.cache import Cache
 from jaxcse.solving.absolute.solve import absolute_optimum
 from jaxcse.solving.implicit import optimum
+from jaxcse.solving.routes import differentiable
 from jaxcse.solving.loop.start import Start
 
 
@@ -364,6 +365,11 @@ def _held(column: jax.Array) -> jax.Array:
     return view.copy() if isinstance(view, np.ndarray) and view.flags.writeable else view
 
 
+# As programs, these take a batch one network at a time, which then stays in a CPU's cache.
+_admittances = differentiable(traced.admittances, factors=False)
+_switching = differentiable(lambda _, *arguments: traced.switching(*arguments), factors=False)
+
+
 def _describe(setup: Setup, plan: Plan, network: Network) -> tuple[Admittances, Switching]:
     """The numbers of a network that is passed to a call. The analysed islands serve if they can."""
     parameters, switching = setup.circuit.parameters(network), setup.switching
@@ -371,17 +377,17 @@ def _describe(setup: Setup, plan: Plan, network: Network) -> tuple[Admittances, 
     given, analysed = ([getattr(each, name) for name in names] for each in (network, setup.network))
     if is_traced(given) or not all(map(np.array_equal, given, analysed)):
         load = pad(network.load, setup.circuit.capacity)
-        switching = traced.switching(
-            setup.network_plan, parameters.in_service, parameters.shift, load
+        switching = _switching(
+            setup, plan, setup.network_plan, parameters.in_service, parameters.shift, load
         )
-    return traced.admittances(plan, setup.network_plan, parameters), switching
+    return _admittances(setup, plan, setup.network_plan, parameters), switching
 
 
 def _cold_start(setup: Setup) -> Start:
     by_bus, by_node = (np.zeros(n, complex) for n in (setup.circuit.capacity, len(setup.plan.role)))
     first_step = setup.options.steps if setup.plan.linear else setup.options.initial
     flags = np.True_, np.bool_(first_step == "auto")
-    return jax.device_put(Start._make([by_bus, *flags, by_node, np.False_]))
+    return jax.device_put(Start._make([by_bus, *flags, by_node, np.False_, np.False_]))
 
 
 def _given_start(setup: Setup, cold: Start, start: ArrayLike | Estimate) -> Start:

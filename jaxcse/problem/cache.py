@@ -30,7 +30,6 @@ class Shortcuts(NamedTuple):
 
     has_factor: Array  # Whether the scan can begin with `Cache.factor`
     is_observable: Array  # Whether the test of observability can be left out
-    is_narrow: Array  # Whether the readings alone see every bus, so the narrow pattern is safe
 
 
 class Cache(NamedTuple):
@@ -45,6 +44,7 @@ class Cache(NamedTuple):
     weighting_holds: Array
 
     shortcuts: Shortcuts
+    is_narrow: Array  # Whether the readings alone saw every bus, so scans try the narrow pattern
     factor: Array  # (blocks, 4) That of the first step; in a batch, that at the mean scan's optimum
 
     # For a linear problem: the share of the error that a step with the factor may leave.
@@ -52,12 +52,10 @@ class Cache(NamedTuple):
 
     def for_another_network(self, is_switched: bool) -> "Cache":
         """Other admittances void the factor and the test of observability. If the switches, the
-        loads or the shifts may differ too, so may the masks, and nothing holds. Even under the same
-        masks, an outage can change what an injection reading sees, and void the narrow pattern."""
+        loads or the shifts may differ too, so may the masks."""
         no = constant(False)
-        if is_switched:
-            return self._replace(shortcuts=Shortcuts(no, no, no), weighting_holds=no)
-        return self._replace(shortcuts=Shortcuts(no, no, self.shortcuts.is_narrow))
+        holds = no if is_switched else self.weighting_holds
+        return self._replace(shortcuts=Shortcuts(no, no), weighting_holds=holds)
 
 
 @jax.jit  # An estimator's empty cache and its loop then trace it only once.

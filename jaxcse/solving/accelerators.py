@@ -39,9 +39,8 @@ LEAST_GATHERED = 64  # or else so many. Fewer would take a GPU just as long.
 @compiled
 def converted(solver: Solver, cache: Cache) -> Cache:
     """The kernel's cache, for this `solver` on the array back end, which has the whole pattern."""
-    factor = solver.from_kernel(cache.factor, cache.shortcuts.is_narrow)
-    shortcuts = cache.shortcuts._replace(is_narrow=jnp.array(False))
-    return cache._replace(factor=factor, shortcuts=shortcuts)
+    factor = solver.from_kernel(cache.factor, cache.is_narrow)
+    return cache._replace(factor=factor, is_narrow=jnp.array(False))
 
 
 def largest_chunk(setup: Setup, device: Device) -> int:

@@ -26,7 +26,7 @@ from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
 from jaxcse.solving.routes import Arguments, Program, jvp_where_given
-from jaxcse.solving.sharing import share_factor
+from jaxcse.solving.sharing import share_start
 from jaxcse.solving.solution import Point, Solution
 from jaxcse.solving.solve import solve
 
@@ -58,7 +58,7 @@ def _padded(arguments: Arguments) -> Arguments:
     return plan, pad_inputs(plan, inputs), *rest
 
 
-optimum = Program(solve, _derivative, share_factor, _padded)
+optimum = Program(solve, _derivative, share_start, _padded)
 
 
 def _linearise(plan: Plan, point: Point) -> tuple[Lagrangian, Ports]:

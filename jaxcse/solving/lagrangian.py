@@ -233,6 +233,9 @@ class Lagrangian:
     def with_problem(self, **fields: object) -> "Lagrangian":
         return dataclasses.replace(self, problem=self.problem._replace(**fields))  # type: ignore[arg-type]
 
+    def narrowed(self, flag: Array | None) -> "Lagrangian":
+        return dataclasses.replace(self, plan=self.plan.narrowed(flag))
+
     def each(
         self, method: Callable[..., Result], *by_group: Sequence[object] | None
     ) -> list[Result]:

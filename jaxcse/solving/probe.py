@@ -49,7 +49,7 @@ class Probe(NamedTuple):
 
 
 def probe(lagrangian: Lagrangian, x: Array, factor: Factor, wanted: Array) -> Probe:
-    """The test at x, with the factor of the last plain step. It passes where it is not `wanted`."""
+    """The test at the x where this factor was formed. It passes where it is not `wanted`."""
 
     def run(passed: Probe) -> Probe:
         slopes = lagrangian.each(Summand.slopes, lagrangian.ports(x))

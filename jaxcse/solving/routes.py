@@ -63,15 +63,15 @@ class Program(Generic[Result]):
     Attributes:
         derivative: The rule `(setup, arguments, tangents) -> (result, tangent)`. In the trees of
             tangents, None stands for 0.
-        share: `(arguments, is_batched) -> arguments` does the work that a batch has in common.
-            `is_batched` has a flag for each array, and the other arrays may be replaced.
+        share: `(arguments, axes, shape) -> arguments` does the work that a batch of this shape has
+            in common. `axes` counts each array's batch axes, and those with none may be replaced.
         pad: `arguments -> arguments` pads a chunk of a known batch as the function would, so that
             other layouts share the chunk's program.
     """
 
     function: Callable[..., Result]
     derivative: Callable[[Setup, Arguments, Arguments], tuple[Result, Result]] | None = None
-    share: Callable[[Arguments, Arguments], Arguments] | None = None
+    share: Callable[[Arguments, Arguments, tuple[int, ...]], Arguments] | None = None
     pad: Callable[[Arguments], Arguments] | None = None
 
     def __call__(self, setup: Setup, plan: Plan, *arguments: object, **sizes: int) -> Result:
@@ -147,8 +147,9 @@ class _Call:
         """The arrays of a batch, after the work that its scenarios have in common."""
         if self.program.share is None or not self.levels:
             return list(arrays)
-        is_batched = self.structure.unflatten(map(any, zip(*self.levels, strict=True)))
-        rest = jax.tree.leaves(self.program.share(self.arguments(arrays), is_batched)[1:])
+        axes = self.structure.unflatten(map(sum, zip(*self.levels, strict=True)))
+        shared = self.program.share(self.arguments(arrays), axes, self.batch_shape(arrays))
+        rest = jax.tree.leaves(shared[1:])
         return [*arrays[: -len(rest)], *rest]
 
     def over_batch(self, function: Callable[..., Any], mapping: Any = jax.vmap) -> Any:

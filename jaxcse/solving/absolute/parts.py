@@ -61,8 +61,7 @@ class Parts:
         return self.lagrangian.each(Summand.curvature, ports, by_group)
 
     def narrowed(self, flag: Array) -> "Parts":
-        narrow = dataclasses.replace(self.lagrangian, plan=self.lagrangian.plan.narrowed(flag))
-        return dataclasses.replace(self, lagrangian=narrow)
+        return dataclasses.replace(self, lagrangian=self.lagrangian.narrowed(flag))
 
     def matrix(self, slopes: Ports, weight: Array, gradient: Array) -> tuple[Nodes, Ports]:
         """A stiff part of weight w enters the gain with w / (1 + w), which is capped as in least

@@ -50,38 +50,36 @@ class FirstAttempt(NamedTuple):
 def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> FirstAttempt:
     weighting, shortcuts = look_up(plan, inputs, cache)
     is_valid = weighting.is_valid & inputs.admittances.valid
-    plan = plan.with_cached_factor(cache.factor).narrowed(shortcuts.is_narrow)
+    plan = plan.with_cached_factor(cache.factor)
     problem = build_problem(plan, inputs, weighting.masks, weighting.weights)
     lagrangian, settings = Lagrangian(plan, problem), plan.settings
 
-    is_cached = shortcuts.has_factor & (start.takes_first_step | start.is_shared)
+    is_cached = shortcuts.has_factor & (start.takes_first_step | start.shares_factor)
     has_redundancy = weighting.degrees_of_freedom > 0
     steps = PlainSteps(
         lagrangian, PmuReference.of(plan, problem), is_cached, cache.rate, has_redundancy
     )
     x = starting_point(plan, problem, start, is_cached)
     progress = Progress.begin(plan, x, is_valid, start.is_flat)
-    state, room = (
-        steps.begin(progress, start.takes_first_step),
-        plan.solver.reserve(x, inputs.readings),
-    )
-    progress, factor = iterate(steps, progress, state, room, settings.max_iterations)
+    state = steps.begin(progress, start.takes_first_step, cache.is_narrow)
+    room = plan.solver.reserve(x, inputs.readings)
+    progress, state, factor = iterate(steps, progress, state, room, settings.max_iterations)
 
+    lagrangian = lagrangian.narrowed(state.is_narrow)
     needs_probe = is_valid & (progress.converged | plan.linear)
     needs_probe &= ~shortcuts.is_observable | (factor.failed > 0)
-    probed = probe(lagrangian, progress.x, factor, needs_probe)
+    probed = probe(lagrangian, state.factored_at, factor, needs_probe)
     judged = judge(lagrangian, progress.x, factor, weighting.degrees_of_freedom)
     progress = progress._replace(
         converged=progress.converged & ~judged.is_flipped & probed.observable
     )
-    solution = conclude(
-        plan, progress, probed, factor.failed, weighting.masks, is_valid, shortcuts.is_narrow
-    )
+    is_narrow = state.is_narrow & (~needs_probe | (probed.rate < 1))
+    solution = conclude(plan, progress, probed, factor.failed, weighting.masks, is_valid, is_narrow)
 
     may_damp = is_valid & settings.safeguarded & (progress.iterations < settings.max_iterations)
     is_near = ~judged.is_flipped & judged.is_plausible & (progress.last_norm < NEAR[plan.robust])
     is_slow = _is_slow(plan, progress.step_norms, weighting.degrees_of_freedom)
-    is_doubtful = start.is_flat & (is_slow | ~is_near)
+    is_doubtful = (start.is_flat | start.is_shared) & (is_slow | ~is_near)
     is_done = progress.converged & judged.is_plausible & ~is_doubtful
     return FirstAttempt(
         solution,

@@ -150,7 +150,7 @@ def descend(
 ) -> tuple[Progress, Factor]:
     """Damped steps to the end. A point at which a held reference has flipped is no optimum."""
     steps, limit = DampedSteps(lagrangian), lagrangian.plan.settings.max_iterations
-    end, room = iterate(steps, progress, steps.begin(is_tethered), room, limit)
+    end, _, room = iterate(steps, progress, steps.begin(is_tethered), room, limit)
     return end._replace(converged=end.converged & ~is_flipped(lagrangian, end.x)), room
 
 

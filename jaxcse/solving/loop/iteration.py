@@ -45,7 +45,7 @@ class Steps(Protocol[State]):
 
 def iterate(
     steps: Steps[State], progress: Progress, state: State, factor: Factor, max_iterations: Array
-) -> tuple[Progress, Factor]:
+) -> tuple[Progress, State, Factor]:
     """Step until the iteration converges, gives up, or runs out of steps."""
 
     def one_step(carry: tuple[Progress, State, Factor]) -> tuple[Progress, State, Factor]:
@@ -62,5 +62,4 @@ def iterate(
         return progress._replace(is_active=progress.is_active & has_steps_left)
 
     first = limited(progress), state, factor
-    progress, _, factor = while_any(lambda carry: carry[0].is_active, one_step, first)
-    return progress, factor
+    return while_any(lambda carry: carry[0].is_active, one_step, first)

@@ -2,6 +2,9 @@
 
 They begin with the first step of start.py. Once they are short they reuse their factor, and they
 give up early if they stop closing in, so that damped steps can take over.
+
+On a large network they try the solver's narrow pattern. If that loses a pivot, the scan needs its
+zero injections to be observable, and the step is taken again in the whole pattern.
 """
 
 import dataclasses
@@ -12,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcse._loops import choose, if_any
+from jaxcse._loops import choose, highest_in_batch, if_any
 from jaxcse.kkt.arrays import Factor
 from jaxcse.problem.terms import Terms
 from jaxcse.solving.lagrangian import NO_THRESHOLD, Iterate, Lagrangian, Summand
@@ -26,17 +29,21 @@ PATIENCE = 3  # So many steps in a row may fail to close in.
 DIVERGING_NORM = 3.0  # The steps give up after one of this norm that does not close in.
 DIVERGED_NORM = 10.0  # They give up after any step of this norm.
 
-REUSE_BELOW = 0.015  # A factor is kept while the voltages are this close to where it was formed.
+# A factor is kept while the voltages are this close to where it was formed. With no more readings
+# than unknowns, as in a power flow, the gain is so ill-conditioned that they must be far closer.
+REUSE_BELOW, REUSE_BELOW_IF_SQUARE = 0.015, 1e-5
 CONTRACTION = 0.2  # Each step with an old factor must also be at most this share of the one before.
 
 
 class PlainState(NamedTuple):
-    """All but the terms are scalars."""
+    """All but the first two are scalars."""
 
     # The arrays of the terms that the first step and the warm-up change. The others are None here,
     # so that the loop does not copy them.
     terms: tuple[Terms, ...]
+    factored_at: Array  # (nodes,) The x at which the factor was formed
 
+    is_narrow: Array  # Whether the factor has the narrow pattern. A whole batch agrees on this.
     is_first_step: Array
     keeps_factor: Array  # Whether the next step uses the old factor, and forms none
     has_cached_factor: Array  # Whether the old factor is still the cache's
@@ -51,16 +58,17 @@ class PlainSteps:
     reference: PmuReference
     has_cached_factor: Array  # Whether the first of these steps can use the cache's factor
     rate: Array  # As in `Cache`
-    has_redundancy: Array  # With no more readings than unknowns, an old factor seldom contracts.
+    has_redundancy: Array  # Whether there are more readings than unknowns
 
-    def begin(self, progress: Progress, is_first_step: Array) -> PlainState:
+    def begin(self, progress: Progress, is_first_step: Array, is_narrow: Array) -> PlainState:
         own = self.lagrangian.problem.terms
         terms = start.opening_terms(
             self.lagrangian, self.reference, is_first_step, progress.is_warming_up
         )
         changed = jax.tree.map(lambda new, old: None if new is old else new, terms, own)
         cached, zero = self.has_cached_factor, jnp.zeros(())
-        return PlainState(changed, is_first_step, cached, cached, zero, zero + jnp.inf, zero)
+        flags = is_narrow, is_first_step, cached, cached
+        return PlainState(changed, progress.x, *flags, zero, zero + jnp.inf, zero)
 
     def linearise(self, progress: Progress, state: PlainState) -> tuple[Lagrangian, Iterate]:
         """The first step has no robust loss."""
@@ -68,6 +76,7 @@ class PlainSteps:
         threshold = jnp.where(state.is_first_step, NO_THRESHOLD, settings.huber_threshold)
         terms = eqx.combine(state.terms, own)
         lagrangian = self.lagrangian.with_problem(terms=terms, huber_threshold=threshold)
+        lagrangian = lagrangian.narrowed(state.is_narrow)
         return lagrangian, lagrangian.at(progress.x)
 
     def factor(
@@ -80,12 +89,14 @@ class PlainSteps:
     ) -> tuple[Factor, PlainState]:
         wanted = progress.is_active & ~state.keeps_factor
 
-        def refactor(old: Factor) -> Factor:
+        def refactor(old: tuple[Factor, Array]) -> tuple[Factor, Array]:
             relaxed = start.relax_exact_readings(lagrangian, self.reference, state.is_first_step)
             slopes = relaxed.each(Summand.slopes, at.ports)
-            return relaxed.factor(relaxed.nodes(at.gradient), slopes, into=old, wanted=wanted)
+            new = relaxed.factor(relaxed.nodes(at.gradient), slopes, into=old[0], wanted=wanted)
+            return new, jnp.where(wanted, at.x, old[1])
 
-        return if_any(wanted, refactor, old), state
+        new, x = if_any(wanted, refactor, (old, state.factored_at))
+        return new, state._replace(factored_at=x)
 
     def take(
         self,
@@ -118,6 +129,12 @@ class PlainSteps:
         ordinary = after._replace(is_active=after.is_active & ~gives_up), later
         first = self._after_first_step(progress, state, after)
         after, later = choose(state.is_first_step, first, ordinary)
+        goes_on = progress.is_active
+        if plan.solver.narrow is not None:
+            is_lost = state.is_narrow & highest_in_batch(progress.is_active & (factor.failed > 0))
+            no, goes_on = jnp.array(False), goes_on & ~is_lost
+            again = state._replace(is_narrow=no, keeps_factor=no, has_cached_factor=no)
+            after, later = choose(is_lost, (progress, again), (after, later))
         if plan.linear:
             return after, later
 
@@ -128,7 +145,7 @@ class PlainSteps:
             return jnp.where(state.is_first_step, landed, old[0]), changed
 
         is_leaving = state.is_first_step | (progress.is_warming_up & ~after.is_warming_up)
-        x, terms = if_any(progress.is_active & is_leaving, leave_start, (x, state.terms))
+        x, terms = if_any(goes_on & is_leaving, leave_start, (after.x, state.terms))
         return after._replace(x=x), later._replace(terms=terms)
 
     def _moved(self, x: Array, state: PlainState, negated_step: Array, length: Array) -> Array:
@@ -186,10 +203,11 @@ class PlainSteps:
         contracts = ~state.keeps_factor | (assessed.norm <= CONTRACTION * progress.last_norm)
         if plan.linear:
             return contracts & assessed.exact_readings_hold
-        is_near = (distance < REUSE_BELOW) & assessed.exact_readings_hold
+        reach = jnp.where(self.has_redundancy, REUSE_BELOW, REUSE_BELOW_IF_SQUARE)
+        is_near = (distance < reach) & assessed.exact_readings_hold
         # Past the first step, a cached factor is a batch's, from an optimum much like this one.
-        is_near |= state.keeps_factor & state.has_cached_factor
-        may_reuse = plan.settings.safeguarded & ~progress.is_warming_up & self.has_redundancy
+        is_near |= state.keeps_factor & state.has_cached_factor & self.has_redundancy
+        may_reuse = plan.settings.safeguarded & ~progress.is_warming_up
         return contracts & is_near & may_reuse & (factor.failed == 0)
 
 

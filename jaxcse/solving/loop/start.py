@@ -43,8 +43,9 @@ class Start(NamedTuple):
     voltage: Array  # (buses,) The user's voltages, or 0 for a flat start
     is_flat: Array
     takes_first_step: Array
-    shared_x: Array  # (nodes,) The optimum for a batch's mean scan
-    is_shared: Array  # Whether to start there. The cache's factor was then formed there too.
+    shared_x: Array  # (nodes,) The optimum for a batch's mean scenario
+    is_shared: Array  # Whether to start there
+    shares_factor: Array  # Whether the cache's factor was formed there too
 
 
 class PmuReference(NamedTuple):
