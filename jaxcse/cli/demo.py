@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcse.cli import arguments
 from jaxcse.cli.console import Exit, say
-from jaxcse.cli.summary import describe_network
+from jaxcse.cli.estimating.summary import describe_network
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.io.networks import load_network
 from jaxcse.measurements.scan import Measurements

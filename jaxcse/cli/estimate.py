@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcse import __version__
-from jaxcse.cli import arguments, pictures, summary, taps
+from jaxcse.cli import arguments, pictures
 from jaxcse.cli.console import Exit, Progress, complain, counted, say, tidy_stop
-from jaxcse.cli.solving import Job, Solved
-from jaxcse.cli.summary import Facts
+from jaxcse.cli.estimating import summary, taps
+from jaxcse.cli.estimating.solving import Job, Solved
+from jaxcse.cli.estimating.summary import Facts
 from jaxcse.errors import EstimationError, InputError, UnobservableError
 from jaxcse.io.results import Results, open_results
 from jaxcse.measurements.scan import Measurements

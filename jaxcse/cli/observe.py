@@ -9,7 +9,7 @@ import numpy as np
 from jaxcse.analysis.observability import Observability, survey
 from jaxcse.cli import arguments
 from jaxcse.cli.console import Exit, say
-from jaxcse.cli.solving import every_reading, pick
+from jaxcse.cli.estimating.solving import every_reading, pick
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.io.results import FORMAT_VERSION
 from jaxcse.measurements.layout import is_present

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcse import plot
-from jaxcse.cli.solving import Solved
+from jaxcse.cli.estimating.solving import Solved
 from jaxcse.grid.feeder import Feeder
 from jaxcse.io.results import Results
 from jaxcse.plot import canvas, charts

@@ -15,7 +15,8 @@ import pytest
 from scipy.special import chdtrc
 
 import jaxcse
-from jaxcse.cli import arguments, console, solving
+from jaxcse.cli import arguments, console
+from jaxcse.cli.estimating import solving
 from tests import support
 from tests.io.test_results import contents
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcse.analysis.bad_data import Cleaning
 from jaxcse.cli.console import counted
-from jaxcse.cli.solving import Solved
+from jaxcse.cli.estimating.solving import Solved
 from jaxcse.errors import listing
 from jaxcse.estimation.failure import ILL_CONDITIONED
 from jaxcse.estimation.result import PLAUSIBLE_LEVEL, Estimate

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcse.cli import arguments
 from jaxcse.cli.console import counted
-from jaxcse.cli.summary import Facts, first_lines
+from jaxcse.cli.estimating.summary import Facts, first_lines
 from jaxcse.errors import InputError, listing
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.feeder import Feeder
