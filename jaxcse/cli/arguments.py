@@ -13,6 +13,7 @@ from jaxcse.io import pgm
 from jaxcse.io.networks import load_network
 from jaxcse.io.scans import read_series
 from jaxcse.measurements.scan import Measurements
+from jaxcse.measurements.stamps import DATE_ORDERS
 from jaxcse.planning.options import CHOICES
 from jaxcse.studies.layouts import LAYOUTS
 
@@ -43,9 +44,21 @@ OPTIONS: dict[str, tuple[type, str]] = {
 
 def add_inputs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("network", metavar="NETWORK", help=NETWORK_HELP)
-    scan_help = "the readings: a .csv, .csv.gz or .xlsx file, or a power-grid-model dataset"
+    scan_help = (
+        "the readings: a .csv, .csv.gz, .xlsx or .parquet file, or a power-grid-model dataset"
+    )
     parser.add_argument("scan", metavar="SCAN", help=scan_help)
     add_file_form(parser)
+    group = parser.add_argument_group("a historian's export")
+    group.add_argument(
+        "--tags",
+        metavar="FILE",
+        help="what each name in SCAN reads: the columns of a scan but value, and a name",
+    )
+    group.add_argument(
+        "--within", type=float, metavar="SECONDS", help="join stamps that are at most so far apart"
+    )
+    group.add_argument("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2025")
 
 
 def add_file_form(parser: argparse.ArgumentParser) -> None:
@@ -60,8 +73,20 @@ def add_file_form(parser: argparse.ArgumentParser) -> None:
 def read_inputs(given: argparse.Namespace) -> tuple[Network, tuple[str, ...] | None, Measurements]:
     """The network, the times if the file has any, and the scan or scans."""
     network = load_network(given.network)
-    tags = given.network if pgm.is_dataset(given.network) and pgm.is_dataset(given.scan) else None
-    return network, *read_series(given.scan, network, tags=tags, **file_form(given))
+    return network, *read_series(given.scan, network, **series_form(given))
+
+
+def input_files(given: argparse.Namespace) -> list[str]:
+    """What `add_inputs` names, which no result may replace."""
+    return [name for name in (given.network, given.scan, given.tags) if name]
+
+
+def series_form(given: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments for `read_series`."""
+    tags = given.tags
+    if tags is None and pgm.is_dataset(given.network) and pgm.is_dataset(given.scan):
+        tags = given.network
+    return {"tags": tags, "within": given.within, "date_order": given.date_order} | file_form(given)
 
 
 def refuse_input_as_out(out: str, *inputs: str | None) -> None:

@@ -13,7 +13,11 @@ from jaxcse.cli.estimating import summary, taps
 from jaxcse.cli.estimating.solving import Job, Solved
 from jaxcse.cli.estimating.summary import Facts
 from jaxcse.errors import EstimationError, InputError, UnobservableError
+from jaxcse.grid.network import Network
+from jaxcse.io.networks import load_network
 from jaxcse.io.results import Results, open_results
+from jaxcse.io.scans import open_series
+from jaxcse.measurements.parsing.series import Series
 from jaxcse.measurements.scan import Measurements
 from jaxcse.reporting.tables import tables
 
@@ -25,6 +29,9 @@ A scan is a table with one reading to a row. A `time` column makes it a series.
   kind,bus,branch,side,value,sigma,unit
   vm,1,,,1.06,0.005,pu
   p,,1,from,156.9,2,MW
+
+With --tags, SCAN is a historian's export: a column of times and one for each name in the tags, or
+the columns time, name and value.
 
 Exit status: 0 estimated, 2 bad input, 3 unobservable or not converged (at any time)."""
 
@@ -73,7 +80,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(given: argparse.Namespace) -> Exit:
     _check_flags(given)
-    network, times, scan = arguments.read_inputs(given)
+    network = load_network(given.network)
+    with open_series(given.scan, network, **arguments.series_form(given)) as readings:
+        return _estimate(given, network, readings)
+
+
+def _estimate(given: argparse.Namespace, network: Network, readings: Series | Measurements) -> Exit:
     options, has_taps = arguments.read_options(given, network), taps.is_asked(given)
     job = Job(
         network,
@@ -84,12 +96,16 @@ def run(given: argparse.Namespace) -> Exit:
         observable_part=given.observable_part,
         identify=given.identify_errors,
     )
-    with tidy_stop(), open_results(given.out, [given.network, given.scan]) as results:
+    with tidy_stop(), open_results(given.out, arguments.input_files(given)) as results:
         out = _Output(results, given.plot, not given.no_diagnosis, taps.Findings())
-        facts, lines = _one(job, scan, out) if times is None else _series(job, times, scan, out)
+        if isinstance(readings, Series):
+            facts, lines = _series(job, readings, out)
+        else:
+            facts, lines = _one(job, readings, out)
         if out.taps.count:
             facts, lines = facts | {"taps": out.taps.facts()}, lines + out.taps.lines()
         about = {"network": given.network, "scan": given.scan, "options": options}
+        about |= {name: vars(given)[name] for name in ("tags", "within") if vars(given)[name]}
         facts["warnings"] = given.warnings
         names = results.publish({"jaxcse_version": __version__, **about, **facts})
 
@@ -129,14 +145,12 @@ def _one(job: Job, scan: Measurements, out: _Output) -> tuple[Facts, list[str]]:
     return facts, summary.scan_lines(solved, facts)
 
 
-def _series(
-    job: Job, times: tuple[str, ...], scans: Measurements, out: _Output
-) -> tuple[Facts, list[str]]:
-    results, plot = out.results, out.plot
+def _series(job: Job, series: Series, out: _Output) -> tuple[Facts, list[str]]:
+    results, plot, times = out.results, out.plot, series.times
     each: list[Facts] = []
     progress = Progress(len(times))
     progress.show(0)
-    for time, solved in zip(times, job.series(scans), strict=True):
+    for time, solved in zip(times, job.series(series), strict=True):
         _write_tables(out, solved, time)
         each.append({"time": time, **summary.scan_facts(solved)})
         progress.show(len(each))

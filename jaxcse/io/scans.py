@@ -1,21 +1,24 @@
 """Read and write scans."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcse._traced import concrete
-from jaxcse.errors import InputError, warn
+from jaxcse.errors import InputError, listing, warn
 from jaxcse.grid.network import Network, Topology
 from jaxcse.io import pgm
 from jaxcse.io.decimals import check_decimal, use_decimal_points
-from jaxcse.io.delimited import read_delimited
+from jaxcse.io.forms import read_sheet
+from jaxcse.io.historian import open_export
+from jaxcse.io.historian.joining import check_within, join_rows
+from jaxcse.io.sheet import SCAN
 from jaxcse.io.tables import write_table
-from jaxcse.io.text import FALLBACK, FilePath, decode, read_bytes
-from jaxcse.io.workbook import is_workbook, read_workbook
+from jaxcse.io.text import FALLBACK, FilePath
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Layout, Side
 from jaxcse.measurements.parsing.cells import as_labels, as_text
@@ -23,9 +26,10 @@ from jaxcse.measurements.parsing.columns import Rows, parse_rows
 from jaxcse.measurements.parsing.pairing import pair
 from jaxcse.measurements.parsing.row_errors import RowErrors, quoted
 from jaxcse.measurements.parsing.screening import screen
-from jaxcse.measurements.parsing.series import stack
+from jaxcse.measurements.parsing.series import Series, stack
 from jaxcse.measurements.parsing.units import unit_scale
 from jaxcse.measurements.scan import Measurements, new_scan
+from jaxcse.measurements.stamps import check_date_order
 
 
 def read_measurements(
@@ -36,7 +40,7 @@ def read_measurements(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Measurements:
-    """Read one scan from a CSV file, which may be gzipped, or from an .xlsx workbook.
+    """Read one scan from a CSV file, which may be gzipped, an .xlsx workbook or Parquet.
 
     `value` and `sigma` have one entry a row, in per unit and radians. The options settle what a
     file leaves open: its `decimal` mark ("." or ","), its text `encoding`, and a workbook's
@@ -45,8 +49,9 @@ def read_measurements(
     With the `pgm` extra, `path` may be power-grid-model's input dataset, or a file of one.
     """
     if pgm.is_dataset(path):
-        _refuse_file_form(decimal, encoding, sheet)
+        _refuse_file_form(decimal=decimal, encoding=encoding, sheet=sheet)
         return pgm.read_scan(path, network)
+    path = _checked_path(path, network, decimal)
     return new_scan(*_read_rows(path, network, decimal, encoding, sheet).one_scan())
 
 
@@ -54,7 +59,9 @@ def read_series(
     path: pgm.Source,
     network: Network,
     *,
-    tags: pgm.Source | None = None,
+    tags: Any = None,
+    within: float | None = None,
+    date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -65,44 +72,88 @@ def read_series(
     readings: `value` and `sigma` have shape (times, readings), and are NaN and infinite where a
     scan lacks a reading. A file with no times gives None, and what `read_measurements` gives.
 
+    `tags` makes the file a historian's export. It is a file or a frame with the columns of a scan
+    but `value`, and a `name` for each meter. The export is wide (a time column, and a column for
+    each name) or long (time, name, value), and the readings are in the order of `tags`.
+
+    `within` joins stamps that are at most so many seconds apart. `date_order`, such as "dmy" or
+    "mdy", settles dates such as 01/02/2025. With any of these three options the times are sorted,
+    and are spelled as ISO 8601 or as numbers of seconds.
+
     `path` may also be a batch update of power-grid-model, with its input dataset as `tags`. The
     times are then the scenarios' numbers, from "0".
     """
-    if tags is not None and not (pgm.is_dataset(path) and pgm.is_dataset(tags)):
-        raise InputError("tags must be a power-grid-model input dataset, and path an update of it.")
+    form = {"date_order": date_order, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    with open_series(path, network, tags=tags, within=within, **form) as found:
+        if isinstance(found, Series):
+            return found.times, new_scan(*found.whole())
+        return None, found
+
+
+@contextmanager
+def open_series(
+    path: pgm.Source,
+    network: Network,
+    *,
+    tags: Any = None,
+    within: float | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Iterator[Series | Measurements]:
+    """As `read_series`, but for a series to take in pieces. A file with no times gives its scan."""
+    form = {"date_order": date_order, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    if tags is not None and pgm.is_dataset(path) != pgm.is_dataset(tags):
+        raise InputError(
+            "tags must be a table of tags for a historian's export, or power-grid-model's input "
+            "dataset for an update of it."
+        )
     if pgm.is_dataset(path):
-        _refuse_file_form(decimal, encoding, sheet)
-        return pgm.read_scans(path, network, tags)
-    rows = _read_rows(path, network, decimal, encoding, sheet)
-    if not any(rows.time.texts):
-        return None, new_scan(*rows.one_scan())
-    return tuple(rows.time.texts), new_scan(*stack(rows))
+        _refuse_file_form(within=within, **form)
+        times, scans = pgm.read_scans(path, network, tags)
+        yield scans if times is None else Series.of(times, scans.layout, scans.value, scans.sigma)
+        return
+    path = _checked_path(path, network, decimal)
+    check_within(within)
+    check_date_order(date_order)
+    if tags is not None:
+        with open_export(path, network, tags, within=within, **form) as series:
+            yield series
+        return
+    rows = _read_rows(path, network, within=within, **form)
+    yield stack(rows) if any(rows.time.texts) else new_scan(*rows.one_scan())
 
 
-def _refuse_file_form(*options: str | None) -> None:
-    if any(option is not None for option in options):
-        raise InputError("decimal, encoding and sheet do not apply to a power-grid-model dataset.")
+def _refuse_file_form(**options: object) -> None:
+    if given := [name for name, option in options.items() if option is not None]:
+        raise InputError(f"These do not apply to a power-grid-model dataset: {listing(given)}.")
 
 
-def _read_rows(
-    path: object, network: Network, decimal: str | None, encoding: str | None, name: str | None
-) -> Rows:
+def _checked_path(path: object, network: Network, decimal: str | None) -> FilePath:
     if not isinstance(path, str | os.PathLike) or not isinstance(network, Network):
         given = f"{type(path).__name__} and {type(network).__name__}"
         raise InputError(f"Reading a scan takes a path and a Network, not {given}.")
     check_decimal(decimal)
-    source, data, guessed = os.fspath(path), read_bytes(path), False
-    if is_workbook(data):
-        sheet = read_workbook(data, source, name)
-    elif name is not None:
-        raise InputError(f"{source}: the file is not a workbook, so it has no sheet {name!r}.")
-    else:
-        text, guessed = decode(data, path, encoding)
-        sheet = read_delimited(text, source)
-    is_bad = screen(sheet.columns, sheet.unused, sheet.errors)
-    sheet.columns["value"] = sheet.columns["value"].blanked(is_bad)
-    use_decimal_points(sheet, decimal)
-    rows = parse_rows(network, sheet.columns, sheet.errors)
+    return path
+
+
+def _read_rows(
+    path: FilePath,
+    network: Network,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    within: float | None = None,
+    date_order: str | None = None,
+) -> Rows:
+    table, guessed = read_sheet(path, SCAN, encoding, sheet)
+    if within is not None or date_order is not None:
+        join_rows(table, within, date_order)
+    is_bad = screen(table.columns, table.unused, table.errors)
+    table.columns["value"] = table.columns["value"].blanked(is_bad)
+    use_decimal_points(table, decimal)
+    rows = parse_rows(network, table.columns, table.errors)
     if guessed:
         _warn_of_code_page(rows)
     return rows

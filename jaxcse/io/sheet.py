@@ -1,7 +1,8 @@
 """What text files and workbooks share: a header somewhere near the top, and rows below it."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,17 +28,32 @@ class Sheet:
     decimal_point: bool = False  # Whether the form of the file speaks for a decimal point
 
 
-def header_score(cells: Iterable[object]) -> tuple[bool, int]:
-    """Orders rows by how much they look like the header: has it all it needs, and how much?"""
+class Form(NamedTuple):
+    """A sort of table, and how to know its header."""
+
+    noun: str
+    advice: str  # What its header looks like, for a user whose table has none
+    # This orders rows by how much they look like the header: has it all it needs, and how much?
+    score: Callable[[Sequence[object]], tuple[bool, int]]
+    find: Callable[[Sequence[object], str], dict[str, int]] = find_columns
+
+    def no_header(self, source: str) -> InputError:
+        return InputError(
+            f"{source}: found no header in the first {MAX_TITLE_ROWS} rows. {self.advice}"
+        )
+
+
+def _scan_score(cells: Iterable[object]) -> tuple[bool, int]:
     columns = set(map(column_of, cells)) - {None}
     return columns.issuperset(REQUIRED), len(columns)
 
 
-def no_header(source: str) -> InputError:
-    return InputError(
-        f"{source}: found no header in the first {MAX_TITLE_ROWS} rows. A scan starts with a row "
-        "such as kind,bus,branch,side,value,sigma,unit."
-    )
+SCAN = Form(
+    "a scan",
+    "A scan starts with a row such as kind,bus,branch,side,value,sigma,unit. A historian's export "
+    "needs the option tags.",
+    _scan_score,
+)
 
 
 def check_rows(source: str, count: int) -> None:
@@ -48,11 +64,11 @@ def check_rows(source: str, count: int) -> None:
 class Collector:
     """Gathers the columns from the rows below a header."""
 
-    def __init__(self, source: str, header: Sequence[object]) -> None:
+    def __init__(self, source: str, header: Sequence[object], form: Form = SCAN) -> None:
         if len(header) > MAX_COLUMNS:
             raise InputError(f"{source}: the table is over the limit of {MAX_COLUMNS:,} columns.")
         self.source = source
-        self.positions = find_columns(header, source)
+        self.positions = form.find(header, source)
         self.causes: dict[int, str] = {}  # What is wrong with the form of a row, by its line
         self.width = len(header)
         self._headings = list(map(str, header))
@@ -79,9 +95,10 @@ class Collector:
         columns = {name: labels[position] for name, position in self.positions.items()}
         lines = np.array(self._lines, np.int64)
         keep = columns["kind"].map(lambda text: bool(text) and column_of(text) != "kind", bool)
+        headings = [column_of(self._headings[k]) for k in self.positions.values()]
         for row in np.flatnonzero(~keep).tolist():
             cells = [column[row] for column in columns.values()]
-            keep[row] = any(cells) and list(map(column_of, cells)) != list(columns)
+            keep[row] = any(cells) and list(map(column_of, cells)) != headings
         misshapen = np.isin(lines, list(self.causes))
         keep |= misshapen
 

@@ -1,8 +1,11 @@
 """The bytes and the text of a user's file, however it was compressed and encoded."""
 
 import gzip
+import io
 import os
 import zlib
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 
 import chardet
 
@@ -20,22 +23,28 @@ _GZIP = b"\x1f\x8b"
 _CHUNK = 2**22
 
 
-def read_bytes(path: FilePath) -> bytes:
-    """The content of a file, decompressed if it is gzipped, and at most `MAX_BYTES` long."""
-    chunks, size = [], 0
+@contextmanager
+def open_bytes(path: FilePath) -> Iterator[io.BufferedReader | gzip.GzipFile]:
+    """A file to read, decompressed if it is gzipped. A failure to read it is an `InputError`."""
     try:
         with open(os.fspath(path), "rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
-            while chunk := stream.read(_CHUNK):
-                chunks.append(chunk)
-                size += len(chunk)
-                check_size(path, size)
+            yield gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
     except EOFError:
         raise InputError(f"{path}: the gzip archive is cut off.") from None
     except (gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"{path}: the gzip archive is damaged ({error}).") from None
     except OSError as error:
         raise InputError(f"{path}: cannot read the file: {error.strerror or error}.") from None
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """The content of a file, decompressed if it is gzipped, and at most `MAX_BYTES` long."""
+    chunks, size = [], 0
+    with open_bytes(path) as stream:
+        while chunk := stream.read(_CHUNK):
+            chunks.append(chunk)
+            size += len(chunk)
+            check_size(path, size)
     return b"".join(chunks)
 
 
@@ -54,9 +63,13 @@ def read_text(path: FilePath, *, encoding: str | None = None) -> str:
 def decode(data: bytes, path: FilePath, encoding: str | None = None) -> tuple[str, bool]:
     """As `decode_with_zeros`, but refuse zero bytes, which a failed write leaves in a file."""
     text, guessed = decode_with_zeros(data, path, encoding)
+    refuse_zeros(text, path)
+    return text, guessed
+
+
+def refuse_zeros(text: str, path: FilePath) -> None:
     if "\0" in text:
         raise InputError(f"{path}: the file holds zero bytes, so it is damaged or is not text.")
-    return text, guessed
 
 
 def decode_with_zeros(data: bytes, path: FilePath, encoding: str | None = None) -> tuple[str, bool]:
@@ -66,13 +79,30 @@ def decode_with_zeros(data: bytes, path: FilePath, encoding: str | None = None) 
     """
     name = encoding or _detected_encoding(data)
     guessed = not encoding and name == FALLBACK
-    try:
+    with _decoding(path, name):
         text = data.decode(name, "backslashreplace" if guessed else "strict")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def stream_text(path: FilePath, encoding: str | None = None) -> Generator[str]:
+    """The text of a file of any size, in pieces, with line feeds. The start shows its encoding."""
+    with open_bytes(path) as stream:
+        name = encoding or _detected_encoding(stream.read(_CHUNK)).replace("ascii", "utf-8")
+        stream.seek(0)
+        with _decoding(path, name), io.TextIOWrapper(stream, name) as file:
+            while text := file.read(_CHUNK):
+                refuse_zeros(text, path)
+                yield text
+
+
+@contextmanager
+def _decoding(path: FilePath, name: str) -> Iterator[None]:
+    try:
+        yield
     except LookupError:
-        raise InputError(f"{path}: {encoding!r} is not a known text encoding.") from None
+        raise InputError(f"{path}: {name!r} is not a known text encoding.") from None
     except UnicodeError as error:
         raise InputError(f"{path}: the file is cut off or is not {name}: {error}.") from None
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 
 def _detected_encoding(data: bytes) -> str:

@@ -1,24 +1,17 @@
-"""Read a scan's cells from an Excel workbook."""
+"""Read a table's cells from an Excel workbook."""
 
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
-from decimal import Decimal
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
 from jaxcse.errors import InputError, JaxcseError, listing
-from jaxcse.io.sheet import (
-    MAX_COLUMNS,
-    MAX_TITLE_ROWS,
-    Collector,
-    Sheet,
-    check_rows,
-    header_score,
-    no_header,
-)
+from jaxcse.io.decimals import exact_text
+from jaxcse.io.sheet import MAX_TITLE_ROWS, SCAN, Collector, Form, Sheet, check_rows
 from jaxcse.io.text import check_size
 from jaxcse.measurements.parsing.cells import as_text
 from jaxcse.measurements.parsing.headings import NUMBER_COLUMNS
@@ -46,8 +39,76 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _COMPOUND_FILE))
 
 
-def read_workbook(data: bytes, source: str, name: str | None) -> Sheet:
-    """The cells of the sheet called `name`, or else of the only sheet that holds a scan."""
+def read_workbook(data: bytes, source: str, name: str | None, form: Form = SCAN) -> Sheet:
+    """The cells of the sheet called `name`, or else of the only sheet that has this form."""
+    with open_sheet(data, source, name, form) as sheet:
+        collector = Collector(source, sheet.header, form)
+        for line, row, uncomputed in sheet.rows(len(sheet.header)):
+            check_rows(source, line - sheet.start)
+            cells = [as_text(cell.value) for cell in row]
+            for column, position in collector.positions.items():
+                cell = row[position]
+                if position in uncomputed:
+                    collector.causes[line] = no_result(f"the {column}")
+                if column in PLACE_COLUMNS and _may_be_rounded(cell.value):
+                    collector.causes[line] = (
+                        f"the {column} {as_text(cell.value)} may have been rounded, as a "
+                        f"spreadsheet keeps {_DIGITS} digits of a number. Enter it as text"
+                    )
+                if column in NUMBER_COLUMNS:
+                    cells[position] = exact_text(content(cell))
+            collector.add(line, cells)
+        collector.causes |= sheet.merged(collector.positions.values())
+        return collector.sheet()
+
+
+class Worksheet:
+    """The sheet of a workbook that holds a table. `start` is the number of its header's row."""
+
+    def __init__(self, data: bytes, source: str, name: str | None, form: Form) -> None:
+        self._data, self._archive = data, zipfile.ZipFile(io.BytesIO(data))
+        check_size(source, sum(member.file_size for member in self._archive.infolist()))
+        self._book = _open(data, data_only=False)
+        self._sheet, self.start, self.header = _choose(self._book.sheets, source, name, form)
+
+    def rows(self, width: int | None = None) -> Iterator[tuple[int, list[Any], list[int]]]:
+        """Each row below the header: its number, its cells with results in place of formulas, and
+        the positions of the formulas that have no result."""
+        first, results = self.start + 1, None
+        for line, row in enumerate(self._sheet.iter_rows(first, max_col=width), first):
+            formulas = [k for k, cell in enumerate(row) if cell.data_type == "f"]
+            # openpyxl gives formulas or their results, so the first formula opens a second view.
+            if formulas and not results:
+                values = _open(self._data, data_only=True).sheets[self._sheet.title]
+                results = values.iter_rows(line, max_col=width)
+            cells = list(next(results) if results else row)
+            yield line, cells, [k for k in formulas if self._is_uncomputed(cells[k])]
+
+    def _is_uncomputed(self, cell: Any) -> bool:
+        is_empty = cell.value is None and cell.data_type == "n"
+        return is_empty or (self._book.stale and cell.value == 0)
+
+    def merged(self, positions: Collection[int]) -> dict[int, str]:
+        """What is wrong with each row from which cells of these columns are merged downwards.
+
+        All but the first of some merged cells are stored empty, which would mean a default.
+        openpyxl lists merged cells only for a sheet that it holds in memory as a whole.
+        """
+        from openpyxl.utils import range_boundaries
+
+        causes, part = {}, self._archive.open(self._book.parts[self._sheet.title])
+        for cells in (each["ref"] for each in _elements(part, "mergeCell")):
+            left, top, right, bottom = range_boundaries(cells)
+            if not top or not self.start < top < bottom:  # Whole columns have no top
+                continue
+            if not left or any(left <= k + 1 <= right for k in positions):
+                causes[top] = f"the cells {cells} are merged. Give each row its own"
+        return causes
+
+
+@contextmanager
+def open_sheet(data: bytes, source: str, name: str | None, form: Form) -> Iterator[Worksheet]:
+    """While the sheet is open, any damage that comes to light is an `InputError`."""
     if data.startswith(_COMPOUND_FILE):
         raise InputError(
             f"{source}: this is an old .xls workbook, or one with a password. Save it as a plain "
@@ -56,7 +117,7 @@ def read_workbook(data: bytes, source: str, name: str | None) -> Sheet:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # Of styles and the like
-            return _read(data, source, name)
+            yield Worksheet(data, source, name, form)
     except ImportError:
         raise InputError(
             f"{source}: reading a workbook needs openpyxl. Install jaxcse[xlsx], or save the sheet "
@@ -70,38 +131,11 @@ def read_workbook(data: bytes, source: str, name: str | None) -> Sheet:
         ) from error
 
 
-def _read(data: bytes, source: str, name: str | None) -> Sheet:
-    archive = zipfile.ZipFile(io.BytesIO(data))
-    check_size(source, sum(member.file_size for member in archive.infolist()))
-    sheets, parts, stale = _open(data, data_only=False)
-    sheet, start, header = _choose(sheets, source, name)
-    collector, results = Collector(source, header), None
-    for line, row in enumerate(sheet.iter_rows(start + 1, max_col=len(header)), start + 1):
-        check_rows(source, line - start)
-        # openpyxl gives either formulas or their results, so the first formula opens a second view.
-        if not results and any(cell.data_type == "f" for cell in row):
-            values = _open(data, data_only=True).sheets[sheet.title]
-            results = values.iter_rows(line, max_col=len(row))
-        computed = results and next(results)
-        cells = [as_text(cell.value) for cell in computed or row]
-        for column, position in collector.positions.items():
-            cell = row[position]
-            if computed and cell.data_type == "f":
-                cell = computed[position]
-                if (cell.value is None and cell.data_type == "n") or (stale and cell.value == 0):
-                    collector.causes[line] = (
-                        f"the {column} is a formula with no stored result. Recalculate the "
-                        "workbook in a spreadsheet program, and save it"
-                    )
-            if column in PLACE_COLUMNS and _may_be_rounded(cell.value):
-                collector.causes[line] = (
-                    f"the {column} {as_text(cell.value)} may have been rounded, as a spreadsheet "
-                    f"keeps {_DIGITS} digits of a number. Enter it as text"
-                )
-            cells[position] = _number(cell) if column in NUMBER_COLUMNS else as_text(cell.value)
-        collector.add(line, cells)
-    _blame_merged(archive.open(parts[sheet.title]), collector, start)
-    return collector.sheet()
+def no_result(cell: str) -> str:
+    return (
+        f"{cell} is a formula with no stored result. Recalculate the workbook in a spreadsheet "
+        "program, and save it"
+    )
 
 
 def _open(data: bytes, *, data_only: bool) -> _Book:
@@ -134,42 +168,43 @@ def _elements(part: IO[bytes], tag: str) -> Iterator[dict[str, str]]:
             element.clear()
 
 
-def _choose(sheets: dict[str, Any], source: str, name: str | None) -> tuple[Any, int, list[str]]:
+def _choose(
+    sheets: dict[str, Any], source: str, name: str | None, form: Form
+) -> tuple[Any, int, list[str]]:
     """The sheet to read, the number of its header's row, and that row."""
     if name is not None and name not in sheets:
         titles = listing(map(quoted, sheets))
         raise InputError(f"{source}: there is no sheet {quoted(name)}, only {titles}.")
-    headers = {title: _header(sheets[title]) for title in (sheets if name is None else [name])}
-    scores = {title: header_score(header) for title, (_, header) in headers.items()}
+    headers = {title: _header(sheets[title], form) for title in ([name] if name else sheets)}
+    scores = {title: form.score(header) for title, (_, header) in headers.items()}
     if len(scans := [title for title, (complete, _) in scores.items() if complete]) > 1:
         raise InputError(
-            f"{source}: the sheets {listing(map(quoted, scans))} each hold a scan. Name one with "
-            "the option sheet."
+            f"{source}: the sheets {listing(map(quoted, scans))} each hold {form.noun}. Name one "
+            "with the option sheet."
         )
     title = max(scores, key=scores.__getitem__)
     if scores[title][1] < 2:
-        raise no_header(source)
+        raise form.no_header(source)
     return sheets[title], *headers[title]
 
 
-def _header(sheet: Any) -> tuple[int, list[str]]:
+def _header(sheet: Any, form: Form) -> tuple[int, list[str]]:
     """The number and the cells of the row most like a header."""
     top = enumerate(islice(sheet.iter_rows(values_only=True), MAX_TITLE_ROWS + 1), 1)
-    line, row = max(top, key=lambda item: header_score(item[1][:MAX_COLUMNS]), default=(1, ()))
+    line, row = max(top, key=lambda item: form.score(item[1]), default=(1, ()))
     header = list(map(as_text, row))
     while header and not header[-1]:
         header.pop()
     return line, header
 
 
-def _number(cell: Any) -> str:
-    """The text of a value or a sigma. A true number gets no decimal mark: 1.234 is 1234e-3."""
+def content(cell: Any) -> str | float:
+    """A cell's number, or else its text."""
     if type(cell.value) not in (int, float):
         return as_text(cell.value)
     if _is_percentage(cell.number_format):  # A sigma of 1% is stored as 0.01, which it is not
         return f"{100 * cell.value:g}%"
-    sign, digits, exponent = Decimal(repr(cell.value)).as_tuple()
-    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    return cell.value
 
 
 def _is_percentage(number_format: str) -> bool:
@@ -184,18 +219,3 @@ def _may_be_rounded(value: Any) -> bool:
     if type(value) not in (int, float):
         return False
     return abs(value) >= 2**53 or (abs(value) >= 10**_DIGITS and value % 10 == 0)
-
-
-def _blame_merged(sheet: IO[bytes], collector: Collector, start: int) -> None:
-    """All but the first of some merged cells are stored empty, which would mean a default.
-
-    openpyxl lists merged cells only for a sheet that it holds in memory as a whole.
-    """
-    from openpyxl.utils import range_boundaries
-
-    for cells in (each["ref"] for each in _elements(sheet, "mergeCell")):
-        left, top, right, bottom = range_boundaries(cells)
-        if not top or not start < top < bottom:  # Whole columns have no top
-            continue
-        if not left or any(left <= k + 1 <= right for k in collector.positions.values()):
-            collector.causes[top] = f"the cells {cells} are merged. Give each row its own"

@@ -102,7 +102,7 @@ def test_each_time_is_what_its_rows_give_alone(rows):
     columns = dict(zip(names, np.array(rows).T, strict=True))
     columns["value"] = columns["sigma"] = np.arange(1, len(rows) + 1)
     parsed = parse_rows(NETWORK, columns, RowErrors("", columns["value"]))
-    layout, values, _ = stack(parsed)
+    layout, values, _ = stack(parsed).whole()
     for time, value in zip(parsed.time.texts, values, strict=True):
         alone = {name: column[columns["time"] == time] for name, column in columns.items()}
         assert present(layout, value) == present(*parse_columns(NETWORK, alone)[:2])

@@ -1,7 +1,9 @@
 """Estimating one scan or a series, in the way that the flags ask for."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
+from functools import reduce
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -19,6 +21,7 @@ from jaxcse.estimation.estimator import Estimator, OneOffEstimator, setup_of
 from jaxcse.estimation.reanalysis import has_far_sigmas
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Identifier, Network
+from jaxcse.measurements.parsing.series import Series
 from jaxcse.measurements.scan import Measurements
 from jaxcse.solving.solution import Status
 
@@ -59,16 +62,16 @@ class Job:
         kind = PartialEstimator if self.observable_part else OneOffEstimator
         return self._solve(kind(self.network, scan, **self.options), scan, True)
 
-    def series(self, scans: Measurements) -> Iterator[Solved]:
+    def series(self, series: Series) -> Iterator[Solved]:
         """One result for each scan, in order. A failure is only reported in its result."""
-        scans = jax.device_get(scans)
-        estimator = OneOffEstimator(self.network, every_reading(scans), **self.options)
+        analysed = reduce(_either, map(every_reading, _chunks(series)))
+        estimator = OneOffEstimator(self.network, analysed, **self.options)
         results: Iterator[Solved]
         if self.bad_data or self.identify:  # Each scan takes its own rounds
-            each = (pick(scans, k) for k in range(len(scans.value)))
+            each = (pick(chunk, k) for chunk in _chunks(series) for k in range(len(chunk.value)))
             results = (self._solve(estimator, scan, throw=False) for scan in each)
         else:
-            results = self._together(estimator, scans)
+            results = self._together(estimator, series)
         for solved in results:
             failed = int(solved.estimate.status) != Status.CONVERGED
             # A batch gives no error bars for a scan whose sigmas need an analysis of their own.
@@ -97,16 +100,14 @@ class Job:
             return solved._replace(unobservable_buses=estimator.observability.unobservable_buses)
         return solved
 
-    def _together(self, estimator: Estimator, scans: Measurements) -> Iterator[Solved]:
-        count = len(scans.value)
-        chunks = -(-count // int(np.clip(CHUNK_READINGS // len(scans), 1, CHUNK_SCANS)))
-        size = -(-count // chunks)
+    def _together(self, estimator: Estimator, series: Series) -> Iterator[Solved]:
+        size = _chunk_size(series)
         solve = jax.vmap(lambda scan: self._solve(estimator, scan, throw=False))
-        for first in range(0, count, size):
+        for chunk in _chunks(series):
+            count = len(chunk.value)
             # The last chunk repeats its last scan, so that all have one shape and compile once.
-            chosen = np.minimum(first + np.arange(size), count - 1)
-            batch = jax.device_get(solve(pick(scans, chosen)))
-            yield from (pick(batch, k) for k in range(min(size, count - first)))
+            batch = jax.device_get(solve(pick(chunk, np.minimum(np.arange(size), count - 1))))
+            yield from (pick(batch, k) for k in range(count))
 
     def _after_failure(self, estimator: Estimator, failed: Solved) -> Solved:
         scan = failed.estimate.scan
@@ -123,6 +124,23 @@ class Job:
             except UnobservableError:  # No bus is observable
                 pass
         return failed._replace(unobservable_buses=blind)
+
+
+def _chunk_size(series: Series) -> int:
+    most = int(np.clip(CHUNK_READINGS // len(series.layout), 1, CHUNK_SCANS))
+    return math.ceil(len(series.times) / math.ceil(len(series.times) / most))
+
+
+def _chunks(series: Series) -> Iterator[Measurements]:
+    """The series in pieces, so that a long one need not fit in memory."""
+    count, size = len(series.times), _chunk_size(series)
+    for first in range(0, count, size):
+        value, sigma = series.numbers(first, min(first + size, count))
+        yield Measurements(series.layout, value, sigma)  # type: ignore[arg-type]
+
+
+def _either(one: Measurements, other: Measurements) -> Measurements:
+    return every_reading(jax.tree.map(lambda *both: np.stack(both), one, other))
 
 
 def pick(batch: Any, index: Any) -> Any:

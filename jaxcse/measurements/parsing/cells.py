@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -24,6 +25,17 @@ BLANKS = frozenset({"", "-", "na", "n/a", "nan", "null", "none", "<na>"})
 # A spreadsheet's #N/A, in several languages. It makes a number absent. Anywhere else it is a
 # failed look-up, and to take it for a blank could turn a flow into an injection.
 _NOT_AVAILABLE = frozenset({"#n/a", "#nv", "#n/d", "#n/b"})
+
+# What a historian stores in place of a number. PI puts the code of an error in brackets before its
+# text, and OPC adds a reason to its words, as in BadSensorFailure.
+_STATE = re.compile(
+    r"bad( input| total| data)?|uncertain|invalid|suspect|questionable|unreliable|doubtful|stale"
+    r"|(comm?s?|communications?|calc|equip|sensor|device|i/?o|scan) ?(fail(ed|ure)?|error|timeout)"
+    r"|no (good )?(data|value|result|sample)|not connect(ed)?|(over|under) ?range|scan off"
+    r"|(intf )?shut(down)?|pt created|configure|(arc )?off-?line|out of serv(ice)?|timeout|error"
+    r"|failed|missing|unit down|set to bad|tag not found|\[-\d+\] .*"
+)
+BAD_WITH_REASON = re.compile(r"(?i:bad|uncertain)(_|[A-Z][a-z]| ?[(:\[]| - )")  # Not "Bad Ems"
 
 
 def as_array(name: str, column: Any) -> np.ndarray:
@@ -150,19 +162,25 @@ def as_numbers(name: str, column: np.ndarray | Labels, errors: RowErrors) -> np.
         if "_" not in "".join(labels.texts):  # Python reads 1_5 as 15
             return labels.map(float, float)
     errors.add(
-        labels.map(lambda text: _number(text) is None, bool),
+        labels.map(lambda text: number_in(text) is None, bool),
         lambda row: f"the {name} {quoted(labels[row])} is not a number",
     )
-    return labels.map(_number, float)
+    return labels.map(number_in, float)
 
 
-def _number(text: str) -> float | None:
+def is_state(text: str) -> bool:
+    """Whether this is a historian's word for a reading that it lacks, such as "Comm Fail"."""
+    return bool(_STATE.fullmatch(folded(text.replace("_", " "))) or BAD_WITH_REASON.match(text))
+
+
+def number_in(text: str) -> float | None:
+    """The number in a cell, NaN if the cell says that there is none, and otherwise None."""
     if text.lower() in BLANKS or text.lower() in _NOT_AVAILABLE:
         return math.nan
-    try:
-        return None if "_" in text else float(text.replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
-        return None
+    if "_" not in text:
+        with suppress(ValueError):
+            return float(text.replace("\N{MINUS SIGN}", "-"))
+    return math.nan if is_state(text) else None
 
 
 def group(*keys: np.ndarray) -> np.ndarray:

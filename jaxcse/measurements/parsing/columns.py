@@ -107,7 +107,7 @@ def parse_rows(
     value, sigma = _per_unit(value, sigma, scale, errors)
     largest = np.array([KINDS[k].largest if k in KINDS else np.inf for k in Kind])[kind]
     errors.add(abs(value) > largest, "the value is too large for its kind: check its unit")
-    time = _times(labels["date"], labels["time"], errors)
+    time = row_times(labels["date"], labels["time"], errors)
 
     scopes = conductor, span, time.code, errors.sound
     partner, clash = pair(kind, side, index, labels["device"], *scopes)
@@ -161,7 +161,7 @@ def _per_unit(
     return converted
 
 
-def _times(date: Labels, time: Labels, errors: RowErrors) -> Labels:
+def row_times(date: Labels, time: Labels, errors: RowErrors) -> Labels:
     """Each row's date and time as one text. A table gives each of them in all rows or in none."""
     for name, given in (("date", date), ("time", time)):
         if any(given.texts):

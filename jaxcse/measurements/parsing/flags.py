@@ -5,17 +5,18 @@ must be refused, since to ignore it would use the bad readings.
 """
 
 import re
+from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
-from jaxcse.measurements.parsing.cells import BLANKS, Labels, folded
+from jaxcse.measurements.parsing.cells import BAD_WITH_REASON, BLANKS, Labels, folded, is_state
 from jaxcse.measurements.parsing.row_errors import RowErrors, quoted
 
 FLAG_COLUMNS = ("quality", "status")
 
 # OPC UA adds a reason to its three words, as in BadSensorFailure or "Good (Clamped)".
 _WITH_REASON = re.compile(r"(?i:good|bad|uncertain)(?![a-z])")
-_BAD_WITH_REASON = re.compile(r"(?i:bad|uncertain)(_|[A-Z][a-z]| ?[(:\[]| - )")  # Not "Bad Ems"
 _GOOD = {"good", "ok", "valid", "normal"}
 _BAD = {"bad", "uncertain", "invalid", "suspect", "questionable", "stale", "failed", "comm fail"}
 
@@ -23,45 +24,70 @@ _BAD = {"bad", "uncertain", "invalid", "suspect", "questionable", "stale", "fail
 _ON = {"true", "on", "online", "active", "in service"}
 _OFF = {"false", "off", "offline", "inactive", "out of service"}
 
-# These do so only under a heading that asks whether the reading is valid.
-_YES, _NO = {"yes", "y", "1"}, {"no", "n", "0"}
+# These do so only under a heading that asks a question.
+_YES, _NO = {"yes", "y", "1", "true"}, {"no", "n", "0", "false"}
 
 # The patterns of headings match their words, in lower case and with one space between them.
 _SUFFIX = r"( ?(flags?|codes?|bits?|word|text|string))?"
 _QUALITY = re.compile(rf"status|.*(quality|validity){_SUFFIX}")
 _QUESTION = re.compile(rf"(.* |is)?(valid|good|ok){_SUFFIX}")
+_ASKS_IF_BAD = re.compile(rf"(.* |is)?(bad|invalid|suspect|questionable|stale|failed){_SUFFIX}")
 _SUGGESTIVE = re.compile(
     rf"q|.*(qualit|status).*|(.* )?(flags?|q[cf]|qual|qlty|bad|invalid|suspect|questionable|stale"
     rf"|fail(ed|ure)?|health|enabled|disabled|o(n|ff)line|(in|out of) ?service){_SUFFIX}"
 )
 
 
+class Question(Enum):
+    """What the heading of a column of flags asks, so that yes and no can answer it."""
+
+    NONE = auto()
+    IS_GOOD = auto()
+    IS_BAD = auto()
+
+
 def is_heeded(heading: str) -> bool:
     """Whether a heading, such as "OPC Quality" or "IsValid", is plainly that of a flag."""
-    words = _words(heading)
-    return bool(_QUALITY.fullmatch(words)) or _asks_if_valid(words)
+    plain = words(heading)
+    return bool(_QUALITY.fullmatch(plain)) or _asks_if_valid(plain)
 
 
 def is_suggestive(heading: str) -> bool:
     """Whether a heading, such as "Status Code" or "Invalid", may be that of a flag."""
-    words = _words(heading)
-    return bool(_SUGGESTIVE.fullmatch(words) or _QUESTION.fullmatch(words))
+    plain = words(heading)
+    return bool(_SUGGESTIVE.fullmatch(plain) or _QUESTION.fullmatch(plain))
+
+
+def question(heading: str) -> Question:
+    if _asks_if_valid(plain := words(heading)):
+        return Question.IS_GOOD
+    return Question.IS_BAD if _ASKS_IF_BAD.fullmatch(plain) else Question.NONE
+
+
+def says_bad(flag: str, asked: Question) -> bool | None:
+    """Whether a flag marks its reading as bad, or None if the flag is not known."""
+    if (word := _word(flag)) in BLANKS:
+        return False
+    if asked != Question.NONE and word in _YES | _NO:
+        return (word in _YES) == (asked == Question.IS_BAD)
+    if asked == Question.IS_BAD:
+        return None
+    return False if word in _GOOD | _ON else True if word in _OFF or is_state(word) else None
 
 
 def flagged(heading: str, cells: Labels, errors: RowErrors) -> np.ndarray:
     """Returns which rows a heeded column marks as bad, and blames those with an unknown flag."""
-    words, good, bad = cells.merged(_word), _GOOD | _ON | BLANKS, _BAD | _OFF
-    if _asks_if_valid(_words(heading)):
-        good, bad = good | _YES, bad | _NO
+    verdict = cells.map(partial(says_bad, asked=question(heading)), float)
+    errors.add(np.isnan(verdict), lambda row: unknown_flag(heading, cells[row]))
+    return verdict == 1
+
+
+def unknown_flag(heading: str, flag: str) -> str:
     name = f"the {heading}" if heading in FLAG_COLUMNS else f"in column {quoted(heading)}, the flag"
-    errors.add(
-        ~words.map((good | bad).__contains__, bool),
-        lambda row: (
-            f"{name} {quoted(cells[row])} is not known. Write good or bad, or rename the column "
-            "if it does not say whether the reading can be trusted"
-        ),
+    return (
+        f"{name} {quoted(flag)} is not known. Write good or bad, or rename the column if it does "
+        "not say whether the reading can be trusted"
     )
-    return words.map(bad.__contains__, bool)
 
 
 def may_mark_rows(heading: str, cells: Labels) -> bool:
@@ -76,14 +102,14 @@ def may_mark_rows(heading: str, cells: Labels) -> bool:
 
 
 def _is_bad_flag(text: str) -> bool:
-    return folded(text.replace("_", " ")) in _BAD or bool(_BAD_WITH_REASON.match(text))
+    return folded(text.replace("_", " ")) in _BAD or bool(BAD_WITH_REASON.match(text))
 
 
-def _asks_if_valid(words: str) -> bool:
-    return bool(_QUESTION.fullmatch(words)) and not {"not", "no", "non"} & {*words.split()}
+def _asks_if_valid(plain: str) -> bool:
+    return bool(_QUESTION.fullmatch(plain)) and not {"not", "no", "non"} & {*plain.split()}
 
 
-def _words(heading: str) -> str:
+def words(heading: str) -> str:
     """The words of a heading: "isValid?" gives "is valid"."""
     return " ".join(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading))))
 

@@ -42,7 +42,9 @@ def column_of(heading: object) -> str | None:
     return _SPELLINGS.get(text := _plain(heading)) or _ALIASES.get(text)
 
 
-def find_columns(headings: Sequence[object], source: str = "") -> dict[str, int]:
+def find_columns(
+    headings: Sequence[object], source: str = "", required: Sequence[str] = REQUIRED
+) -> dict[str, int]:
     """The position of each of a scan's columns and flags among `headings`."""
     found: dict[str, int] = {}
     texts = list(map(_plain, headings))
@@ -54,7 +56,7 @@ def find_columns(headings: Sequence[object], source: str = "") -> dict[str, int]
     for position, text in enumerate(texts):
         if text in _ALIASES:
             found.setdefault(_ALIASES[text], position)
-    check_required(found, source, headings)
+    check_required(found, source, headings, required)
 
     lacking = [name for name in _WEIGHTY if name not in found]
     for heading in headings:
@@ -108,9 +110,14 @@ def _without(value: Any, is_bad: np.ndarray, source: str) -> Any:
     return (jnp if isinstance(cells, jax.Array) else np).where(is_bad, np.nan, cells)
 
 
-def check_required(columns: Collection[str], source: str, headings: Sequence[object]) -> None:
+def check_required(
+    columns: Collection[str],
+    source: str,
+    headings: Sequence[object],
+    required: Sequence[str] = REQUIRED,
+) -> None:
     """Refuse a table that lacks a column which every scan needs."""
-    missing = [repr(column) for column in REQUIRED if column not in columns]
+    missing = [repr(column) for column in required if column not in columns]
     if "bus" not in columns and "branch" not in columns:
         missing.append("'bus' or 'branch'")
     if missing:

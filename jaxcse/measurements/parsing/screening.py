@@ -53,8 +53,7 @@ def screen(
 
     stamps = [columns[name] for name in ("date", "time") if name in columns]
     if len(is_bad) > 1 and (unused or stamps):
-        names = [columns[name].merged(folded) for name in _METER_COLUMNS if name in columns]
-        meter, time = _groups(names, len(is_bad)), _groups(stamps, len(is_bad))
+        meter, time = meters(columns, len(is_bad)), _groups(stamps, len(is_bad))
         reading = group(meter, time)
         if reading.max() + 1 < len(reading):
             for heading, cells in unused:
@@ -62,6 +61,11 @@ def screen(
             if any(any(each.texts) for each in stamps):
                 _refuse_doubled_time(stamps, meter, time, reading, ~is_bad, errors)
     return is_bad
+
+
+def meters(columns: Mapping[str, Labels], count: int) -> np.ndarray:
+    """A number for each row, shared by the rows of one kind, place, device and name."""
+    return _groups([columns[k].merged(folded) for k in _METER_COLUMNS if k in columns], count)
 
 
 def _groups(columns: Sequence[Labels], count: int) -> np.ndarray:

@@ -20,10 +20,15 @@ _SPELLINGS = {
 }
 
 
+def unit_named(text: str) -> str:
+    """The usual spelling of a unit, or "" if `text` is none that a scan takes."""
+    return _SPELLINGS.get(text.lower(), "")
+
+
 def is_unit_of(kind: str, text: str) -> bool:
     """Whether a cell spells one of the units of the kind with this name."""
     units = next((units for each, units in UNITS.items() if each.name == kind.upper()), ())
-    return _SPELLINGS.get(text.lower()) in units
+    return unit_named(text) in units
 
 
 def parse_units(
