@@ -35,6 +35,8 @@ the columns time, name and value.
 
 Exit status: 0 estimated, 2 bad input, 3 unobservable or not converged (at any time)."""
 
+_WITHIN_HINT = "If the stamps of one scan differ, join them with --within."
+
 
 class _Output(NamedTuple):
     results: Results
@@ -96,23 +98,26 @@ def _estimate(given: argparse.Namespace, network: Network, readings: Series | Me
         observable_part=given.observable_part,
         identify=given.identify_errors,
     )
+    hint = [_WITHIN_HINT] if given.tags and given.within is None else []
     with tidy_stop(), open_results(given.out, arguments.input_files(given)) as results:
         out = _Output(results, given.plot, not given.no_diagnosis, taps.Findings())
         if isinstance(readings, Series):
-            facts, lines = _series(job, readings, out)
+            facts, lines = _series(job, readings, out, hint)
         else:
             facts, lines = _one(job, readings, out)
         if out.taps.count:
             facts, lines = facts | {"taps": out.taps.facts()}, lines + out.taps.lines()
         about = {"network": given.network, "scan": given.scan, "options": options}
-        about |= {name: vars(given)[name] for name in ("tags", "within") if vars(given)[name]}
+        about |= {name: getattr(given, name) for name in ("tags", "within", "date_order")}
         facts["warnings"] = given.warnings
         names = results.publish({"jaxcse_version": __version__, **about, **facts})
 
     say(*lines, f"Wrote {', '.join(names)} in {given.out}")
     if failed := facts.get("scans_failed"):
         causes = summary.failure_lines(facts["times"])
-        complain("error", "\n".join([f"No estimate for {counted(failed, 'scan')}.", *causes]))
+        complain(
+            "error", "\n".join([f"No estimate for {counted(failed, 'scan')}.", *causes, *hint])
+        )
         return Exit.NO_ESTIMATE
     return Exit.DONE
 
@@ -145,7 +150,7 @@ def _one(job: Job, scan: Measurements, out: _Output) -> tuple[Facts, list[str]]:
     return facts, summary.scan_lines(solved, facts)
 
 
-def _series(job: Job, series: Series, out: _Output) -> tuple[Facts, list[str]]:
+def _series(job: Job, series: Series, out: _Output, hint: list[str]) -> tuple[Facts, list[str]]:
     results, plot, times = out.results, out.plot, series.times
     each: list[Facts] = []
     progress = Progress(len(times))
@@ -157,7 +162,8 @@ def _series(job: Job, series: Series, out: _Output) -> tuple[Facts, list[str]]:
 
     facts = summary.series_facts(each)
     if facts["scans_failed"] == len(times):
-        raise EstimationError("\n".join(["No scan has an estimate.", *summary.failure_lines(each)]))
+        causes = summary.failure_lines(each)
+        raise EstimationError("\n".join(["No scan has an estimate.", *causes, *hint]))
     results.append("times", table := summary.series_table(each))
     if plot and len(times) == 1:
         pictures.save_scan(results, solved)

@@ -31,6 +31,7 @@ _PATTERN = {
     )
     for mark, other in _OTHER.items()
 }
+_UNUSUAL = re.compile(f",|[{_SPACERS}][0-9]")  # The space in "Comm Fail" is no mark.
 _PLAIN = {mark: str.maketrans(mark, ".", other + _SPACERS) for mark, other in _OTHER.items()}
 
 
@@ -60,7 +61,7 @@ class Marks:
         """Each text in Python's form, or None if it is in doubt. Text that is no number, or that
         needs no change, may be left out."""
         texts, decimal = list(texts), self.decimal
-        if self._is_usual() and not any(map("".join(texts).__contains__, f",{_SPACERS}")):
+        if self._is_usual() and not _UNUSUAL.search("\n".join(texts)):
             return {}
         readings = {text: ways for text in texts if (ways := _readings(text))}
         if decimal:

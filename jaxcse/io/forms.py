@@ -2,12 +2,14 @@
 
 import os
 
-from jaxcse.errors import InputError
+from jaxcse.errors import InputError, warn
 from jaxcse.io.delimited import read_delimited
 from jaxcse.io.parquet import is_parquet, read_parquet
 from jaxcse.io.sheet import Form, Sheet
-from jaxcse.io.text import FilePath, decode, read_bytes
+from jaxcse.io.text import FALLBACK, FilePath, decode, read_bytes
 from jaxcse.io.workbook import is_workbook, read_workbook
+from jaxcse.measurements.parsing.columns import Rows
+from jaxcse.measurements.parsing.row_errors import quoted
 
 
 def read_sheet(
@@ -27,3 +29,13 @@ def read_sheet(
 def refuse_sheet(source: str, name: str | None) -> None:
     if name is not None:
         raise InputError(f"{source}: the file is not a workbook, so it has no sheet {name!r}.")
+
+
+def warn_of_code_page(rows: Rows) -> None:
+    """A wrong guess at the code page changes no number, but garbles the labels that we keep."""
+    labels = (*rows.layout.name, *rows.layout.device, *rows.time.texts)
+    if label := next((label for label in labels if not label.isascii()), None):
+        warn(
+            f"{rows.layout.source}: the file is not UTF-8 and was read as {FALLBACK}, which gives "
+            f"{quoted(label)}. If that is garbled, name the code page with the option encoding."
+        )

@@ -50,8 +50,9 @@ def open_parquet(path: FilePath) -> Iterator[tuple[list[str], Iterator[np.ndarra
         ) from None
 
     def heading(field: Any) -> str:
-        is_time = field.name.startswith(_UNNAMED_INDEX) and pa.types.is_timestamp(field.type)
-        return "time" if is_time else field.name
+        if not field.name.startswith(_UNNAMED_INDEX):
+            return field.name
+        return "time" if pa.types.is_timestamp(field.type) else ""
 
     try:
         with open(path, "rb") as stream, pq.ParquetFile(stream, pre_buffer=False) as file:

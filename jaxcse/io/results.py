@@ -49,7 +49,9 @@ class Results:
         """Write the summary, replace the earlier run's files by these, and return their names."""
         names = [name for name in FILES if name == SUMMARY or self.path(name).exists()]
         content = _plain({"format_version": FORMAT_VERSION, **summary, "files": names})
-        self.path(SUMMARY).write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+        with open(self.path(SUMMARY), "w") as text:  # A long series makes too long a string.
+            json.dump(content, text, indent=2, allow_nan=False)
+            text.write("\n")
         _refuse_foreign_files(self._folder, names)
         for name in names:
             with open(self.path(name), "ab") as file:

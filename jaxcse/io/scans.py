@@ -9,22 +9,22 @@ import jax
 import numpy as np
 
 from jaxcse._traced import concrete
-from jaxcse.errors import InputError, listing, warn
+from jaxcse.errors import InputError, listing
 from jaxcse.grid.network import Network, Topology
 from jaxcse.io import pgm
 from jaxcse.io.decimals import check_decimal, use_decimal_points
-from jaxcse.io.forms import read_sheet
+from jaxcse.io.forms import read_sheet, warn_of_code_page
 from jaxcse.io.historian import open_export
 from jaxcse.io.historian.joining import check_within, join_rows
 from jaxcse.io.sheet import SCAN
 from jaxcse.io.tables import write_table
-from jaxcse.io.text import FALLBACK, FilePath
+from jaxcse.io.text import FilePath
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Layout, Side
 from jaxcse.measurements.parsing.cells import as_labels, as_text
 from jaxcse.measurements.parsing.columns import Rows, parse_rows
 from jaxcse.measurements.parsing.pairing import pair
-from jaxcse.measurements.parsing.row_errors import RowErrors, quoted
+from jaxcse.measurements.parsing.row_errors import RowErrors
 from jaxcse.measurements.parsing.screening import screen
 from jaxcse.measurements.parsing.series import Series, stack
 from jaxcse.measurements.parsing.units import unit_scale
@@ -155,18 +155,8 @@ def _read_rows(
     use_decimal_points(table, decimal)
     rows = parse_rows(network, table.columns, table.errors)
     if guessed:
-        _warn_of_code_page(rows)
+        warn_of_code_page(rows)
     return rows
-
-
-def _warn_of_code_page(rows: Rows) -> None:
-    """A wrong guess at the code page changes no number, but garbles the labels that we keep."""
-    labels = (*rows.layout.name, *rows.layout.device, *rows.time.texts)
-    if label := next((label for label in labels if not label.isascii()), None):
-        warn(
-            f"{rows.layout.source}: the file is not UTF-8 and was read as {FALLBACK}, which gives "
-            f"{quoted(label)}. If that is garbled, name the code page with the option encoding."
-        )
 
 
 def write_measurements(

@@ -87,9 +87,11 @@ def decode_with_zeros(data: bytes, path: FilePath, encoding: str | None = None) 
 def stream_text(path: FilePath, encoding: str | None = None) -> Generator[str]:
     """The text of a file of any size, in pieces, with line feeds. The start shows its encoding."""
     with open_bytes(path) as stream:
-        name = encoding or _detected_encoding(stream.read(_CHUNK)).replace("ascii", "utf-8")
+        start = stream.read(_CHUNK) + stream.readline(_CHUNK)  # So that no character is cut
+        name = encoding or _detected_encoding(start).replace("ascii", "utf-8")
+        errors = "backslashreplace" if not encoding and name == FALLBACK else "strict"
         stream.seek(0)
-        with _decoding(path, name), io.TextIOWrapper(stream, name) as file:
+        with _decoding(path, name), io.TextIOWrapper(stream, name, errors) as file:
             while text := file.read(_CHUNK):
                 refuse_zeros(text, path)
                 yield text

@@ -36,8 +36,10 @@ class Stamps(NamedTuple):
 
 
 _HAS = "", "is a number", "has no date", "has no offset from UTC", "has an offset from UTC"
+_LONGEST = 80  # Characters
 _NEVER = np.iinfo(np.int64).min  # The instant of a date that does not exist
 _UNREAD = Clock.UNREAD, _NEVER, _NEVER, _NEVER
+_YEARS = range(1901, 2200)  # Dates outside these stand for none, as 1899-12-30 and 0001-01-01 do.
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
 
 # A number in this range of seconds since 1970 is a date, from 1990 to 2100. So is one that is a
@@ -49,6 +51,8 @@ _SERIALS = 36_526, 54_789  # A spreadsheet's numbers for the days from 2000 to 2
 _NUMBER = re.compile(r"[-+]?(\d{1,20}(\.\d*)?|\.\d+)(e[-+]?\d\d?)?")
 _DECIMAL_COMMA = re.compile(r"(?![1-9]\d{0,2},\d{3}$)(\d+),(\d+)$")  # Not 1,800
 _COMPACT = re.compile(r"(?:19|20)\d{6}(?=\d{4}(\d\d)?$)")  # The date in 20250301120000
+# `fromisoformat` takes more than this, and would read 12.30 as 0.3 seconds past noon.
+_ISO = re.compile(r"\d{4}-?\d\d-?\d\d[t ]\d\d:?\d\d(:?\d\d([.,]\d+)?)?(z|[-+][\d:]+)?")
 _STAMP = re.compile(
     r"(?P<date>.*?)(?: 00:00:00(?= \d))?[ t,_]*"  # A workbook's column of dates has midnights.
     r"(?<![\d:])(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?"
@@ -161,14 +165,27 @@ def _settle_order(
 
 def _read(text: str) -> tuple[int, ...]:
     """A stamp's `Clock`, and its instant under each of `DATE_ORDERS`."""
+    if len(text) > _LONGEST:
+        return _UNREAD
     text = _COMPACT.sub(r"\g<0>t", folded(text).replace("\N{MINUS SIGN}", "-"))
     if _NUMBER.fullmatch(number := _DECIMAL_COMMA.sub(r"\1.\2", text)):
         return _from_number(Decimal(number))
-    with suppress(ValueError, OverflowError):
+    return _from_iso(text) if _ISO.fullmatch(text) else _from_parts(text)
+
+
+def _from_iso(text: str) -> tuple[int, ...]:
+    try:
         moment = datetime.fromisoformat(text.upper())
-        offset = moment.utcoffset()
-        instant = (moment.replace(tzinfo=None) - (offset or timedelta()) - _EPOCH) // _MICROSECOND
-        return Clock.LOCAL if offset is None else Clock.UTC, instant, instant, instant
+    except ValueError:
+        return _from_parts(text)
+    if moment.year not in _YEARS:
+        return _UNREAD
+    offset = moment.utcoffset()
+    instant = (moment.replace(tzinfo=None) - (offset or timedelta()) - _EPOCH) // _MICROSECOND
+    return Clock.LOCAL if offset is None else Clock.UTC, instant, instant, instant
+
+
+def _from_parts(text: str) -> tuple[int, ...]:
     if not (parts := _STAMP.fullmatch(text if ":" in text else f"{text} 0:00")):
         return _UNREAD
     hour, east = int(parts["hour"]), _east(parts["zone"])
@@ -225,6 +242,6 @@ def _days(text: str) -> tuple[int | None, ...]:
 def _day(y: str, m: str, d: str) -> int | None:
     with suppress(ValueError):
         year = int(y) if len(y) == 4 else int(y) + (2000 if int(y) < 70 else 1900)
-        if len(y) in (2, 4) and len(d) <= 2 and (m in _MONTH or len(m) <= 2):
+        if year in _YEARS and len(y) in (2, 4) and len(d) <= 2 and (m in _MONTH or len(m) <= 2):
             return (date(year, _MONTH.get(m) or int(m), int(d)) - _EPOCH.date()).days
     return None

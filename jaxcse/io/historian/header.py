@@ -5,7 +5,7 @@ names. Both become a list of value columns, each with its columns of time and of
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
@@ -39,6 +39,15 @@ class Heading(NamedTuple):
     role: Role
     tag: int = ALL  # The position of the tag that the heading names
     unit: str = ""  # The unit that it gives in brackets
+    rest: str = ""  # What it says besides the tag's name
+
+
+class Flags(NamedTuple):
+    """A column of quality flags."""
+
+    position: int
+    of: int  # The value column that it speaks of, or `ALL`
+    heading: str  # Without the name of its tag
 
 
 class Columns(NamedTuple):
@@ -50,7 +59,7 @@ class Columns(NamedTuple):
     units: list[str]  # What the heading of each value column says, or ""
     times: list[list[int]]  # The columns whose cells are joined to make each stamp
     time_of: np.ndarray  # (value columns,) Which of `times` each has
-    qualities: dict[int, int]  # The value column that each column of flags speaks of, or `ALL`
+    qualities: list[Flags]
     others: list[int]
     name: int | None  # Only a long export has a column of names, or one of units.
     unit: int | None
@@ -64,29 +73,29 @@ _TIMELY = Role.DATE, Role.TIME, Role.ZONE
 # These match the words of a heading, in lower case and with one space between them.
 _SECONDS = r"seconds?|secs?|(t|time|elapsed)( in)? (s|secs?|seconds)"
 _ZONE = r"(utc|gmt)( \d\d?( ?\d\d)?)?"
+_FLAG = (
+    r"((opc|opc ua|data|tag|row) ?)?(quality|status)( ?(code|detail|flags?))?|flags?"
+    r"|(is ?)?(good|valid|questionable)"
+)
 _BARE = {
     Role.TIME: re.compile(
-        rf"((local|{_ZONE}|event|sample|source|unix|epoch) )?"
+        rf"((local|{_ZONE}|event|sample|reading|source|unix|epoch) )?"
         rf"(time ?stamp|date ?(and )?time|time|epoch|t|ts|t stamp|zeit|zeitstempel|uhrzeit)"
         rf"( (local|{_ZONE}))?( \d+)?|{_SECONDS}|utc"
     ),
     Role.DATE: re.compile(r"(local |utc )?(date|datum)( local| utc)?"),
     Role.ZONE: re.compile(r"(utc|time ?zone|tz) offset|time ?zone|tz"),
     Role.VALUE: re.compile(r"(tag ?|point ?)?(value|val)|reading|wert"),
-    Role.QUALITY: re.compile(r"((opc|data|tag|row) ?)?(quality|status)( ?(code|flags?))?( \d+)?"),
+    Role.QUALITY: re.compile(rf"({_FLAG})( \d+)?"),
 }
+# These may follow a tag's name.
 _OF_TAG = {
-    Role.TIME: r"time ?stamp|time",
-    Role.VALUE: r"value|val",
-    Role.QUALITY: r"(?:opc|data)?[ _]?quality(?:[ _]?(?:code|flags?))?|q|q[cf]|qual|qlty|flags?"
-    r"|status(?:[ _]?code)?|(?:is[ _]?)?(?:good|valid)|questionable",
+    Role.TIME: re.compile(r"time ?stamp|time"),
+    Role.VALUE: re.compile(r"value|val"),
+    Role.QUALITY: re.compile(rf"{_FLAG}|q|q[cf]|qual|qlty"),
 }
-_GAP = r"[\s._:|/(\[-]"
-_SUFFIXES = {
-    role: re.compile(rf"(?i)(.*?){_GAP}{{1,3}}(?:{pattern})[)\]]?")
-    for role, pattern in _OF_TAG.items()
-}
-_QUALITY_PREFIX = re.compile(rf"(?i)(?:quality|status|q){_GAP}{{1,3}}(.*?)[)\]]?")
+_GAP = re.compile(r"[\s._:|/(\[-]+")
+_QUALITY_PREFIX = re.compile(rf"(?i)(quality|status|q){_GAP.pattern}(.*)")
 _BRACKETS = re.compile(r"(.*?) ?[(\[]([^(\[]{1,12})[)\]]")
 _STATED_ZONE = re.compile(r"(?i)(?<![a-z])(utc|gmt)( ?[-+]\d\d?(:?\d\d)?)?")
 _LONGEST = 1000  # Characters in a heading that is looked into
@@ -115,13 +124,24 @@ def _heading(text: str, names: Directory) -> Heading:
         return Heading(Role.VALUE, tag)
     if len(text) > _LONGEST or not any(map(str.isalpha, text)):
         return Heading(Role.OTHER)
-    for role, pattern in *_SUFFIXES.items(), (Role.QUALITY, _QUALITY_PREFIX):
-        if (parts := pattern.fullmatch(text)) and (tag := names.position(parts[1])) >= 0:
-            return Heading(role, tag)
+    for role, name, rest in _splits(text):
+        if (tag := names.position(name)) >= 0:
+            return Heading(role, tag, rest=rest)
     if (parts := _BRACKETS.fullmatch(text)) and unit_named(parts[2]):
         return _heading(parts[1], names)._replace(unit=parts[2])
     plain = words(text)
     return Heading(next((r for r, each in _BARE.items() if each.fullmatch(plain)), Role.OTHER))
+
+
+def _splits(text: str) -> Iterator[tuple[Role, str, str]]:
+    """The ways to read a heading as a name and a word such as Quality, the longest name first."""
+    for gap in list(_GAP.finditer(text))[:-4:-1]:
+        plain = words(rest := text[gap.end() :])
+        for role, pattern in _OF_TAG.items():
+            if pattern.fullmatch(plain):
+                yield role, text[: gap.start()], rest
+    if parts := _QUALITY_PREFIX.fullmatch(text):
+        yield Role.QUALITY, parts[2], parts[1]
 
 
 def with_second_row(header: list[str], row: Sequence[object], names: Directory) -> list[str] | None:
@@ -174,7 +194,7 @@ def find_columns(header: list[str], names: Directory, source: str) -> Columns:
         [headings[k].unit for k in values],
         times,
         time_of,
-        qualities,
+        [Flags(k, of, headings[k].rest or header[k]) for k, of in qualities.items()],
         [k for k, h in enumerate(headings) if k not in taken and h.role not in _TIMELY],
         name,
         unit,
@@ -184,9 +204,9 @@ def find_columns(header: list[str], names: Directory, source: str) -> Columns:
     )
 
 
-def owner(text: str) -> str | None:
-    """The name that a heading has before a word such as Quality."""
-    return parts[1] if (parts := _SUFFIXES[Role.QUALITY].fullmatch(text[:_LONGEST])) else None
+def is_part_of(text: str, names: Container[str]) -> bool:
+    """Whether a heading is one of these names with a word such as Quality."""
+    return any(name in names for _, name, _ in _splits(text[:_LONGEST]))
 
 
 def _having(role: Role, headings: Sequence[Heading]) -> list[int]:

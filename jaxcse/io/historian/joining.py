@@ -6,8 +6,10 @@ from numbers import Real
 import numpy as np
 
 from jaxcse.errors import InputError
+from jaxcse.io.historian.local_time import Steps
+from jaxcse.io.historian.spool import RECORD, stamps_before
 from jaxcse.io.sheet import Sheet
-from jaxcse.measurements.parsing.cells import Labels, as_labels, group
+from jaxcse.measurements.parsing.cells import Labels, as_labels
 from jaxcse.measurements.parsing.columns import row_times
 from jaxcse.measurements.parsing.row_errors import RowErrors
 from jaxcse.measurements.parsing.screening import meters
@@ -52,12 +54,17 @@ def join_rows(sheet: Sheet, within: float | None, date_order: str | None) -> Non
     errors = RowErrors(sheet.errors.source, lines[np.unique(given.code, return_index=True)[1]])
     stamps = read_stamps(given.texts, errors, date_order)
     instant, rank = np.unique(stamps.instant, return_inverse=True)
+    stamps = stamps._replace(instant=instant)
     stamp, meter = rank[given.code], meters(columns, len(lines))
+    records = np.zeros(len(lines), RECORD)
+    records["stamp"], records["tag"], records["line"] = stamp, meter, lines
+    steps = Steps(stamps, len(lines))
+    steps.add(records)
+    steps.refuse_repeated_hour(sheet.errors.source)
 
-    rows = np.unique(group(meter, stamp), return_index=True)[1]
-    rows = rows[np.lexsort((stamp[rows], meter[rows]))]
-    follows, previous = np.diff(meter[rows]) == 0, np.full(len(instant), -1)
-    np.maximum.at(previous, stamp[rows[1:][follows]], stamp[rows[:-1][follows]])
+    records = records[np.unique(meter * len(instant) + stamp, return_index=True)[1]]
+    previous = np.full(len(instant), -1)
+    np.maximum.at(previous, records["stamp"], stamps_before(records, np.full(len(lines), -1)))
     first = first_stamps(instant, previous, within)
     times = spelled(stamps._replace(instant=instant[first]))
     columns["time"] = Labels(list(times), np.searchsorted(first, stamp, "right") - 1)

@@ -1,5 +1,6 @@
 """What an export's columns of flags say of its readings."""
 
+import re
 from collections import defaultdict
 from enum import IntEnum
 from functools import partial
@@ -7,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from jaxcse.errors import InputError, listing
-from jaxcse.io.historian.header import ALL, Columns, owner
+from jaxcse.io.historian.header import ALL, Columns, Flags, is_part_of
 from jaxcse.measurements.parsing import flags
 from jaxcse.measurements.parsing.cells import BLANKS, Encoder, Labels, as_text, is_state, number_in
 from jaxcse.measurements.parsing.flags import Question
@@ -15,6 +16,7 @@ from jaxcse.measurements.parsing.row_errors import about, quoted
 
 OPC_GOOD = range(192, 224)  # Among the codes of OPC DA, all the others are bad or uncertain.
 UA_NOT_GOOD = 2**30  # From here up, a status code of OPC UA is uncertain or bad.
+_OPC = re.compile(r"opc ?quality.*|quality ?detail")  # The words of a heading over codes of OPC DA
 
 
 class Verdict(IntEnum):
@@ -38,24 +40,20 @@ class Qualities:
         self._columns, self._source = columns, source
         self._codes: set[int] = set()
         # Beside a column that is plainly OPC's, the numbers of other columns are not read.
-        plain = {k: flags.words(columns.header[k]) for k in columns.qualities}
-        opc = {k for k, text in plain.items() if "opc" in text and "ua" not in text.split()}
-        self._is_opc = bool(opc)
-        coded = opc or {k for k, text in plain.items() if text == "quality detail"} or set(plain)
-        self._groups: dict[tuple[Question, bool], list[int]] = defaultdict(list)
-        for k in columns.qualities:
-            self._groups[flags.question(columns.header[k]), k in coded].append(k)
+        opc = {each for each in columns.qualities if _OPC.fullmatch(flags.words(each.heading))}
+        covered, self._is_opc = {each.of for each in opc}, bool(opc)
+        self._groups: dict[tuple[Question, bool], list[Flags]] = defaultdict(list)
+        for each in columns.qualities:
+            is_coded = each in opc or not covered & {each.of, ALL}
+            self._groups[flags.question(each.heading), is_coded].append(each)
         self._seen = np.zeros((4, len(columns.others)), bool)  # Each `_sort` in the other columns
 
     def verdicts(self, cells: np.ndarray) -> np.ndarray:
         """(rows, value columns) The `Verdict` on each reading of a batch."""
         found = np.zeros((len(cells), len(self._columns.values)), np.int8)
-        for (asked, is_coded), positions in self._groups.items():
-            verdict = text_of(cells[:, positions]).map(
-                partial(self._verdict, asked, is_coded), np.int8
-            )
-            verdict = verdict.reshape(len(cells), len(positions))
-            of = np.array([self._columns.qualities[k] for k in positions])
+        for key, group in self._groups.items():
+            of, given = np.array([f.of for f in group]), cells[:, [f.position for f in group]]
+            verdict = text_of(given).map(partial(self._verdict, *key), np.int8).reshape(given.shape)
             np.maximum.at(found.T, of[of != ALL], verdict.T[of != ALL])
             found = np.maximum(found, verdict[:, of == ALL].max(axis=1, initial=0, keepdims=True))
         sorts = text_of(cells[:, self._columns.others]).map(_sort)
@@ -66,10 +64,9 @@ class Qualities:
         """The message on a reading whose verdict is `UNKNOWN`."""
         return next(
             flags.unknown_flag(self._columns.header[k], as_text(row[k]))
-            for key, positions in self._groups.items()
-            for k in positions
-            if self._columns.qualities[k] in (ALL, value)
-            and self._verdict(*key, as_text(row[k])) == Verdict.UNKNOWN
+            for key, group in self._groups.items()
+            for k, of, _ in group
+            if of in (ALL, value) and self._verdict(*key, as_text(row[k])) == Verdict.UNKNOWN
         )
 
     def has_opc_codes(self) -> bool:
@@ -78,9 +75,9 @@ class Qualities:
         if self._is_opc or OPC_GOOD[0] in self._codes:
             return True
         # One code on every reading can only mean good.
-        of = set(self._columns.qualities.values())
+        of = {each.of for each in self._columns.qualities}
         if len(self._codes) > (ALL in of or len(of) == len(self._columns.values)):
-            headings = (quoted(self._columns.header[k]) for k in self._columns.qualities)
+            headings = (quoted(self._columns.header[k]) for k, _, _ in self._columns.qualities)
             cause = (
                 f"the quality codes {listing(sorted(self._codes))} in column "
                 f"{listing(headings, 3)} are not known, since 0 means good in some systems and "
@@ -97,7 +94,7 @@ class Qualities:
             code = int(flag, 16 if flag[:2].lower() == "0x" else 10)
         except ValueError:
             return Verdict.UNKNOWN
-        if asked != Question.NONE:
+        if asked in (Question.IS_GOOD, Question.IS_BAD):
             return Verdict.UNKNOWN
         if abs(code) >= UA_NOT_GOOD:
             return Verdict.BAD
@@ -114,7 +111,7 @@ class Qualities:
         _, good, bad, number = self._seen
         others = {columns.header[k] for k in columns.others}
         for k in np.array(columns.others, int)[bad & ~number & (good | (columns.name is not None))]:
-            if owner(heading := columns.header[k]) not in others:
+            if not is_part_of(heading := columns.header[k], others):
                 cause = (
                     f"the column {quoted(heading)} holds quality flags. Rename it to 'quality', or "
                     "to the name of its tag and then 'quality', or remove it"

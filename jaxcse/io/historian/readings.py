@@ -1,14 +1,14 @@
 """Turn an export's cells into records, one for each reading that can be used."""
 
 import math
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Callable, Iterator
+from itertools import chain, repeat
 
 import numpy as np
 
 from jaxcse.errors import InputError, listing, warn
 from jaxcse.io.decimals import Marks, doubt
-from jaxcse.io.historian.header import Columns, find_columns, owner, with_second_row
+from jaxcse.io.historian.header import Columns, find_columns, is_part_of, with_second_row
 from jaxcse.io.historian.quality import Qualities, Verdict, text_of
 from jaxcse.io.historian.spool import RECORD
 from jaxcse.io.historian.table import Batch, Table
@@ -54,7 +54,7 @@ class Reader:
         if columns.name is None:
             headings = [columns.header[k] for k in columns.others if columns.header[k]]
             self._untagged = dict.fromkeys(headings)
-        untagged = [name for name in self._untagged if owner(name) not in self._untagged]
+        untagged = [name for name in self._untagged if not is_part_of(name, self._untagged)]
         noun = "column" if columns.name is None else "name"
         for found, cause in (
             (untagged, f"no tag is given for the {noun} {{}}, which is left out"),
@@ -69,7 +69,8 @@ class Reader:
         columns, (lines, cells) = self.columns, batch
         first = columns.values[0]
         is_kept = cells[:, first] != columns.header[first]
-        is_kept |= cells[:, columns.times[0][0]] != columns.header[columns.times[0][0]]
+        for row in np.flatnonzero(~is_kept).tolist():  # A repeat of the header is left out.
+            is_kept[row] = list(map(as_text, cells[row])) != columns.header
         if columns.name is None:
             tag = np.broadcast_to(columns.tags, (len(lines), len(columns.tags)))
         else:
@@ -99,7 +100,7 @@ class Reader:
         with np.errstate(over="ignore"):
             value /= self._tags.layout.scale[tag]
 
-        def blame(wrong: np.ndarray, cause: object) -> None:
+        def blame(wrong: np.ndarray, cause: str | Callable[[str, int, int], str]) -> None:
             def message(row: int) -> str:
                 k = int(wrong[row].argmax())
                 name = quoted(self._tags.layout.name[tag[row, k]])
@@ -130,25 +131,31 @@ class Reader:
 
     def _numbers(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number in each cell or NaN, and whether the cell is wrong. Any word is a state."""
-        distinct = Encoder(cells.ravel().tolist()).labels()
-        texts = [each.strip() if isinstance(each, str) else each for each in distinct.texts]
-        plain = self._marks.settle(each for each in texts if isinstance(each, str))
-        numbers, is_wrong = np.full(len(texts), np.nan), np.zeros(len(texts), bool)
-        for k, cell in enumerate(texts):
-            if not isinstance(cell, str):
-                numbers[k] = cell
-            elif (text := plain.get(cell, cell)) is None or (number := number_in(text)) is None:
-                is_wrong[k] = any(map(str.isdigit, cell))
-                _note(self._words, cell)
-            else:
-                numbers[k] = number
-        code = distinct.code.reshape(cells.shape)
-        return numbers[code], is_wrong[code]
+        is_text = np.fromiter(map(isinstance, cells.flat, repeat(str)), bool).reshape(cells.shape)
+        labels = Encoder(map(str.strip, cells[is_text].tolist())).labels()
+        plain = self._marks.settle(labels.texts)
+        texts = (plain.get(text, text) for text in labels.texts)
+        read = [None if text is None else number_in(text) for text in texts]
+        is_no_word = np.zeros(len(read), bool)
+        for k, text in enumerate(labels.texts):
+            if read[k] is None:
+                is_no_word[k] = any(map(str.isdigit, text)) or self._is_name(text)
+                _note(self._words, text)
+        numbers, is_wrong = np.empty(cells.shape), np.zeros(cells.shape, bool)
+        numbers[~is_text] = cells[~is_text]
+        numbers[is_text] = np.array(read, float)[labels.code]
+        is_wrong[is_text] = is_no_word[labels.code]
+        return numbers, is_wrong
 
     def _no_number(self, cell: str, text: str) -> str:
         if self._marks.settle([text]).get(text, text) is None:
             return doubt(cell, text, self._marks.decimal)
+        if self._is_name(text):
+            return f"{cell} is the name of a tag. An export has one header, so split the file here"
         return f"{cell} is not a number"
+
+    def _is_name(self, text: str) -> bool:
+        return self._tags.names.position(text) >= 0
 
     def _stamps(self, batch: Batch, positions: list[int]) -> np.ndarray:
         """(rows,) The position of each row's stamp, or -1 if a part of it is blank."""
@@ -189,7 +196,7 @@ def _read_header(table: Table, tags: Tags, source: str) -> tuple[Columns, Iterat
     if len(lines) and (joined := with_second_row(header, cells[0].tolist(), tags.names)):
         header, lines, cells = joined, lines[1:], cells[1:]
     columns = find_columns(header, tags.names, source)
-    while columns.name is None and len(lines) and _has_only_words(cells[0], columns):
+    while len(lines) and _has_only_words(cells[0], columns):
         for k, text in enumerate(map(as_text, cells[0, columns.values].tolist())):
             if unit_named(text := text.strip("()[]")):
                 columns.units[k] = text

@@ -16,6 +16,16 @@ RECORD = np.dtype(
 BLOCK = 1_000_000  # Records that are in memory together
 
 
+def stamps_before(records: np.ndarray, latest: np.ndarray) -> np.ndarray:
+    """For records that are grouped by tag, the stamp of the tag's record before each, or -1.
+    `latest` has each tag's last stamp in the earlier blocks, and is brought up to date."""
+    tag, stamp = records["tag"], records["stamp"]
+    before = np.where(np.diff(tag, prepend=-1) == 0, np.roll(stamp, 1), latest[tag])
+    is_last = np.diff(tag, append=-1) != 0
+    latest[tag[is_last]] = stamp[is_last]
+    return before
+
+
 class Spool:
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file

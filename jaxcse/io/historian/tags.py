@@ -10,7 +10,7 @@ import numpy as np
 from jaxcse.errors import InputError
 from jaxcse.grid.network import Network
 from jaxcse.io.decimals import use_decimal_points
-from jaxcse.io.forms import read_sheet
+from jaxcse.io.forms import read_sheet, warn_of_code_page
 from jaxcse.io.sheet import Form, check_rows
 from jaxcse.measurements.layout import Layout
 from jaxcse.measurements.parsing.cells import Labels, as_array, as_labels, as_numbers, number_in
@@ -42,9 +42,9 @@ def read_tags(tags: Any, network: Network, encoding: str | None) -> Tags:
     if isinstance(tags, str | os.PathLike):
         sheet, guessed = read_sheet(tags, _FORM)
         if guessed and encoding:
-            sheet = read_sheet(tags, _FORM, encoding)[0]
+            sheet, guessed = read_sheet(tags, _FORM, encoding)
         use_decimal_points(sheet, None, "write it with one more decimal, or with none")
-        return _parse(network, sheet.columns, sheet.unused, sheet.errors)
+        return _parse(network, sheet.columns, sheet.unused, sheet.errors, guessed)
     if not isinstance(tags, Mapping) and not hasattr(tags, "columns"):
         raise InputError(f"tags must be a file or a data frame, not a {type(tags).__name__}.")
     headings = list(tags if isinstance(tags, Mapping) else tags.columns)
@@ -91,6 +91,7 @@ def _parse(
     given: Mapping[str, np.ndarray | Labels],
     unused: Sequence[Unused],
     errors: RowErrors,
+    is_code_page_guessed: bool = False,
 ) -> Tags:
     if not len(errors.lines):
         raise InputError(about(errors.source, "the table has no tags"))
@@ -113,4 +114,6 @@ def _parse(
             )
     is_bad = screen(labels, unused, errors)
     rows = parse_rows(network, columns | {"value": np.zeros(len(is_bad))}, errors)
+    if is_code_page_guessed:
+        warn_of_code_page(rows)
     return Tags(rows.layout, np.where(is_bad, np.inf, rows.sigma), Directory(names.texts))

@@ -175,12 +175,13 @@ def is_state(text: str) -> bool:
 
 def number_in(text: str) -> float | None:
     """The number in a cell, NaN if the cell says that there is none, and otherwise None."""
-    if text.lower() in BLANKS or text.lower() in _NOT_AVAILABLE:
-        return math.nan
-    if "_" not in text:
-        with suppress(ValueError):
+    try:
+        if "_" not in text:
             return float(text.replace("\N{MINUS SIGN}", "-"))
-    return math.nan if is_state(text) else None
+    except ValueError:
+        pass
+    is_absent = text.lower() in BLANKS or text.lower() in _NOT_AVAILABLE or is_state(text)
+    return math.nan if is_absent else None
 
 
 def group(*keys: np.ndarray) -> np.ndarray:

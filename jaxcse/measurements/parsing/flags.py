@@ -31,7 +31,9 @@ _YES, _NO = {"yes", "y", "1", "true"}, {"no", "n", "0", "false"}
 _SUFFIX = r"( ?(flags?|codes?|bits?|word|text|string))?"
 _QUALITY = re.compile(rf"status|.*(quality|validity){_SUFFIX}")
 _QUESTION = re.compile(rf"(.* |is)?(valid|good|ok){_SUFFIX}")
-_ASKS_IF_BAD = re.compile(rf"(.* |is)?(bad|invalid|suspect|questionable|stale|failed){_SUFFIX}")
+_ASKS_IF_BAD = re.compile(
+    rf"(is ?)?(bad|invalid|suspect|questionable|stale|fail(ed|ure)?|disabled|offline){_SUFFIX}"
+)
 _SUGGESTIVE = re.compile(
     rf"q|.*(qualit|status).*|(.* )?(flags?|q[cf]|qual|qlty|bad|invalid|suspect|questionable|stale"
     rf"|fail(ed|ure)?|health|enabled|disabled|o(n|ff)line|(in|out of) ?service){_SUFFIX}"
@@ -39,11 +41,21 @@ _SUGGESTIVE = re.compile(
 
 
 class Question(Enum):
-    """What the heading of a column of flags asks, so that yes and no can answer it."""
+    """What the heading of a column of flags asks, which says what true and false mean there."""
 
-    NONE = auto()
+    QUALITY = auto()
     IS_GOOD = auto()
     IS_BAD = auto()
+    UNCLEAR = auto()
+
+
+# The good and the bad flags that each heading takes, besides those that are clear under any.
+_ANSWERS: dict[Question, tuple[set[str], set[str]]] = {
+    Question.QUALITY: (_ON, _OFF),
+    Question.IS_GOOD: (_ON | _YES, _OFF | _NO),
+    Question.IS_BAD: (_NO, _YES),
+    Question.UNCLEAR: (set(), set()),
+}
 
 
 def is_heeded(heading: str) -> bool:
@@ -61,18 +73,17 @@ def is_suggestive(heading: str) -> bool:
 def question(heading: str) -> Question:
     if _asks_if_valid(plain := words(heading)):
         return Question.IS_GOOD
-    return Question.IS_BAD if _ASKS_IF_BAD.fullmatch(plain) else Question.NONE
+    if _ASKS_IF_BAD.fullmatch(plain):
+        return Question.IS_BAD
+    return Question.QUALITY if is_heeded(heading) else Question.UNCLEAR
 
 
 def says_bad(flag: str, asked: Question) -> bool | None:
     """Whether a flag marks its reading as bad, or None if the flag is not known."""
-    if (word := _word(flag)) in BLANKS:
+    good, bad = _ANSWERS[asked]
+    if (word := _word(flag)) in BLANKS or word in _GOOD or word in good:
         return False
-    if asked != Question.NONE and word in _YES | _NO:
-        return (word in _YES) == (asked == Question.IS_BAD)
-    if asked == Question.IS_BAD:
-        return None
-    return False if word in _GOOD | _ON else True if word in _OFF or is_state(word) else None
+    return True if word in bad or is_state(word) else None
 
 
 def flagged(heading: str, cells: Labels, errors: RowErrors) -> np.ndarray:

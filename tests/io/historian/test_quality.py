@@ -51,6 +51,12 @@ def test_opc_s_codes_count_beside_a_historian_s_own(read):
     assert_clean(read(long("Quality,QualityDetail", "0,192", "1,24")))
 
 
+def test_a_tag_s_name_says_nothing_of_its_flags(read):
+    tags = "name,kind,bus,sigma\nOPC_DATA,vm,5,0.01\nNO.2,vm,7,0.01\n"
+    export = "time,OPC_DATA,OPC_DATA_Quality,NO.2,NO.2 Valid\n0,1,0,1,1\n1,1,0,1,0\n"
+    assert np.isnan(read(export, tags)[1].value).tolist() == [[False, False], [False, True]]
+
+
 def test_one_column_of_flags_speaks_for_the_whole_row(read):
     _, scans = read("time,S5.KV,L2.MW,L2.Q,Quality\n0,110,1,1,Good\n1,0,0,0,Bad\n")
     assert np.isnan(scans.value).tolist() == [[False] * 3, [True] * 3]
@@ -71,6 +77,7 @@ def test_a_column_that_is_no_tag_s_may_hold_only_states(read):
         (long("Quality", 0, 1), "the quality codes 0, 1 in column 'Quality' are not known"),
         ("time,S5.KV,S5.KV.Q,L2.MW\n0,0,0,5\n", "the quality codes 0 in column 'S5.KV.Q'"),
         (wide("{}.Q", "Good", "Odd"), "row 3: in column 'S5.KV.Q', the flag 'Odd' is not known"),
+        (long("NotValid", "False", "True"), "in column 'NotValid', the flag 'True' is not known"),
         (long("Remark", "", "Bad"), "the column 'Remark' holds quality flags"),
         (wide("{}.Guete", "Good", "Bad"), "the column 'S5.KV.Guete' holds quality flags"),
         ("time,Quality,S5.KV,Quality,L2.MW\n0,Bad,0,Good,5\n", "does not follow a column of"),

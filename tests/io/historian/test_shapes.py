@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxcse
 from jaxcse.errors import InputError, JaxcseWarning
+from tests.feeders import circuits
+from tests.feeders.opendss import Solution
 from tests.io.historian.conftest import LONG, TAGS, TIMES, WIDE, assert_clean, long_rows, table
 from tests.scan_tables import CLEAN, NETWORK
 
@@ -103,6 +106,7 @@ REFUSED = [
     (HEADER + ",MW,V,kvar\n" + BODY, "has 'S5.KV' in V, but the tags have it in kV"),
     (f"time,tag,value,uom\n{TIMES[0]},S5.KV,1,V\n", "row 2: the export has 'S5.KV' in V"),
     (f"time,tag,value (V)\n{TIMES[0]},S5.KV,1\n", "row 2: the export has 'S5.KV' in V"),
+    (WIDE + "time,L2.MW,L2.Q,S5.KV\n", "row 5: .* is the name of a tag. An export has one header"),
     (LONG + f"{TIMES[0]},,4\n", "row 10: the value has no name"),
     ("L2.MW,S5.KV,L2.Q\n1,2,3\n", "needs a column 'time'"),
     (",L2.MW,S5.KV,L2.Q\n0,1,2,3\n", "needs a column 'time'"),
@@ -173,6 +177,19 @@ def test_a_scan_s_own_table_serves_as_tags_with_its_phasors(read):
     assert scans.layout.structure == scan.layout.structure
     np.testing.assert_allclose(scans.value[0], scan.value, rtol=1e-14)
     np.testing.assert_allclose(scans.sigma[0], scan.sigma, rtol=1e-14)
+
+
+def test_a_feeder_s_tags_have_phases(read, tmp_path):
+    feeder = jaxcse.load_network(path := circuits.write(tmp_path, "laterals"))
+    scan = jaxcse.simulate(feeder, 0, voltage=Solution(path).voltage(feeder))
+    jaxcse.write_measurements(tmp_path / "scan.csv", scan, feeder)
+    frame = pd.read_csv(tmp_path / "scan.csv").rename(index="M{}".format).reset_index(names="name")
+    assert {"a", "b", "c"} <= set(frame["phase"])
+    export = frame[::-1].assign(time=0)[["time", "name", "value"]].to_csv(index=False)
+    scans = read(export, frame.drop(columns="value"), feeder)[1]
+    assert scans.layout.structure == scan.layout.structure
+    np.testing.assert_allclose(scans.value[0], scan.value, rtol=1e-12)
+    np.testing.assert_allclose(scans.sigma[0], scan.sigma, rtol=1e-12)
 
 
 def test_names_that_a_spreadsheet_would_run_are_found_with_their_apostrophe(read):

@@ -78,6 +78,8 @@ NIGHT = "2025-10-26 02:00", "2025-10-26 02:30"
         ([NIGHT[0], NIGHT[1] + "Z"], "row 3: .* has an offset from UTC, but .* has no offset"),
         (["13/01/2025", "14/01/2025", "01/15/2025"], "row 4: .* no date in the order of the other"),
         (["2025-02-30 12:00"], "is not a time"),
+        (["2025-03-14 12.30"], "is not a time"),
+        (["0001-01-01T00:00+05:00"], "is not a time"),
         (["2025-03-14 12:00 CST"], "is not a time"),
         (["45730.5", "45730.75"], "could be seconds or a spreadsheet's number for a date"),
         (["23:59", "00:00"], "row 3: the times pass midnight"),
@@ -86,6 +88,12 @@ NIGHT = "2025-10-26 02:00", "2025-10-26 02:30"
 def test_times_that_leave_a_doubt_are_refused(read, stamps, message):
     with pytest.raises(InputError, match=message):
         read(export(*stamps), TAG)
+
+
+def test_within_does_not_shuffle_the_two_hours_in_a_table_of_scans(read):
+    rows = [(time, "vm", 5, 1, 0.01) for time in (*NIGHT, "2025-10-26 02:00:09")]
+    with pytest.raises(InputError, match="comes twice: the times step back in row 4"):
+        read(table("time,kind,bus,value,sigma", rows), None, within=1)
 
 
 def test_offsets_tell_the_two_hours_apart(read):
