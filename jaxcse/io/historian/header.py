@@ -80,8 +80,8 @@ _FLAG = (
 _BARE = {
     Role.TIME: re.compile(
         rf"((local|{_ZONE}|event|sample|reading|source|unix|epoch) )?"
-        rf"(time ?stamp|date ?(and )?time|time|epoch|t|ts|t stamp|zeit|zeitstempel|uhrzeit)"
-        rf"( (local|{_ZONE}))?( \d+)?|{_SECONDS}|utc"
+        rf"(time ?stamp|date ?(and )?time|time|epoch|t stamp|zeit|zeitstempel|uhrzeit)"
+        rf"( (local|{_ZONE}))?( \d+)?|{_SECONDS}|utc|ts?"
     ),
     Role.DATE: re.compile(r"(local |utc )?(date|datum)( local| utc)?"),
     Role.ZONE: re.compile(r"(utc|time ?zone|tz) offset|time ?zone|tz"),
@@ -98,6 +98,7 @@ _GAP = re.compile(r"[\s._:|/(\[-]+")
 _QUALITY_PREFIX = re.compile(rf"(?i)(quality|status|q){_GAP.pattern}(.*)")
 _BRACKETS = re.compile(r"(.*?) ?[(\[]([^(\[]{1,12})[)\]]")
 _STATED_ZONE = re.compile(r"(?i)(?<![a-z])(utc|gmt)( ?[-+]\d\d?(:?\d\d)?)?")
+_UNIT_WORDS = {"volt": "V", "amp": "A", "ampere": "A", "watt": "W"}
 _LONGEST = 1000  # Characters in a heading that is looked into
 
 
@@ -127,7 +128,7 @@ def _heading(text: str, names: Directory) -> Heading:
     for role, name, rest in _splits(text):
         if (tag := names.position(name)) >= 0:
             return Heading(role, tag, rest=rest)
-    if (parts := _BRACKETS.fullmatch(text)) and unit_named(parts[2]):
+    if (parts := _BRACKETS.fullmatch(text)) and stated_unit(parts[2]):
         return _heading(parts[1], names)._replace(unit=parts[2])
     plain = words(text)
     return Heading(next((r for r, each in _BARE.items() if each.fullmatch(plain)), Role.OTHER))
@@ -161,6 +162,9 @@ def with_second_row(header: list[str], row: Sequence[object], names: Directory) 
 
 def find_columns(header: list[str], names: Directory, source: str) -> Columns:
     headings = [_heading(text, names) for text in header]
+    if any(len(header[k]) > 2 for k in _having(Role.TIME, headings)):  # T is then a temperature.
+        for k in _having(Role.TIME, headings):
+            headings[k] = headings[k] if len(header[k]) > 2 else Heading(Role.OTHER)
     if any(each.tag != ALL for each in headings):
         values = [k for k, h in enumerate(headings) if h.role == Role.VALUE and h.tag != ALL]
         name = unit = None
@@ -183,8 +187,12 @@ def find_columns(header: list[str], names: Directory, source: str) -> Columns:
         raise InputError(about(source, "the export needs a column 'time'"))
     times = [[0]] if is_guessed else _times(header, headings, values, source)
     time_of = np.maximum(np.searchsorted(list(map(min, times)), values) - 1, 0)  # The nearest left
+    for value, time in zip(values, time_of.tolist(), strict=True):
+        if any(headings[k].tag not in (ALL, headings[value].tag) for k in times[time]):
+            raise _no_time_on_left(header[value], source)
     stamps = [k for time in times for k in time if headings[k].role != Role.ZONE]
-    if len(zones := {_stated_zone(header[k]) for k in stamps} - {""}) > 1:
+    zones = {max(_stated_zone(header[k]) for k in times[time]) for time in set(time_of.tolist())}
+    if len(zones) > 1:
         raise InputError(about(source, "the headings of the times name different zones"))
     taken = {*values, *qualities, *stamps, name, unit}
     return Columns(
@@ -198,7 +206,7 @@ def find_columns(header: list[str], names: Directory, source: str) -> Columns:
         [k for k, h in enumerate(headings) if k not in taken and h.role not in _TIMELY],
         name,
         unit,
-        zones.pop() if zones else "",
+        zones.pop(),
         all(re.fullmatch(_SECONDS, words(header[k])) for k in stamps),
         is_guessed,
     )
@@ -207,6 +215,20 @@ def find_columns(header: list[str], names: Directory, source: str) -> Columns:
 def is_part_of(text: str, names: Container[str]) -> bool:
     """Whether a heading is one of these names with a word such as Quality."""
     return any(name in names for _, name, _ in _splits(text[:_LONGEST]))
+
+
+def names_flags(text: str, names: Directory) -> bool:
+    """Whether this is a tag's name with a word such as Quality."""
+    heading = _heading(text, names)
+    return heading.role == Role.QUALITY and heading.tag != ALL
+
+
+def stated_unit(text: str) -> str:
+    """The usual spelling of a unit, or "" if it is not known. An energy's unit is known too, so
+    that it is not taken for a power's."""
+    if text[-1:].lower() == "h" and (power := unit_named(text[:-1])):
+        return f"{power}h"
+    return unit_named(text) or _UNIT_WORDS.get(text.lower().removesuffix("s"), "")
 
 
 def _having(role: Role, headings: Sequence[Heading]) -> list[int]:
@@ -230,6 +252,12 @@ def _wide_qualities(
     flags = _having(Role.QUALITY, headings)
     found = {k: of_tag[headings[k].tag] for k in flags if headings[k].tag in of_tag}
     bare = [k for k in flags if headings[k].tag == ALL]
+    if len(bare) == 1 and values and values[0] < bare[0] < values[-1]:
+        cause = (
+            f"the column {quoted(header[bare[0]])} could be of one tag or of the whole row. Put "
+            "the name of its tag in front of its heading, or make it the last column"
+        )
+        raise InputError(about(source, cause))
     if len(bare) == 1:
         return found | {bare[0]: ALL}
     for k in bare:
@@ -257,9 +285,12 @@ def _times(
             groups.append([])
     groups = list(filter(None, groups))
     if len(groups) > 1 and values[0] < groups[0][0]:
-        cause = f"the column {quoted(header[values[0]])} has no column of times on its left"
-        raise InputError(about(source, cause))
+        raise _no_time_on_left(header[values[0]], source)
     return [_stamp(header, headings, group, source) for group in groups]
+
+
+def _no_time_on_left(heading: str, source: str) -> InputError:
+    return InputError(about(source, f"the column {quoted(heading)} needs its times on its left"))
 
 
 def _stamp(header: list[str], headings: list[Heading], group: list[int], source: str) -> list[int]:

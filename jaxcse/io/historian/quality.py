@@ -60,6 +60,11 @@ class Qualities:
         self._seen[sorts, np.tile(np.arange(self._seen.shape[1]), len(cells))] = True
         return found
 
+    @property
+    def has_numbers(self) -> np.ndarray:
+        """(other columns,) Whether each has held a number."""
+        return self._seen[3]
+
     def unknown_flag(self, row: np.ndarray, value: int) -> str:
         """The message on a reading whose verdict is `UNKNOWN`."""
         return next(

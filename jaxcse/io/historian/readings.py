@@ -8,7 +8,14 @@ import numpy as np
 
 from jaxcse.errors import InputError, listing, warn
 from jaxcse.io.decimals import Marks, doubt
-from jaxcse.io.historian.header import Columns, find_columns, is_part_of, with_second_row
+from jaxcse.io.historian.header import (
+    Columns,
+    find_columns,
+    is_part_of,
+    names_flags,
+    stated_unit,
+    with_second_row,
+)
 from jaxcse.io.historian.quality import Qualities, Verdict, text_of
 from jaxcse.io.historian.spool import RECORD
 from jaxcse.io.historian.table import Batch, Table
@@ -17,7 +24,6 @@ from jaxcse.io.tables import unguard
 from jaxcse.measurements.kinds import KINDS, Kind
 from jaxcse.measurements.parsing.cells import Encoder, as_text, number_in
 from jaxcse.measurements.parsing.row_errors import RowErrors, about, quoted
-from jaxcse.measurements.parsing.units import unit_named
 
 MAX_STAMPS = 5_000_000  # Distinct ones, which stay in memory
 MOST_NAMED = 10_000  # Of the names that have no tag, and of the words that are not known
@@ -38,7 +44,7 @@ class Reader:
         self._untagged: dict[str, None] = {}
         self._words: dict[str, None] = {}
         for tag, unit in zip(self.columns.tags.tolist(), self.columns.units, strict=True):
-            if unit and tag >= 0 and unit_named(unit) != tags.layout.unit[tag]:
+            if unit and tag >= 0 and stated_unit(unit) != tags.layout.unit[tag]:
                 raise InputError(about(source, self._other_unit(unit, tag)))
 
     def records(self) -> Iterator[np.ndarray]:
@@ -52,8 +58,10 @@ class Reader:
         """After the last batch, name all that was left out."""
         columns, names = self.columns, self._tags.layout.name
         if columns.name is None:
-            headings = [columns.header[k] for k in columns.others if columns.header[k]]
-            self._untagged = dict.fromkeys(headings)
+            # A first column with no heading only counts the rows.
+            for k, has_numbers in zip(columns.others, self.qualities.has_numbers, strict=True):
+                if columns.header[k] or (k and has_numbers):
+                    self._untagged[columns.header[k] or f"number {k + 1}"] = None
         untagged = [name for name in self._untagged if not is_part_of(name, self._untagged)]
         noun = "column" if columns.name is None else "name"
         for found, cause in (
@@ -81,12 +89,21 @@ class Reader:
             errors.add(is_filled & ~names.map(bool, bool), "the value has no name")
             errors.check()
             for code in np.unique(names.code[is_kept & is_filled & (tag[:, 0] < 0)]).tolist():
-                _note(self._untagged, names.texts[code])
+                self._note_untagged(names.texts[code])
             is_kept &= tag[:, 0] >= 0
             self._is_exported[tag[is_kept]] = True
         if is_kept.all():
             return batch, tag
         return Batch(lines[is_kept], cells[is_kept]), tag[is_kept]
+
+    def _note_untagged(self, name: str) -> None:
+        if name not in self._untagged and names_flags(name, self._tags.names):
+            cause = (
+                f"the rows named {quoted(name)} seem to hold the flags of a tag. Put the flags in "
+                "a column 'quality', or remove these rows"
+            )
+            raise InputError(about(self._source, cause))
+        _note(self._untagged, name)
 
     def _records(self, batch: Batch, tag: np.ndarray) -> np.ndarray:
         columns, (lines, cells) = self.columns, batch
@@ -117,7 +134,7 @@ class Reader:
         blame(is_unknown, lambda _, row, k: self.qualities.unknown_flag(cells[row], k))
         if columns.unit is not None or (columns.name is not None and columns.units[0]):
             units = np.array([columns.units[0]]) if columns.unit is None else cells[:, columns.unit]
-            unit = np.broadcast_to(text_of(units).map(unit_named, str), len(lines))[:, None]
+            unit = np.broadcast_to(text_of(units).map(stated_unit, str), len(lines))[:, None]
             differs = has_value & (unit != "") & (unit != self._tags.layout.unit[tag])
             blame(differs, lambda _, row, k: self._other_unit(unit[row, 0], tag[row, 0]))
         errors.check()
@@ -178,7 +195,7 @@ class Reader:
     def _other_unit(self, unit: str, tag: int) -> str:
         layout = self._tags.layout
         return (
-            f"the export has {quoted(layout.name[tag])} in {unit_named(unit)}, but the tags have "
+            f"the export has {quoted(layout.name[tag])} in {stated_unit(unit)}, but the tags have "
             f"it in {layout.unit[tag]}"
         )
 
@@ -198,7 +215,7 @@ def _read_header(table: Table, tags: Tags, source: str) -> tuple[Columns, Iterat
     columns = find_columns(header, tags.names, source)
     while len(lines) and _has_only_words(cells[0], columns):
         for k, text in enumerate(map(as_text, cells[0, columns.values].tolist())):
-            if unit_named(text := text.strip("()[]")):
+            if stated_unit(text := text.strip("()[]")):
                 columns.units[k] = text
         lines, cells = lines[1:], cells[1:]
     return columns, chain([Batch(lines, cells)], table.batches)

@@ -78,6 +78,11 @@ def test_a_column_that_is_no_tag_s_may_hold_only_states(read):
         ("time,S5.KV,S5.KV.Q,L2.MW\n0,0,0,5\n", "the quality codes 0 in column 'S5.KV.Q'"),
         (wide("{}.Q", "Good", "Odd"), "row 3: in column 'S5.KV.Q', the flag 'Odd' is not known"),
         (long("NotValid", "False", "True"), "in column 'NotValid', the flag 'True' is not known"),
+        ("time,S5.KV,Quality,L2.MW\n0,0,Bad,5\n", "could be of one tag or of the whole row"),
+        (
+            "time,name,value\n0,S5.KV,0\n0,S5.KV.Q,Bad\n",
+            "'S5.KV.Q' seem to hold the flags of a tag",
+        ),
         (long("Remark", "", "Bad"), "the column 'Remark' holds quality flags"),
         (wide("{}.Guete", "Good", "Bad"), "the column 'S5.KV.Guete' holds quality flags"),
         ("time,Quality,S5.KV,Quality,L2.MW\n0,Bad,0,Good,5\n", "does not follow a column of"),

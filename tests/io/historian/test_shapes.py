@@ -82,6 +82,8 @@ def test_what_has_no_tag_is_named(read):
     wide = HEADER.replace("\n", ",HZ,HZ.Q\n") + BODY.replace("\n", ",50.01,Good\n", 2)
     with pytest.warns(JaxcseWarning, match="no tag is given for the column 'HZ', which"):
         assert_clean(read(wide.replace(",0\n", ",0,Bad,Bad\n")))
+    with pytest.warns(JaxcseWarning, match="the column 'T', 'number 6', which"):
+        assert read("time,L2.MW,T,S5.KV,L2.Q,\n0,1,20,110,1,7\n")[0] == ("0",)
     with pytest.warns(JaxcseWarning, match="no tag is given for the name 'CB1', which"):
         assert_clean(read(LONG + "2025-03-14 12:00:30,CB1,Closed\n"))
 
@@ -107,6 +109,9 @@ REFUSED = [
     (f"time,tag,value,uom\n{TIMES[0]},S5.KV,1,V\n", "row 2: the export has 'S5.KV' in V"),
     (f"time,tag,value (V)\n{TIMES[0]},S5.KV,1\n", "row 2: the export has 'S5.KV' in V"),
     (WIDE + "time,L2.MW,L2.Q,S5.KV\n", "row 5: .* is the name of a tag. An export has one header"),
+    ("time,tag,value,unit\n0,L2.MW,1,MWh\n", "has 'L2.MW' in MWh, but the tags have it in MW"),
+    ("time,L2.MW,L2.MW.time,S5.KV\n0,1,2,3\n", "'S5.KV' needs its times on its left"),
+    ("time,L2.MW,time (UTC),S5.KV\n0,1,2,3\n", "name different zones"),
     (LONG + f"{TIMES[0]},,4\n", "row 10: the value has no name"),
     ("L2.MW,S5.KV,L2.Q\n1,2,3\n", "needs a column 'time'"),
     (",L2.MW,S5.KV,L2.Q\n0,1,2,3\n", "needs a column 'time'"),
