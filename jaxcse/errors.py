@@ -51,10 +51,10 @@ def quietly() -> Iterator[None]:
 
 def warn(message: str, *, always: bool = False) -> None:
     """Warn from the first line outside this package, which is the user's. Equinox stands between
-    that line and the constructor of a module."""
+    that line and the constructor of a module, and contextlib before a context manager's body."""
     if _is_quiet.get() and not always:
         return
-    frame, level, ours = sys._getframe(), 1, ("jaxcse", "equinox")
+    frame, level, ours = sys._getframe(), 1, ("jaxcse", "equinox", "contextlib")
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxcseWarning, stacklevel=level)

@@ -184,7 +184,7 @@ def test_a_dataset_in_the_wrong_place_is_refused(tmp_path):
         (lambda: jaxcse.load_network(results), "holds results"),
         (lambda: jaxcse.load_network(cut), "power-grid-model refuses"),
         (lambda: jaxcse.read_series(update, network), "as tags"),
-        (lambda: jaxcse.read_series("scan.csv", network, tags="tags.csv"), "tags must be"),
+        (lambda: jaxcse.read_series("scan.csv", network, tags=small()), "tags must be"),
         (lambda: jaxcse.read_measurements(grid(7), network), "not those of the network"),
         (lambda: jaxcse.read_measurements(small(), network, sheet="a"), "do not apply"),
     ]:
