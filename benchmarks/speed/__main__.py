@@ -4,7 +4,16 @@ import argparse
 import json
 from pathlib import Path
 
-from benchmarks.speed import absolute, against_peer, field, inference, kernel, report, studies, waiting
+from benchmarks.speed import (
+    absolute,
+    against_peer,
+    field,
+    inference,
+    kernel,
+    report,
+    studies,
+    waiting,
+)
 from benchmarks.speed.feeders import feeders
 from benchmarks.speed.identification import one_error
 from benchmarks.speed.power_flows import power_flows

@@ -79,7 +79,10 @@ def outages() -> Iterator[Row]:
 
     closed, read = np.array([each.in_service for each in networks]), np.array(values)
     ours = partial(jax.vmap(estimate), *jax.device_put((read, closed)))
-    update, opened = peer.scada_update(read), initialize_array("update", "generic_branch", (BATCH, 1))
+    update, opened = (
+        peer.scada_update(read),
+        initialize_array("update", "generic_branch", (BATCH, 1)),
+    )
     opened["id"][:, 0] = peer.branches[closed.argmin(axis=1)]
     opened["from_status"] = opened["to_status"] = 0
     update["generic_branch"] = opened
@@ -102,7 +105,9 @@ def _batch_row(
         Referee(network, present).check(voltage, present.value)
     times = in_turns({"ours": ours} | peer_jobs(peer, update), 3, warm=False)
     theirs = fastest(times)[0]
-    return Row(work, ms(times["ours"] / BATCH), theirs / times["ours"], 12, buses=len(solved(LARGE)[1]))
+    return Row(
+        work, ms(times["ours"] / BATCH), theirs / times["ours"], 12, buses=len(solved(LARGE)[1])
+    )
 
 
 def _without_pmus(scan: jaxcse.Measurements) -> jaxcse.Measurements:
@@ -136,6 +141,8 @@ def _absent_rows(
 ) -> np.ndarray:
     """(rows,) The rows of random voltmeters and spare flow meters. The scan stays observable."""
     layout, meter = scan.layout, _meters(scan)
-    is_spare = (layout.side != Side.BUS) & np.isin(layout.index, _spare_branches(network, scan, rng))
+    is_spare = (layout.side != Side.BUS) & np.isin(
+        layout.index, _spare_branches(network, scan, rng)
+    )
     candidates = np.unique(meter[is_spare | (layout.kind == Kind.VM)])
     return np.isin(meter, rng.choice(candidates, round(OUT * meter.max()), replace=False))

@@ -10,7 +10,7 @@ import numpy as np
 import jaxcse
 from benchmarks.accuracy.inference import TAP_STEP, in_loops
 from benchmarks.speed.timing import Row, beside_estimate, ms, scan_of
-from jaxcse.cli.estimating.taps import PRIOR_SIGMA
+from jaxcse.planning.unknowns import TAP_SIGMA
 
 LARGE = "case9241pegase"
 
@@ -25,7 +25,7 @@ def jobs() -> dict[str, Callable[[], Any]]:
     misled = jaxcse.Estimator(network.replace(tap=tap), analysed)
 
     def calibrate() -> None:
-        found = jaxcse.calibrate(misled, scan, tap=branches, prior_sigma=PRIOR_SIGMA)
+        found = jaxcse.calibrate(misled, scan, tap=branches, prior_sigma=TAP_SIGMA)
         error = np.asarray(found.value["tap"]) - np.asarray(network.tap)[at]
         if np.any(abs(error) > 5 * np.asarray(found.sigma["tap"])):
             raise AssertionError("A calibrated tap is far from the true one.")

@@ -35,7 +35,9 @@ def power_flows(batches: dict[str, int] = BATCHES) -> Iterator[Row]:
         times = {name: time / count for name, time in in_turns(jobs, 3, warm=False).items()}
         own, target = times.pop("ours"), 1 if network.n_buses > 1000 else None
         ratio = min(times.values()) / own
-        yield Row("A batch of power flows, under `jit`", ms(own), ratio, target, buses=network.n_buses)
+        yield Row(
+            "A batch of power flows, under `jit`", ms(own), ratio, target, buses=network.n_buses
+        )
 
 
 def _voltages(network: jaxcse.Network, load: jax.Array) -> jax.Array:

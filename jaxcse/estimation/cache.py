@@ -8,7 +8,7 @@ from jaxcse._padding import padded
 from jaxcse.measurements.kinds import PAIRED
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
-from jaxcse.problem.cache import Cache, Shortcuts, Weighting, weigh, weights_for
+from jaxcse.problem.cache import Cache, Shortcuts, Weighting, first_weights, weigh, weights_for
 from jaxcse.problem.terms import UNCONSTRAINED, Weights
 from jaxcse.solving.attempts.plain import attempt_plain
 from jaxcse.solving.loop.start import Start
@@ -27,7 +27,10 @@ def empty_cache(setup: Setup) -> Cache:
     weighting = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), types)
     value, sigma, *_ = setup.inputs.readings
     factor, shortcuts = np.zeros((setup.plan.solver.capacity, 4)), Shortcuts(NO, NO)
-    return Cache._make([sigma, np.isnan(value), weighting, NO, shortcuts, NO, factor, np.ones(())])
+    weights = tuple(np.zeros(len(group.model), complex) for group in setup.plan.groups)
+    weights = weights if setup.plan.is_large and not setup.plan.linear else ()
+    fields = sigma, np.isnan(value), weighting, NO, shortcuts, NO, factor, weights, np.ones(())
+    return Cache._make(fields)
 
 
 def filled_cache(setup: Setup, start: Start) -> Cache:
@@ -79,6 +82,7 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
         shortcuts=Shortcuts(constant(has_factor), constant(skips_probe)),
         is_narrow=constant(is_narrow),
         factor=padded(np.asarray(step.factor)[:written], len(empty.factor)),
+        first_weights=empty.first_weights and first_weights(plan, inputs, solution.masks),
         rate=constant(PROBE_MARGIN * rate),
     )
 

@@ -31,8 +31,8 @@ from jaxcse.problem import network as traced
 from jaxcse.problem.cache import Cache
 from jaxcse.solving.absolute.solve import absolute_optimum
 from jaxcse.solving.implicit import optimum
-from jaxcse.solving.routes import differentiable
 from jaxcse.solving.loop.start import Start
+from jaxcse.solving.routes import differentiable
 
 
 class Estimator(eqx.Module):

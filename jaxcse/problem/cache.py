@@ -1,19 +1,24 @@
 """The weighting of a scan, and what an estimator keeps of it for the scans that are like it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import constant
+from jaxcse._arrays import by_part, constant
 from jaxcse._compile import compiled
 from jaxcse._loops import highest_in_batch
 from jaxcse.measurements.kinds import PAIRED
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.problem.masks import IMAGINARY, INVALID, REAL, Masks
-from jaxcse.problem.terms import Weights, build_problem
+from jaxcse.problem.terms import Problem, Weights, build_problem
 from jaxcse.problem.unknowns import all_masks
+
+# A scan can borrow the cached factor for its first step if no more than this share of its parts
+# have come or gone, or have changed their sigma by more than this factor.
+MOST_UNLIKE, SIGMA_FACTOR = 0.05, 3.0
 
 
 class Weighting(NamedTuple):
@@ -47,6 +52,10 @@ class Cache(NamedTuple):
     is_narrow: Array  # Whether the readings alone saw every bus, so scans try the narrow pattern
     factor: Array  # (blocks, 4) That of the first step; in a batch, that at the mean scan's optimum
 
+    # For each group, the weights of the first step's factor. A small or a linear problem has none,
+    # since borrowing would not pay for the first, and would not be exact for the second.
+    first_weights: tuple[Array, ...]
+
     # For a linear problem: the share of the error that a step with the factor may leave.
     rate: Array
 
@@ -78,6 +87,12 @@ def weights_for(plan: Plan, inputs: Inputs, masks: Masks) -> tuple[Weights | Non
     )
 
 
+@compiled
+def first_weights(plan: Plan, inputs: Inputs, masks: Masks) -> tuple[Array, ...]:
+    """`Cache.first_weights`."""
+    return tuple(terms.weight for terms in build_problem(plan, inputs, masks).terms)
+
+
 def look_up(plan: Plan, inputs: Inputs, cache: Cache) -> tuple[Weighting, Shortcuts]:
     """A scan's weighting, from the cache if that serves, and the shortcuts that hold for it."""
     value, sigma, *_ = inputs.readings
@@ -94,3 +109,30 @@ def look_up(plan: Plan, inputs: Inputs, cache: Cache) -> tuple[Weighting, Shortc
     differs = highest_in_batch(~(cache.weighting_holds & is_same.all()))
     weighting, is_alike = lax.cond(differs, afresh, lambda: (cache.weighting, jnp.array(True)))
     return weighting, Shortcuts(*(flag & is_alike for flag in cache.shortcuts))
+
+
+def borrowing(problem: Problem, cache: Cache, wanted: Array) -> tuple[Problem, Array]:
+    """The problem for the first step, and whether that step borrows the cached factor.
+
+    The first step only gives a start, so it may use the analysed weights. A part that is unlike
+    the analysed one gets none, and so counts as reading what it would at the flat start.
+    """
+    if not cache.first_weights:
+        return problem, jnp.array(False)
+
+    def if_like(own: Array, analysed: Array) -> Array:
+        is_like = (own <= SIGMA_FACTOR * analysed) & (analysed <= SIGMA_FACTOR * own)
+        return jnp.where(is_like, analysed, 0)
+
+    def parts(weight: Array) -> Array:
+        return jnp.sum(1.0 * (weight.real != 0) + (weight.imag != 0))
+
+    own, masks = [terms.weight for terms in problem.terms], cache.weighting.masks
+    weights = tuple(map(partial(by_part, if_like), own, cache.first_weights))
+    like, now, then = (sum(map(parts, each)) for each in (weights, own, cache.first_weights))
+    borrows = wanted & (like >= (1 - MOST_UNLIKE) * jnp.maximum(now, then))
+    borrows &= cache.shortcuts.has_factor & jnp.array_equal(problem.freedom, masks.freedom)
+    borrows &= jnp.array_equal(problem.has_pmu_reference, masks.has_pmu_reference)
+    each = zip(problem.terms, weights, strict=True)
+    terms = (old._replace(weight=jnp.where(borrows, new, old.weight)) for old, new in each)
+    return problem._replace(terms=tuple(terms)), borrows

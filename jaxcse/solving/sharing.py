@@ -53,7 +53,9 @@ def mean_scan(values: Array, sigma: Array) -> Array:
     for row in values[-2::-1]:
         first = jnp.where(jnp.isnan(row), first, row)
     offsets = (row - first for row in values)
-    return first + sum(jnp.where(abs(each) < REACH * sigma, each, 0) for each in offsets) / len(values)
+    return first + sum(jnp.where(abs(each) < REACH * sigma, each, 0) for each in offsets) / len(
+        values
+    )
 
 
 @compiled

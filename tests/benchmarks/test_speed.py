@@ -1,9 +1,19 @@
 """The parts of the speed benchmark that reach into the package still run, on a small network."""
 
+import importlib
+import pkgutil
+
 import pytest
 
+import benchmarks.speed
 from benchmarks.speed import kernel, stages
 from jaxcse.kkt import native
+
+
+def test_every_part_can_be_imported():
+    names = [found.name for found in pkgutil.iter_modules(benchmarks.speed.__path__)]
+    parts = [importlib.import_module(f"benchmarks.speed.{name}") for name in names]
+    assert all(part.__doc__ for part in parts) and "field" in names
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """What only a large network gets: a group for each kind of meter, halves, and the narrow pattern.
 Lower thresholds give them to a small one, whose usual estimate is checked elsewhere."""
 
-from functools import cache
+from functools import cache, partial
 from unittest import mock
 
 import jax
@@ -22,6 +22,7 @@ def as_large(scan):
     with (
         mock.patch.multiple(groups, ONE_GROUP=0, OWN_GROUP=100),
         mock.patch.object(ordering, "HALVED", 0),
+        mock.patch("jaxcse.planning.plan.SIZE_CLASSES", [0]),
     ):
         return jaxcse.Estimator(CASE, scan)
 
@@ -64,6 +65,45 @@ def test_a_bus_that_only_a_constraint_sees_takes_the_whole_pattern(analysed):
     np.testing.assert_allclose(found.voltage, USUAL(scan).voltage, atol=1e-9)
 
 
+@pytest.mark.parametrize(("spread", "borrows"), [(1.25, True), (10, False)])
+def test_new_sigmas_and_absent_rows_keep_the_narrow_pattern(spread, borrows):
+    """A scan that is much like the analysed one also forms no factor for its first step."""
+    rng = np.random.default_rng(0)
+    is_out = (SCAN.layout.side != 0) & np.isin(SCAN.layout.index, [65, 74])  # Parallel lines
+    sigma = SCAN.sigma * spread ** rng.uniform(-1, 1, len(SCAN))
+    scan = SCAN.replace(value=np.where(is_out, np.nan, SCAN.value), sigma=sigma)
+    found, expected = large()(scan), USUAL(scan)
+    assert is_narrow(found) and (found.factorizations < expected.factorizations) == borrows
+    np.testing.assert_allclose(found.voltage, expected.voltage, atol=1e-6)
+
+
+def test_a_scan_that_borrows_the_factor_is_still_tested_for_observability():
+    layout, bus = SCAN.layout, CASE.bus_ids.index(117)
+    ends = (np.asarray(CASE.from_bus) == bus) | (np.asarray(CASE.to_bus) == bus)
+    near = np.where(layout.side == 0, layout.index == bus, ends[layout.index])
+    found = large()(SCAN.replace(value=np.where(near, np.nan, SCAN.value)), throw=False)
+    assert found.status == jaxcse.Status.UNOBSERVABLE
+
+
+@pytest.mark.slow
+def test_a_batch_of_outages_and_sigmas_shares_its_start():
+    closed = np.arange(CASE.n_branches) != np.array([65, 74, 97, 122, 137, 140, 66, 183])[:, None]
+    sigmas = SCAN.sigma * np.random.default_rng(0).uniform(0.8, 1.25, (8, len(SCAN)))
+    switched = [CASE.replace(in_service=each) for each in closed]
+    values = np.array([jaxcse.simulate(each, k, SCAN).value for k, each in enumerate(switched)])
+
+    def estimate(estimator, value, sigma, in_service):
+        scan, case = SCAN.replace(value=value, sigma=sigma), CASE.replace(in_service=in_service)
+        found = estimator(scan, network=case)
+        return found.voltage, found.steps[0]
+
+    with mock.patch("jaxcse.planning.plan.SIZE_CLASSES", [0]):
+        voltage, first_step = jax.vmap(partial(estimate, large()))(values, sigmas, closed)
+    alone = [estimate(USUAL, *each) for each in zip(values, sigmas, closed, strict=True)]
+    np.testing.assert_allclose(voltage, [each[0] for each in alone], atol=2e-6)
+    assert first_step.max() < min(each[1] for each in alone) / 2
+
+
 def test_the_answer_does_not_depend_on_timing():
     first = np.asarray(large()(SCAN).voltage)
     assert all(np.array_equal(large()(SCAN).voltage, first) for _ in range(50))
@@ -82,7 +122,7 @@ def test_a_batch_shares_the_factor_of_its_mean(transform):
         return jax.vmap(lambda z: estimator(SCAN.replace(value=z), throw=False))
 
     shared = transform(batch(large()))
-    for order in slice(None), slice(None, None, -1):  # A mean that fails shares nothing
+    for order in slice(None), slice(None, None, -1):  # A mean that fails shares nothing.
         with mock.patch("jaxcse.planning.plan.SIZE_CLASSES", [0]):
             found = shared(values[order])
         expected = batch(USUAL)(values[order])
@@ -93,7 +133,7 @@ def test_a_batch_shares_the_factor_of_its_mean(transform):
 
 def test_the_mean_is_the_mean_of_the_readings_within_reach():
     values = np.array([[1.0, 1, 1, np.nan], [2, 99, np.nan, 1], [3, 4, 4, 1]])
-    np.testing.assert_allclose(sharing.mean_scan(values, np.ones(4)), [2, 2, 2, np.nan])
+    np.testing.assert_allclose(sharing.mean_scan(values, np.ones(4)), [2, 2, 2, 1])
 
 
 def test_a_scan_that_refactors_leaves_the_cached_factor_as_it_was():

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcse._compile import compiled
 from jaxcse.planning.plan import Inputs, Plan
-from jaxcse.problem.cache import Cache, look_up
+from jaxcse.problem.cache import Cache, borrowing, look_up
 from jaxcse.problem.terms import build_problem
 from jaxcse.solving.attempts.conclusion import conclude
 from jaxcse.solving.lagrangian import Lagrangian
@@ -42,7 +42,7 @@ class FirstAttempt(NamedTuple):
     is_near: Array  # Whether damped steps should go on from here, and not start flat again
     is_doubtful: Array  # Whether the flat start had so hard a way that others are worth a try
     degrees_of_freedom: Array
-    began_cached: Array  # Whether the steps began with the cache's factor
+    began_cached: Array  # Whether the scan has the analysed weights, and began with their factor
     factor: Array  # (blocks, 4) The last factor that they formed
 
 
@@ -55,13 +55,13 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
     lagrangian, settings = Lagrangian(plan, problem), plan.settings
 
     is_cached = shortcuts.has_factor & (start.takes_first_step | start.shares_factor)
+    opening, borrows = borrowing(problem, cache, start.takes_first_step & ~is_cached)
     has_redundancy = weighting.degrees_of_freedom > 0
-    steps = PlainSteps(
-        lagrangian, PmuReference.of(plan, problem), is_cached, cache.rate, has_redundancy
-    )
+    reference = PmuReference.of(plan, problem)
+    steps = PlainSteps(lagrangian, reference, is_cached | borrows, cache.rate, has_redundancy)
     x = starting_point(plan, problem, start, is_cached)
     progress = Progress.begin(plan, x, is_valid, start.is_flat)
-    state = steps.begin(progress, start.takes_first_step, cache.is_narrow)
+    state = steps.begin(opening, progress, start.takes_first_step, cache.is_narrow)
     room = plan.solver.reserve(x, inputs.readings)
     progress, state, factor = iterate(steps, progress, state, room, settings.max_iterations)
 

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxcse._loops import choose, highest_in_batch, if_any
 from jaxcse.kkt.arrays import Factor
-from jaxcse.problem.terms import Terms
+from jaxcse.problem.terms import Problem, Terms
 from jaxcse.solving.lagrangian import NO_THRESHOLD, Iterate, Lagrangian, Summand
 from jaxcse.solving.loop import start
 from jaxcse.solving.loop.convergence import TRUST_RADIUS, Assessment, Progress, record
@@ -60,11 +60,12 @@ class PlainSteps:
     rate: Array  # As in `Cache`
     has_redundancy: Array  # Whether there are more readings than unknowns
 
-    def begin(self, progress: Progress, is_first_step: Array, is_narrow: Array) -> PlainState:
-        own = self.lagrangian.problem.terms
-        terms = start.opening_terms(
-            self.lagrangian, self.reference, is_first_step, progress.is_warming_up
-        )
+    def begin(
+        self, opening: Problem, progress: Progress, is_first_step: Array, is_narrow: Array
+    ) -> PlainState:
+        """`opening` has the weights for the opening step."""
+        own, first = self.lagrangian.problem.terms, Lagrangian(self.lagrangian.plan, opening)
+        terms = start.opening_terms(first, self.reference, is_first_step, progress.is_warming_up)
         changed = jax.tree.map(lambda new, old: None if new is old else new, terms, own)
         cached, zero = self.has_cached_factor, jnp.zeros(())
         flags = is_narrow, is_first_step, cached, cached

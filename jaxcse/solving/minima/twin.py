@@ -25,7 +25,9 @@ def has_exact_twin(lagrangian: Lagrangian) -> Array:
     reading is a sinusoid in the angle, so a second angle, with another P, fits it just as well."""
     plan, problem = lagrangian.plan, lagrangian.problem
     groups = list(zip(plan.groups, problem.terms, strict=True))
-    is_lone_q = [g.has(POWER) & (own.weight.real == 0) & (own.weight.imag != 0) for g, own in groups]
+    is_lone_q = [
+        g.has(POWER) & (own.weight.real == 0) & (own.weight.imag != 0) for g, own in groups
+    ]
 
     def count_meters(count: Array) -> Array:
         """A lone Q counts once at each bus that it touches, and any other meter twice."""
