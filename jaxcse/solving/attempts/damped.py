@@ -23,7 +23,7 @@ from jaxcse.solving.lagrangian import Lagrangian
 from jaxcse.solving.loop.convergence import Progress
 from jaxcse.solving.loop.damped import descend
 from jaxcse.solving.loop.start import flat_start
-from jaxcse.solving.minima.comparison import Minimum, compare
+from jaxcse.solving.minima.comparison import BETTER, Minimum, compare
 from jaxcse.solving.minima.twin import twin_start
 from jaxcse.solving.probe import probe_afresh
 from jaxcse.solving.solution import Solution, Status
@@ -39,6 +39,7 @@ class _Best(NamedTuple):
 
     solution: Solution
     score: Array  # As in `Minimum`
+    twin: Array  # (nodes,) As `twin_start` gives it for the solution
     factor: Factor  # The room for its factors
 
 
@@ -49,21 +50,23 @@ def attempt_damped(plan: Plan, inputs: Inputs, first: FirstAttempt) -> Solution:
     old, is_active = first.solution, first.needs_damping
     lagrangian = Lagrangian(plan, problem := build_problem(plan, inputs, old.masks))
 
+    # A doubtful answer goes on too, since its twin is found from the factor that a trial leaves.
+    goes_on = first.is_near & (~_has_answer(old) | first.is_doubtful)
+
     def from_start(k: Array, best: _Best) -> _Best:
-        needs_twin = (k == TWIN) & is_active & first.is_doubtful & (best.score < jnp.inf)
         starts = [
-            lambda room: (old.x, first.is_near & ~_has_answer(old), room),
-            lambda room: (flat_start(plan, problem), ~first.is_near | first.is_doubtful, room),
-            lambda room: twin_start(lagrangian, best.solution.x, room, needs_twin),
+            lambda: (old.x, goes_on),
+            lambda: (flat_start(plan, problem), ~first.is_near | first.is_doubtful),
+            lambda: (best.twin, jnp.isfinite(best.twin).all()),
         ]
-        x, wanted, room = lax.switch(k, starts, best.factor)
-        is_counted = (k == GOING_ON) | ((k == FLAT) & ~first.is_near)
-        given = x, is_active & wanted, k == FLAT, is_counted
-        improve = partial(_improve, lagrangian, *given)
-        return if_any(is_active & wanted, improve, best._replace(factor=room))
+        x, wanted = lax.switch(k, starts)
+        is_counted = jnp.where(first.is_near, (k == GOING_ON) & ~_has_answer(old), k == FLAT)
+        needs_twin = is_active & wanted & first.is_doubtful & (k < TWIN)
+        given = x, is_active & wanted, k == FLAT, is_counted, needs_twin
+        return if_any(is_active & wanted, partial(_improve, lagrangian, *given), best)
 
     score = Minimum.at(lagrangian, old.x, old.report.converged).score
-    best = _Best(old, score, plan.solver.reserve(old.x, inputs.readings))
+    best = _Best(old, score, old.x + jnp.nan, plan.solver.reserve(old.x, inputs.readings))
     found = lax.fori_loop(GOING_ON, TWIN + 1, from_start, best).solution
     return found._replace(report=found.report._replace(is_narrow=old.report.is_narrow & ~is_active))
 
@@ -74,6 +77,7 @@ def _improve(
     is_active: Array,
     is_flat: Array,
     is_counted: Array,
+    needs_twin: Array,
     best: _Best,
 ) -> _Best:
     """Take damped steps from x, and keep the better solution. Steps that only check an answer are
@@ -106,7 +110,10 @@ def _improve(
     differs = take(4 * dot(gap, gap) >= lagrangian.largest_square(gap), plan.state_node)
     is_ambiguous = jnp.where(is_rival, kept.is_ambiguous | differs, kept.is_ambiguous)
     kept = kept._replace(report=report, step_norms=counted.step_norms, is_ambiguous=is_ambiguous)
-    return _Best(kept, score, gain)
+
+    needs_twin &= reached.score < score + BETTER
+    twin = if_any(needs_twin, lambda _: twin_start(lagrangian, new.x, gain), best.twin)
+    return _Best(kept, score, jnp.where(needs_twin, twin, best.twin), gain)
 
 
 def _has_answer(solution: Solution) -> Array:

@@ -13,9 +13,9 @@ from jaxcse._arrays import add_at, dot, take
 from jaxcse._loops import if_any
 from jaxcse.kkt.arrays import Factor
 from jaxcse.measurements.kinds import MAGNITUDE, POWER
-from jaxcse.solving.lagrangian import Lagrangian, Summand
+from jaxcse.solving.lagrangian import Lagrangian
 
-INVERSE_ITERATIONS = 3  # So many solves turn a random vector into the weakest direction.
+INVERSE_ITERATIONS = 4  # So many solves turn a random vector into the weakest direction.
 PROBING = 0.01  # Per unit. The second differences that give q are over this distance.
 FARTHEST = 2.0  # Per unit. A twin that is farther away would not have plausible voltages.
 
@@ -42,14 +42,10 @@ def has_exact_twin(lagrangian: Lagrangian) -> Array:
     return plan.is_bus & (count == 1)
 
 
-def twin_start(
-    lagrangian: Lagrangian, x: Array, into: Factor, wanted: Array
-) -> tuple[Array, Array, Factor]:
-    """The point near the twin of the minimum x, and whether it is worth trying. The factor that
-    this forms overwrites `into`."""
+def twin_start(lagrangian: Lagrangian, x: Array, factor: Factor) -> Array:
+    """(nodes,) The point near the twin of the minimum x, or NaN if that is not worth trying.
+    `factor` is that of the gain at x."""
     plan, ports = lagrangian.plan, lagrangian.ports(x)
-    slopes = lagrangian.each(Summand.slopes, ports)
-    factor = lagrangian.factor(lagrangian.nodes(), slopes, into=into, wanted=wanted)
 
     def weaken(_: Array, v: Array) -> Array:
         v = plan.is_state * lagrangian.solver.solve(factor, plan.is_bus * v)
@@ -62,4 +58,4 @@ def twin_start(
     )
     slope, bend = (ahead - behind) / 2, (ahead + behind) / 2 - here
     length = -dot(slope, slope).sum() / dot(slope, bend).sum()
-    return x + length * v, wanted & (abs(length) * PROBING < FARTHEST), factor
+    return x + jnp.where(abs(length) * PROBING < FARTHEST, length, jnp.nan) * v
