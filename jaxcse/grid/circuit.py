@@ -201,9 +201,11 @@ class Circuit(Structure):
             for port in fed
         ]
         own = np.concatenate(entries, axis=1)
-        port, state, source = np.hstack([own, *self._further_entries(*own)]).astype(np.int32)
-        order = np.argsort(port, kind="stable")
-        return port[order], state[order], source[order]
+        every = np.hstack([own, *self._further_entries(*own)])
+        if self.unknowns.n_taps:
+            conductor, total = self.unknowns.coils(self.topology)
+            every = with_sums(every, self.current_port(Side.FROM, conductor), total)
+        return by_port(every)
 
     def _further_entries(
         self, port: np.ndarray, state: np.ndarray, source: np.ndarray
@@ -214,7 +216,7 @@ class Circuit(Structure):
         if not len(unknowns):
             return []
         array, place = np.divmod(source, self.capacity)
-        entry, boost = unknowns.boosts(topology, np.where(array >= 2, place, -1), state)
+        entry, boost, _ = unknowns.boosts(topology, np.where(array >= 2, place, -1), state)
         *own, tap = unknowns.entries(topology)
         taps, ones = unknowns.tapped, np.zeros_like(unknowns.tapped)
         return [
@@ -223,6 +225,20 @@ class Circuit(Structure):
             np.stack([self.current_port(Side.BUS, self.from_bus[taps]), unknowns.currents, ones]),
             np.stack([*own, np.where(tap < 0, 0, 8 * self.capacity + tap)]),
         ]
+
+
+def by_port(entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The three rows of these `entries`, sorted by the first."""
+    port, state, source = entries[:, np.argsort(entries[0], kind="stable")].astype(np.int32)
+    return port, state, source
+
+
+def with_sums(entries: np.ndarray, terms: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """The `entries`, (3, any), and a copy of those of each of the `terms` at its port in `sums`."""
+    total = np.full(max(entries[0].max(), terms.max(initial=0)) + 1, -1)
+    total[terms] = sums
+    copies = entries[:, total[entries[0]] >= 0]
+    return np.hstack([entries, [total[copies[0]], *copies[1:]]])
 
 
 def balanced_circuit(topology: Topology, impedance: np.ndarray, asymmetry: np.ndarray) -> Circuit:

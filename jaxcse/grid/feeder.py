@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxcse._arrays import constant
+from jaxcse._compile import uncompiled
 from jaxcse._structure import replaced
 from jaxcse.errors import InputError
 from jaxcse.grid.circuit import Circuit
@@ -91,7 +91,7 @@ class Feeder(Network):
         return BranchSummary(np.asarray(self.in_service), 1 / largest.clip(1e-30), none, none)
 
     def _ratios(self) -> jax.Array:
-        return constant(self.topology.controls.tap)
+        return uncompiled(self.topology.ratios, self.admittance)
 
     def __repr__(self) -> str:
         return (

@@ -11,6 +11,7 @@ call with another Y, needs no inverse.
 """
 
 import dataclasses
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -25,9 +26,10 @@ from jaxcse._arrays import add_at, constant, take
 from jaxcse._compile import compiled, uncompiled
 from jaxcse._padding import NOWHERE, pad, padded, standard_size
 from jaxcse._traced import is_traced
-from jaxcse.grid.circuit import Circuit, FlowSums
+from jaxcse.grid.circuit import Circuit, FlowSums, by_port, with_sums
 from jaxcse.grid.feeder_topology import FeederTopology
 from jaxcse.grid.flat_start import FeederStart, FlatStart
+from jaxcse.grid.graph import find_pairs
 from jaxcse.grid.parameters import CircuitParameters, FeederParameters
 from jaxcse.grid.topology import Side
 
@@ -39,7 +41,7 @@ COUPLER_ADMITTANCE = 1e5  # Per unit of 1 MVA, which is 0.5 milliohm at 12.47 kV
 
 class _Terms(NamedTuple):
     """Some entries of the circuit. Each has a value of its own, which is a weighted sum of the
-    feeder's *numbers*: its admittances, then its shunts, and then a 1."""
+    feeder's *numbers*: its admittances, its shunts, a 1, and then its `_derived_numbers`."""
 
     port: np.ndarray  # (entries,)
     state: np.ndarray  # (entries,)
@@ -135,31 +137,22 @@ class FeederCircuit(Circuit):
     @cached_property
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         port, state = (np.concatenate([part[k] for part in self._terms]) for k in (0, 1))
-        source = np.arange(len(port))
+        entries = np.stack([port, state, np.arange(len(port))])
 
         # An injection is the sum of its conductors' currents and its shunt's.
-        conductor = port - self.current_port(Side.FROM, 0)
-        feeds = np.flatnonzero((conductor >= 0) & (conductor < len(self.from_bus)))
-        port = np.append(port, self.current_port(Side.BUS, self.from_bus[conductor[feeds]]))
-        state, source = np.append(state, state[feeds]), np.append(source, feeds)
+        currents = self.current_port(Side.FROM, np.arange(len(self.from_bus)))
+        entries = with_sums(entries, currents, self.current_port(Side.BUS, self.from_bus))
 
         # A return is the sum of some injections.
         returns = self.topology.grounding.returns
-        return_ports = self.grounding_ports[len(self.topology.grounding.rules) :]
-        group = np.full(port.max() + 1, -1)
-        group[self.current_port(Side.BUS, returns.bus)] = returns.form
-        joins = np.flatnonzero(group[port] >= 0)
-        port = np.append(port, return_ports[group[port[joins]]])
-        state, source = np.append(state, state[joins]), np.append(source, source[joins])
-
-        order = np.argsort(port, kind="stable")
-        return port[order].astype("i4"), state[order].astype("i4"), source[order].astype("i4")
+        ports = self.grounding_ports[len(self.topology.grounding.rules) + returns.form]
+        return by_port(with_sums(entries, self.current_port(Side.BUS, returns.bus), ports))
 
     def parameters(self, network: "Network") -> CircuitParameters:
         owner, place, number, weight = self._mixing
-        size = standard_size(self._one + 1, len(owner))
+        size = standard_size(self._n_numbers, len(owner))
         admittance, in_service, shunt = (getattr(network, n) for n in self.topology.circuit_arrays)
-        numbers = admittance, shunt, np.ones(1, complex)
+        numbers = admittance, shunt, np.ones(1, complex), *self._derived_numbers(network)
         if is_traced(numbers):
             values = _mixed(pad(jnp.concatenate(numbers), size), owner, place, number, weight)
         else:
@@ -167,6 +160,16 @@ class FeederCircuit(Circuit):
         in_service = in_service if is_traced(network) else np.asarray(in_service)
         by_conductor = pad(in_service[self.topology.conductor_branch], self.capacity, False)
         return FeederParameters(values, constant(owner), by_conductor)
+
+    def _derived_numbers(self, network: "Network") -> Iterator[Array]:
+        """The admittances that draw the loads on the sources' buses, and then the inverses of the
+        estimated taps' given ratios."""
+        if len(bus := self.topology.sources.loaded):
+            own = find_pairs((0, self.topology.generator_bus), (0, bus))
+            arrays = network.load, network.setpoint
+            yield uncompiled(lambda load, vm: load[bus].conj() / vm[own] ** 2, *arrays)
+        if len(taps := self.unknowns.taps):
+            yield uncompiled(lambda ratios: 1 / ratios[taps], network._ratios())
 
     def parameter_slopes(self, slopes: dict[str, sparse.csr_array]) -> dict[str, sparse.csr_array]:
         by_number = sparse.vstack([slopes["admittance"], slopes["shunt"]])
@@ -176,7 +179,7 @@ class FeederCircuit(Circuit):
     def _matrix(self) -> sparse.csr_array:
         """The sparse matrix from the feeder's numbers to the circuit's values."""
         owner, place, number, weight = self._mixing
-        real, shape = place != NOWHERE, (len(owner), self._one + 1)
+        real, shape = place != NOWHERE, (len(owner), self._n_numbers)
         return sparse.csr_array((weight[real], (place[real], number[real])), shape)
 
     @cached_property
@@ -197,6 +200,10 @@ class FeederCircuit(Circuit):
     def _one(self) -> int:
         """The position of the 1 among the feeder's numbers."""
         return int(self.topology.first_entry[-1]) + self.n_buses
+
+    @property
+    def _n_numbers(self) -> int:
+        return self._one + 1 + len(self.topology.sources.loaded) + self.unknowns.n_taps
 
     @cached_property
     def _terms(self) -> list[_Terms]:
@@ -229,40 +236,53 @@ class FeederCircuit(Circuit):
         """What the unknowns add to the circuit's `own` entries."""
         unknowns, topology, one = self.unknowns, self.topology, self._one
         port, state, tap = unknowns.entries(topology)
-        tapped = unknowns.tapped
+        inverse = self._n_numbers - unknowns.n_taps + find_pairs((0, unknowns.taps), (0, tap))
+        tapped, (coil, far_end) = unknowns.tapped, unknowns.far_ends(topology)
+        away = -topology.in_base_of(far_end, tapped[coil])
+        leaves = self.current_port(Side.FROM, far_end), unknowns.currents[coil], far_end
         found = [
-            _terms(port, state, -1, one, 1 / np.where(tap < 0, 1, topology.controls.tap[tap])),
+            _terms(port, state, -1, np.where(tap < 0, one, inverse), 1),
+            _terms(unknowns.total_ports[coil], self.from_bus[far_end], -1, one, away),
             _terms(self.current_port(Side.FROM, tapped), unknowns.currents, tapped, one, 1),
+            _terms(*leaves, one, away),
         ]
+        leader = topology.controls.leader
         for part in own:
             branch = np.where(part.owner < 0, -1, topology.conductor_branch[part.owner])
-            entry, boost = unknowns.boosts(topology, branch, part.state)
+            entry, boost, moved = unknowns.boosts(topology, branch, part.state)
             # A capacitor that the network has off may be on, so its w always counts.
             owner = np.where(topology.controls.is_switched[branch[entry]], -1, part.owner[entry])
-            found.append(
-                _Terms(part.port[entry], boost, owner, part.number[entry], part.weight[entry])
-            )
-        return found
+            weight = part.weight[entry] * topology.in_base_of(leader[moved], moved)[:, None]
+            found.append(_Terms(part.port[entry], boost, owner, part.number[entry], weight))
+
+        moved, total = unknowns.coils(topology)
+        currents, share = (
+            self.current_port(Side.FROM, moved),
+            topology.in_base_of(leader[moved], moved),
+        )
+        return [*found, *_sums(own + found, currents, total, share)]
 
     def _source_terms(self, own: list[_Terms]) -> list[_Terms]:
         """The entries of the voltages behind the sources. Each has its share of every entry that
-        feeds an injection of its source."""
-        by_voltage, by_current = (
-            self.topology.sources.of_voltages,
-            self.topology.sources.of_currents,
+        feeds an injection of its source, and of the loads on that source's buses."""
+        sources, one = self.topology.sources, self._one
+        by_voltage, by_current = sources.of_voltages, sources.of_currents
+        ports = self.source_ports
+        found = [_terms(ports[by_voltage.form], by_voltage.bus, -1, one, by_voltage.weight)]
+        if self.unknowns.n_drifts:
+            phase, drift = np.nonzero(sources.spread)
+            size = 1j * sources.spread[phase, drift]
+            found.append(_terms(ports[phase], self.unknowns.drifts[drift], -1, one, size))
+        bus = sources.loaded
+        loads = _terms(self.current_port(Side.BUS, bus), bus, -1, one + 1 + np.arange(len(bus)), 1)
+        feeds = np.append(np.arange(self.n_buses), self.from_bus)
+        currents = np.append(
+            self.current_port(Side.BUS, np.arange(self.n_buses)),
+            self.current_port(Side.FROM, np.arange(len(self.from_bus))),
         )
-        ports, every = self.source_ports, np.arange(self.n_buses)
-        fed = np.full(len(self.port_bus), -1)
-        fed[self.current_port(Side.BUS, every)] = every
-        fed[self.current_port(Side.FROM, np.arange(len(self.from_bus)))] = self.from_bus
-        found = [_terms(ports[by_voltage.form], by_voltage.bus, -1, self._one, by_voltage.weight)]
-        for part in own:
-            near = np.flatnonzero(np.isin(fed[part.port], by_current.bus))
-            share, which = np.nonzero(by_current.bus[:, None] == fed[part.port[near]])
-            _, state, owner, number, weight = (column[near[which]] for column in part)
-            weight = weight * by_current.weight[share, None]
-            found.append(_Terms(ports[by_current.form[share]], state, owner, number, weight))
-        return found
+        share, current = np.nonzero(by_current.bus[:, None] == feeds)
+        sums = currents[current], ports[by_current.form[share]], by_current.weight[share]
+        return [*found, *_sums([*own, loads], *sums)]
 
     def _coupled(self, own: np.ndarray, first_entry: int, transfer: np.ndarray) -> list[_Terms]:
         """The entries of one branch that has couplers, from its `own` conductors, the position of
@@ -291,6 +311,18 @@ def _terms(*columns: ArrayLike) -> _Terms:
     """Entries of one term each, from the fields of `_Terms` as arrays that broadcast."""
     port, state, owner, number, weight = (a.ravel() for a in np.broadcast_arrays(*columns))
     return _Terms(port, state, owner, number[:, None], weight[:, None].astype(complex))
+
+
+def _sums(
+    parts: list[_Terms], ports: np.ndarray, sums: np.ndarray, weight: np.ndarray
+) -> Iterator[_Terms]:
+    """The entries that add each of the `ports`, times its `weight`, to its port in `sums`."""
+    is_read = np.bincount(ports, minlength=max(part.port.max(initial=0) for part in parts) + 1) > 0
+    for part in parts:
+        near = np.flatnonzero(is_read[part.port])
+        share, which = np.nonzero(ports[:, None] == part.port[near])
+        _, state, owner, number, own = (column[near[which]] for column in part)
+        yield _Terms(sums[share], state, owner, number, own * weight[share, None])
 
 
 @compiled

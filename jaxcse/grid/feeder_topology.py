@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from jaxcse.grid.graph import find_pairs
 from jaxcse.grid.grounding import Grounding
 from jaxcse.grid.topology import Side, Topology
 from jaxcse.grid.unknowns.controls import Controls
+from jaxcse.grid.unknowns.ratios import RatioForms
 from jaxcse.grid.unknowns.sources import Sources
 
 PHASE_NAMES = {1: "a", 2: "b", 3: "c", 4: "n"}
@@ -71,6 +73,33 @@ class FeederTopology(Topology):
     def first_entry(self) -> np.ndarray:
         """(branches + 1,) Where each branch's matrix starts in `Feeder.admittance`, and its end."""
         return np.append(0, np.cumsum(np.diff(self.first_conductor) ** 2))
+
+    # The taps.
+
+    def in_base_of(self, conductor: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """What 1 pu of each conductor's voltage is in per unit of the other conductor's. The two
+        differ at the ends of an autotransformer's series winding."""
+        return self.base_kv[self.conductor_bus[conductor]] / self.base_kv[self.conductor_bus[other]]
+
+    def coil_matrices(self, conductors: np.ndarray) -> np.ndarray:
+        """(branches, count, count) For branches that have these `conductors`, (branches, count):
+        the matrices B from their voltages to those of the coils that they move with."""
+        row, column = conductors[:, :, None], conductors[:, None]
+        signs = 1.0 * (self.controls.leader[row] == column) - (self.controls.far_end[row] == column)
+        return signs * self.in_base_of(column, row)
+
+    def ratios(self, admittance: Any) -> Any:
+        """(..., branches) The taps' ratios in these admittances, which may be JAX's. A branch that
+        has no tap gets 0."""
+        if not (has_tap := self.controls.has_tap).any():
+            return np.zeros((*admittance.shape[:-1], len(has_tap)))
+        forms = self._ratio_forms
+        change = forms.sizes(admittance) / forms.sizes(self.case_admittance)
+        return np.where(has_tap, self.controls.tap, 0) * change[..., np.cumsum(has_tap) - 1]
+
+    @cached_property
+    def _ratio_forms(self) -> RatioForms:
+        return RatioForms.of(self, np.flatnonzero(self.controls.has_tap))
 
     # The voltages.
 

@@ -9,6 +9,9 @@ ground moves a mode, whose rule is then only a prior.
 A *return* is the equation that a neutral carries back the currents of its loads, where those have
 no path to ground. A *tie* joins two buses, or a bus and the ground, without a transformer, and a
 *section* is a set of sites that ties hold together.
+
+A service's neutral may be bonded to that of a higher voltage, whose few dozen volts to ground are
+then a large share of the service's own. The service's phases *ride* on that neutral.
 """
 
 import dataclasses
@@ -32,6 +35,7 @@ NO_LEVEL = 1e-4  # Per unit. A section with less voltage than this is taken to b
 # current is some 1e-4 of that current, and OpenDSS's shunts against a singular matrix draw 1e-8.
 FLOATS = 1e-3
 IN_MODE = 0.01  # A bus takes part in a mode if it moves by this share of the largest move.
+HIGHER_BASE = 2.0  # Sections that share a neutral differ if their bases differ by this factor.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +79,7 @@ class Grounding(Structure):
     rules: Forms  # For each mode, a form of the voltages that must be 0
     returns: Forms  # Forms of the injections that must be 0. The first bus of each is a neutral.
     moved_modes: tuple[int, ...] = ()  # The modes that have a load to ground
+    riders: tuple[tuple[int, int], ...] = ()  # Each phase that rides on a neutral, and that neutral
 
 
 class Elements(NamedTuple):
@@ -86,6 +91,8 @@ class Elements(NamedTuple):
     ties: np.ndarray  # (ties, 2) The two buses of each tie, of which one may be GROUND
     wires: np.ndarray  # (any, 2) Those of the ties that are conductors of lines
     loops: np.ndarray  # (any, 2) The buses, or GROUND, between which a load or a source lies
+    coils: np.ndarray  # (any, 2) The buses, or GROUND, that one winding joins
+    stars: np.ndarray  # (any, 2) A star point that only its devices join to the rest, and a phase
 
 
 def find_grounding(
@@ -93,7 +100,7 @@ def find_grounding(
 ) -> Grounding:
     """`sources` lists the sources' buses. The solved case's `voltage`, the base voltage `kv` and
     the `site` are each (buses,)."""
-    hops = _hops(elements.closed, sources)
+    hops = _hops(elements.closed, elements.stars, sources)
     live = np.isfinite(hops)
     level = section_levels(elements.ties, voltage, site)
     modes = _modes(elements, sources, hops, kv)
@@ -103,24 +110,52 @@ def find_grounding(
 
     phasors = voltage[sources] / abs(voltage[sources])
     no_load = _no_load(elements.closed, rules, sources, phasors, live)
-    is_neutral = live & _is_neutral(elements.wires, no_load / level, voltage / level)
+    is_neutral = live & _is_neutral(elements.wires, no_load / level)
+    riders = _riders(elements.ties, is_neutral, kv, site)
+
+    # A phase that is cut off counts as a neutral, if its loads pull it down in the solved case.
+    is_low = live & (abs(voltage / level) < NEAR_GROUND)
+    is_neutral |= is_low & ~np.isin(np.arange(len(kv)), [bus for bus, _ in riders])
     if not live.all():  # A later call may close a switch, so dead buses need voltages too.
-        reached = np.isfinite(_hops(elements.every, sources))
+        reached = np.isfinite(_hops(elements.every, elements.stars, sources))
         no_load[~live] = _no_load(elements.every, rules, sources, phasors, reached)[~live]
         is_neutral |= reached & ~live & (abs(no_load) < NEAR_GROUND)
     label, ground = _classes(elements.loops, len(kv))
     moved = tuple(np.unique(modes.form[label[modes.bus] == ground]).tolist())
-    return Grounding(no_load, is_neutral, modes, rules, _returns(elements.loops, is_neutral), moved)
+    returns = _returns(elements.loops, is_neutral)
+    return Grounding(no_load, is_neutral, modes, rules, returns, moved, riders)
 
 
-def _is_neutral(wires: np.ndarray, no_load: np.ndarray, solved: np.ndarray) -> np.ndarray:
+def is_grounded(elements: Elements) -> np.ndarray:
+    """(buses,) Whether ties, loads and windings lead from each bus to the ground."""
+    pairs = np.vstack([elements.ties, elements.loops, elements.coils])
+    label, ground = _classes(pairs, elements.closed.shape[0])
+    return label == ground
+
+
+def _is_neutral(wires: np.ndarray, no_load: np.ndarray) -> np.ndarray:
     """(buses,) Whether the wiring puts each bus at the ground, however far the loads raise it: a
     line joins the bus to the ground, or to a bus that has next to no voltage with no load. The
-    voltages are shares of their section's. A phase that is cut off counts too, if its loads pull
-    it down in the `solved` case."""
+    voltages are shares of their section's."""
     label, ground = _classes(wires, len(no_load))
-    by_wiring = np.isin(label, np.append(label[abs(no_load) < NEAR_GROUND], ground))
-    return by_wiring | (abs(solved) < NEAR_GROUND)
+    return np.isin(label, np.append(label[abs(no_load) < NEAR_GROUND], ground))
+
+
+def _riders(
+    ties: np.ndarray, is_neutral: np.ndarray, kv: np.ndarray, site: np.ndarray
+) -> tuple[tuple[int, int], ...]:
+    """Each phase that rides, with its own site's neutral, or else with one along its wire."""
+    ties = ties[(ties != GROUND).all(axis=1)]
+    label = components(len(kv), *ties[is_neutral[ties[:, 0]] == is_neutral[ties[:, 1]]].T)
+    np.maximum.at(highest := np.zeros(len(kv)), label, kv)
+    bonded = np.flatnonzero(is_neutral & (highest[label] > HIGHER_BASE * kv))
+    of_site, of_wire = np.full((2, len(kv)), -1)
+    of_site[site[bonded]] = bonded
+    np.maximum.at(of_wire, label, own := of_site[site])
+    neutral = np.where(own >= 0, own, of_wire[label])
+    return tuple(
+        (k, int(neutral[k])) for k in np.flatnonzero(~is_neutral & (neutral >= 0)).tolist()
+    )
 
 
 def section_levels(ties: np.ndarray, voltage: np.ndarray, site: np.ndarray) -> np.ndarray:
@@ -131,9 +166,10 @@ def section_levels(ties: np.ndarray, voltage: np.ndarray, site: np.ndarray) -> n
     return np.where(highest > NO_LEVEL, np.minimum(highest, 1), 1)[section]
 
 
-def _hops(admittance: sparse.csr_array, sources: np.ndarray) -> np.ndarray:
-    """(buses,) The fewest branches between each bus and a source."""
-    graph = sparse.csr_matrix(admittance != 0)
+def _hops(admittance: sparse.csr_array, stars: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """(buses,) The fewest branches between each bus and a source. `stars` are further links."""
+    links = sparse.csr_array((np.ones(len(stars), bool), tuple(stars.T)), admittance.shape)
+    graph = sparse.csr_matrix((admittance != 0) + links)
     return csgraph.dijkstra(graph, False, sources, unweighted=True, min_only=True)
 
 

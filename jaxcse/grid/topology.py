@@ -21,7 +21,7 @@ from jaxcse._structure import Structure, digest
 from jaxcse.grid.columns import COLUMNS, Identifier
 from jaxcse.grid.grounding import Forms, Grounding
 from jaxcse.grid.unknowns.controls import Controls
-from jaxcse.grid.unknowns.sources import Sources
+from jaxcse.grid.unknowns.sources import NO_SOURCES, Sources
 
 USUAL_REACTANCE = 0.01  # Per unit. A study plans with this in place of a traced reactance.
 
@@ -160,7 +160,7 @@ class Topology(Structure):
     @cached_property
     def sources(self) -> Sources:
         """A balanced network's slack has no impedance, and keeps the angle of its own bus."""
-        return Sources(Forms.of([]), Forms.of([]))
+        return NO_SOURCES
 
     @cached_property
     def controls(self) -> Controls:

@@ -13,8 +13,7 @@ from jaxcse._arrays import constant
 from jaxcse._padding import padded
 from jaxcse.errors import InputError, listing
 from jaxcse.grid.circuit import Circuit
-from jaxcse.grid.topology import Side, Topology
-from jaxcse.grid.unknowns.controls import NO_TAP
+from jaxcse.grid.topology import Topology
 from jaxcse.grid.unknowns.states import Unknowns
 from jaxcse.measurements import functions
 from jaxcse.measurements.common import CommonErrors
@@ -26,7 +25,7 @@ from jaxcse.planning.options import Taps
 from jaxcse.planning.plan import Plan, Priors, Role
 
 TAP_SIGMA = 0.1  # A tap changer's usual range, either way, for a network that gives none
-CAPACITOR_SIGMA = 1.0  # Switching changes a capacitor by its whole admittance.
+CAPACITOR_SIGMA = 1.0  # Switching changes a capacitor by its admittance, or by its open steps.
 MODE_SIGMA = 0.3  # Per unit. A mode that moved much further would put a phase near the ground.
 
 # A law's multiplier holds it exactly, so its term in the gain matrix need only keep the pivots from
@@ -43,26 +42,27 @@ def with_unknowns(circuit: Circuit, taps: Taps, common: CommonErrors) -> Circuit
     topology, controls = circuit.topology, circuit.topology.controls
     tapped, sigma = _chosen_taps(topology, taps)
     capacitors = np.flatnonzero(controls.is_switched & (taps != "none"))
-    if not len(branch := np.append(tapped, capacitors)) + len(common):
+    n_drifts = topology.sources.spread.shape[1]
+    if not len(branch := np.append(tapped, capacitors)) + len(common) + n_drifts:
         return circuit
 
     control = np.full(len(topology.branch_ids), -1)
     control[branch] = np.arange(len(branch))
     own = control[topology.conductor_branch]
-    in_winding = topology.conductor_terminal == controls.terminal[topology.conductor_branch]
-    conductor = np.flatnonzero((own >= len(tapped)) | ((own >= 0) & in_winding))
+    conductor = np.flatnonzero((own >= 0) & (controls.leader == np.arange(len(own))))
     conductor = conductor[np.argsort(own[conductor], kind="stable")]
     unknowns = Unknowns(
         first_state=circuit.n_states,
         first_port=len(circuit.port_bus),
         branch=branch,
-        sigma=np.append(sigma, np.full(len(capacitors), CAPACITOR_SIGMA)),
+        sigma=np.append(sigma, np.maximum(CAPACITOR_SIGMA, controls.highest[capacitors] - 1)),
         n_taps=len(tapped),
         conductor=conductor,
         control=own[conductor],
         n_errors=len(common),
         error=common.error,
         slot=2 * common.row + common.is_gain[common.error],
+        n_drifts=n_drifts,
     )
     return dataclasses.replace(circuit, unknowns=unknowns)
 
@@ -78,9 +78,15 @@ def _chosen_taps(topology: Topology, taps: Taps) -> tuple[np.ndarray, np.ndarray
             raise InputError(f"taps: the network has no branch {listing(missing)}.")
         branches = np.array([position[name] for name, _ in taps], int)
         given = np.array([sigma for _, sigma in taps], float)
-    if len(fixed := branches[controls.terminal[branches] == NO_TAP]):
+    if len(fixed := branches[~controls.has_tap[branches]]):
         names = listing(topology.branch_ids[k] for k in fixed)
-        raise InputError(f"taps: {names} is no transformer with a winding on nodes of its own.")
+        if not controls.is_regulator[fixed].any():
+            raise InputError(f"taps: {names} is no transformer with a tap that can be estimated.")
+        raise InputError(
+            f"The tap of {names} cannot be estimated: its regulators move two windings, or its "
+            "windings close a loop. To keep it as the script leaves it, give its RegControl "
+            "maxtapchange=0, or leave it out of `taps`."
+        )
     reach = (controls.highest - controls.lowest)[branches] / 2
     return branches, np.where(np.isnan(given), np.where(reach > 0, reach, TAP_SIGMA), given)
 
@@ -105,7 +111,7 @@ def further_groups(circuit: Circuit, modes: np.ndarray, scales: np.ndarray) -> l
     share = unknowns.share_ports[control]
     ports = [
         unknowns.state_port(unknowns.products),
-        np.append(unknowns.boosted_ports, circuit.current_port(Side.FROM, unknowns.tapped)),
+        unknowns.total_ports,
         share,
         np.where(control < unknowns.n_taps, share, unknowns.zero_port),
     ]
@@ -173,7 +179,8 @@ def completed(plan: Plan, circuit: Circuit, found: Arrangement, holds_every_sour
 
 def _priors(unknowns: Unknowns, group: Group, size: int) -> Priors:
     site, controls = group.meters.site, len(unknowns.branch)
-    sigma = padded(unknowns.sigma, len(site), MODE_SIGMA)[site]
-    is_unknown = site < len(unknowns)
-    error = np.where(is_unknown & (site >= controls), site - controls, -1).astype(np.int32)
+    own = padded(unknowns.sigma, len(unknowns), 1)  # A drift is standard normal.
+    sigma, is_unknown = padded(own, len(site), MODE_SIGMA)[site], site < len(unknowns)
+    is_error = (site >= controls) & (site < controls + unknowns.n_errors)
+    error = np.where(is_error, site - controls, -1).astype(np.int32)
     return Priors(padded(sigma, size, 1), padded(error, size, -1), padded(is_unknown, size))

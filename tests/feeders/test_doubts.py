@@ -53,7 +53,7 @@ new load.b bus1=q.2.4 phases=1 kv=6.35 kw=100
 @pytest.mark.parametrize(
     ("body", "message"),
     [
-        ("new load.star bus1=mid.1.2.3.4 kv=11 kw=500", "from a source to bus mid.4"),
+        ("new load.loose bus1=mid.1.4 phases=1 kv=6.35 kw=500", "from a source to bus mid.4"),
         (
             "new capacitor.c bus1=mid kv=11 kvar=3000\nnew capcontrol.c element=line.trunk "
             "terminal=2 capacitor=c type=voltage ptratio=52.9 on=123 off=124",

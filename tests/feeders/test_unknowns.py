@@ -108,6 +108,16 @@ def test_regulators_of_next_to_no_impedance_have_their_taps_found(tmp_path, name
         assert not np.isnan(found.conductor_flow).any()
 
 
+def test_the_prior_of_a_capacitor_reaches_all_its_steps(tmp_path):
+    steps = "edit capacitor.c numsteps=3 cuf=[2 6 10] states=[{}]\nset controlmode=off\n"
+    feeder = load(tmp_path, CONTROLLED + steps.format("1 0 0"))
+    field = load(tmp_path, CONTROLLED + steps.format("1 1 1"), "field")
+    exact = jaxcse.simulate(field, None, "injections", voltage=truth(field))
+    found = jaxcse.estimate(feeder, exact)
+    np.testing.assert_allclose(found.voltage, truth(field), atol=1e-5)
+    np.testing.assert_allclose(found.objective, 1, rtol=0.01)  # The prior is one sigma off.
+
+
 def test_any_transformer_may_be_listed_and_a_locked_regulator_stays(tmp_path):
     body = CONTROLLED + bank("delta wye", more="taps=[{} 1]") + TO_WYE
     body += "new regcontrol.bank transformer=bank winding=1 maxtapchange=0\n"
@@ -118,12 +128,6 @@ def test_any_transformer_may_be_listed_and_a_locked_regulator_stays(tmp_path):
     np.testing.assert_allclose(found.tap, [1.05], atol=1e-6)
     with pytest.raises(jaxcse.InputError, match=r"line.on is no transformer"):
         jaxcse.Estimator(feeder, exact, taps=["line.on"])
-
-
-def test_a_regulator_whose_tap_cannot_be_estimated_is_named(tmp_path):
-    control = "new regcontrol.t transformer=t winding=2 vreg=120 ptratio=31.7\n"
-    with pytest.warns(jaxcse.JaxcseWarning, match="autotrans.t share a node"):
-        load(tmp_path, CIRCUITS["autotransformer"] + control)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcse.errors import InputError, listing, warn
 from jaxcse.grid.grounding import GROUND
-from jaxcse.io.opendss.controls import TapChanger, read_controls
+from jaxcse.io.opendss.controls import Controlled, read_controls
 from jaxcse.io.opendss.engine import Engine, solve
 
 BASE_MVA = 1.0  # Of one conductor
@@ -20,6 +20,7 @@ TOLERANCES = 1e-10, 1e-8, 1e-6, 1e-4
 NO_CURRENT = 1e-7  # In siemens. An opened branch with less is out of service; with more, it charges
 NO_VOLTAGE = 1.0  # In volts
 
+_RATED = "load", "generator", "pvsystem", "storage", "indmach012"  # These have a `kva`
 _MISSING = -2  # A node that only a disabled element has
 _KM = 1, 1.609344, 0.3048, 1, 1e-3, 0.3048e-3, 25.4e-6, 1e-5, 1e-6  # In each of the engine's units
 
@@ -30,6 +31,7 @@ class Branch(NamedTuple):
     admittance: np.ndarray  # Square, over those, in siemens
     in_service: bool
     length_km: float
+    wiring: np.ndarray  # As `nodes`, but with each node at every conductor that it has
 
 
 class Device(NamedTuple):
@@ -39,6 +41,7 @@ class Device(NamedTuple):
     nodes: np.ndarray
     current: np.ndarray  # Into it, at each of those
     admittance: np.ndarray  # A source's, in siemens: square, over one terminal. Others have none.
+    rated_kva: float  # Of each phase, or 0 if the device has no rating
 
 
 class Solved(NamedTuple):
@@ -48,9 +51,13 @@ class Solved(NamedTuple):
     base_kv: np.ndarray
     voltage: np.ndarray
     branches: list[Branch]
-    devices: list[Device]
-    tap_changers: dict[str, TapChanger]  # By the name of each transformer
-    controlled: set[str]  # The names of the branches that a control acts on
+    sources: list[Device]
+    loads: list[Device]  # The generators, PV systems and storage are among them
+    controls: Controlled
+
+    @property
+    def devices(self) -> list[Device]:
+        return self.sources + self.loads
 
 
 def wired(devices: list[Device]) -> list[int]:
@@ -77,14 +84,13 @@ def read_circuit(dss: Engine, path: Path) -> Solved:
 
     names = _all_node_names(dss, path)
     position = {name: k for k, name in enumerate(names)}
-    voltage, branches, devices = _complex(circuit.YNodeVarray), {}, []
+    voltage, branches = _complex(circuit.YNodeVarray), {}
     element = circuit.ActiveCktElement
-    for name in _each(dss, "TPCClass", path):
-        if element.Enabled:
-            nodes = _nodes(element, position)
-            current = _complex(element.Currents).reshape(nodes.shape)
-            own = _source_admittance(element) if name.startswith("vsource.") else np.zeros((0, 0))
-            devices.append(Device(name.lower(), nodes, current, own))
+    devices = [
+        _device(element, n, position) for n in _each(dss, "TPCClass", path) if element.Enabled
+    ]
+    sources = [each for each in devices if each.admittance.size]
+    loads = [each for each in devices if not each.admittance.size]
 
     idle = []
     for name in _each(dss, "TPDClass", path):
@@ -98,12 +104,18 @@ def read_circuit(dss: Engine, path: Path) -> Solved:
         dss.Text.Command = "calcvoltagebases"  # With no voltage, a site got any base at all
         base_kv = np.where(is_dark, _bases(dss, names), base_kv)
     kept = [each for each in branches.values() if each and (each.nodes != _MISSING).all()]
-    return Solved(path, circuit.Name, names, base_kv, voltage, kept, devices, *controls)
+    return Solved(path, circuit.Name, names, base_kv, voltage, kept, sources, loads, controls)
 
 
-def _source_admittance(element: Any) -> np.ndarray:
-    count = element.NumConductors
-    return _complex(element.Yprim).reshape(2 * count, -1).T[:count, :count]
+def _device(element: Any, name: str, position: dict[str, int]) -> Device:
+    kind, nodes = name.partition(".")[0], _nodes(element, position)
+    current, count = _complex(element.Currents).reshape(nodes.shape), nodes.shape[1]
+    admittance, rating = np.zeros((0, 0)), 0.0
+    if kind == "vsource":
+        admittance = _complex(element.Yprim).reshape(2 * count, -1).T[:count, :count]
+    elif kind in _RATED:
+        rating = abs(float(element.Properties("kva").Val)) / element.NumPhases
+    return Device(name.lower(), nodes, current, admittance, rating)
 
 
 def _is_dark(names: list[str], volts: np.ndarray) -> np.ndarray:
@@ -179,7 +191,7 @@ def _nodes(element: Any, position: dict[str, int]) -> np.ndarray:
 
 def _branch(circuit: Any, name: str, position: dict[str, int], in_service: bool) -> Branch:
     element, length = circuit.ActiveCktElement, 0.0
-    nodes = _nodes(element, position)
+    nodes = wiring = _nodes(element, position)
     admittance = _complex(element.Yprim).reshape(nodes.size, nodes.size).T
     if name.startswith("autotrans."):
         nodes, admittance = _at_last_terminals(nodes, admittance)
@@ -191,7 +203,7 @@ def _branch(circuit: Any, name: str, position: dict[str, int], in_service: bool)
             circuit.LineCodes.Name = lines.LineCode
             unit = circuit.LineCodes.Units
         length *= _KM[unit]
-    return Branch(name.lower(), nodes, admittance, in_service, length)
+    return Branch(name.lower(), nodes, admittance, in_service, length, wiring)
 
 
 def _at_last_terminals(nodes: np.ndarray, admittance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,11 +1,11 @@
 """Copy out the tap changers of the engine's transformers, and what its controls act on."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcse.grid.grounding import GROUND
 from jaxcse.io.opendss.engine import Engine
 
 
@@ -17,47 +17,55 @@ class TapChanger(NamedTuple):
     step: float
 
 
-def read_controls(
-    dss: Engine, branches: Mapping[str, Any]
-) -> tuple[dict[str, TapChanger], set[str]]:
-    """The tap changers, and the branches that a control acts on, by their names in lower case.
-    `branches` are those of circuit.py, by the engine's names, with None for a disabled one.
+class Controlled(NamedTuple):
+    """Each field goes by the branches' names in lower case."""
+
+    tap_changers: dict[str, TapChanger]
+    regulators: set[str]  # The transformers that a control acts on
+    capacitors: dict[
+        str, float
+    ]  # The same for capacitors, each with its whole over its closed part
+
+
+def read_controls(dss: Engine, branches: Iterable[str]) -> Controlled:
+    """`branches` has the engine's names.
 
     A transformer's tap is on the winding that its regulator moves, or else on the first that is
-    off its rating, or else on the first. A winding that shares a node with another gets none.
+    off its rating, or else on the first. One whose regulators move two windings gets none.
     """
-    circuit, changers = dss.ActiveCircuit, {}
-    regulated = {  # A regulator whose tap may change by 0 steps is locked.
-        each.Transformer.lower(): each.TapWinding - 1
-        for each in circuit.RegControls
-        if each.MaxTapChange
-    }
-    controlled = {f"capacitor.{each.Capacitor.lower()}" for each in circuit.CapControls}
-    for name, branch in branches.items():
-        kind, _, own = name.partition(".")
-        if kind in ("transformer", "autotrans") and own.lower() in regulated:
-            controlled.add(name.lower())
-        if kind == "transformer":
-            circuit.Transformers.Name = own
-            changer = _tap_changer(circuit.Transformers, regulated.get(own.lower()))
-            if branch is None or not _shares_a_node(branch.nodes, changer.winding):
-                changers[name.lower()] = changer
-    return changers, controlled
+    circuit, found = dss.ActiveCircuit, Controlled({}, set(), {})
+    regulated: dict[str, set[int]] = defaultdict(set)
+    for each in circuit.RegControls:
+        if each.MaxTapChange:  # A regulator whose tap may change by 0 steps is locked.
+            regulated[each.Transformer.lower()].add(each.TapWinding - 1)
+    switched = {each.Capacitor.lower() for each in circuit.CapControls}
+    for name in branches:
+        kind, _, own = name.lower().partition(".")
+        if kind == "capacitor" and own in switched:
+            circuit.SetActiveElement(name)
+            steps, is_on = _numbers(dss, "cuf"), _numbers(dss, "states")
+            found.capacitors[name.lower()] = steps.sum() / on if (on := steps @ is_on) else 1.0
+        elif kind in ("transformer", "autotrans"):
+            if windings := regulated[own]:
+                found.regulators.add(name.lower())
+            if len(windings) <= 1:
+                circuit.SetActiveElement(name)
+                found.tap_changers[name.lower()] = _tap_changer(dss, min(windings, default=None))
+    return found
 
 
-def _tap_changer(transformer: Any, winding: int | None) -> TapChanger:
-    def tap(winding: int) -> float:
-        transformer.Wdg = winding + 1
-        return transformer.Tap
+def _numbers(dss: Engine, name: str) -> np.ndarray:
+    """A property of the active element that is an array."""
+    text = dss.ActiveCircuit.ActiveCktElement.Properties(name).Val
+    return np.array(text.strip("[] ").replace(",", " ").split(), float)
 
+
+def _tap_changer(dss: Engine, winding: int | None) -> TapChanger:
+    """That of the active element. The engine shows an autotransformer only by its properties."""
+    properties, taps = dss.ActiveCircuit.ActiveCktElement.Properties, _numbers(dss, "taps")
     if winding is None:
-        winding = next((k for k in range(transformer.NumWindings) if tap(k) != 1), 0)
-    ratio, low, high = tap(winding), transformer.MinTap, transformer.MaxTap
-    step = (high - low) / transformer.NumTaps if high > low and transformer.NumTaps > 0 else np.nan
-    return TapChanger(winding, ratio, low, high, step)
-
-
-def _shares_a_node(nodes: np.ndarray, winding: int) -> bool:
-    terminals = [set(each) - {GROUND} for each in nodes.tolist()]
-    own = terminals.pop(winding)
-    return any(own & other for other in terminals)
+        winding = next((k for k, tap in enumerate(taps) if tap != 1), 0)
+    properties("wdg").Val = winding + 1
+    low, high, count = (float(properties(name).Val) for name in ("mintap", "maxtap", "numtaps"))
+    step = (high - low) / count if high > low and count > 0 else np.nan
+    return TapChanger(winding, taps[winding], low, high, step)

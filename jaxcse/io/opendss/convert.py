@@ -1,5 +1,6 @@
 """From the engine's nodes and elements to a `Feeder`, in per unit."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -10,12 +11,20 @@ from scipy.sparse import csgraph
 from jaxcse.errors import InputError, listing
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.feeder_topology import FeederTopology
-from jaxcse.grid.grounding import GROUND, NEAR_GROUND, Elements, find_grounding, section_levels
+from jaxcse.grid.grounding import (
+    GROUND,
+    NEAR_GROUND,
+    Elements,
+    find_grounding,
+    is_grounded,
+    section_levels,
+)
 from jaxcse.grid.network import PQ, SLACK
-from jaxcse.grid.unknowns.controls import NO_TAP, Controls
-from jaxcse.grid.unknowns.sources import Sources, find_sources
+from jaxcse.grid.unknowns.controls import NOT_MOVED, TO_GROUND, Controls
 from jaxcse.io.opendss.circuit import BASE_MVA, Branch, Device, Solved, drawn_power, wired
 from jaxcse.io.opendss.doubts import warn_of_doubts
+from jaxcse.io.opendss.sources import live_buses, star_points, to_sources, without_floating_stars
+from jaxcse.io.opendss.windings import moved_nodes
 
 OPEN = 1e-11  # Siemens. The engine leaves 1e-12 at a conductor that is open
 NO_POWER = 1e-12  # Per unit: what rounding leaves of a load of 0
@@ -33,6 +42,7 @@ class _Block(NamedTuple):
 
 
 def to_feeder(solved: Solved) -> Feeder:
+    solved = without_floating_stars(solved)
     kv, n = solved.base_kv, len(solved.node_names)
     voltage = solved.voltage / (1e3 * kv)
     blocks = [block for branch in solved.branches if len((block := _block(branch, kv)).bus)]
@@ -41,10 +51,8 @@ def to_feeder(solved: Solved) -> Feeder:
     if wrong := [b.branch.name for b in blocks if not np.isfinite(b.admittance).all()]:
         raise InputError(f"{solved.path}: the admittance of {listing(wrong)} is not finite.")
 
-    sources = [each for each in solved.devices if each.name.startswith("vsource.")]
-    loads = [each for each in solved.devices if not each.name.startswith("vsource.")]
-    slack = np.array([k for k in dict.fromkeys(wired(sources)) if abs(voltage[k]) > NEAR_GROUND])
-    if not len(slack):
+    sources, loads = solved.sources, solved.loads
+    if not len(slack := live_buses(sources, voltage)):
         raise InputError(f"{solved.path}: no source has a voltage near its bus's base voltage.")
     load = drawn_power(loads, solved.voltage)
     load[abs(load) < NO_POWER] = 0
@@ -52,7 +60,9 @@ def to_feeder(solved: Solved) -> Feeder:
     sites, phases = zip(*(name.rsplit(".", 1) for name in solved.node_names), strict=True)
     site_ids = {name: k for k, name in enumerate(dict.fromkeys(sites))}
     site = np.array([site_ids[name] for name in sites])
-    elements = _elements(blocks, solved.devices, n)
+    stars = star_points(solved)
+    blocks = [_in_island(block, stars) for block in blocks]
+    elements = _elements(blocks, solved.devices, stars, n)
     grounding = find_grounding(elements, slack, voltage, kv, site)
     controls = _controls(solved, blocks)
     warn_of_doubts(solved, elements, grounding, site)
@@ -90,7 +100,7 @@ def to_feeder(solved: Solved) -> Feeder:
         conductor_terminal=np.concatenate([block.terminal for block in blocks]),
         conductor_hub=np.concatenate([block.hub for block in blocks], dtype=np.int32),
         grounding=grounding,
-        sources=_sources(solved, sources, slack, grounding.is_neutral),
+        sources=to_sources(solved, slack, grounding.is_neutral, is_grounded(elements)),
         controls=controls,
         case_admittance=np.concatenate([block.admittance.ravel() for block in blocks]),
         case_load=load,
@@ -106,37 +116,26 @@ def to_feeder(solved: Solved) -> Feeder:
     return Feeder(topology=topology, **jax.device_put(arrays))
 
 
-def _sources(
-    solved: Solved, sources: list[Device], slack: np.ndarray, is_neutral: np.ndarray
-) -> Sources:
-    """A source's currents are known only if they are its buses' injections. A source in delta, or
-    one that shares a bus with another, counts as having no impedance."""
-    kv, found = solved.base_kv, []
-    voltage = solved.voltage / (1e3 * kv)
-    uses, others = np.bincount(wired(sources)), set(slack.tolist())
-    for source in sources:
-        buses, returns = source.nodes
-        is_star = np.isin(buses, slack).all() and not np.isin(returns, slack).any()
-        if is_star and (uses[buses] == 1).all():
-            impedance = np.linalg.inv(np.outer(kv[buses], kv[buses]) * source.admittance)
-            back = np.where((returns != GROUND) & is_neutral[returns], returns, GROUND)
-            found.append((buses, back, impedance * BASE_MVA))
-            others -= set(buses.tolist())
-    found += [(np.array([bus]), np.array([GROUND]), np.zeros((1, 1))) for bus in sorted(others)]
-    power = -drawn_power(solved.devices, solved.voltage)
-    return find_sources(found, voltage, (power / np.where(voltage == 0, 1, voltage)).conj())
-
-
 def _controls(solved: Solved, blocks: list[_Block]) -> Controls:
-    terminal, numbers = np.full(len(blocks), NO_TAP), np.full((4, len(blocks)), np.nan)
-    for k, block in enumerate(blocks):
-        if (changer := solved.tap_changers.get(block.branch.name)) is not None:
-            terminal[k], numbers[:, k] = changer.winding, changer[1:]
-    is_controlled = np.array([block.branch.name in solved.controlled for block in blocks])
-    is_capacitor = np.array([block.branch.name.startswith("capacitor.") for block in blocks])
+    first = np.cumsum([0, *(len(block.bus) for block in blocks)])
+    leader, far_end = np.full(first[-1], NOT_MOVED), np.full(first[-1], TO_GROUND)
+    has_tap, numbers = np.zeros(len(blocks), bool), np.full((4, len(blocks)), np.nan)
     tap, lowest, highest, step = numbers
-    flags = is_controlled & (terminal != NO_TAP), is_controlled & is_capacitor
-    return Controls(terminal, tap, lowest, highest, step, *flags)
+    changers, regulators, capacitors = solved.controls
+    flags = ([block.branch.name in own for block in blocks] for own in (regulators, capacitors))
+    is_regulator, is_switched = map(np.array, flags)
+    for k, (branch, bus, *_) in enumerate(blocks):
+        if is_switched[k]:
+            highest[k] = capacitors[branch.name]
+            leader[first[k] : first[k + 1]] = np.arange(first[k], first[k + 1])
+        if (changer := changers.get(branch.name)) is None:
+            continue
+        if (moved := moved_nodes(branch, changer.winding)) is not None:
+            conductor = first[k] + (moved[..., None] == bus).argmax(axis=-1)
+            own, *ends = np.where(moved == GROUND, TO_GROUND, conductor).T
+            leader[own], far_end[own] = ends
+            has_tap[k], numbers[:, k] = True, changer[1:]
+    return Controls(has_tap, tap, lowest, highest, step, is_regulator, is_switched, leader, far_end)
 
 
 def _conducts(branch: Branch) -> np.ndarray:
@@ -154,17 +153,30 @@ def _block(branch: Branch, kv: np.ndarray) -> _Block:
     return _Block(branch, bus, first // branch.nodes.shape[1], hub, admittance)
 
 
-def _elements(blocks: list[_Block], devices: list[Device], n: int) -> Elements:
+def _in_island(block: _Block, stars: dict[int, int]) -> _Block:
+    """A branch at one of these star points leads to that star's phase, and so joins its island."""
+    phase = next((stars[bus] for bus in block.bus.tolist() if bus in stars), None)
+    return block if phase is None else block._replace(hub=np.full_like(block.hub, phase))
+
+
+def _elements(
+    blocks: list[_Block], devices: list[Device], stars: dict[int, int], n: int
+) -> Elements:
     closed = [block for block in blocks if block.branch.in_service]
     wound = [block for block in closed if block.branch.name.startswith(_WOUND)]
     ties = [_ties(block.branch) for block in closed if not block.branch.name.startswith(_WOUND)]
     wires = [_ties(block.branch) for block in closed if block.branch.name.startswith("line.")]
     unit = [b._replace(admittance=b.admittance / abs(b.admittance).max()) for b in wound]
     loops = [_star(each.nodes.ravel()) for each in devices]
+    coils = [_star(a[b]) for block in wound for a, b in _terminals(block.branch)]
     none = np.zeros((0, 2), int)
     matrices = _bus_matrix(closed, n), _bus_matrix(blocks, n)
-    pairs = (np.vstack([none, *each]) for each in (ties, wires, loops))
+    pairs = (np.vstack([none, *each]) for each in (ties, wires, loops, coils, stars.items()))
     return Elements(*matrices, _rows(unit, n), *pairs)
+
+
+def _terminals(branch: Branch) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+    return zip(branch.wiring, _conducts(branch), strict=True)
 
 
 def _ties(branch: Branch) -> np.ndarray:

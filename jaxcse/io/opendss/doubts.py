@@ -32,12 +32,6 @@ def warn_of_doubts(
         if where.any():
             names = listing(solved.node_names[k] for k in np.flatnonzero(where))
             warn(f"{solved.path}: {doubt.format(names)}")
-    movable = solved.tap_changers.keys()
-    if fixed := sorted(n for n in solved.controlled - movable if not n.startswith("capacitor.")):
-        warn(
-            f"{solved.path}: the windings of {listing(fixed)} share a node, so its tap is not "
-            "estimated. An estimate is right only while the tap stays as OpenDSS left it."
-        )
 
 
 def _is_unbalanced(solved: Solved, admittance: sparse.csr_array, voltage: np.ndarray) -> np.ndarray:
