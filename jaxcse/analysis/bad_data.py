@@ -27,6 +27,7 @@ from jaxcse.errors import InputError, check_type, listing, warn
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.estimation.result import Estimate
+from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Identifier
 from jaxcse.measurements.scan import Measurements
 from jaxcse.reporting.summary import facts
@@ -125,9 +126,9 @@ def remove_bad_data(
     A polar phasor goes as a whole, and a critical or exact reading never does. Each round is one
     call of `estimator.diagnose`, with nothing new to compile. The loop runs in Python.
 
-    If the removed readings form a cluster, it looks for a wrong switch, tap or impedance that
-    explains them, as `identify_errors` does. If it finds one it warns, and keeps those readings,
-    so that the estimate does not hide its misfit.
+    If the removed readings form a cluster, as any two on a feeder do, it looks for a wrong switch,
+    tap, impedance or phase that explains them, as `identify_errors` does. If it finds one it warns,
+    and keeps those readings, so that the estimate does not hide its misfit.
 
     Args:
         threshold: By default, what a clean scan of this size exceeds with the chance `level`.
@@ -155,8 +156,12 @@ def remove_bad_data(
         else:
             search.examine(row)
     found = search.report()
+    # A feeder has few readings to spare, so a wrong model can cost any two, however far apart.
+    is_sparse = isinstance(estimator.network, Feeder) and len(search.removed) > 1
     if found.removed and (
-        search.suggests_common_cause or points_at_a_branch(first, found.removed, found.threshold)
+        is_sparse
+        or search.suggests_common_cause
+        or points_at_a_branch(first, found.removed, found.threshold)
     ):
         wrong = find_wrong_model(estimator, first.estimate, found.removed, level)
         if wrong.errors:

@@ -6,6 +6,7 @@ import pytest
 import scipy.linalg
 
 import jaxcse
+from jaxcse.measurements.kinds import Kind
 from tests.inference import dense
 
 EVERY = dict(tap=[10, 8], shift=[9], r=[3], x=[5, 4], b=[12], shunt=[9], gain=[2], bias=[49, 0])
@@ -118,6 +119,24 @@ def test_the_error_bars_are_those_of_the_joint_problem():
     sigmas = found.vm_sigma, found.va_sigma, np.array(found.flow_from_sigma).view(float)
     np.testing.assert_allclose(np.concatenate(sigmas), expected, rtol=1e-6, atol=2e-8)
     assert found.vm_sigma[11] > 1.1 * dense.estimator("plain").diagnose(scan).vm_sigma[11]
+
+
+@pytest.mark.slow
+def test_the_error_bars_of_taps_and_common_errors_include_the_parameters():
+    """A bias with a prior is a common error of one row, which an estimator can hold itself."""
+    case, layout, _ = dense.problem("plain")
+    exact = jaxcse.simulate(case, None, layout)
+    rows = np.flatnonzero(exact.layout.kind == Kind.VM)
+    joint = exact.with_common_error(list(rows[:, None]), kind="bias", sigma=0.02)
+    joint = joint.with_common_error(rows[::2], kind="bias", sigma=0.01)
+    scan = joint.replace(common_sigma=joint.common_sigma.at[:-1].set(0))
+    estimator = jaxcse.Estimator(case, joint, taps=[8, 9, 10])
+    found = jaxcse.calibrate(estimator, scan, bias=rows, prior_sigma=0.02).diagnose(scan)
+    expected = estimator.diagnose(joint)
+    np.testing.assert_allclose(found.tap_sigma, expected.tap_sigma, rtol=1e-6)
+    shared = (each.common_error_sigma[-1] for each in (found, expected))
+    np.testing.assert_allclose(*shared, rtol=1e-6)
+    assert (found.tap_sigma > 1.1 * estimator.diagnose(scan).tap_sigma).any()
 
 
 def test_a_batch_is_a_list_of_scans():

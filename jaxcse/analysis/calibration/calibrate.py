@@ -15,8 +15,8 @@ from jaxcse._traced import refuse_traced
 from jaxcse.analysis.calibration.posterior import Posterior
 from jaxcse.analysis.calibration.scans import Scans, one_by_one
 from jaxcse.analysis.calibration.search import Search
-from jaxcse.analysis.calibration.unknowns import choose_unknowns
-from jaxcse.errors import check_type
+from jaxcse.analysis.calibration.unknowns import Unknowns, choose_unknowns
+from jaxcse.errors import InputError, check_type, listing
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator, setup_of
 from jaxcse.estimation.result import Estimate
@@ -109,7 +109,7 @@ def calibrate(
             the shape (scans, rows). They share the parameters, and each has its own state.
         tap, shift, r, x, b: The identifiers of the branches whose such parameter is unknown. A
             feeder's line has `r` and `x`: the means of the diagonals of its matrices R and X,
-            each of which keeps its proportions.
+            each of which keeps its proportions. A feeder's transformer has a `tap`.
         shunt: The identifiers of the buses whose complex shunt admittance is unknown.
         gain, bias: The positions of rows, from 0, whose meter reads gain * truth + bias.
         prior_sigma: How far the parameters may be from the network's values, or from a gain of 1
@@ -137,6 +137,7 @@ def calibrate(
     with eagerly():
         each, is_single = one_by_one("calibrate", setup, scans)
         unknowns = choose_unknowns(setup.network, setup.layout, listed)
+        _check_taps(estimator, unknowns)
         found = Search(Scans(estimator, each, unknowns), unknowns.prior_weight(prior_sigma)).run()
         value, sigma = (
             {name: jax.device_put(part) for name, part in unknowns.split(vector).items()}
@@ -146,6 +147,16 @@ def calibrate(
         estimate = first if is_single else _stack(found.estimates)
         posterior = Posterior(estimator, unknowns, found.values, found.covariance)
         return Calibration(value, sigma, first.network, estimate, found.iterations, posterior)
+
+
+def _check_taps(estimator: Estimator, unknowns: Unknowns) -> None:
+    """A tap is either one number for all the scans, or an unknown of each."""
+    listed = unknowns.elements("tap")[1].tolist() if "tap" in unknowns.positions else []
+    if both := [branch for branch in listed if branch in estimator.tap_ids]:
+        raise InputError(
+            f"tap: the estimator finds the tap of branch {listing(both)} anew in each scan. To fit "
+            'one ratio to all the scans, build it with taps="none", or leave that branch out.'
+        )
 
 
 def _stack(estimates: list[Estimate]) -> Estimate:

@@ -33,7 +33,8 @@ class Posterior(NamedTuple):
     covariance: np.ndarray  # (parameters, parameters)
 
     def diagnose(self, scan: Measurements, level: float, throw: bool) -> Diagnosis:
-        """The diagnosis of a scan as it was read, with every error bar widened."""
+        """The diagnosis of a scan as it was read, with every error bar widened. Those of the
+        taps and the common errors are in `_unknown_sigma`, and go with `Estimate._unknown`."""
         checks.check_call(setup_of(self.estimator), None, scan)
         scan = jax.device_get(scan)
         network, gain, bias = self.unknowns.apply(self.values)
@@ -46,7 +47,7 @@ class Posterior(NamedTuple):
         sigmas = {
             name.removesuffix("_sigma"): np.asarray(array)
             for name, array in vars(found).items()
-            if name.endswith("_sigma") and name[0] != "_" and array is not None
+            if name.endswith("_sigma") and array is not None
         }
         variances = {name: _squared_parts(sigma) for name, sigma in sigmas.items()}
         for change in self._changes(scan, [name for name in sigmas if name not in POLAR]):

@@ -190,8 +190,8 @@ def _check_branches(network: Network, name: str, at: np.ndarray) -> None:
     if len(lacking := at[np.isnan(branches_of(network).values(name, at))]):
         raise InputError(
             f"{name}: branch {listing(network.branch_ids[k] for k in lacking)} has no such "
-            "parameter. On a three-phase feeder, calibrate finds the r and x of a line whose "
-            "conductors are all closed."
+            "parameter. On a three-phase feeder, calibrate finds a transformer's tap, and the r "
+            "and x of a line whose conductors are all closed."
         )
     if len(out := at[~np.asarray(network.in_service)[at]]):
         where = listing(network.branch_ids[k] for k in out)
