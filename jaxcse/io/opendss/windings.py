@@ -6,6 +6,8 @@ the other end moves, along with every node that another winding joins to it. In 
 the high side thus moves with the low side.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from jaxcse.grid.graph import components
@@ -22,15 +24,24 @@ def moved_nodes(branch: Branch, winding: int) -> np.ndarray | None:
     is_auto = branch.name.startswith("autotrans.")
     own, local = np.unique(np.append(GROUND, branch.wiring), return_inverse=True)
     terminals = local[1:].reshape(branch.wiring.shape)  # The ground is 0 here.
-    others = [_coils(terminal, is_auto) for terminal in terminals]
-    coils = others.pop(winding)
     earthed = terminals[_has_neutral_impedance(branch) & (not is_auto), -1]
-    label = components(len(own), *np.vstack([*others, np.outer(earthed, [1, 0])]).T)
+    found = _moved(tuple(map(tuple, terminals.tolist())), tuple(earthed.tolist()), winding, is_auto)
+    return None if found is None else own[found]
+
+
+@lru_cache  # A feeder has thousands of transformers, and few ways of wiring them.
+def _moved(
+    terminals: tuple[tuple[int, ...], ...], earthed: tuple[int, ...], winding: int, is_auto: bool
+) -> np.ndarray | None:
+    """`moved_nodes` for nodes that count from 1. An impedance joins the `earthed` to the ground."""
+    others = [_coils(np.array(terminal), is_auto) for terminal in terminals]
+    coils, to_ground = others.pop(winding), np.outer(np.array(earthed, int), [1, 0])
+    label = components(np.max(terminals) + 1, *np.vstack([*others, to_ground]).T)
     for ends in coils, coils[:, ::-1]:
         moving, staying = label[ends].T
         if len(set(moving)) == len(moving) and not np.isin(moving, [label[0], *staying]).any():
             coil, node = np.nonzero(moving[:, None] == label)
-            return own[np.column_stack([node, ends[coil]])]
+            return np.column_stack([node, ends[coil]])
     return None
 
 
