@@ -22,9 +22,7 @@ class Controlled(NamedTuple):
 
     tap_changers: dict[str, TapChanger]
     regulators: set[str]  # The transformers that a control acts on
-    capacitors: dict[
-        str, float
-    ]  # The same for capacitors, each with its whole over its closed part
+    capacitors: dict[str, float]  # The controlled ones, each with its whole over its closed part
 
 
 def read_controls(dss: Engine, branches: Iterable[str]) -> Controlled:

@@ -25,7 +25,8 @@ def moved_nodes(branch: Branch, winding: int) -> np.ndarray | None:
     own, local = np.unique(np.append(GROUND, branch.wiring), return_inverse=True)
     terminals = local[1:].reshape(branch.wiring.shape)  # The ground is 0 here.
     earthed = terminals[_has_neutral_impedance(branch) & (not is_auto), -1]
-    found = _moved(tuple(map(tuple, terminals.tolist())), tuple(earthed.tolist()), winding, is_auto)
+    wiring = tuple(tuple(terminal.tolist()) for terminal in terminals)
+    found = _moved(wiring, tuple(earthed.tolist()), winding, is_auto)
     return None if found is None else own[found]
 
 
