@@ -1,8 +1,8 @@
 """A network's branches as the analyses see them: named parameters, and the currents that they move.
 
-A balanced network stores its parameters. A feeder stores matrices of admittances, and its lines'
-`r` and `x` follow from those. `branches_of` is the only place that tells the two apart. An argument
-`k` has the positions of branches, (members,), which must have equally many conductors if the result
+A balanced network stores its parameters. A feeder stores matrices of admittances, from which its
+`r`, `x` and `tap` follow. `branches_of` is the only place that tells the two apart. An argument `k`
+has the positions of branches, (members,), which must have equally many conductors if the result
 goes by conductor.
 """
 
@@ -88,36 +88,41 @@ class Branches:
 
 
 class FeederBranches(Branches):
-    """Only a *line* has parameters: a branch whose two terminals a matrix of series impedances
-    R + jX joins, with the same charging at both ends. Its `r` and `x` are the means of the
-    diagonals of R and X. A change of either scales that whole matrix, and keeps the charging."""
+    """A transformer has a `tap`. A *line* is a branch whose two terminals a matrix of series
+    impedances R + jX joins, with the same charging at both ends. Its `r` and `x` are the means of
+    the diagonals of R and X. A change of either scales that whole matrix, and keeps the charging.
+    """
 
     def values(self, name: str, k: np.ndarray) -> np.ndarray:
         found = np.full(len(k), np.nan)
         for members, _, impedance in self._lines(k) if name in _UNITS else ():
             found[members] = _part(name, impedance)[0]
+        for members, _, _, tap in self._transformers(k) if name == "tap" else ():
+            found[members] = tap
         return found
 
     def adjusted(self, name: str, k: np.ndarray, values: np.ndarray) -> Network:
         admittance = self._admittance.copy()
-        for members, entries, impedance in self._lines(k):
+        for members, entries, impedance in self._lines(k) if name in _UNITS else ():
             old, shape = _part(name, impedance)
             new = impedance + (values[members] - old)[:, None, None] * shape
             admittance[entries] += _in_series(_inverse(new) - _inverse(impedance))
+        for members, entries, coils, tap in self._transformers(k) if name == "tap" else ():
+            turns = np.eye(coils.shape[1]) + (tap / values[members] - 1)[:, None, None] * coils
+            admittance[entries] = turns.mT @ admittance[entries] @ turns
         return self.network.replace(admittance=admittance)
 
     def array_slopes(self, name: str, k: np.ndarray) -> tuple[str, sparse.coo_array]:
         found = sparse.coo_array((len(self._admittance), len(k)), dtype=complex)
-        for members, entries, impedance in self._lines(k):
+        for members, entries, _, slopes in self._matrix_slopes(name, k):
             at = entries.ravel(), members.repeat(entries[0].size)
-            found += sparse.coo_array((_slopes(name, impedance).ravel(), at), found.shape)
+            found += sparse.coo_array((slopes.ravel(), at), found.shape)
         return "admittance", found.tocoo()
 
     def current_slopes(self, name: str, k: np.ndarray, u: np.ndarray) -> np.ndarray:
         found = np.zeros_like(u)
-        for members, _, impedance in self._lines(k):
-            slopes = _part(name, impedance)[0][:, None, None] * _slopes(name, impedance)
-            found[members] = np.einsum("nij,nj->ni", slopes, u[members])
+        for members, _, value, slopes in self._matrix_slopes(name, k):
+            found[members] = np.einsum("n,nij,nj->ni", value, slopes, u[members])
         return found
 
     def switched_currents(self, k: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +138,7 @@ class FeederBranches(Branches):
 
     @property
     def may_have_tap(self) -> np.ndarray:
-        return self.is_transformer
+        return self.network.topology.controls.has_tap
 
     @property
     def _admittance(self) -> np.ndarray:
@@ -143,6 +148,26 @@ class FeederBranches(Branches):
         """(members, count, count) The positions of matrices over so many conductors."""
         first = cast(Feeder, self.network).topology.first_entry[k]
         return first[:, None, None] + np.arange(count**2).reshape(count, count)
+
+    def _matrix_slopes(self, name: str, k: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """The branches that have a parameter, in groups: their positions in `k`, those of their
+        matrices, the parameter's values, and the matrices' derivatives by the parameter."""
+        for members, entries, impedance in self._lines(k) if name in _UNITS else ():
+            yield members, entries, _part(name, impedance)[0], _slopes(name, impedance)
+        for members, entries, coils, tap in self._transformers(k) if name == "tap" else ():
+            matrix = self._admittance[entries]
+            yield members, entries, tap, -(coils.mT @ matrix + matrix @ coils) / tap[:, None, None]
+
+    def _transformers(self, k: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """The transformers among the branches, in groups: their positions in `k`, those of their
+        matrices, their `coil_matrices`, and their ratios."""
+        topology = cast(Feeder, self.network).topology
+        own = np.flatnonzero(self.may_have_tap[k])
+        ratios = topology.ratios(self._admittance)
+        for members, conductors in conductors_of(topology, k[own]):
+            chosen, coils = k[own[members]], topology.coil_matrices(conductors)
+            entries = self._entries(chosen, conductors.shape[1])
+            yield own[members], entries, coils, ratios[chosen]
 
     def _lines(self, k: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The lines among the branches, by their number of phases: their positions in `k`, those

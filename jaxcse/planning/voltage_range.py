@@ -13,13 +13,30 @@ DEAD_BELOW = 0.3
 
 
 def lowest_share(topology: Topology) -> np.ndarray:
-    """(buses,) The lowest plausible voltage of each bus, as a share of its nominal one."""
-    stored = topology.case_vm / topology.nominal_vm
+    """(buses,) The lowest plausible voltage of each bus, as a share of its nominal one. It is 0
+    for a phase that rides on a neutral, whose voltage to ground may have any size."""
+    lowest = _lowest_share(topology)
+    lowest[[bus for bus, _ in topology.grounding.riders]] = 0
+    return lowest
+
+
+def voltage_share(topology: Topology, voltage: np.ndarray) -> np.ndarray:
+    """(..., buses) Each voltage as a share of its nominal one, or NaN for a neutral. A phase that
+    rides on a neutral counts from that neutral. The voltages may be JAX's."""
+    if riders := topology.grounding.riders:
+        neutral = np.full(voltage.shape[-1], -1)
+        neutral[[bus for bus, _ in riders]] = [own for _, own in riders]
+        voltage = voltage - voltage[..., neutral] * (neutral >= 0)
+    return abs(voltage) / topology.nominal_vm
+
+
+def _lowest_share(topology: Topology) -> np.ndarray:
+    stored = voltage_share(topology, topology.case_vm * np.exp(1j * topology.case_va))
     return np.where(stored > DEAD_BELOW, np.minimum(LOWEST, SAG * stored), LOWEST)
 
 
 def is_out_of_range(topology: Topology, voltage: np.ndarray) -> np.ndarray:
     """(..., buses) Whether a bus is live and known, and its voltage implausible. A neutral's never
     is. The voltages may be JAX's."""
-    share = abs(voltage) / topology.nominal_vm
-    return (share > 0) & ((share <= lowest_share(topology)) | (share >= HIGHEST))
+    share = voltage_share(topology, voltage)
+    return (share > 0) & ((share <= _lowest_share(topology)) | (share >= HIGHEST))

@@ -26,7 +26,7 @@ def out_of_range(lagrangian: Lagrangian, x: Array) -> Array:
     """(nodes,) Whether the node is a live bus whose voltage is implausible."""
     squared, nominal = dot(x, x), dot(lagrangian.problem.flat, lagrangian.problem.flat)
     is_within = (squared > lagrangian.plan.lowest**2 * nominal) & (squared < HIGHEST**2 * nominal)
-    return (nominal > 0) & ~is_within
+    return (nominal > 0) & (lagrangian.plan.lowest > 0) & ~is_within
 
 
 def is_flipped(lagrangian: Lagrangian, x: Array) -> Array:

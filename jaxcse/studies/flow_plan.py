@@ -135,9 +135,12 @@ def estimate_flow(network: Network, case: Network) -> Estimate:
 
 def _estimate_feeder_flow(feeder: Feeder, key: "_Key") -> Estimate:
     (estimator, scan), topology = _feeder_plan(key), feeder.topology
+    network = _with_traced_arrays(estimator.network, feeder)
+    if len(topology.sources.loaded):  # The angles behind a source depend on its own buses' loads.
+        network = (network or estimator.network).replace(load=feeder.load, setpoint=feeder.setpoint)
     return estimator(
         scan.replace(value=flow_values(feeder, scan)),
-        network=_with_traced_arrays(estimator.network, feeder),
+        network=network,
         start=topology.case_vm * np.exp(1j * topology.case_va),
         throw=False,
     )

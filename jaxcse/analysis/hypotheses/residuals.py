@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.scan import Measurements
-from jaxcse.planning.voltage_range import is_out_of_range
+from jaxcse.planning.voltage_range import is_out_of_range, voltage_share
 from jaxcse.reporting.energisation import LEAST_SIGMA
 
 # No working network leaves this range, in per unit. Below it lies the lower half of the nose curve.
@@ -36,4 +36,4 @@ def voltage_excess(estimate: Estimate) -> np.ndarray:
 
 
 def _relative_vm(estimate: Estimate) -> np.ndarray:
-    return abs(np.asarray(estimate.voltage)) / estimate.network.topology.nominal_vm
+    return voltage_share(estimate.network.topology, np.asarray(estimate.voltage))
