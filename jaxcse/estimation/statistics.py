@@ -6,14 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sparse
 from jax import Array
 
 from jaxcse._arrays import Tree, constant, take
 from jaxcse._compile import compiled, uncompiled
 from jaxcse._loops import choose
 from jaxcse._padding import standard_size, trim
+from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError
-from jaxcse.estimation.linearization import Linearization
+from jaxcse.estimation.linearization import Linearized
 from jaxcse.estimation.reanalysis import for_error_bars
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solved import Solved
@@ -23,6 +25,7 @@ from jaxcse.solving.solution import Report
 
 LEAST_OUTPUTS = 4  # Fewer quantities are padded to so many, and share a program.
 MOST_SENSITIVITIES = 2**27  # Quantities times rows. With their padding, so many take a few GB.
+OUTPUTS_AT_ONCE = 64  # `by_states` holds the dense gradients of so many quantities.
 
 
 def require_options(purpose: str, options: Options, **allowed: Sequence[str]) -> None:
@@ -54,7 +57,7 @@ def log_likelihood(solved: Solved, solve_on: Callable[[Network | None], Solved])
         points = ((each.x, each.to_regular_point) for each in (found, own))
         x, beside = _if_both_converged(own.report, found.report, *points)
         fixed = other.with_fields(solution=own._replace(x=x, to_regular_point=beside))
-    terms = Linearization(for_error_bars(fixed)).normalisation(), solved.fit.objective
+    terms = Linearized(for_error_bars(fixed)).normalisation(), solved.fit.objective
     return uncompiled(lambda normalisation, objective: normalisation - objective / 2, *terms)
 
 
@@ -65,6 +68,43 @@ def _if_both_converged(one: Report, other: Report, chosen: Tree, otherwise: Tree
 
 def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
     require_error_bars("covariance", solved.setup.options)
+    (found, pull_back), rows = _differentiated(solved, quantity), len(solved.scan)
+    if (k := len(found)) * rows > MOST_SENSITIVITIES:
+        raise InputError(
+            f"quantity gives {k} numbers, and a scan of {rows} rows allows "
+            f"{MOST_SENSITIVITIES // rows}. For every voltage's or flow's sigma, use diagnose."
+        )
+    gradients = jax.vmap(pull_back)(np.eye(standard_size(k, LEAST_OUTPUTS), k))
+    whole = Linearized(for_error_bars(solved)).covariance(*gradients)
+    if len(solved.setup.circuit.couplers):
+        found = _reals(quantity(Estimate._of(solved)))
+    # What is NaN, such as a coupler's flow that no reading determines, has no covariance either.
+    return uncompiled(lambda whole, q: whole[:k, :k] + 0 * q[:, None] + 0 * q, whole, found)
+
+
+def by_states(estimate: Estimate, quantity: Callable[[Estimate], Any]) -> sparse.csr_array:
+    """(k, states) The complex J with which k quantities of a known state change by Re(J dx). The
+    estimate must come straight from a call."""
+    solved = vars(estimate)["_solved"]
+    (found, pull_back), rows = _differentiated(solved, quantity), []
+    refuse_traced("Choosing meters", quantity=found)
+    node, k = np.asarray(solved.plan.state_node)[: solved.setup.circuit.n_states], len(found)
+    for first in range(0, k, size := min(standard_size(k, LEAST_OUTPUTS), OUTPUTS_AT_ONCE)):
+        by_node, by_reading = map(np.asarray, jax.vmap(pull_back)(np.eye(size, k, first)))
+        if not np.isfinite(by_node).all():
+            raise InputError("quantity has no finite derivative. Leave out any de-energised bus.")
+        if np.nan_to_num(by_reading).any():
+            raise InputError("quantity must depend on the state alone, and not on the readings.")
+        rows.append(sparse.csr_array(by_node[: k - first, node]))
+    if np.isnan(_reals(quantity(estimate))).any():
+        raise InputError("quantity is NaN, as is a coupler's flow that no reading determines.")
+    return sparse.vstack(rows, format="csr")
+
+
+def _differentiated(
+    solved: Solved, quantity: Callable[[Estimate], Any]
+) -> tuple[Array, Callable[..., tuple[Array, Array]]]:
+    """The quantities, and their `jax.vjp` by x and by the padded readings."""
     if not callable(quantity):
         kind = type(quantity).__name__
         raise InputError(f"quantity must be a function of an Estimate, not a {kind}.")
@@ -82,18 +122,7 @@ def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
         )
         return _reals(quantity(Estimate._of(apart)))
 
-    found, pull_back = jax.vjp(outputs, solved.solution.x, readings.value)
-    if (k := len(found)) * rows > MOST_SENSITIVITIES:
-        raise InputError(
-            f"quantity gives {k} numbers, and a scan of {rows} rows allows "
-            f"{MOST_SENSITIVITIES // rows}. For every voltage's or flow's sigma, use diagnose."
-        )
-    gradients = jax.vmap(pull_back)(np.eye(standard_size(k, LEAST_OUTPUTS), k))
-    whole = Linearization(for_error_bars(solved)).covariance(*gradients)
-    if len(solved.setup.circuit.couplers):
-        found = _reals(quantity(Estimate._of(solved)))
-    # What is NaN, such as a coupler's flow that no reading determines, has no covariance either.
-    return uncompiled(lambda whole, q: whole[:k, :k] + 0 * q[:, None] + 0 * q, whole, found)
+    return jax.vjp(outputs, solved.solution.x, readings.value)
 
 
 def _reals(given: Any) -> Array:

@@ -8,9 +8,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
 from jaxcse._structure import replaced
+from jaxcse._traced import refuse_traced
 from jaxcse.errors import InputError, listing
 from jaxcse.grid.circuit import COUPLER_IMPEDANCE, Circuit, balanced_circuit
 from jaxcse.grid.columns import COLUMNS, read_columns
@@ -19,7 +21,8 @@ from jaxcse.grid.columns import PV as PV
 from jaxcse.grid.columns import SLACK as SLACK
 from jaxcse.grid.columns import Identifier as Identifier
 from jaxcse.grid.islands import BranchSummary
-from jaxcse.grid.topology import Topology
+from jaxcse.grid.parameters import CircuitParameters
+from jaxcse.grid.topology import Side, Topology
 
 
 class Network(eqx.Module):
@@ -95,6 +98,27 @@ class Network(eqx.Module):
         """A copy with some arrays replaced. An `Estimator` takes it without recompiling."""
         return replaced(self, arrays, ARRAYS)
 
+    def admittance_matrix(self) -> sparse.csr_array:
+        """(buses, buses) The complex matrix from the voltages to the injected currents, with the
+        shunts and without the loads. Every branch in service must have an impedance.
+
+        >>> import jaxcse
+        >>> jaxcse.load_network("case14").admittance_matrix().nnz
+        54
+        """
+        refuse_traced("An admittance matrix", network=self)
+        if shaped := [array.shape for array in jax.tree.leaves(self) if array.ndim != 1]:
+            raise InputError(f"The network must be one scenario, but has the shape {shaped[0]}.")
+        branches = self._branch_summary()
+        if len(shorted := np.flatnonzero(branches.in_service & (branches.impedance == 0))):
+            raise InputError(
+                f"Branch {listing(self.branch_ids[k] for k in shorted)} has no impedance, so the "
+                "network has no admittance matrix. Give it a small x with network.replace."
+            )
+        circuit = self._circuit(with_couplers=False)
+        injections = circuit.current_port(Side.BUS, np.arange(self.n_buses))
+        return port_matrix(circuit, circuit.parameters(self))[injections]
+
     @property
     def n_buses(self) -> int:
         """How many buses there are, de-energised ones included."""
@@ -156,6 +180,15 @@ class Network(eqx.Module):
 
 
 ARRAYS = tuple(field.name for field in dataclasses.fields(Network) if field.name != "topology")
+
+
+def port_matrix(circuit: Circuit, parameters: CircuitParameters) -> sparse.csr_array:
+    """(ports, states) The circuit's matrix, for these known numbers of a network."""
+    port, state, source = circuit.entries
+    values = circuit.values(jax.device_get(parameters))[source]
+    matrix = sparse.csr_array((values, (port, state)), (len(circuit.port_bus), circuit.n_states))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def build_network(

@@ -88,15 +88,27 @@ def _statistics(plan: Plan, of_flows: Array, sums: FlowSums, point: Point) -> St
     score, redundancy, critical = (by_row(plan, [test[k] for test in tests]) for k in range(3))
     by_reading = score * nan_if_failed, redundancy * nan_if_failed, critical * nan_if_failed == 1
 
+    flows = tuple(own * nan_if_failed for own in _flow_sigmas(plan, of_flows, sums, x, inverse))
+    return Statistics(*bus_sigmas, multiplier * nan_if_failed, *by_reading, flows)
+
+
+def _flow_sigmas(
+    plan: Plan, of_flows: Array, sums: FlowSums, x: Array, inverse: Array
+) -> list[Array]:
+    """For each of the `sums`, (meters,): the sigma of its P, plus j times that of its Q."""
     g = len(plan.groups)  # This is the group of `planning.groups.flow_group`.
     solver = dataclasses.replace(plan.solver, groups=plan.solver.groups[g:])
     (ports,) = solver.sample([of_flows], x)
-    variances = (
-        plan.solver.propagate(inverse, g, of_flows, _flow_slopes(ports, own))[0]
+    return [
+        by_part(_root, plan.solver.propagate(inverse, g, of_flows, _flow_slopes(ports, own))[0])
         for own in sums.ports
-    )
-    flows = tuple(by_part(_root, variance) * nan_if_failed for variance in variances)
-    return Statistics(*bus_sigmas, multiplier * nan_if_failed, *by_reading, flows)
+    ]
+
+
+def _injection_sigmas(plan: Plan, of_injections: Array, point: Point) -> Array:
+    """(buses,) The plan's last group must be `planning.groups.injection_group`."""
+    _, x, _, inverse = _invert(plan, point)
+    return _flow_sigmas(plan, of_injections, FlowSums(((1, 0),)), x, inverse)[0]
 
 
 def _flow_slopes(ports: Array, own: tuple[int, ...]) -> Array:
@@ -165,3 +177,4 @@ def _root(variance: Array) -> Array:
 # A change of the matrix changes the inverse through blocks outside the pattern, so there is no
 # short rule for the derivative. JAX differentiates the recurrences themselves.
 statistics = differentiable(_statistics, factors=True)
+injection_sigmas = differentiable(_injection_sigmas, factors=True)

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import take, times
+from jaxcse._arrays import by_part, take, times
 from jaxcse.kkt.arrays import Factor
 from jaxcse.measurements.functions import magnitude
 from jaxcse.measurements.kinds import PAIRED
-from jaxcse.planning.plan import MeterGroup, Readings
+from jaxcse.planning.plan import MeterGroup, Plan, Readings
 from jaxcse.problem.terms import Terms
 from jaxcse.solving.lagrangian import Columns, Lagrangian, Ports, Summand
+from jaxcse.solving.solution import Point
 
 
 class Residuals(NamedTuple):
@@ -42,6 +43,12 @@ class Linear(NamedTuple):
         slopes = lagrangian.each(Summand.slopes, ports)
         return cls(lagrangian, slopes, lagrangian.factor(lagrangian.nodes(), slopes))
 
+    @classmethod
+    def at_optimum(cls, plan: Plan, point: Point) -> "Linear":
+        """The matrix of least squares, whatever the loss, on which all error bars rest."""
+        lagrangian = Lagrangian(plan, problem := point.problem(plan), robust=False)
+        return cls.at(lagrangian, lagrangian.ports(point.x_or_flat(problem, regular=True)))
+
     def gradient(self, residuals: Residuals) -> Array:
         """(nodes,) The gradient of L by x, where t and l have these values."""
         each = self.lagrangian.each(Summand.response, self.slopes, *residuals)
@@ -69,6 +76,11 @@ class Linear(NamedTuple):
             f if terms.residual_sigma is None else times(terms.residual_sigma, f)
             for terms, f in each
         ]
+
+
+def residual_sigma(terms: Terms) -> Array:
+    """(meters,) The standard deviation that noise gives each part's t."""
+    return by_part(jnp.sign, terms.weight) if terms.residual_sigma is None else terms.residual_sigma
 
 
 def phasor_length(group: MeterGroup, terms: Terms, readings: Readings) -> Array:

@@ -23,9 +23,8 @@ from jaxcse.solving.solution import Point
 
 def _propagate(plan: Plan, point: Point, by_state: Array, by_reading: Array) -> Array:
     """(k, k) The covariance, from gradients as JAX gives them: (k, nodes) and (k, rows)."""
-    lagrangian = Lagrangian(plan, problem := point.problem(plan), robust=False)
-    linear = Linear.at(lagrangian, lagrangian.ports(point.x_or_flat(problem, regular=True)))
-    still = Residuals.of([jnp.zeros_like(terms.weight) for terms in problem.terms])
+    lagrangian = (linear := Linear.at_optimum(plan, point)).lagrangian
+    still = Residuals.of([jnp.zeros_like(terms.weight) for terms in lagrangian.problem.terms])
     rows = jnp.concatenate([part for group in plan.groups for part in group.rows])
     sigma = _noise(lagrangian, point.inputs.readings, rows)
 

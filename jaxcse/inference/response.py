@@ -19,9 +19,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcse._arrays import by_part, take
+from jaxcse._arrays import take
 from jaxcse._compile import compiled
-from jaxcse.inference.linear import Linear, Residuals
+from jaxcse.inference.linear import Linear, Residuals, residual_sigma
 from jaxcse.kkt.arrays import Factor
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.problem.terms import Problem, build_problem, joined, separated
@@ -35,6 +35,9 @@ class Factored(NamedTuple):
     problem: Problem
     slopes: Ports
     factor: Factor
+
+    def on(self, plan: Plan) -> Linear:
+        return Linear(Lagrangian(plan, self.problem, robust=False), self.slopes, self.factor)
 
 
 class Response(NamedTuple):
@@ -54,19 +57,15 @@ def linearise(plan: Plan, inputs: Inputs, x: Array, flat: Array) -> tuple[Factor
     multipliers = lagrangian.each(lambda summand, y: summand.split(y)[1], ports)
     gradient = _settled(linear, Residuals(lagrangian.residuals(ports), multipliers))
     weight = joined([terms.weight for terms in problem.terms])
-    sigma = [
-        by_part(jnp.sign, t.weight) if t.residual_sigma is None else t.residual_sigma
-        for t in problem.terms
-    ]
-    found = Response(gradient, weight, joined(sigma), take(x, plan.state_node), linear.slopes)
+    sigma = joined([residual_sigma(terms) for terms in problem.terms])
+    found = Response(gradient, weight, sigma, take(x, plan.state_node), linear.slopes)
     return Factored(problem, linear.slopes, linear.factor), found
 
 
 @compiled
 def respond(plan: Plan, factored: Factored, offset: Array) -> Array:
     """(parts,) S e, for the `offset` e."""
-    linear = Linear(Lagrangian(plan, factored.problem, robust=False), *factored[1:])
-    return _settled(linear, Residuals.of(separated(plan, offset)))
+    return _settled(factored.on(plan), Residuals.of(separated(plan, offset)))
 
 
 def _settled(linear: Linear, residuals: Residuals) -> Array:

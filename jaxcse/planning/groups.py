@@ -13,6 +13,7 @@ import scipy.sparse as sparse
 
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.graph import components
+from jaxcse.grid.topology import Side
 from jaxcse.kkt.ordering import elimination_order
 from jaxcse.kkt.symbolic import Symbolic, analyse, narrow, runs
 from jaxcse.measurements.common import Slot
@@ -87,6 +88,14 @@ def flow_group(circuit: Circuit) -> Group:
     those need in the factor's pattern."""
     meters = new_meters(POWER.code, Source.PADDING, -1, *circuit.flow_ports(), -1)
     return Group(meters, (POWER,), False)
+
+
+def injection_group(circuit: Circuit) -> Group:
+    """The same for the injections' error bars. Each joins all the neighbours of its bus, which
+    would slow every estimate, so only a plan that is made for those error bars has this group."""
+    bus = np.arange(circuit.n_buses)
+    port = circuit.current_port(Side.BUS, bus)
+    return Group(new_meters(POWER.code, Source.PADDING, -1, port, bus, -1), (POWER,), False)
 
 
 class Arrangement(NamedTuple):
