@@ -1,13 +1,13 @@
 """Readings of a measurement function that the user wrote.
 
-The function is read at several *sites*, each a list of buses and of branch ends. It takes their
-voltages and currents, and gives one real or complex number.
+The function is read at several *sites*, each a list of buses, of branch ends and of injections. It
+takes their voltages and currents, and gives one real or complex number.
 """
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,17 @@ from jaxcse.measurements.layout import Custom, Layout, Side, plain_layout
 
 SET_LATER = "Add it outside the transform, and use scan.replace(parameters=...) inside."
 
+# The voltages and currents of one site. The time to compile grows with their number's square.
+MOST_PORTS = 64
 
 Parameters = Any  # A tree of scalars and of arrays with an entry for each site, or None
+
+
+class Ragged(NamedTuple):
+    """What a function needs of each site, if the sites differ in size."""
+
+    parameters: Parameters
+    counts: Array | np.ndarray  # (sites, 2) As in `Custom`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,39 +46,70 @@ class Signature:
     """
 
     function: Callable[..., Array] = dataclasses.field(compare=False)
-    voltages: int  # How many voltages the function takes at a site
-    currents: int  # How many currents the function takes at a site
+    voltages: int  # How many voltages the function takes at a site, at most
+    currents: int  # How many currents the function takes at a site, at most
     has_parameters: bool
     fingerprint: bytes = b""  # A hash of the trace of the function and of its derivative
+    counts: tuple[tuple[int, int], ...] = ()  # As in `Custom`, if that is ragged
+
+    @classmethod
+    def untraced(cls, custom: Custom) -> "Signature":
+        sizes = custom.buses.shape[1], custom.branches.shape[1]
+        counts = tuple(map(tuple, custom.counts.tolist())) if custom.is_ragged else ()
+        return cls(custom.function, *sizes, custom.has_parameters, counts=counts)
 
     @classmethod
     def of(cls, custom: Custom, parameters: Parameters) -> "Signature":
         """Trace a custom function. Only the shapes and the types of the `parameters` matter."""
-        counts = custom.buses.shape[1], custom.branches.shape[1]
-        traced = cls(_TracedOnce(custom.function), *counts, custom.has_parameters)
+        traced = dataclasses.replace(cls.untraced(custom), function=_TracedOnce(custom.function))
 
         def with_derivative(ports: Array, parameters: Parameters) -> tuple[Array, Array]:
             return jax.jvp(lambda y: traced(y, np.ones(1, bool), parameters), [ports], [ports])
 
         one_site = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:])[: x.ndim], x.dtype), parameters
+            lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:])[: x.ndim], x.dtype),
+            traced.with_counts(parameters),
         )
+        ports = np.ones((1, traced.voltages + traced.currents), complex)
         with eagerly():
-            lowered = jax.jit(with_derivative).lower(np.ones((1, sum(counts)), complex), one_site)
+            lowered = jax.jit(with_derivative).lower(ports, one_site)
         return dataclasses.replace(traced, fingerprint=digest(lowered.as_text().encode()))
+
+    def with_counts(self, parameters: Parameters) -> Parameters:
+        """The parameters as a tree whose sites may be reordered before it is passed to a call."""
+        is_needed = self.counts and not isinstance(parameters, Ragged)
+        return Ragged(parameters, np.array(self.counts, np.int32)) if is_needed else parameters
 
     def __call__(
         self, ports: Array | np.ndarray, used: Array | np.ndarray, parameters: Parameters
     ) -> Array:
         """(sites,) The function's values, from its `ports`, (sites, voltages + currents). A site
         that is not `used` sees harmless numbers near 1, and so puts no NaN into a derivative."""
+        if not self.counts:
+            return self._of_first(self.voltages, self.currents, ports, used, parameters)
+        (parameters, counts), found = self.with_counts(parameters), jnp.zeros(len(ports))
+        for size in sorted(set(self.counts)):
+            is_own = (counts == np.array(size)).all(axis=1)
+            found = jnp.where(
+                is_own, self._of_first(*size, ports, used & is_own, parameters), found
+            )
+        return found
+
+    def _of_first(
+        self, m: int, n: int, ports: Array | np.ndarray, used: Array | np.ndarray, given: Parameters
+    ) -> Array:
+        """(sites,) The function of each site's first m voltages and first n currents."""
         harmless = np.exp((0.01 + 0.1j) * np.arange(1, ports.shape[1] + 1))
         voltages, currents = jnp.split(
             jnp.where(used[:, None], ports, harmless), [self.voltages], 1
         )
-        arguments = [voltages, *[currents][: self.currents], *[parameters][: self.has_parameters]]
+        arguments = [voltages[:, :m], *[currents[:, :n]][:n], *[given][: self.has_parameters]]
         axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, arguments)
-        return jax.vmap(self.function, axes)(*arguments)
+        if (found := jnp.asarray(jax.vmap(self.function, axes)(*arguments))).ndim != 1:
+            raise InputError(
+                f"A function must return one number, not an array of shape {found.shape[1:]}."
+            )
+        return found
 
 
 class _TracedOnce:
@@ -105,6 +145,7 @@ def add_custom(
     function: Callable[..., Array],
     buses: Iterable[object] | None,
     ends: Iterable[object] | None,
+    injections: Iterable[object] | None,
     parameters: Parameters,
     name: str | None,
 ) -> tuple[Layout, Parameters, bool]:
@@ -112,27 +153,12 @@ def add_custom(
     is complex. The arguments are those of `Measurements.with_function`."""
     name = name or getattr(function, "__name__", "custom")
     layout.check_network(topology)
-    refuse_traced("Adding a custom function", buses=buses, ends=ends)
+    refuse_traced("Adding a custom function", buses=buses, ends=ends, injections=injections)
     refuse_unknown("Adding a custom function", SET_LATER, parameters=parameters)
-    bus = _positions(name, "bus", buses, topology.bus_position)
-    end = np.empty((len(bus), 0, 2)) if ends is None else np.array(ends, object)
-    if end.ndim == 2:
-        end = end[None]
-    if end.ndim != 3 or end.shape[2] != 2:
-        raise InputError(
-            f'{name}: `ends` needs equally many (branch, "from" or "to") for each site.'
-        )
-    branch = _positions(name, "branch", end[..., 0], topology.branch_position)
-    what, codes = topology.end_names
-    branch, side = topology.find_links(branch, _positions(name, what, end[..., 1], codes))
-    for element, at in end[branch.reshape(end.shape[:2]) < 0][:1]:
-        raise InputError(f"{name}: {element} has no conductor at bus {at}.")
-    bus = np.zeros((len(branch), 0), np.int32) if buses is None else bus
-    if len(bus) != len(branch) or not bus.size + branch.size:
-        raise InputError(f"{name}: give `buses`, `ends` or both, with one entry for each site.")
-
+    bus, branch, side, counts = _places(name, topology, buses, ends, injections)
     parameters = checked_parameters(name, parameters, len(bus))
-    custom = Custom(function, bus[:, :0], bus, branch, side, parameters is not None, False, b"")
+    has_parameters = parameters is not None
+    custom = Custom(function, bus[:, :0], bus, branch, side, counts, has_parameters, False, b"")
     custom, is_complex = _examine(name, custom, parameters)
 
     parts = 1 + is_complex
@@ -159,23 +185,80 @@ def checked_parameters(name: str, parameters: Parameters, sites: int) -> Paramet
     return parameters
 
 
-def _positions(name: str, what: str, given: object, known: Mapping[Identifier, int]) -> np.ndarray:
-    """(sites, any) The positions of a table of identifiers. `what` is the word for one of those."""
-    table = np.atleast_2d(np.array([] if given is None else given, object))
-    if table.ndim != 2:
-        raise InputError(f"{name}: give one list of equal length for each site.")
+def _places(
+    name: str, topology: Topology, buses: object, ends: object, injections: object
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The fields `buses`, `branches`, `sides` and `counts` of a `Custom`."""
 
-    def position(item: Identifier) -> int:
+    def position(what: str, known: Mapping[Identifier, int], item: Any) -> int:
         try:
             return known[item]
         except (KeyError, TypeError):
-            ragged = isinstance(item, list | tuple)
-            cause = (
-                "the sites' lists differ in length" if ragged else f"there is no {what} {item!r}"
-            )
-            raise InputError(f"{name}: {cause}.") from None
+            raise InputError(f"{name}: there is no {what} {item!r}.") from None
 
-    return np.array([position(item) for item in table.flat], np.int32).reshape(table.shape)
+    def at_bus(item: object) -> tuple[int, int]:
+        return position("bus", topology.bus_position, item), Side.BUS
+
+    def at_end(item: Any) -> tuple[int, int]:
+        if not isinstance(item, list) or len(item) != 2:
+            raise InputError(
+                f'{name}: `ends` needs a list of (branch, "from" or "to") for each site.'
+            )
+        branch = position("branch", topology.branch_position, item[0])
+        what, codes = topology.end_names
+        link, side = topology.find_links(*np.array([[branch], [position(what, codes, item[1])]]))
+        if link[0] < 0:
+            raise InputError(f"{name}: {item[0]} has no conductor at bus {item[1]}.")
+        return link[0], side[0]
+
+    given = (buses, 1, at_bus), (ends, 2, at_end), (injections, 1, at_bus)
+    tables = [[[*map(find, site)] for site in _sites(own, depth)] for own, depth, find in given]
+    sites = max(map(len, tables))
+    if not sites or any(len(table) not in (0, sites) for table in tables):
+        raise InputError(
+            f"{name}: give `buses`, `ends` or `injections`, with a list for each site."
+        )
+    voltages, *others = (table or [[]] * sites for table in tables)
+    currents = [first + second for first, second in zip(*others, strict=True)]
+    counts = np.array([[*map(len, site)] for site in zip(voltages, currents, strict=True)], "i4")
+    _check_counts(name, counts)
+
+    def filled(table: list[list[tuple[int, int]]], width: int) -> np.ndarray:
+        whole = [site + site[-1:] * (width - len(site)) for site in table]
+        return np.array(whole, np.int32).reshape(sites, width, 2)
+
+    u, i = map(filled, (voltages, currents), counts.max(axis=0))
+    return u[..., 0], i[..., 0], i[..., 1], counts
+
+
+def _sites(given: object, depth: int) -> list[list[Any]]:
+    """A list for each site, whose items are lists if the `depth` is 2. One site may come alone."""
+
+    def as_lists(item: Any) -> Any:
+        item = item.tolist() if hasattr(item, "tolist") else item
+        is_list = isinstance(item, Iterable) and not isinstance(item, str | bytes)
+        return [*map(as_lists, item)] if is_list else item
+
+    def levels(item: Any) -> int:
+        return 1 + max(map(levels, item), default=0) if isinstance(item, list) else 0
+
+    found = [] if given is None else as_lists(given)
+    while found != [] and levels(found) <= depth:
+        found = [found]
+    return [site if isinstance(site, list) else [site] for site in found]
+
+
+def _check_counts(name: str, counts: np.ndarray) -> None:
+    most = counts.max(axis=0)
+    if not most.any() or (counts.min(axis=0) < np.sign(most)).any():
+        raise InputError(
+            f"{name}: each site needs a voltage or a current, and either if any other site has one."
+        )
+    if most.sum() > MOST_PORTS:
+        raise InputError(
+            f"{name}: `buses`, `ends` and `injections` give a site {most.sum()} voltages and "
+            f"currents, and the limit is {MOST_PORTS}. More would take minutes to compile."
+        )
 
 
 def _examine(name: str, custom: Custom, parameters: Parameters) -> tuple[Custom, bool]:
@@ -187,7 +270,7 @@ def _examine(name: str, custom: Custom, parameters: Parameters) -> tuple[Custom,
     unused = np.zeros((sites, sum(counts)), complex), np.zeros(sites, bool)
 
     def evaluate() -> Array:
-        return Signature(custom.function, *counts, custom.has_parameters)(*unused, known)
+        return Signature.untraced(custom)(*unused, known)
 
     with eagerly():
         advice = "Pass the traced arrays that it uses as its parameters."
@@ -195,10 +278,6 @@ def _examine(name: str, custom: Custom, parameters: Parameters) -> tuple[Custom,
             "Adding a custom function", advice, function=jax.make_jaxpr(evaluate)().consts
         )
         value = np.asarray(jax.jit(evaluate)())
-        if value.shape != (sites,):
-            raise InputError(
-                f"{name} must return one number, not an array of shape {value.shape[1:]}."
-            )
         if not np.isfinite(value).all():
             raise InputError(f"{name} is not finite at voltages and currents near 1 pu.")
         signature = Signature.of(custom, known)

@@ -55,15 +55,25 @@ class Custom(Structure):
     function: Callable[..., Array]
     rows: np.ndarray  # (sites, 2) The rows of the real and of the imaginary part, or -1
     buses: np.ndarray  # (sites, any) The buses whose voltages the function takes
-    branches: np.ndarray  # (sites, any) The links whose currents the function takes
+    branches: np.ndarray  # (sites, any) The links, or the buses, whose currents the function takes
     sides: np.ndarray  # (sites, any) The `Side` at which each of those currents is
+
+    # (sites, 2) How many voltages and how many currents each site has. A site that has fewer than
+    # the others repeats its last one in the arrays above.
+    counts: np.ndarray
+
     has_parameters: bool
     absolute: bool  # Whether the function's value changes when every phasor turns by one angle
     fingerprint: bytes  # A hash of what the function computed when these sites were added
 
+    @property
+    def is_ragged(self) -> bool:
+        """Whether some site has fewer voltages or currents than the arrays have room for."""
+        return bool((self.counts != (self.buses.shape[1], self.branches.shape[1])).any())
+
     @cached_property
     def _content(self) -> bytes:
-        places = self.rows, self.buses, self.branches, self.sides
+        places = [self.rows, self.buses, self.branches, self.sides, *[self.counts] * self.is_ragged]
         return digest(self.fingerprint, *places, self.has_parameters, self.absolute)
 
 
@@ -72,6 +82,7 @@ class Layout(Structure):
     """What each row of a scan reads, and where. Every array is (rows,), in the order given."""
 
     connectivity_digest: bytes  # The `Topology.connectivity_digest` of the rows' network
+    topology: Topology  # That of the network on which the rows were made, which names their places
 
     kind: np.ndarray  # int8, the row's `Kind`
     side: np.ndarray  # int8, the `Side` at which the row reads
@@ -166,6 +177,45 @@ class Layout(Structure):
         spans = names[bus], names[bus] + names[topology.next_phase[bus]], np.array("abc", object)
         return np.choose(self.span, spans)
 
+    @property
+    def kind_names(self) -> np.ndarray:
+        """(rows,) Each row's cell in the column `kind`, such as "vm"."""
+        return np.array([kind.name.lower() for kind in Kind])[self.kind]
+
+    @property
+    def bus_ids(self) -> np.ndarray:
+        """(rows,) The bus at which each row's meter sits, or its site if it reads several phases.
+        A custom function's row has None."""
+        topology, bus = self.topology, self.bus(self.topology)
+        own = np.array(topology.bus_ids, object)[bus]
+        site = np.array(topology.site_ids, object)[topology.site[bus]]
+        own = np.where(self.span == Span.ONE, own, site)
+        return np.where(self.kind == Kind.CUSTOM, np.array(None), own)
+
+    @property
+    def branch_ids(self) -> np.ndarray:
+        """(rows,) The branch that each row reads, or None."""
+        names = np.array([*self.topology.branch_ids, None], object)
+        return names[np.where(self._is_on_branch, self.index, -1)]
+
+    @property
+    def _is_on_branch(self) -> np.ndarray:
+        return (self.kind != Kind.CUSTOM) & (self.side != Side.BUS)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The columns of a table that say what each row is. Only a feeder has `phase`."""
+        phase = np.where(self.kind != Kind.CUSTOM, self.phase(self.topology), "")
+        return {
+            "name": self.name,
+            "kind": self.kind_names,
+            "bus": self.bus_ids,
+            **({"phase": phase} if any(self.topology.phase_names) else {}),
+            "branch": self.branch_ids,
+            "side": np.array(["", "from", "to"])[self.side * self._is_on_branch],
+            "device": self.device,
+            "unit": self.unit,
+        }
+
     def describe(self, row: int, topology: Topology) -> str:
         """A row in the user's terms: "scan.csv, row 7 (p at the from end of branch 3)"."""
         place = self._describe_place(row, topology)
@@ -215,6 +265,7 @@ def plain_layout(
     sizes = fixed_unit_sizes(topology)
     return Layout(
         connectivity_digest=topology.connectivity_digest,
+        topology=topology,
         kind=kind,
         side=column(side, np.int8),
         index=column(index, np.int32),

@@ -68,6 +68,7 @@ def selected(layout: Layout, rows: np.ndarray) -> tuple[Layout, list[np.ndarray]
             buses=custom.buses[kept],
             branches=custom.branches[kept],
             sides=custom.sides[kept],
+            counts=custom.counts[kept],
         )
         for custom, kept in zip(layout.custom, sites, strict=True)
         if kept.any()

@@ -15,7 +15,8 @@ from jax.typing import ArrayLike
 from jaxcse._arrays import constant
 from jaxcse._compile import to_jax
 from jaxcse._structure import replaced
-from jaxcse.errors import InputError, check_type, listing
+from jaxcse._traced import refuse_traced
+from jaxcse.errors import InputError, JaxcseError, check_type, listing
 from jaxcse.grid.network import Network
 from jaxcse.measurements import common
 from jaxcse.measurements.custom import add_custom, checked_parameters
@@ -32,6 +33,13 @@ class Measurements(eqx.Module):
     A row whose value is NaN or whose sigma is infinite is absent. A sigma of 0 makes it exact.
     `parameters` has one entry for each function added by `with_function`. `common_sigma` has one
     for each error added by `with_common_error`, and is None if there is no such error.
+
+    `kind`, `bus`, `branch`, `device` and `name` are NumPy arrays that say what each row is.
+
+    >>> import jaxcse
+    >>> scan = jaxcse.simulate(jaxcse.load_network("case14"), 0)
+    >>> scan.select((scan.kind == "p") & (scan.bus == 2)).branch.tolist()
+    [3, 4, 5]
     """
 
     layout: Layout = eqx.field(static=True)
@@ -85,6 +93,44 @@ class Measurements(eqx.Module):
             _joined_sigmas(scan.common_sigma for scan in parts),
         )
 
+    @property
+    def kind(self) -> np.ndarray:
+        """Each row's kind as a table has it, such as "vm" or "p", or "custom"."""
+        return self.layout.kind_names
+
+    @property
+    def bus(self) -> np.ndarray:
+        """The identifier of the bus at which each row's meter sits, on a branch too. A feeder's row
+        that reads several phases has its site, and a row of a custom function has None."""
+        return self.layout.bus_ids
+
+    @property
+    def branch(self) -> np.ndarray:
+        """The identifier of the branch that each row reads, or None."""
+        return self.layout.branch_ids
+
+    @property
+    def device(self) -> np.ndarray:
+        """The name of each row's device, or ""."""
+        return self.layout.device
+
+    @property
+    def name(self) -> np.ndarray:
+        """Each row's own name, or ""."""
+        return self.layout.name
+
+    def to_frame(self, network: Network) -> Any:
+        """The scan's table as a pandas data frame, with each row in the unit that it was given in.
+        The index is the rows' positions."""
+        check_type("network", network, Network)
+        self.layout.check_network(network.topology)
+        refuse_traced("A table", "Make it outside.", scan=(self.value, self.sigma))
+        if self.value.ndim > 1 or self.sigma.ndim > 1:
+            raise InputError("A table takes one scan. Of a batch, pick one with scan.replace.")
+        with np.errstate(over="ignore"):
+            value, sigma = (self.layout.scale * np.asarray(a) for a in (self.value, self.sigma))
+        return data_frame(self.layout.columns() | {"value": value, "sigma": sigma})
+
     def select(self, rows: ArrayLike | slice) -> "Measurements":
         """The scan of some rows: a list of their positions from 0, a slice, or a mask.
 
@@ -123,15 +169,17 @@ class Measurements(eqx.Module):
         sigma: ArrayLike,
         buses: Any = None,
         ends: Any = None,
+        injections: Any = None,
         parameters: Any = None,
         name: str | None = None,
     ) -> "Measurements":
         """This scan, followed by readings of your own function at one or more sites.
 
-        `buses` lists each site's bus identifiers, and `ends` its (branch, "from" or "to") pairs.
-        The function takes one site's complex voltages, then its currents into those branch ends,
-        then its `parameters`, leaving out either of the last two if not given. A parameter is a
-        scalar, or has one entry for each site along its first axis.
+        `buses` lists each site's bus identifiers, `ends` its (branch, "from" or "to") pairs, and
+        `injections` the buses whose injected currents it reads. The function takes one site's
+        complex voltages; then its currents, those of `ends` first; then its `parameters`. Either of
+        the last two is left out if not given. The sites' lists may differ in length. A parameter is
+        a scalar, or has one entry for each site along its first axis.
 
         The function returns one number, in per unit or radians like `value` and `sigma`. A complex
         one makes two rows for each site: the real part, then the imaginary part.
@@ -147,7 +195,7 @@ class Measurements(eqx.Module):
         Measurements(3 rows: 1 vm, 2 custom)
         """
         layout, parameters, is_complex = add_custom(
-            self.layout, network.topology, function, buses, ends, parameters, name
+            self.layout, network.topology, function, buses, ends, injections, parameters, name
         )
         sites = len(layout.custom[-1].rows)
         z, spread = jnp.asarray(value), jnp.asarray(sigma, float)
@@ -226,6 +274,16 @@ class Measurements(eqx.Module):
 def _joined_sigmas(each: Iterable[jax.Array | None]) -> jax.Array | None:
     given = [sigma for sigma in each if sigma is not None]
     return end_to_end("common_sigma", given) if given else None
+
+
+def data_frame(columns: dict[str, np.ndarray]) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise JaxcseError(
+            "Data frames need pandas: install the `frames` extra, or run `pip install pandas`."
+        ) from None
+    return pandas.DataFrame(columns)
 
 
 def new_scan(layout: Layout, value: Any, sigma: Any) -> Measurements:

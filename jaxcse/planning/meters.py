@@ -138,11 +138,10 @@ def total_meters(layout: Layout, circuit: Circuit) -> list[Meters]:
 def custom_meters(layout: Layout, circuit: Circuit) -> list[Meters]:
     """A table for each custom function. Its meters stay in use when a branch that they read opens,
     since the function may well make use of a current of 0."""
-    found, topology = [], circuit.topology
+    found = []
     for custom in layout.custom:
-        ends = topology.conductor_bus[topology.link_conductor(custom.sides, custom.branches)]
         ports = np.hstack([custom.buses, circuit.current_port(custom.sides, custom.branches)])
-        bus = custom.buses if custom.buses.size else ends[:, :1]
+        bus = custom.buses if custom.buses.size else circuit.port_bus[ports[:, :1]]
         found.append(new_meters(CUSTOM_CODE, Source.SCAN, custom.rows, ports, bus, -1))
     return found
 

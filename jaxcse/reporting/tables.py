@@ -11,10 +11,9 @@ import numpy as np
 
 from jaxcse._arrays import UNKNOWN
 from jaxcse._traced import refuse_traced
-from jaxcse.errors import InputError, JaxcseError
+from jaxcse.errors import InputError
 from jaxcse.grid.feeder_topology import FeederTopology
-from jaxcse.measurements.kinds import Kind
-from jaxcse.measurements.layout import Side, Span
+from jaxcse.measurements.scan import data_frame
 from jaxcse.reporting import phases, unknowns
 
 # These classes import this module for their `to_frames`, so it cannot import them. It reads only
@@ -107,14 +106,8 @@ def to_frames(
     estimate: Estimate, diagnosis: Diagnosis | None = None, *, times: Sequence[Any] | None = None
 ) -> Tables[Any]:
     """`tables`, as pandas data frames. It needs the extra `frames`."""
-    try:
-        import pandas
-    except ImportError:
-        raise JaxcseError(
-            "Data frames need pandas: install the `frames` extra, or run `pip install pandas`."
-        ) from None
     found = tables(estimate, diagnosis, times=times)
-    return Tables(**{name: pandas.DataFrame(columns) for name, columns in found.items()})
+    return Tables(**{name: data_frame(columns) for name, columns in found.items()})
 
 
 def _buses(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
@@ -218,23 +211,11 @@ def _flows(
 
 
 def _measurements(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
-    topology, scan = estimate.network.topology, estimate.scan
-    layout, used = scan.layout, np.asarray(estimate.used)
-    placed = layout.kind != Kind.CUSTOM
-    on_branch = placed & (layout.side != Side.BUS)
-    bus, branch = np.full((2, len(layout)), None)
-    bus[placed] = np.array(topology.bus_ids, object)[layout.bus(topology)[placed]]
-    branch[on_branch] = np.array(topology.branch_ids, object)[layout.index[on_branch]]
+    scan, layout, used = estimate.scan, estimate.scan.layout, np.asarray(estimate.used)
     value, fitted = layout.scale * scan.value, layout.scale * np.asarray(estimate.fitted)
     columns = {
         "row": layout.line,
-        "name": layout.name,
-        "kind": np.array([kind.name.lower() for kind in Kind])[layout.kind],
-        "bus": bus,
-        "branch": branch,
-        "side": np.array(["", "from", "to"])[layout.side * on_branch],
-        "device": layout.device,
-        "unit": layout.unit,
+        **layout.columns(),
         "value": value,
         "sigma": layout.scale * scan.sigma,
         "estimate": fitted,
@@ -252,18 +233,8 @@ def _measurements(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
     }
 
 
-def _feeder_measurements(estimate: Estimate, diagnosis: Diagnosis | None) -> Columns:
-    """A row that reads several phases has its site in the column `bus`."""
-    topology, layout = estimate.network.topology, estimate.scan.layout
-    columns = _measurements(estimate, diagnosis)
-    site = np.array(topology.site_ids, object)[topology.site[layout.bus(topology)]]
-    columns["bus"] = np.where(layout.span == Span.ONE, columns["bus"], site)
-    phase = np.where(layout.kind != Kind.CUSTOM, layout.phase(topology), "")
-    return _with_phase(columns, "bus", phase)
-
-
 BALANCED_TABLES = _buses, _branches, _measurements
-FEEDER_TABLES = _feeder_buses, _feeder_branches, _feeder_measurements
+FEEDER_TABLES = _feeder_buses, _feeder_branches, _measurements
 
 
 def _with_phase(columns: Columns, after: str, phase: np.ndarray) -> Columns:

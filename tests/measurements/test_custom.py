@@ -83,6 +83,49 @@ def test_parameters_can_be_batched_and_differentiated(estimator, scan):
     np.testing.assert_allclose(jax.vmap(jax.grad(objective))(offsets), expected, rtol=1e-6)
 
 
+AREAS = [[4, 5, 9], [14], [10, 11], [12, 13, 6]]
+
+
+def area_load(u, i, share):
+    """The mean tells whether a site gets exactly its own buses."""
+    return share * jnp.mean(u * i.conj())
+
+
+def area_loads(u, share):
+    power = u * (support.admittances(CASE)[0] @ u).conj()
+    return (share * np.array([power[np.array(area) - 1].mean() for area in AREAS])).view(float)
+
+
+def with_areas(share):
+    z = area_loads(TRUTH, share).view(complex) + 0.01
+    places = {"buses": AREAS, "injections": AREAS}
+    return SCAN.with_function(CASE, area_load, **places, value=z, sigma=0.003, parameters=share)
+
+
+def test_sites_of_unlike_sizes_read_their_injections():
+    scan = with_areas(share := np.array([1, 2, 3, 4.0]))
+    expected = area_loads(TRUTH, share)
+    np.testing.assert_allclose(
+        jaxcse.simulate(CASE, None, scan, voltage=TRUTH).value[-8:], expected
+    )
+    some = jaxcse.simulate(CASE, None, scan.select([-6, -3]), voltage=TRUTH)
+    np.testing.assert_allclose(some.value, expected[[-6, -3]])
+
+
+@pytest.mark.slow
+def test_sites_of_unlike_sizes_reach_the_dense_optimum():
+    scan, usual = with_areas(share := np.array([1, 2, 3, 4.0])), support.dense_residuals(CASE, SCAN)
+
+    def residuals(u):
+        return np.append(usual(u), (scan.value[-8:] - area_loads(u, share)) / 0.003)
+
+    expected = support.dense_optimum(CASE, residuals, TRUTH, support.zero_injections(CASE), [0])
+    linear = jaxcse.Estimator(CASE, scan, tolerance=1e-11).linearize(scan)
+    np.testing.assert_allclose(linear.estimate.voltage, expected, atol=1e-9)
+    slopes = -np.asarray(scan.sigma)[:, None] * support.dense_jacobian(residuals, expected)
+    np.testing.assert_allclose(linear.jacobian.toarray(), slopes, atol=1e-8)
+
+
 def test_a_function_releases_the_slack_while_it_tells_the_angle():
     def angle(u, other):
         return jnp.angle(u[0]) - other * jnp.angle(u[1])
@@ -98,9 +141,13 @@ def test_a_function_releases_the_slack_while_it_tells_the_angle():
     ("arguments", "message"),
     [
         ({"buses": [[1, 99]]}, "no bus 99"),
-        ({"buses": [[1, 2], [3]]}, "differ in length"),
+        ({"buses": [[1, 2], []]}, "each site needs a voltage"),
+        ({"buses": [[1], [2]], "injections": [[3]]}, "a list for each site"),
+        ({"buses": [1], "injections": [99]}, "no bus 99"),
+        ({"buses": [1], "ends": [1, "to", 2]}, "`ends` needs a list of"),
+        ({"buses": [1] * 60, "injections": [2] * 5}, "65 voltages and currents, .* limit is 64"),
         ({"buses": [1], "ends": [(1, "up")]}, "no side 'up'"),
-        ({}, "give `buses`, `ends` or both"),
+        ({}, "give `buses`, `ends` or `injections`"),
         ({"buses": [1, 2], "function": lambda u: u}, "must return one number"),
         ({"buses": [1, 2], "value": [1, 2]}, "one a site"),
         ({"buses": [1, 2], "value": 1j}, "must be real"),

@@ -103,3 +103,27 @@ def test_wrong_scans_are_named():
 def test_a_scan_of_no_rows_cannot_be_estimated():
     with pytest.raises(jaxcse.InputError, match="The scan has no readings"):
         jaxcse.estimate(CASE, SCAN.select([]))
+
+
+def test_a_scan_says_what_each_row_is():
+    case = jaxcse.Network.from_arrays(bus_ids=["a", "b"], from_bus="a", to_bus="b", r=0, x=0.1)
+    columns = {"kind": ["vm", "q"], "bus": ["a", None], "branch": [None, 1], "side": [None, "to"]}
+    labels = {"device": ["rtu", ""], "name": ["", "feed"]}
+    scan = Measurements.from_arrays(case, **columns, **labels, value=[1, 30], sigma=[0.01, 2])
+    scan = scan.with_function(case, lambda u: abs(u[0]), buses=["b"], value=1, sigma=1, name="own")
+    assert scan.kind.tolist() == ["vm", "q", "custom"] and scan.bus.tolist() == ["a", "b", None]
+    assert scan.branch.tolist() == [None, 1, None] and scan.device.tolist() == ["rtu", "", ""]
+    assert scan.name.tolist() == ["", "feed", "own"]
+    frame = scan.to_frame(case)
+    assert frame.value.tolist() == [1, 30, 1] and frame.unit.tolist() == ["pu", "Mvar", "pu"]
+
+
+def test_a_scans_frame_reads_back():
+    case, scan = support.network("case14"), support.every_kind()
+    again = Measurements.from_frame(scan.to_frame(case), case)
+    assert again.layout.structure == scan.layout.structure
+    np.testing.assert_allclose([again.value, again.sigma], [scan.value, scan.sigma], rtol=1e-15)
+    with pytest.raises(jaxcse.InputError, match="another network"):
+        scan.to_frame(support.network("case30"))
+    with pytest.raises(jaxcse.InputError, match="takes one scan"):
+        scan.replace(value=np.ones((2, len(scan)))).to_frame(case)
