@@ -10,7 +10,7 @@ import numpy as np
 import jaxcse
 from benchmarks.accuracy.inference import TAP_STEP, in_loops
 from benchmarks.speed.timing import Row, beside_estimate, ms, scan_of
-from jaxcse.cli.taps import PRIOR_SIGMA
+from jaxcse.cli.estimating.taps import PRIOR_SIGMA
 
 LARGE = "case9241pegase"
 

@@ -1,7 +1,8 @@
-"""What derivatives, diagnosis, the JAX back end and a far larger network cost, and the memory."""
+"""What derivatives, diagnosis, choosing meters, the JAX back end and a far larger network cost,
+and the memory."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,17 @@ import numpy as np
 
 import jaxcse
 from benchmarks.speed.optimum import Referee
-from benchmarks.speed.timing import Row, apart, in_turns, ms, scan_of, seconds, two_scans
+from benchmarks.speed.timing import (
+    Row,
+    apart,
+    beside_estimate,
+    in_turns,
+    ms,
+    scan_of,
+    seconds,
+    two_scans,
+)
+from jaxcse.studies.placement.pmus import pmu_scan
 
 LARGE, HUGE = "case9241pegase", "case_ACTIVSg70k"
 
@@ -41,6 +52,29 @@ def transforms() -> Iterator[Row]:
         yield Row(
             work, f"{ms(time)}; estimate {ms(plain)}", time / plain, target, True, "estimates"
         )
+
+
+def choice_of_meters() -> Iterator[Row]:
+    estimate, choose = _choosing("case1888rte")
+    plain, times = beside_estimate(estimate, {"choice": choose}, 3)
+    work, detail = "`choose_meters`, 20 PMUs among", f"{ms(times['choice'])}; estimate {ms(plain)}"
+    yield Row(f"{work} 1888 buses", detail, times["choice"] / plain, 5000, True, "estimates")
+    peak, time = apart(_large_choice)
+    yield Row(f"Peak memory, {work} 9241 buses", f"{time:.0f} s", peak, 2, True, "GB")
+
+
+def _choosing(case: str) -> tuple[Callable[[], jax.Array], Callable[[], jaxcse.MeterChoice]]:
+    network, analysed, scan = scan_of(case, "scada")
+    estimator, pmus = (
+        jaxcse.Estimator(network, analysed),
+        pmu_scan(network, np.ones(network.n_buses, bool)),
+    )
+    return lambda: estimator(scan).voltage, partial(jaxcse.choose_meters, estimator, scan, pmus, 20)
+
+
+def _large_choice() -> tuple[float, float]:
+    time = seconds(_choosing(LARGE)[1])
+    return _peak_gigabytes(), time
 
 
 def jax_backend() -> Iterator[Row]:

@@ -1,4 +1,5 @@
-"""The voltage profile, the residuals and the convergence of one estimate, and a series' history."""
+"""The voltage profile, the residuals and the convergence of one estimate; a series' history; and
+the error that further meters leave."""
 
 from collections.abc import Mapping
 from statistics import NormalDist
@@ -7,15 +8,18 @@ import numpy as np
 
 from jaxcse._traced import refuse_traced
 from jaxcse.analysis.bad_data import default_threshold
+from jaxcse.errors import check_type
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side
 from jaxcse.plot import canvas
 from jaxcse.plot.canvas import BLUE, GREY, PALE, RED, Axes, Result
+from jaxcse.studies.placement.choice import MeterChoice
 
 Z_95 = NormalDist().inv_cdf(0.975)
 SORTED_FROM = 500  # So many buses, in the file's order, would be a cloud that hides its error bars.
 NAMED = 5  # At most so many suspect readings get a label.
+NAMED_PICKS = 20  # The names of more meters would not fit along an axis.
 
 
 def voltages(result: Result, ax: Axes = None, *, sort: bool | None = None) -> Axes:
@@ -118,6 +122,24 @@ def convergence(result: Result, ax: Axes = None) -> Axes:
     ax.set_ylabel("Largest change of a voltage (pu)")
     ax.grid(alpha=0.3)
     canvas.entitle(ax, "No convergence" if int(estimate.status) else "Convergence", estimate)
+    return ax
+
+
+def accuracy(choice: MeterChoice, ax: Axes = None) -> Axes:
+    """The error against the number of further meters, from what `choose_meters` gives. The error is
+    the root of the summed variance."""
+    check_type("choice", choice, MeterChoice)
+    error, ax = np.sqrt([choice.initial_variance, *choice.variance]), canvas.axes(ax)
+    ax.plot(np.where(error < np.inf, error, np.nan), "o-", color=BLUE)
+    if len(choice.devices) <= NAMED_PICKS:
+        canvas.label_ticks(ax, ["0", *(f"{k + 1}: {d}" for k, d in enumerate(choice.devices))])
+    else:
+        ax.locator_params(axis="x", integer=True)
+    ax.set_ylim(bottom=0)
+    ax.set_xlabel("Further meters")
+    ax.set_ylabel("Root of the summed variance")
+    ax.grid(alpha=0.3)
+    ax.set_title("Accuracy", loc="left")
     return ax
 
 

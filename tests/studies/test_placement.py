@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxcse
 from jaxcse import Measurements
@@ -53,7 +54,7 @@ def assert_fewest(case, found, works, forbidden=()):
 def test_the_known_counts(name, counts):
     case = support.network(name)
     for zero_injection, count in zip(("none", "auto"), counts, strict=True):
-        found = jaxcse.place_pmus(case, zero_injection=zero_injection)
+        found = jaxcse.place_pmus(case, zero_injection=zero_injection, max_sigma=np.inf)
         assert (len(found.buses), found.optimal) == (count, True)
 
 
@@ -83,7 +84,7 @@ def test_no_fewer_do_beside_existing_meters(seed):
     rows = [(kind, (branch, "from"), 1) for branch in rng.integers(1, 21, 4) for kind in "pqp"]
     rows += [(kind, bus, 1) for bus in rng.choice([2, 4, 6, 9, 13], 2) for kind in "pq"[seed % 2 :]]
     existing = support.measure(CASE, support.truth("case14"), rows)
-    found = jaxcse.place_pmus(CASE, existing=existing, survive_loss=seed > 3)
+    found = jaxcse.place_pmus(CASE, existing=existing, survive_loss=seed > 3, max_sigma=np.inf)
     works = judge(CASE, np.array([6]), existing)
     assert_fewest(CASE, found, survives(works) if seed > 3 else works)
 
@@ -125,12 +126,55 @@ def test_with_no_time_the_answer_is_observable_but_not_called_optimal():
     assert survives(judge(case, support.zero_injections(case)))(np.array(found.buses) - 1)
 
 
+def widest_error_bar(case, pmus):
+    """By dense algebra, on the null space of the zero injections."""
+    scan, y = jaxcse.simulate(case, None, pmus), support.admittances(case)[0]
+    y = y[support.zero_injections(case)]
+    free = scipy.linalg.null_space(np.block([[y.real, -y.imag], [y.imag, y.real]]))
+    h = support.dense_jacobian(support.dense_residuals(case, scan), np.ones(case.n_buses), 0.1)
+    variance = np.sum((free @ np.linalg.pinv(h @ free)) ** 2, axis=1)
+    return np.sqrt(variance.reshape(2, -1).sum(axis=0).max())
+
+
+@pytest.mark.parametrize("max_sigma", [0.01, 0.006, 0.003])
+def test_no_error_bar_exceeds_max_sigma_and_no_added_pmu_is_needless(max_sigma):
+    case, forbidden = support.network("case57"), (31, 33)
+    fewest = jaxcse.place_pmus(case, forbidden=forbidden, max_sigma=np.inf)
+    found = jaxcse.place_pmus(case, forbidden=forbidden, max_sigma=max_sigma)
+    pmus = found.measurements
+    assert widest_error_bar(case, pmus) <= max_sigma < widest_error_bar(case, fewest.measurements)
+    assert found.lower_bound == 11 and found.optimal == (len(found.buses) == 11)
+    assert not set(found.buses) & set(forbidden)
+    for bus in sorted(set(found.buses) - set(fewest.buses))[:3]:
+        others = pmus.select(pmus.bus != bus)
+        is_blind = not jaxcse.observe(case, others).observable
+        assert is_blind or widest_error_bar(case, others) > max_sigma
+
+
+def test_a_weak_chain_gets_a_pmu_by_default():
+    """Bus 3 is seen only through the zero injection at bus 2, by a line a thousand times weaker."""
+    lines = {"from_bus": [1, 1, 2], "to_bus": [4, 2, 3], "r": 0, "x": [0.1, 0.03, 30]}
+    case = jaxcse.Network.from_arrays(bus_ids=range(1, 5), **lines, load=[0, 0, 0.05, 1])
+    assert np.isnan(jaxcse.power_flow(case, throw=False)).all()  # A lighter load must stand in.
+    assert jaxcse.place_pmus(case, max_sigma=np.inf).buses == (1,)
+    found = jaxcse.place_pmus(case)
+    assert (len(found.buses), found.optimal, found.lower_bound) == (2, False, 1)
+
+
+def test_an_observable_scan_whose_error_bars_are_wide_gets_a_pmu():
+    scan = support.scan("case14", "scada")
+    found = jaxcse.place_pmus(CASE, existing=scan.replace(sigma=6 * np.asarray(scan.sigma)))
+    assert repr(found).startswith("Placement(1 PMU, optimal")
+
+
 def test_an_impossible_task_names_the_buses():
     with pytest.raises(jaxcse.UnobservableError, match=r"bus 1 would be unobservable\.") as error:
         jaxcse.place_pmus(CASE, forbidden=[1, 2, 5])
     assert error.value.buses == (1,)
     with pytest.raises(jaxcse.UnobservableError, match=r"bus 1 would .* after the loss of one"):
         jaxcse.place_pmus(CASE, forbidden=np.array([1, 2]), survive_loss=True)
+    with pytest.raises(jaxcse.UnobservableError, match=r"standard deviation .* Raise max_sigma"):
+        jaxcse.place_pmus(CASE, max_sigma=1e-4)
 
 
 def test_wrong_arguments_are_named():
@@ -142,6 +186,7 @@ def test_wrong_arguments_are_named():
         ({"existing": [2, 6]}, "existing scan must be a Measurements"),
         ({"existing": other}, "another network"),
         ({"survive_loss": 2}, "survive_loss must be True or False"),
+        ({"max_sigma": 0}, "max_sigma must be a positive number"),
         ({"time_limit": np.nan}, "time_limit must be 0 seconds or more"),
     ]:
         with pytest.raises(jaxcse.InputError, match=words):

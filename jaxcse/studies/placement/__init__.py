@@ -1,1 +1,1 @@
-"""Where to put PMUs."""
+"""Where to put meters: to see every bus, and for accuracy."""

@@ -1,4 +1,4 @@
-"""The fewest PMUs that make a network observable."""
+"""The fewest PMUs that make a network observable, with error bars that are of use."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -21,9 +21,11 @@ from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.studies.flow_plan import known_network
 from jaxcse.studies.layouts import PMU_ANGLE_SIGMA, PMU_SIGMA
 from jaxcse.studies.placement.coverage import Coverage, find_coverage
+from jaxcse.studies.placement.error_bars import narrowed, voltage_sigmas
 from jaxcse.studies.placement.search import fewest
 
 TIME_LIMIT = 20.0  # Seconds. With the analysis and the check, 10,000 buses take under a minute
+MAX_SIGMA = 0.05  # Per unit. This is as wide as a voltage's usual band, either way.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,17 +68,21 @@ def place_pmus(
     forbidden: Iterable[Identifier] = (),
     survive_loss: bool = False,
     time_limit: float = TIME_LIMIT,
+    max_sigma: float = MAX_SIGMA,
 ) -> Placement:
-    """The fewest PMUs that make every energised bus observable, as `observe` judges it. Each reads
-    its bus's voltage, and the current into each branch in service there.
+    """The fewest PMUs that make every energised bus observable, as `observe` judges it, and any
+    more that `max_sigma` takes. Each reads its bus's voltage, and the current into each branch in
+    service there.
 
     Args:
         zero_injection: As for `Estimator`.
         existing: A scan of the meters that are there already. Absent rows do not count.
         forbidden: The identifiers of buses that cannot have a PMU.
         survive_loss: Whether the network must stay observable after the loss of any one new PMU.
-        time_limit: Seconds for the search. The placement is then observable, but may not be
-            `optimal`.
+        time_limit: Seconds for the search, and again for removing PMUs if `max_sigma` adds any.
+            The placement then meets every demand, but may not be `optimal`.
+        max_sigma: In per unit, the limit on each voltage phasor's standard deviation at the
+            network's power flow, with no PMU lost. `inf` asks only for observability.
 
     Raises `UnobservableError` if no placement would do.
 
@@ -87,7 +93,8 @@ def place_pmus(
     check_type("network", network, Network)
     refuse_feeder(network, "place_pmus", "jaxcse.observe suggests readings for a feeder.")
     given = {"network": network, "existing": existing, "forbidden": forbidden}
-    refuse_traced("Placing PMUs", **given, survive_loss=survive_loss, time_limit=time_limit)
+    limits = {"time_limit": time_limit, "max_sigma": max_sigma}
+    refuse_traced("Placing PMUs", **given, survive_loss=survive_loss, **limits)
     if existing is not None:
         check_type("existing scan", existing, Measurements)
         existing.layout.check_network(network.topology)
@@ -96,6 +103,8 @@ def place_pmus(
         raise InputError(f"survive_loss must be True or False, not {survive_loss!r}.")
     if not (isinstance(time_limit, Real) and time_limit >= 0):
         raise InputError(f"time_limit must be 0 seconds or more, not {time_limit!r}.")
+    if not (isinstance(max_sigma, Real) and max_sigma > 0):
+        raise InputError(f"max_sigma must be a positive number, or inf, not {max_sigma!r}.")
     case, allowed = known_network(network), _allowed(network, forbidden)
     if isinstance(zero_injection, Iterable) and not isinstance(zero_injection, str):
         zero_injection = list(zero_injection)  # It is read twice
@@ -103,8 +112,18 @@ def place_pmus(
     with eagerly():
         coverage = find_coverage(network, existing, zero_injection)
         _check_possible(case, coverage, allowed, survive_loss)
-        chosen, bound = fewest(coverage, allowed, bool(survive_loss), float(time_limit))
-        pmus = _pmu_scan(case, chosen)
+        search = allowed, bool(survive_loss), float(time_limit)
+        chosen, bound = fewest(coverage, *search)
+        if max_sigma < np.inf:
+            every = pmu_scan(case, allowed)
+            layout = every if existing is None else Measurements.concatenate([existing, every])
+            owner = layout.layout.bus(case.topology)
+            owner[: len(layout) - len(every)] = -1
+            sigmas = voltage_sigmas(network, layout, owner, zero_injection)
+            _check_accurate(case, sigmas(allowed), max_sigma)
+            chosen = narrowed(coverage, sigmas, max_sigma, chosen, *search)
+            bound = max(bound, int(chosen.any()))
+        pmus = pmu_scan(case, chosen)
         if chosen.any():
             whole = pmus if existing is None else Measurements.concatenate([existing, pmus])
             with quietly():
@@ -133,6 +152,16 @@ def _check_possible(case: Network, coverage: Coverage, allowed: np.ndarray, surv
             )
 
 
+def _check_accurate(case: Network, sigma: np.ndarray, max_sigma: float) -> None:
+    if buses := [case.bus_ids[k] for k in np.flatnonzero(sigma > max_sigma)]:
+        raise UnobservableError(
+            f"Even with a PMU at every bus that is not forbidden, bus {listing(buses, 30)} would "
+            f"have a standard deviation of up to {sigma.max():.2g} pu. Raise max_sigma, which is "
+            f"{max_sigma:g}.",
+            buses,
+        )
+
+
 def _check_observed(found: Any) -> None:
     if buses := found.unobservable_buses:
         raise UnobservableError(
@@ -142,7 +171,7 @@ def _check_observed(found: Any) -> None:
         )
 
 
-def _pmu_scan(case: Network, chosen: np.ndarray) -> Measurements:
+def pmu_scan(case: Network, chosen: np.ndarray) -> Measurements:
     """Each PMU's voltage, then its currents, each as a magnitude and an angle."""
     every, branch = np.arange(case.n_buses), np.flatnonzero(np.asarray(case.in_service))
     bus = np.concatenate([every, case.from_bus[branch], case.to_bus[branch]])
