@@ -36,7 +36,7 @@ from jaxcse.planning.setup import Setup
 from jaxcse.problem.network import flow_coefficients
 from jaxcse.solving.solution import Point
 
-MOST_DRAWN = 2**27  # Draws times buses. With their padding and their copies, so many take 5 GB.
+MOST_DRAWN = 2**27  # Draws times buses. So many take 2 GB, and are copied once.
 
 
 @dataclasses.dataclass(frozen=True)

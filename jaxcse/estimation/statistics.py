@@ -68,6 +68,7 @@ def _if_both_converged(one: Report, other: Report, chosen: Tree, otherwise: Tree
 
 def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
     require_error_bars("covariance", solved.setup.options)
+    _check_callable(quantity)
     (found, pull_back), rows = _differentiated(solved, quantity), len(solved.scan)
     if (k := len(found)) * rows > MOST_SENSITIVITIES:
         raise InputError(
@@ -85,9 +86,11 @@ def covariance(solved: Solved, quantity: Callable[[Estimate], Any]) -> Array:
 def by_states(estimate: Estimate, quantity: Callable[[Estimate], Any]) -> sparse.csr_array:
     """(k, states) The complex J with which k quantities of a known state change by Re(J dx). The
     estimate must come straight from a call."""
+    _check_callable(quantity)
+    captured = jax.make_jaxpr(lambda: _reals(quantity(estimate)))().consts
+    refuse_traced("Choosing meters", quantity=captured)
     solved = vars(estimate)["_solved"]
     (found, pull_back), rows = _differentiated(solved, quantity), []
-    refuse_traced("Choosing meters", quantity=found)
     node, k = np.asarray(solved.plan.state_node)[: solved.setup.circuit.n_states], len(found)
     for first in range(0, k, size := min(standard_size(k, LEAST_OUTPUTS), OUTPUTS_AT_ONCE)):
         by_node, by_reading = map(np.asarray, jax.vmap(pull_back)(np.eye(size, k, first)))
@@ -101,13 +104,16 @@ def by_states(estimate: Estimate, quantity: Callable[[Estimate], Any]) -> sparse
     return sparse.vstack(rows, format="csr")
 
 
+def _check_callable(quantity: object) -> None:
+    if not callable(quantity):
+        kind = type(quantity).__name__
+        raise InputError(f"quantity must be a function of an Estimate, not a {kind}.")
+
+
 def _differentiated(
     solved: Solved, quantity: Callable[[Estimate], Any]
 ) -> tuple[Array, Callable[..., tuple[Array, Array]]]:
     """The quantities, and their `jax.vjp` by x and by the padded readings."""
-    if not callable(quantity):
-        kind = type(quantity).__name__
-        raise InputError(f"quantity must be a function of an Estimate, not a {kind}.")
     readings, rows = solved.inputs.readings, len(solved.scan)
 
     def outputs(x: Array, value: Array) -> Array:

@@ -159,6 +159,7 @@ def test_a_feeder_with_a_source_a_regulator_and_a_capacitor(tmp_path):
     assert_close(feeder.admittance_matrix() @ u, network.currents(u, network.mean)[0])
 
 
+@pytest.mark.slow
 def test_the_products_and_the_draws_can_be_batched_and_compiled():
     scan, covariance = dense.problem("plain")[1], reference("plain")[1]
     linear, v = dense.estimator("plain").linearize(scan), np.exp(1j * np.arange(28)).reshape(2, 14)

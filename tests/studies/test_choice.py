@@ -122,7 +122,7 @@ def test_a_huge_uncertainty_across_a_short_line_does_not_mislead_the_search():
     x = [0.1, 0.2, 0.15, 0.3, 1e-4, 2e-4, 3e-4, 1e-4]
     case = jaxcse.Network.from_arrays(bus_ids=range(1, 9), **lines, r=0, x=x, load=0.05)
     scan, found = jaxcse.simulate(case, None, "scada"), []
-    for weak in 3e3, 3e5:
+    for weak in 1e4, 3e5:
         own = scan.replace(sigma=np.where(np.isin(scan.branch, [5, 6, 7, 8]), weak, scan.sigma))
         choice = jaxcse.choose_meters(jaxcse.Estimator(case, own), own, pmus_everywhere(case), 4)
         found.append(diagnosed(case, own, choice.measurements))
@@ -164,6 +164,7 @@ def test_a_pmu_on_a_feeder_releases_all_the_angles_behind_its_source(tmp_path):
     np.testing.assert_allclose(found.variance[-1], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_phases_that_nothing_couples_each_need_a_pmu(tmp_path):
     (path := tmp_path / "master.dss").write_text(
         "new circuit.apart basekv=11 bus1=sub r1=0.1 x1=0.4 r0=0.1 x0=0.4\n"

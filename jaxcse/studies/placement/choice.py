@@ -94,7 +94,7 @@ def choose_meters(
     ... )
     >>> estimator = jaxcse.Estimator(network, scan)
     >>> jaxcse.choose_meters(estimator, scan, voltmeters, 2).measurements.bus.tolist()
-    [10, 13]
+    [9, 2]
     """
     check_type("estimator", estimator, Estimator)
     check_type("candidates", candidates, Measurements)

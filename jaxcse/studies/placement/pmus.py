@@ -120,9 +120,10 @@ def place_pmus(
             owner = layout.layout.bus(case.topology)
             owner[: len(layout) - len(every)] = -1
             sigmas = voltage_sigmas(network, layout, owner, zero_injection)
-            _check_accurate(case, sigmas(allowed), max_sigma)
-            chosen = narrowed(coverage, sigmas, max_sigma, chosen, *search)
-            bound = max(bound, int(chosen.any()))
+            if sigmas(chosen).max() > max_sigma:
+                _check_accurate(case, sigmas(allowed), max_sigma)
+                chosen = narrowed(coverage, sigmas, max_sigma, chosen, *search)
+                bound = max(bound, 1)
         pmus = pmu_scan(case, chosen)
         if chosen.any():
             whole = pmus if existing is None else Measurements.concatenate([existing, pmus])
