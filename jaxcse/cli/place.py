@@ -180,4 +180,7 @@ def _choice_lines(buses: list[Identifier], error: list[float]) -> list[str]:
 def _save_plot(path: str, choice: MeterChoice) -> None:
     figure = canvas.matplotlib("figure").Figure(canvas.CHART, layout="constrained")
     charts.accuracy(choice, figure.add_subplot()).set_ylabel("Root of the summed variance (pu)")
-    figure.savefig(path, dpi=DOTS_PER_INCH)
+    try:
+        figure.savefig(path, dpi=DOTS_PER_INCH)
+    except OSError as error:
+        raise InputError(f"--plot: {path} cannot be written: {error.strerror}.") from None

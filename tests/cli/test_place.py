@@ -39,6 +39,8 @@ def test_count_adds_the_most_accurate_pmus_to_those_that_are_needed(run):
     found = jaxcse.Estimator(case, scan).diagnose(scan)
     variance = found.vm_sigma**2 + (abs(found.estimate.voltage) * found.va_sigma) ** 2
     assert facts["rms_error_pu"][-1] == pytest.approx(float(variance.mean()) ** 0.5, rel=1e-6)
+    status, _, errors = run("place", "case14", "--count", 4, "--plot", "missing/error.png")
+    assert status == 2 and "--plot: missing/error.png cannot be written" in errors
 
 
 def test_count_beside_a_scan_leaves_out_the_forbidden_buses(run):
