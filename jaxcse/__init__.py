@@ -23,6 +23,7 @@ from jaxcse.errors import (
 )
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.estimator import Estimator
+from jaxcse.estimation.linearization import Linearization
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
@@ -33,6 +34,7 @@ from jaxcse.measurements.wirtinger import wirtinger
 from jaxcse.solving.solution import Status
 from jaxcse.studies.accuracy import sigma_x_squared, xi_z
 from jaxcse.studies.monte_carlo import MonteCarlo, monte_carlo
+from jaxcse.studies.placement.choice import MeterChoice, choose_meters
 from jaxcse.studies.placement.pmus import Placement, place_pmus
 from jaxcse.studies.power_flow import power_flow
 from jaxcse.studies.pseudo import pseudo_measurements
@@ -56,7 +58,9 @@ __all__ = [
     "InputError",
     "JaxcseError",
     "JaxcseWarning",
+    "Linearization",
     "Measurements",
+    "MeterChoice",
     "MonteCarlo",
     "Network",
     "Observability",
@@ -67,6 +71,7 @@ __all__ = [
     "Suspect",
     "UnobservableError",
     "calibrate",
+    "choose_meters",
     "estimate",
     "estimate_observable",
     "identify_errors",

@@ -42,9 +42,11 @@ assert "shift of branch 14" in refusal
 np.testing.assert_allclose(held.sigma["shift"], 0.01, rtol=1e-6)
 """,
     "5_meter_placement": """
-assert counts.PMUs.tolist() == [11, 17, 14, 22, 7] and counts.optimal.all() and together.observable
-assert len(chosen) == BUDGET
-assert rank <= len(placements) / 20
+assert counts.PMUs.tolist() == [11, 17, 14, 22, 8] and together.observable
+assert counts.optimal.tolist() == [True] * 4 + [False]
+assert tasks["Beside the old meters"].lower_bound == 7
+np.testing.assert_allclose(diagnosed, choice.variance[-1], rtol=1e-5)
+assert set(for_the_line.measurements.branch) != set(for_voltages.measurements.branch)
 """,
     "6_wirtinger_to_theorem_1": """
 assert len(matrix) == textbook.matrix_size and abs(dense_step).max() > 0.1

@@ -143,6 +143,11 @@ DIFFERENTIATED = {
     "Estimator.covariance": lambda t: (
         1e4 * estimator().covariance(scan_at(t), lambda found: abs(found.voltage[2:4]))
     ),
+    "Estimator.linearize": lambda t: estimator().linearize(scan_at(t)).estimate.voltage,
+    "Linearization.covariance_times": lambda t: (
+        estimator().linearize(scan_at(t)).covariance_times(moved(1e4 * TRUTH, t))
+    ),
+    "Linearization.sample": lambda t: estimator().linearize(scan_at(t)).sample(0, 1),
     "Estimator.log_likelihood": lambda t: estimator().log_likelihood(scan_at(t)),
     "estimate scan": lambda t: jaxcse.estimate(CASE, scan_at(t), **TIGHT).voltage,
     "estimate network": lambda t: jaxcse.estimate(network_at(t), SCAN, **TIGHT).flow_to,
@@ -295,6 +300,13 @@ NEVER_TRACED = {
     "monte_carlo key": lambda t: study(key=t),
     "monte_carlo count": lambda t: study(count=2 + t),
     "monte_carlo statistic": lambda t: study(statistic=lambda found: t * found.objective),
+    "choose_meters scan": lambda t: jaxcse.choose_meters(estimator(), scan_at(t), SCAN, 1),
+    "choose_meters candidates": lambda t: jaxcse.choose_meters(estimator(), SCAN, scan_at(t), 1),
+    "choose_meters quantity": lambda t: jaxcse.choose_meters(
+        estimator(), SCAN, SCAN, 1, quantity=lambda found: t * found.voltage.real
+    ),
+    "Network.admittance_matrix network": lambda t: network_at(t).admittance_matrix(),
+    "Measurements.to_frame scan": lambda t: scan_at(t).to_frame(CASE),
     "place_pmus network": lambda t: jaxcse.place_pmus(network_at(t)),
     "place_pmus existing": lambda t: jaxcse.place_pmus(CASE, existing=scan_at(t)),
     "pseudo_measurements network": lambda t: jaxcse.pseudo_measurements(network_at(t), SCAN),
@@ -362,7 +374,7 @@ def test_the_tables_hold_every_public_function():
     tested = {name.split()[0] for name in (*DIFFERENTIATED, *NEVER_TRACED, *NOT_UNDER_JIT)}
     tested |= {"Feeder.replace", "Feeder.entries"}  # In tests/feeders
     tested |= {name for name in public if name.startswith("StateEstimation.")}  # By the functions
-    no_arrays = {"load_network", "Identification.table", "Identification.to_frame"}
+    no_arrays = {"load_network", "Identification.table", "Identification.to_frame", "plot.accuracy"}
     assert public - tested == {"read_measurements", "read_series", "plot.positions", *no_arrays}
 
 

@@ -28,6 +28,7 @@ PARTS = {
     "huge": studies.huge_network,
     "transforms": studies.transforms,
     "inference": inference.studies,
+    "choice": studies.choice_of_meters,
     "identify": one_error,
     "absolute": absolute.cost,
     "backend": studies.jax_backend,

@@ -19,6 +19,7 @@ from jaxcse.estimation import checks, failure, reanalysis, statistics
 from jaxcse.estimation.cache import empty_cache, filled_cache
 from jaxcse.estimation.counts import count_parts
 from jaxcse.estimation.diagnosis import Diagnosis, diagnose
+from jaxcse.estimation.linearization import Linearization, linearize
 from jaxcse.estimation.result import Estimate
 from jaxcse.estimation.solved import Solved
 from jaxcse.grid.network import Identifier, Network
@@ -213,6 +214,27 @@ class Estimator(eqx.Module):
         (3, 3)
         """
         return statistics.covariance(_solve(self, scan, network, start, throw), quantity)
+
+    def linearize(
+        self,
+        scan: Measurements,
+        *,
+        network: Network | None = None,
+        start: ArrayLike | Estimate | None = None,
+        throw: bool = True,
+    ) -> Linearization:
+        """Estimate a scan, and give the Jacobian and the voltages' covariance at the optimum.
+
+        The arguments are those of a call, and this too works under `jit`, `vmap` and `grad`.
+
+        >>> import jaxcse
+        >>> network = jaxcse.load_network("case14")
+        >>> scan = jaxcse.simulate(network, 0)
+        >>> jaxcse.Estimator(network, scan).linearize(scan).jacobian.shape
+        (45, 28)
+        """
+        statistics.require_error_bars("linearize", self._setup.options)
+        return linearize(_solve(self, scan, network, start, throw))
 
     def log_likelihood(
         self,

@@ -101,6 +101,7 @@ class MeterGroup:
 
     def by_site(self, parameters: Parameters) -> Parameters:
         """A custom function's parameters, in the order of the meters."""
+        parameters = parameters if self.custom is None else self.custom.with_counts(parameters)
         return jax.tree.map(lambda p: take(p, self.site) if p.ndim else p, parameters)
 
     def has(self, *models: Model) -> Array | bool:

@@ -1,6 +1,7 @@
 """Everything that an estimator works out once, from a network and a scan."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property
 
 import jax
@@ -21,7 +22,7 @@ from jaxcse.measurements.kinds import NEED_WARM_UP, POWER_KINDS
 from jaxcse.measurements.layout import PAPER_PSEUDO_WEIGHT, Layout, is_present
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning import constraints, grounding, meters, unknowns
-from jaxcse.planning.groups import Arrangement, arrange, flow_group, form_groups, group_of
+from jaxcse.planning.groups import Arrangement, Group, arrange, flow_group, form_groups, group_of
 from jaxcse.planning.meters import Meters
 from jaxcse.planning.options import Options
 from jaxcse.planning.padding import pad_network_plan, pad_plan, pad_scan
@@ -115,9 +116,11 @@ def make_setup(
     zero_injection: np.ndarray | None,
     options: Options,
     holds_every_source: bool = False,
+    last_group: Callable[[Circuit], Group] = flow_group,
 ) -> Setup:
     """Analyse a network and a scan that hold NumPy's arrays. `zero_injection` has the positions of
-    buses, or is None for "auto". The last argument is that of `Plan`."""
+    buses, or is None for "auto". `holds_every_source` is that of `Plan`, and `last_group` makes
+    the meters whose error bars the factor has room for."""
     layout, value, sigma = scan.layout, np.asarray(scan.value), np.asarray(scan.sigma)
     topology = network.topology
     circuit = unknowns.with_unknowns(network._circuit(), options.taps, layout.common)
@@ -148,7 +151,7 @@ def make_setup(
     groups += [*unknowns.further_groups(circuit, modes, scales), *map(group_of, custom, functions)]
     groups = [unknowns.with_error_ports(group, circuit.unknowns) for group in groups]
     references = np.append(np.flatnonzero(islands.has_generator), islands.reference)
-    found = arrange(circuit, [*groups, flow_group(circuit)], references, resonant)
+    found = arrange(circuit, [*groups, last_group(circuit)], references, resonant)
 
     waits = built_in.has(*NEED_WARM_UP) & ~circuit.is_voltage(built_in.ports[:, 0])
     waits |= grounding.starts_at_zero(topology.grounding, built_in)

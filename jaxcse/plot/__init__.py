@@ -1,12 +1,12 @@
 """Pictures of an estimate. They need matplotlib, the extra `plot`, which loads on the first call.
 
 Each function takes one `Estimate` or `Diagnosis`, draws on `ax` or on a new pyplot figure, and
-returns the axes.
+returns the axes. `accuracy` takes a `MeterChoice` instead.
 """
 
-from jaxcse.plot.charts import convergence, residuals, voltages
+from jaxcse.plot.charts import accuracy, convergence, residuals, voltages
 from jaxcse.plot.embedding import positions
 from jaxcse.plot.graph import network
 from jaxcse.plot.profile import profile
 
-__all__ = ["convergence", "network", "positions", "profile", "residuals", "voltages"]
+__all__ = ["accuracy", "convergence", "network", "positions", "profile", "residuals", "voltages"]

@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 
 from jaxcse._compile import uncompiled
+from jaxcse._keys import seeded_generator
 from jaxcse.errors import InputError
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import SLACK
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side, Span, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
-from jaxcse.studies.keys import seeded_generator
 
 # The share of the sites with a load that has smart meters, in each ready layout.
 METERED = {"scada": 0.3, "injections": 1.0, "pmu": 1.0}

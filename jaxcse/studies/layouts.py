@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcse._keys import seeded_generator
 from jaxcse.errors import InputError
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.graph import components
@@ -12,7 +13,6 @@ from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
 from jaxcse.studies.feeders import place_feeder_meters
-from jaxcse.studies.keys import seeded_generator
 
 # The paper gives its sigmas as percentages, which are taken here of a full scale of 1 pu.
 SCADA_SIGMA = 0.02

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxcse._devices import Device, accelerators_for, is_cpu
 from jaxcse._display import summary
+from jaxcse._keys import as_key
 from jaxcse._traced import refuse_jit, refuse_traced
 from jaxcse.errors import InputError, check_type, warn
 from jaxcse.estimation import checks
@@ -24,7 +25,6 @@ from jaxcse.reporting.summary import count_statuses
 from jaxcse.solving.accelerators import largest_chunk
 from jaxcse.solving.solution import Status
 from jaxcse.studies.draws import Study, check_agreement, is_moments, run_chunks
-from jaxcse.studies.keys import as_key
 from jaxcse.studies.moments import Moments
 
 CHUNK_ENTRIES = 2**22  # Rows and buses, over all the draws of a default chunk

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcse._compile import compiled, eagerly
+from jaxcse._keys import as_key
 from jaxcse._padding import pad, standard_size, trim
 from jaxcse._structure import like
 from jaxcse._traced import is_traced, known
@@ -21,7 +22,6 @@ from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_ports
 from jaxcse.solving.results import Flows, flows
 from jaxcse.studies.flow_plan import known_network, powered_buses
-from jaxcse.studies.keys import as_key
 from jaxcse.studies.layouts import place_meters
 from jaxcse.studies.power_flow import solve_flow
 

@@ -109,13 +109,16 @@ def test_the_error_bars_are_those_of_the_joint_problem():
         u = at.state + [1, 1j] @ change[4:].reshape(2, -1)
         flow = u[case.from_bus] * (model.currents[1] @ u).conj()
         equations = model.equations(u) * 1e8  # As readings that are all but exact
-        return np.concatenate(
-            [model.residuals(u), equations, abs(u), np.angle(u), flow.view(float)]
-        )
+        powers = np.append(flow, u * (model.currents[0] @ u).conj()).view(float)
+        return np.concatenate([model.residuals(u), equations, abs(u), np.angle(u), powers])
 
     slopes = np.array([dense.slope(lambda s, d=d: both(s * d), 1e-4) for d in np.eye(32)])
-    expected = np.linalg.norm(np.linalg.pinv(slopes[:, :-68]) @ slopes[:, -68:], axis=0)
-    sigmas = found.vm_sigma, found.va_sigma, np.array(found.flow_from_sigma).view(float)
+    expected = np.linalg.norm(np.linalg.pinv(slopes[:, :-96]) @ slopes[:, -96:], axis=0)
+    sigmas = (
+        found.vm_sigma,
+        found.va_sigma,
+        np.append(found.flow_from_sigma, found.injection_sigma).view(float),
+    )
     np.testing.assert_allclose(np.concatenate(sigmas), expected, rtol=1e-6, atol=2e-8)
     assert found.vm_sigma[11] > 1.1 * dense.estimator("plain").diagnose(scan).vm_sigma[11]
 

@@ -49,15 +49,17 @@ class Posterior(NamedTuple):
             if name.endswith("_sigma") and name[0] != "_" and array is not None
         }
         variances = {name: _squared_parts(sigma) for name, sigma in sigmas.items()}
-        for change in self._changes(scan, [name for name in sigmas if name not in POLAR]):
+        variances["injection"] = np.zeros(2 * len(found.vm_sigma))
+        for change in self._changes(scan, [name for name in variances if name not in POLAR]):
             variances = {
                 name: own + _squared_parts(change[name]) for name, own in variances.items()
             }
+        added = jax.device_put(variances.pop("injection").view(complex))
         widened: dict[str, Any] = {
             f"{name}_sigma": jax.device_put(np.sqrt(own).view(sigmas[name].dtype))
             for name, own in variances.items()
         }
-        return dataclasses.replace(found, **widened)
+        return dataclasses.replace(found, **widened, _calibration_variance=added)
 
     def _changes(self, scan: Measurements, names: list[str]) -> Iterator[dict[str, np.ndarray]]:
         """For each column of a root of C, the changes that it brings to the magnitudes, to the

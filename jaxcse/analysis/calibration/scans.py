@@ -12,7 +12,7 @@ from jaxcse.analysis.calibration.unknowns import Unknowns
 from jaxcse.errors import InputError, JaxcseError, check_type
 from jaxcse.estimation import checks
 from jaxcse.estimation.estimator import Estimator, estimate_as_analysed, setup_of
-from jaxcse.estimation.linearization import Linearization
+from jaxcse.estimation.linearization import Linearized
 from jaxcse.estimation.result import Estimate
 from jaxcse.inference.information import Evidence, corrected
 from jaxcse.measurements.scan import Measurements
@@ -90,7 +90,7 @@ class Scans:
         given = network, gain, bias, slopes, self.sparsity
 
         def one(k: int) -> Evidence:
-            at = Linearization.at(estimates[k])
+            at = Linearized.at(estimates[k])
             return at.evidence(self.scans[k], *given, count if passes else 0, passes)
 
         total: Any = (0.0,) * len(Evidence._fields)

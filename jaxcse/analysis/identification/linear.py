@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 from jaxcse._padding import padded
 from jaxcse._threads import Threads
 from jaxcse.analysis.branches import selection
-from jaxcse.estimation.linearization import Linearization
+from jaxcse.estimation.linearization import Linearized
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.layout import Side
 from jaxcse.planning.meters import Source
@@ -81,7 +81,7 @@ class ErrorResponse:
     """
 
     def __init__(self, places: Places, estimate: Estimate, flat: bool) -> None:
-        found, self._settle = Linearization.at(estimate).response(flat)
+        found, self._settle = Linearized.at(estimate).response(flat)
         gradient, self.weight, self._spread, self.voltage = map(np.asarray, found[:4])
         self.places = places
 

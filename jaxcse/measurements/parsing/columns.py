@@ -122,6 +122,7 @@ def parse_rows(
 
     layout = Layout(
         connectivity_digest=topology.connectivity_digest,
+        topology=topology,
         kind=kind,
         side=side.astype(np.int8),
         index=index.astype(np.int32),
