@@ -21,7 +21,11 @@ from benchmarks.markdown import table
 from jaxcse import Measurements, Network
 
 MOST_BUSES = 3000
-LARGE, DRAWS_IF_LARGE = 1000, 2  # A search can take a minute on so many buses.
+
+# A search can take a minute on so many buses. Such a case gets one scan of each layout without
+# noise at its own load, and one with noise at the heavy load.
+LARGE = 1000
+
 HEAVY = 2.0, 1.7, 1.4, 1.2, 1.1, 1.05  # The heavy load is the first multiple with a power flow.
 POWER_SIGMA = 0.02  # A share of the mean load. An ammeter has the same sigma, in per unit.
 VOLTAGE_SIGMA = 0.005
@@ -152,6 +156,8 @@ def scans(
 
 def outcomes(case: str, network: Network, draws: int, seed: int = 0) -> Iterator[Outcome]:
     for labels, estimator, scan, truth in scans(network, LAYOUTS, draws, seed):
+        if network.n_buses >= LARGE and labels[2] != (labels[0] > 1):
+            continue
         if (best := estimator(scan, start=truth, throw=False)).converged:
             found = estimator(scan, throw=False)
             objectives = float(found.objective), float(best.objective)
@@ -178,8 +184,7 @@ def main() -> None:
     given, counts = parser.parse_args(), {name: Counter[str]() for name in LAYOUTS}
     warnings.simplefilter("ignore", jaxcse.JaxcseWarning)
     for name, network in sorted(cases(given.buses), key=lambda case: case[1].n_buses):
-        draws = given.draws if network.n_buses < LARGE else min(given.draws, DRAWS_IF_LARGE)
-        for each in outcomes(name, network, draws, given.seed):
+        for each in outcomes(name, network, given.draws, given.seed):
             if np.isnan(each.from_truth):
                 counts[each.layout].update(uncompared=1)
                 continue
