@@ -147,10 +147,10 @@ class Estimator(eqx.Module):
     @property
     def matrix_size(self) -> int:
         """The rows of the KKT matrix for the analysed scan: two for each bus and each zero
-        injection, and one for each held angle and each exact reading. Taps and common errors add
-        their own."""
+        injection, and one for each held angle and each exact reading. Taps, common errors and
+        a bus of more than 64 branches add their own."""
         found, eliminated = count_parts(self._setup), self._setup.options.method == "cne"
-        states = self.network.n_buses + self._setup.circuit.unknowns.n_states
+        states = self._setup.circuit.n_states - len(self._setup.circuit.couplers)
         return 2 * states + int(found.exact) + int(found.held) * (not eliminated)
 
     @property

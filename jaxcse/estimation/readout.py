@@ -91,7 +91,7 @@ def unknown_sigmas(setup: Setup, by_state: Array) -> Array | None:
 def free_currents(setup: Setup, free: Array) -> Array:
     """What stayed of the probe's disturbance, without the further states. Those follow the
     voltages, so what is left at them is only the probe's tolerance."""
-    if not setup.plan.has_priors:
+    if not (len(setup.circuit.unknowns) or len(setup.circuit.busbars)):
         return free
     return uncompiled(lambda free, role: free * (role > 0), free, setup.plan.role)
 

@@ -3,7 +3,7 @@
 The state is the bus voltages, followed by one current for each *coupler*: a link whose impedance is
 so small that its current cannot be told from the voltages at its ends, or is 0. A coupler brings
 its own equation, Ohm's law, and no admittance. topology.py explains links and conductors. Any
-further states come last, and so do their ports: see unknowns/states.py.
+further states come last, and so do their ports: see unknowns/states.py and busbars.py.
 
 A circuit is the pattern of a sparse matrix. Each of its *entries* takes one of the circuit's
 *values*, which follow from a network's numbers and can be computed in NumPy or in JAX.
@@ -24,6 +24,7 @@ from jaxcse._structure import Structure
 from jaxcse.grid.flat_start import BalancedStart, FlatStart
 from jaxcse.grid.parameters import FILL, CircuitParameters, Parameters, TappedParameters
 from jaxcse.grid.topology import Side, Topology
+from jaxcse.grid.unknowns.busbars import NO_BUSBARS, Busbars, find_busbars
 from jaxcse.grid.unknowns.states import NO_UNKNOWNS, Unknowns
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ class Circuit(Structure):
     couplers: np.ndarray  # (couplers,) The links that are couplers, in rising order
     ohms: float  # The state holds a coupler's current times this, which sizes it like a voltage.
     unknowns: Unknowns = dataclasses.field(default=NO_UNKNOWNS, kw_only=True)
+    busbars: Busbars = dataclasses.field(default=NO_BUSBARS, kw_only=True)
 
     @cached_property
     def n_buses(self) -> int:
@@ -68,7 +70,7 @@ class Circuit(Structure):
 
     @property
     def n_states(self) -> int:
-        return self.n_buses + len(self.couplers) + self.unknowns.n_states
+        return self.n_buses + len(self.couplers) + self.unknowns.n_states + len(self.busbars)
 
     @property
     def capacity(self) -> int:
@@ -84,6 +86,11 @@ class Circuit(Structure):
     @property
     def flat_start(self) -> FlatStart:
         return BalancedStart(self.topology.case_va)
+
+    def with_busbars(self) -> "Circuit":
+        """The circuit in which the buses of very many branches have sections."""
+        found = find_busbars(self.topology, self.n_states, len(self.port_bus))
+        return dataclasses.replace(self, busbars=found) if len(found) else self
 
     # The numbers of the ports.
 
@@ -131,7 +138,8 @@ class Circuit(Structure):
         """(ports,) The bus at which each port is, or 0 for a port that is at none."""
         every, of_laws = np.arange(self.n_buses), self.from_bus[self.couplers]
         buses = every, every, self.topology.conductor_bus, of_laws
-        return np.concatenate([*buses, np.zeros(self.unknowns.n_ports, int)], dtype=np.int32)
+        further = np.zeros(self.unknowns.n_ports, int), self.busbars.bus
+        return np.concatenate([*buses, *further], dtype=np.int32)
 
     # The flows.
 
@@ -205,6 +213,9 @@ class Circuit(Structure):
         if self.unknowns.n_taps:
             conductor, total = self.unknowns.coils(self.topology)
             every = with_sums(every, self.current_port(Side.FROM, conductor), total)
+        if len(self.busbars):
+            array, place = np.divmod(every[2], self.capacity)
+            every = self.busbars.split(every, np.where(array >= 2, place, -1), injection[0])
         return by_port(every)
 
     def _further_entries(

@@ -64,6 +64,10 @@ class FeederCircuit(Circuit):
     def flat_start(self) -> FlatStart:
         return FeederStart(self.topology.start, self.topology.source_site)
 
+    def with_busbars(self) -> Circuit:
+        """A feeder's injections stay whole."""
+        return self
+
     def voltage_port(self, bus: np.ndarray, is_line_to_line: ArrayLike) -> np.ndarray:
         return np.where(is_line_to_line, 2 * self.n_buses + bus, bus)
 

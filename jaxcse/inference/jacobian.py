@@ -28,7 +28,7 @@ from jaxcse.solving.results import Flows, predict
 
 # A tap's voltage w follows the buses' voltages, a coupler's current follows both, and a tap's
 # current j follows all three.
-LONGEST_CHAIN = 3
+LONGEST_CHAIN = 4
 
 
 class State(NamedTuple):
@@ -116,12 +116,12 @@ _custom = compiled(_site_slopes, static=[0])
 def following_voltages(setup: Setup, state: State) -> sparse.csr_array:
     """(states, buses) How each state changes with the voltages while the unknowns stay as they are.
 
-    Each coupler's current and each product has a law, which is then linear, and gives that state
+    Each coupler's current, sum and product has a law, which is then linear, and gives that state
     from earlier ones. The law of a coupler that has no impedance does not, so its current stays.
     """
     circuit, states = state.circuit, state.matrix.shape[1]
-    laws = [state.matrix[circuit.law_ports]]
-    follower = [circuit.n_buses + np.arange(len(circuit.couplers))]
+    laws = [state.matrix[circuit.law_ports], state.matrix[circuit.busbars.law_ports]]
+    follower = [circuit.n_buses + np.arange(len(circuit.couplers)), circuit.busbars.states]
     for group, ports in zip(setup.plan.groups, setup.meter_ports, strict=True):
         if group.custom == PRODUCT_LAW:
             by_port = _custom(PRODUCT_LAW, state.port[ports], np.ones(len(ports), bool), None)[1]

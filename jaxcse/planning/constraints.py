@@ -65,6 +65,11 @@ def port_sizes(circuit: Circuit, network: CircuitParameters) -> tuple[np.ndarray
     size = np.sqrt(np.bincount(port, abs(values) ** 2))
 
     injection = circuit.current_port(Side.BUS, np.arange(circuit.n_buses))
+
+    # A busbar's injection and the laws of its sums are all as stiff as its largest section.
+    np.maximum.at(size, injection[circuit.busbars.bus], size[circuit.busbars.law_ports])
+    size[circuit.busbars.law_ports] = size[injection[circuit.busbars.bus]]
+
     own = (state < circuit.n_buses) & (port == circuit.current_port(Side.BUS, state))
     np.add.at(diagonal := np.zeros(circuit.n_buses, complex), state[own], values[own])
     resonant = np.flatnonzero(abs(diagonal) < 1e-3 * size[injection])

@@ -36,7 +36,7 @@ SIZE_CLASSES = 128, 256, 512, 1024
 class Role(IntEnum):
     """What a node holds: a state, or the multiplier of a meter from some `Source`."""
 
-    PRODUCT = -2  # This and the next are the further states of grid/unknowns/states.py.
+    PRODUCT = -2  # This and the next are the further states of grid/unknowns, as is a busbar's sum.
     UNKNOWN = -1
     PADDING = 0
     VOLTAGE = 1
@@ -190,8 +190,7 @@ class Plan:
 
     @property
     def is_state(self) -> Array:
-        of_network = self.is_bus | (self.role == Role.COUPLER_CURRENT)
-        return of_network | (self.role <= Role.UNKNOWN) if self.has_priors else of_network
+        return (self.role != Role.PADDING) & ~self.is_multiplier
 
     @property
     def is_multiplier(self) -> Array:

@@ -123,7 +123,7 @@ def make_setup(
     the meters whose error bars the factor has room for."""
     layout, value, sigma = scan.layout, np.asarray(scan.value), np.asarray(scan.sigma)
     topology = network.topology
-    circuit = unknowns.with_unknowns(network._circuit(), options.taps, layout.common)
+    circuit = unknowns.with_unknowns(network._circuit(), options.taps, layout.common).with_busbars()
     parameters = circuit.parameters(network)
     islands = find_islands(topology, network._branch_summary())
 
@@ -146,7 +146,8 @@ def make_setup(
     )
 
     scales = port_size * constraints.unit_scale(base)
-    built_in = Meters.join([built_in, unknowns.source_meters(circuit, scales)])
+    laws = unknowns.source_meters(circuit, scales), unknowns.busbar_meters(circuit, scales)
+    built_in = Meters.join([built_in, *laws])
     groups = form_groups(built_in, exact_zeros=options.method != "cne")
     groups += [*unknowns.further_groups(circuit, modes, scales), *map(group_of, custom, functions)]
     groups = [unknowns.with_error_ports(group, circuit.unknowns) for group in groups]

@@ -98,6 +98,14 @@ def source_meters(circuit: Circuit, scales: np.ndarray) -> Meters:
     return _constrained(meters, scales)
 
 
+def busbar_meters(circuit: Circuit, scales: np.ndarray) -> Meters:
+    """A meter for the law of each sum of grid/unknowns/busbars.py."""
+    ports, bus = circuit.busbars.law_ports, circuit.busbars.bus
+    return _constrained(
+        new_meters(RECTANGULAR.code, Source.PRODUCT_LAW, -1, ports, bus, -1), scales
+    )
+
+
 def further_groups(circuit: Circuit, modes: np.ndarray, scales: np.ndarray) -> list[Group]:
     """The group of the products' laws and that of the priors, unless they are empty. The priors
     are those of the unknowns, and then those of the common `modes` that loads move."""
@@ -158,6 +166,8 @@ def completed(plan: Plan, circuit: Circuit, found: Arrangement, holds_every_sour
     conductor, branch[products] = _product_places(circuit)
     role[own], role[products] = Role.UNKNOWN, Role.PRODUCT
     bus[products] = topology.conductor_bus[conductor]
+    sums = found.node[circuit.busbars.states]
+    role[sums], bus[sums] = Role.PRODUCT, circuit.busbars.bus
     groups = tuple(
         dataclasses.replace(
             table,

@@ -63,8 +63,8 @@ def _shared(found: FirstAttempt, start: Start, cache: Cache) -> tuple[Start, Arr
     """Plain steps must have solved the mean scenario, and it must have the analysed live buses. Its
     factor must also have the analysed weights, and the cache's pattern."""
     solution, no = found.solution, jnp.array(False)
-    is_live = (masks.freedom > 0 for masks in (solution.masks, cache.weighting.masks))
-    serves = solution.report.converged & ~found.needs_damping & jnp.array_equal(*is_live)
+    has_live_buses = jnp.all((solution.masks.freedom > 0) == (cache.weighting.masks.freedom > 0))
+    serves = solution.report.converged & ~found.needs_damping & has_live_buses
     has_factor = found.began_cached & (solution.report.is_narrow == cache.is_narrow)
     voltage = jnp.resize(solution.voltage, start.voltage.shape)
     shared = Start(voltage, no, no, solution.x, is_shared=~no, shares_factor=has_factor)
