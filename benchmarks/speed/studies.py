@@ -77,21 +77,32 @@ def _large_choice() -> tuple[float, float]:
     return _peak_gigabytes(), time
 
 
-def jax_backend() -> Iterator[Row]:
-    network, analysed, scan = scan_of(LARGE, "A")
-    jobs = {"native": partial(jaxcse.Estimator(network, analysed), scan)}
+def jax_backend(count: int = 64) -> Iterator[Row]:
+    network, analysed, scan = scan_of(LARGE, "scada")
+    estimators = {"native": jaxcse.Estimator(network, analysed)}
 
-    def first_call() -> jaxcse.Estimate:
-        jobs["jax"] = partial(jaxcse.Estimator(network, analysed, backend="jax"), scan)
-        return jobs["jax"]()
+    def first_call() -> jax.Array:
+        estimators["jax"] = jaxcse.Estimator(network, analysed, backend="jax")
+        return estimators["jax"](scan).voltage
+
+    def voltage(estimator: jaxcse.Estimator, value: jax.Array) -> jax.Array:
+        return estimator(scan.replace(value=value)).voltage
 
     yield Row('`backend="jax"`: set-up and first call', "", seconds(first_call), 60, True, "s")
-    Referee(network, scan).check(jobs["jax"]().voltage, scan.value)
-    times = in_turns(jobs, 7)
-    detail = f"{ms(times['jax'])}; kernel {ms(times['native'])}"
-    yield Row(
-        '`backend="jax"` on the CPU', detail, times["jax"] / times["native"], unit="estimates"
-    )
+    Referee(network, scan).check(voltage(estimators["jax"], scan.value), scan.value)
+    values = draws(LARGE, "scada", count)
+    for work, transform, given, target in (
+        ("one estimate", lambda f: f, scan.value, None),
+        (f"a batch of {count}", jax.vmap, values, 4),
+        (f"a batch of {count} under `jit`", lambda f: jax.jit(jax.vmap(f)), values, None),
+    ):
+        each = estimators.items()
+        times = in_turns({k: partial(transform(partial(voltage, e)), given) for k, e in each}, 5)
+        ratio = times["jax"] / times["native"]
+        detail = f"{ms(times['jax'])}; kernel {ms(times['native'])}"
+        yield Row(
+            f'`backend="jax"` on the CPU, {work}', detail, ratio, target, True, "times as long"
+        )
 
 
 def memory() -> Iterator[Row]:
