@@ -14,6 +14,7 @@ from benchmarks.speed.optimum import Referee
 from benchmarks.speed.timing import (
     Row,
     apart,
+    draws,
     beside_estimate,
     in_turns,
     ms,
@@ -126,7 +127,7 @@ def huge_network() -> Iterator[Row]:
         "70,000 buses, flows on every branch",
         detail,
         times[HUGE] / times[LARGE],
-        60,
+        15,
         True,
         "9241-bus estimates",
     )
