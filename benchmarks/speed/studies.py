@@ -14,8 +14,8 @@ from benchmarks.speed.optimum import Referee
 from benchmarks.speed.timing import (
     Row,
     apart,
-    draws,
     beside_estimate,
+    draws,
     in_turns,
     ms,
     scan_of,

@@ -64,6 +64,7 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
     one_step = plan.with_settings(max_iterations=1)
     step = attempt_plain(one_step, inputs, start, given(analysed, is_narrow))
     rate = float(step.solution.report.rate)
+    is_narrow = bool(step.solution.report.is_narrow)  # The flat start may have lost a pivot.
 
     # A polar phasor's weight turns with its angle, and the factor of a linear problem with it.
     codes = [model.code for model in PAIRED]
