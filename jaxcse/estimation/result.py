@@ -54,7 +54,7 @@ class Estimate:
         used: Whether each row is present, and on a live part of the network.
         degrees_of_freedom: Readings and constraints, less unknowns.
         last_iterate: The voltages at which the iteration stopped, even if it failed.
-        ambiguous: For each bus, whether a distant state that differs there fits about as well.
+        ambiguous: For each bus, whether a distant state that differs there may fit as well.
         scan: The readings.
     """
 

@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcse._compile import to_jax, uncompiled
+from jaxcse._loops import highest_in_batch
 from jaxcse._padding import trim
 from jaxcse._traced import is_traced
 from jaxcse.grid.network import Network
@@ -17,6 +19,7 @@ from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.planning.setup import Setup
+from jaxcse.solving.minima.reactive import told_only_by_q
 from jaxcse.solving.results import Fit, fit
 from jaxcse.solving.solution import Point, Solution
 
@@ -62,8 +65,7 @@ class Solved:
             case "voltage":
                 return trim(solution.voltage, buses)
             case "ambiguous":
-                both = trim(solution.is_ambiguous, buses), trim(self.fit.is_ambiguous, buses)
-                return uncompiled(lambda found, by_layout: found | by_layout, *both)
+                return self._ambiguous()
             case "status" | "iterations" | "factorizations":
                 return getattr(solution.report, name)
             case "steps":
@@ -82,3 +84,16 @@ class Solved:
                 repeated = count_dependencies(self.setup, self.plan, point)
                 return uncompiled(lambda a, b: a + b, self.fit.degrees_of_freedom, repeated)
         return getattr(self.fit, name)
+
+    def _ambiguous(self) -> Array:
+        """The buses at which a trial found a rival, and those whose angles only Q tells."""
+        circuit, point = self.setup.circuit, self.point
+        found = trim(self.solution.is_ambiguous, circuit.n_buses)
+        if self.plan.linear or not circuit.is_decoupled:
+            return found
+        is_needed = highest_in_batch(self.fit.lacks_active_flows)
+        if not (is_traced(is_needed) or np.asarray(is_needed)):
+            return found
+        point = jax.lax.stop_gradient(point) if is_traced(point) else point
+        by_layout = trim(told_only_by_q(self.setup, self.plan, point), circuit.n_buses)
+        return uncompiled(lambda one, other: one | other, found, by_layout)

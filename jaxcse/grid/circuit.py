@@ -11,7 +11,7 @@ A circuit is the pattern of a sparse matrix. Each of its *entries* takes one of 
 
 import dataclasses
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import numpy as np
@@ -58,6 +58,9 @@ class Circuit(Structure):
     ohms: float  # The state holds a coupler's current times this, which sizes it like a voltage.
     unknowns: Unknowns = dataclasses.field(default=NO_UNKNOWNS, kw_only=True)
     busbars: Busbars = dataclasses.field(default=NO_BUSBARS, kw_only=True)
+
+    # Whether the angles go mainly with P. That fails where phases couple, and at a neutral.
+    is_decoupled: ClassVar[bool] = True
 
     @cached_property
     def n_buses(self) -> int:

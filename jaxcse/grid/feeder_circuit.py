@@ -13,7 +13,7 @@ call with another Y, needs no inverse.
 import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,6 +59,8 @@ class FeederCircuit(Circuit):
 
     topology: FeederTopology
     transfers: np.ndarray  # The matrices T of the branches that have couplers, flat and joined
+
+    is_decoupled: ClassVar[bool] = False
 
     @property
     def flat_start(self) -> FlatStart:

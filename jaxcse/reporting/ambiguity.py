@@ -17,6 +17,6 @@ def describe_ambiguity(estimate: Estimate) -> str:
     if not (buses := ambiguous_buses(estimate)):
         return ""
     return (
-        f"Another state, which differs at bus {buses}, fits the readings about as well. Add "
+        f"Another state, which differs at bus {buses}, may fit the readings as well. Add "
         "readings of both P and Q there, since the others do not tell a flow's direction."
     )

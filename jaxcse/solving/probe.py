@@ -71,6 +71,13 @@ def probe_afresh(
     return _try_in_turn(lagrangian, x, into, wanted, Probe.passed(x), _AT_X)
 
 
+def blind_direction(lagrangian: Lagrangian, slopes: Ports, wanted: Array) -> Array:
+    """(nodes,) What rows with these slopes, all equally stiff, cannot see of a disturbance."""
+    own, slopes = _equalised(lagrangian, slopes, jnp.array(True))
+    factor, passed = own.factor(own.nodes(), slopes), Probe.passed(lagrangian.problem.flat)
+    return _disturb(own, slopes, factor, wanted, passed).free_coupler_current
+
+
 def _try_in_turn(
     lagrangian: Lagrangian, x: Array, into: Factor, wanted: Array, so_far: Probe, first: int
 ) -> tuple[Probe, Factor]:

@@ -16,7 +16,7 @@ from jaxcse.planning.plan import Plan, PortMatrix
 from jaxcse.problem.network import circuit_values
 from jaxcse.problem.terms import by_row
 from jaxcse.solving.lagrangian import Lagrangian
-from jaxcse.solving.minima.twin import has_exact_twin
+from jaxcse.solving.minima.reactive import lacks_active_flows
 from jaxcse.solving.routes import differentiable
 from jaxcse.solving.solution import Point
 
@@ -31,7 +31,7 @@ class Fit(NamedTuple):
     objective: Array
     used: Array  # (rows,)
     degrees_of_freedom: Array  # What they are if no constraint repeats others
-    is_ambiguous: Array  # (buses,) Whether the layout itself leaves the bus two voltages
+    lacks_active_flows: Array  # As the function of that name tells
 
 
 def _fit(plan: Plan, point: Point) -> Fit:
@@ -51,7 +51,7 @@ def _fit(plan: Plan, point: Point) -> Fit:
         objective=sum(dot(t, t).sum() for t in residuals) + nan_if_failed,
         used=by_row(plan, used),
         degrees_of_freedom=sum(parts.sum() for parts in used) - unknowns,
-        is_ambiguous=take(has_exact_twin(lagrangian), plan.state_node) & point.report.converged,
+        lacks_active_flows=lacks_active_flows(plan, problem),
     )
 
 

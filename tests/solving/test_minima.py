@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 
 import jaxcse
@@ -102,6 +103,29 @@ def test_a_bus_whose_angle_only_one_q_tells_is_ambiguous():
     assert abs(twin[2] - far) > 0.5
     fitted = jaxcse.simulate(case, None, scan, voltage=twin).value
     np.testing.assert_allclose(fitted[~is_last_p], found.fitted[~is_last_p], atol=1e-9)
+
+
+def test_the_buses_that_active_power_leaves_free_are_those_of_the_dc_model():
+    """Every Q and every voltage is read, so each scan is observable."""
+    rows = [(kind, (branch, "from"), 0.005) for kind in "pq" for branch in range(1, 21)]
+    rows += [(kind, bus, 0.005) for kind in ("p", "vm") for bus in range(1, 15) if bus != 7]
+    scan = support.measure(CASE, TRUTH, rows)
+    estimator, rng = jaxcse.Estimator(CASE, scan), np.random.default_rng(0)
+    incidence = np.eye(14)[CASE.from_bus] - np.eye(14)[CASE.to_bus]
+    flows = incidence / np.asarray(CASE.x)[:, None]
+    injections = incidence.T @ flows
+    active, counts = np.vstack([flows, np.delete(injections, 6, axis=0)]), []
+    for _ in range(30):
+        is_read = rng.random(len(active)) < 0.5
+        value = np.array(scan.value)
+        value[np.flatnonzero(scan.kind == "p")[~is_read]] = np.nan
+        found = estimator(scan.replace(value=value), start=TRUTH, throw=False)
+        held = np.vstack([active[is_read], injections[6], np.eye(14)[0]])
+        is_free = abs(scipy.linalg.null_space(held)).sum(axis=1) > 1e-9
+        if found.converged:
+            np.testing.assert_array_equal(found.ambiguous, is_free)
+            counts.append(is_free.sum())
+    assert counts.count(0) >= 5 and len(counts) - counts.count(0) >= 5
 
 
 def test_the_command_names_the_ambiguous_buses(tmp_path):

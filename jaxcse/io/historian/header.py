@@ -98,6 +98,7 @@ _GAP = re.compile(r"[\s._:|/(\[-]+")
 _QUALITY_PREFIX = re.compile(rf"(?i)(quality|status|q){_GAP.pattern}(.*)")
 _BRACKETS = re.compile(r"(.*?) ?[(\[]([^(\[]{1,12})[)\]]")
 _STATED_ZONE = re.compile(r"(?i)(?<![a-z])(utc|gmt)( ?[-+]\d\d?(:?\d\d)?)?")
+_LARGER_UNITS = re.compile(r"(?i:G(W|var|VA)h?)|MV")  # No tag can have these.
 _UNIT_WORDS = {"volt": "V", "amp": "A", "ampere": "A", "watt": "W"}
 _LONGEST = 1000  # Characters in a heading that is looked into
 
@@ -228,6 +229,8 @@ def stated_unit(text: str) -> str:
     that it is not taken for a power's."""
     if text[-1:].lower() == "h" and (power := unit_named(text[:-1])):
         return f"{power}h"
+    if _LARGER_UNITS.fullmatch(text):
+        return text
     return unit_named(text) or _UNIT_WORDS.get(text.lower().removesuffix("s"), "")
 
 

@@ -3,6 +3,8 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +29,12 @@ NAME_HEADINGS = (
     *("tagid", "pointid", "fqn", "itemname", "item", "metername", "meter", "meterid", "id"),
 )
 _IGNORED = "value", "date", "time"  # So that a scan with names can serve as tags
-_SCALING = re.compile(r"(.* )?(scale|scaling|factor|multiplier|sign)")
+
+# The headings of columns that would change the values, and the cells that leave them as they are
+_CONVERSIONS = {
+    r"(.* )?(scale|scaling|factor|multiplier|gain|ratio|sign|polarity)": ("", 1, "+", "normal"),
+    r"(.* )?(offset|bias|(invert|negate|reverse)(e?d)?)": ("", 0, "no", "n", "false"),
+}
 
 
 class Tags(NamedTuple):
@@ -86,6 +93,10 @@ _FORM = Form(
 )
 
 
+def _is_none_of(cells: Sequence[object], text: str) -> bool:
+    return text.lower() not in cells and number_in(text) not in cells
+
+
 def _parse(
     network: Network,
     given: Mapping[str, np.ndarray | Labels],
@@ -105,10 +116,10 @@ def _parse(
         lambda row: f"the name {quoted(names[row])} is also in row {errors.lines[first[row]]}",
     )
     errors.add(np.isnan(as_numbers("sigma", columns["sigma"], errors)), "the tag has no sigma")
-    for heading, cells in unused:
-        if _SCALING.fullmatch(words(heading)):
+    for (heading, cells), (pattern, neutral) in product(unused, _CONVERSIONS.items()):
+        if re.fullmatch(pattern, words(heading)):
             errors.add(
-                as_labels(cells).map(lambda text: text != "" and number_in(text) != 1, bool),
+                as_labels(cells).map(partial(_is_none_of, neutral), bool),
                 f"the column {quoted(heading)} is not applied to the readings. Export them scaled, "
                 "and remove the column",
             )

@@ -9,37 +9,13 @@ lies near that point. The two solutions of a heavily loaded power flow are twins
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcse._arrays import add_at, dot, take
-from jaxcse._loops import if_any
+from jaxcse._arrays import dot
 from jaxcse.kkt.arrays import Factor
-from jaxcse.measurements.kinds import MAGNITUDE, POWER
 from jaxcse.solving.lagrangian import Lagrangian
 
 INVERSE_ITERATIONS = 4  # So many solves turn a random vector into the weakest direction.
 PROBING = 0.01  # Per unit. The second differences that give q are over this distance.
 FARTHEST = 2.0  # Per unit. A twin that is farther away would not have plausible voltages.
-
-
-def has_exact_twin(lagrangian: Lagrangian) -> Array:
-    """(nodes,) Whether the node is a bus whose angle only a single reading of Q tells. That
-    reading is a sinusoid in the angle, so a second angle, with another P, fits it just as well."""
-    plan, problem = lagrangian.plan, lagrangian.problem
-    groups = list(zip(plan.groups, problem.terms, strict=True))
-    is_lone_q = [
-        g.has(POWER) & (own.weight.real == 0) & (own.weight.imag != 0) for g, own in groups
-    ]
-
-    def count_meters(count: Array) -> Array:
-        """A lone Q counts once at each bus that it touches, and any other meter twice."""
-        each = groups, is_lone_q, plan.solver.groups, problem.coefficients
-        for (group, terms), is_lone, elements, coefficient in zip(*each, strict=False):
-            tells_angle = (terms.weight != 0) & ~(group.reads_voltage & group.has(MAGNITUDE))
-            score = take(tells_angle * (2.0 - is_lone), elements.element)
-            count = add_at(count, elements.node, score * (coefficient != 0).any(1))
-        return count
-
-    count = if_any(jnp.concatenate(is_lone_q).any(), count_meters, jnp.zeros(len(plan.role)))
-    return plan.is_bus & (count == 1)
 
 
 def twin_start(lagrangian: Lagrangian, x: Array, factor: Factor) -> Array:

@@ -139,7 +139,7 @@ FRAME = pd.read_csv(io.StringIO(TAGS))
     "tags",
     [
         FRAME,
-        FRAME.rename(columns={"name": "Tag Name"}).assign(value=7, note="=1", scale=1),
+        FRAME.rename(columns={"name": "Tag Name"}).assign(value=7, note="=1", scale=1, offset=0),
         FRAME.to_dict("list"),
         TAGS.replace("name", "Tag").replace(",", ";").replace("0.55", "0,55"),
         TAGS + TAGS.replace("name", "Name").splitlines()[0] + "\n",
@@ -163,6 +163,9 @@ def test_a_tag_that_is_out_of_service_is_absent(read):
         (TAGS + "X,p,6,,,1,MW\n", "tags.csv, row 5: the network has no bus '6'"),
         (TAGS + 'X,p,5,,,"1,500",MW\n', "could be 1500 .* write it with one more decimal"),
         (FRAME.drop(columns="name"), "need a column 'name'"),
+        (FRAME.assign(polarity=["+", "+", "-"]), "row 3: the column 'polarity' is not applied"),
+        (FRAME.assign(offset=[0, 1, 0]), "row 2: the column 'offset' is not applied"),
+        (FRAME.assign(Invert=["No", "Yes", ""]), "row 2: the column 'Invert' is not applied"),
         (FRAME.assign(sign=[1, -1, 1]), "tags, row 2: the column 'sign' is not applied"),
         (FRAME[:0], "no tags"),
         (["S5.KV"], "must be a file or a data frame, not a list"),
