@@ -182,6 +182,8 @@ def find_columns(header: list[str], names: Directory, source: str) -> Columns:
         qualities = dict.fromkeys(flags, ALL)
     if not values:
         raise InputError(about(source, "no column holds the values of a tag"))
+    if any(re.fullmatch("am ?pm|meridi[ae][mn]", words(text)) for text in header):
+        raise InputError(about(source, "put AM or PM in the column of the times"))
 
     is_guessed = not any(each.role in (Role.TIME, Role.DATE) for each in headings)
     if is_guessed and 0 in (*values, *qualities, name):

@@ -113,6 +113,8 @@ REFUSED = [
     ("time,L2.MW,L2.MW.time,S5.KV\n0,1,2,3\n", "'S5.KV' needs its times on its left"),
     ("time,L2.MW,time (UTC),S5.KV\n0,1,2,3\n", "name different zones"),
     (LONG + f"{TIMES[0]},,4\n", "row 10: the value has no name"),
+    ("time,tag,value,unit\n0,L2.MW,1,GW\n", "has 'L2.MW' in GW, but the tags have it in MW"),
+    ("time,AM/PM,L2.MW\n1:00,PM,2\n", "put AM or PM in the column of the times"),
     ("L2.MW,S5.KV,L2.Q\n1,2,3\n", "needs a column 'time'"),
     (",L2.MW,S5.KV,L2.Q\n0,1,2,3\n", "needs a column 'time'"),
     ("time,A,B\n0,1,2\n", "no header .* the tags' names: 'S5.KV'"),
