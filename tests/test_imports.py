@@ -7,7 +7,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jaxcse"
 CORE = "grid", "measurements", "kkt", "planning", "problem", "solving", "inference"
-LAYERS = [*CORE, "reporting", "estimation", "analysis", "studies", "io"]
+LAYERS = [*CORE, "reporting", "estimation", "analysis", "studies", "tracking", "io"]
 FRONT_ENDS = "cli", "plot", "pandapower"
 MOST_FILES = 12
 

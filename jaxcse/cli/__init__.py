@@ -9,12 +9,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from jaxcse import __version__
-from jaxcse.cli import compilation, demo, estimate, observe, place, simulate
+from jaxcse.cli import compilation, demo, estimate, observe, place, simulate, track
 from jaxcse.cli.console import Exit, Stopped, complain, say
 from jaxcse.errors import EstimationError, JaxcseError, JaxcseWarning
 
 COMMANDS = {
     "estimate": estimate,
+    "track": track,
     "observe": observe,
     "place": place,
     "simulate": simulate,

@@ -1,0 +1,1 @@
+"""The two ways to solve with the matrix of a series."""
