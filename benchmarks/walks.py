@@ -44,7 +44,7 @@ def walking(
 
 
 def read(network: jaxcse.Network, cases: jaxcse.Network, every: int, seed: int) -> Walk:
-    """The `cases`' power flows, with SCADA at `every` so many times and a PMU at every tenth bus."""
+    """The `cases`' power flows, with SCADA at `every` so many times and PMUs at each tenth bus."""
     bus = np.arange(0, network.n_buses, 10).repeat(2)
     pmus = plain_layout(
         network.topology, np.tile([Kind.V_RE, Kind.V_IM], len(bus) // 2), Side.BUS, bus

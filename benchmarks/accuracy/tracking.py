@@ -170,7 +170,7 @@ def feeder(given: argparse.Namespace) -> None:
             "The last readings, held", alone(estimator, held_scans(day.scans, None), day.truth)
         )
     ]
-    for name in "Filter", "Smoother":
+    for name in ["Filter"] * given.filter + ["Smoother"]:
         found = jaxcse.track(estimator, day.scans, times, drift=drift, causal=name == "Filter")
         rows.append(low_voltage(name, tracked(found, day.truth)))
     print(table(HEADINGS, rows))
@@ -186,6 +186,7 @@ def main() -> None:
     (own := parts.add_parser("feeder")).set_defaults(run=feeder)
     own.add_argument("script", type=Path, help="the feeder's Master.dss")
     own.add_argument("--minutes", type=int, nargs=2, default=(0, 1440), help="the first, the end")
+    own.add_argument("--filter", action="store_true", help="measure the filter too")
     given = parser.parse_args()
     given.run(given)
 

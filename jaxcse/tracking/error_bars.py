@@ -9,17 +9,21 @@ Otherwise they come from samples: the response of the optimum to fresh noise on 
 every step has the covariance of its error.
 """
 
+from typing import NoReturn
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse._arrays import direction_of, dot, take, times
 from jaxcse._compile import compiled
+from jaxcse.errors import InputError
 from jaxcse.kkt.blocks import along
 from jaxcse.planning.plan import Plan
 from jaxcse.solving.lagrangian import Columns, Summand
 from jaxcse.solving.routes import Program, differentiable
 from jaxcse.tracking.causal import window_of
+from jaxcse.tracking.joint import MOST_DENSE_ROWS
 from jaxcse.tracking.linear.elimination import Sparse, eliminate
 from jaxcse.tracking.optimum import factored
 from jaxcse.tracking.series import (
@@ -47,7 +51,7 @@ def _sigma(variance: Array) -> Array:
 
 
 def _sweep(whole: SeriesLagrangian, matrix: Matrix, later: Array | None) -> Array:
-    """(times, 2, buses) The sigmas, given the (times, drift, drift) information of `later` scans."""
+    """(times, 2, buses) The sigmas, given the information of any `later` scans."""
     plan = whole.plan
 
     def step(earlier: Array, own: tuple) -> tuple[Array, Array]:
@@ -118,15 +122,13 @@ def _residual_sigma(variance: Array) -> Array:
     return lax.complex(*(jnp.sqrt(c / (1 + c)) for c in (variance.real, variance.imag)))
 
 
-@Program
 @compiled
-def sampled_smoother(plan: Plan, series: SeriesProblem, matrix: Matrix, count: Array) -> Array:
+def _sample_smoother(plan: Plan, series: SeriesProblem, matrix: Matrix, count: Array) -> Array:
     return _sample(SeriesLagrangian(plan, series), matrix, count)
 
 
-@Program
 @compiled
-def sampled_filter(
+def _sample_filter(
     plan: Plan, series: SeriesProblem, matrix: Matrix, count: Array, is_ready: Array, window: Array
 ) -> Array:
     """`window` has an entry for each time of the filter's window, and gives only that length."""
@@ -138,3 +140,14 @@ def sampled_filter(
         return _sample(SeriesLagrangian(plan, own), linearised, count * is_ready[t])[-1]
 
     return lax.map(at_end, jnp.arange(len(matrix.x)))
+
+
+def _no_derivative(*_: object) -> NoReturn:
+    raise InputError(
+        f"The drift has over {MOST_DENSE_ROWS} rows, so the error bars are sampled, and have no "
+        "derivative. Read them outside grad."
+    )
+
+
+sampled_smoother = Program(_sample_smoother, _no_derivative)
+sampled_filter = Program(_sample_filter, _no_derivative)

@@ -106,7 +106,8 @@ def checked_scans(setup: Setup, scans: Measurements, labels: list[str]) -> Measu
 def checked_network(setup: Setup, network: Network, labels: list[str]) -> Network:
     """The network, as `by_time` gives it."""
     check_type("network", network, Network)
-    scan = Measurements(setup.layout, *[constant(np.ones(len(setup.layout)))] * 2)
+    ones = constant(np.ones(len(setup.layout)))
+    scan = Measurements(setup.layout, ones, ones)
     checks.check_call(setup, dataclasses.replace(setup.network, topology=network.topology), scan)
     network = by_time("network", network, setup.network, len(labels))
     if not is_traced(network):
@@ -201,17 +202,18 @@ def _circuits(plan: Plan, network_plan: Any, parameters: Any, load: Array) -> An
 def _series(
     plan: Plan, rows: DriftRows, inputs: Inputs, seconds: Array, sigma: Array
 ) -> tuple[Array, SeriesProblem, Array]:
-    """The first result is the setting `holds_slack`. Where the drift has an angle, PMUs at any time
-    set the angles of all times. Without PMUs the slack's angle stays held."""
+    """The first result is the setting `holds_slack`. Where the drift has an angle, PMUs at any
+    time set the angles of all times. Without PMUs the slack's angle stays held."""
     readings, step = inputs.readings, jnp.diff(seconds, prepend=seconds[0] - 1)
     is_valid = jnp.isfinite(seconds).all() & (step > 0).all() & (sigma >= LEAST_DRIFT).all()
     is_valid &= inputs.admittances.valid.all()
     is_given = sigma < ABSENT_SIGMA
     variance = jnp.where(is_given, sigma, 1) ** 2 * step[:, None]
-    unit = lax.stop_gradient(jnp.sqrt(variance[-len(step) + 1 :].mean(axis=0) + rows.scale**2))
+    unit = lax.stop_gradient(
+        jnp.sqrt(variance[min(len(step) - 1, 1) :].mean(axis=0) + rows.scale**2)
+    )
 
-    is_read = jnp.arange(len(rows.is_absolute)) < rows.first
-    has_pmus = (is_present(*readings[:2]) & is_read & rows.is_absolute).any()
+    has_pmus = (is_present(readings.value, readings.sigma) & rows.reads_angle).any()
     holds_slack = plan.settings.holds_slack | ~has_pmus
     plan = dataclasses.replace(plan, settings=plan.settings._replace(holds_slack=holds_slack))
     of_drift = jnp.broadcast_to(

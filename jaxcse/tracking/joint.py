@@ -37,7 +37,8 @@ class DriftRows:
     place: Array  # (drift,) Each row's position among all the groups' parts, as `joined` has them
     row: tuple[Array, ...]  # For each group, (2, meters): each part's row of the drift, or -1
     is_angle: Array  # (drift,)
-    is_absolute: Array  # (rows,) Whether a row of the scan or the drift has the PMUs' reference
+    has_angle: Array  # () Whether any row changes when all the phasors turn by one angle
+    reads_angle: Array  # (rows,) Whether each of the plan's rows is such a row of the scan
     scale: Array  # (drift,) The constraint scale that the row would have: see constraints.py
     first: Array  # () The number of the scan's rows, which come before the drift's
     groups: int = dataclasses.field(metadata=STATIC)  # The later groups have none of these rows.
@@ -136,8 +137,9 @@ def _drift_rows(joint: Setup, plan: Plan, first: int, is_dense: bool) -> DriftRo
     )
     groups = 1 + max(g for g, own in enumerate(row) if (own >= 0).any())
     is_angle = np.isin(joint.layout.kind[first:], ANGLE_KINDS)
-    is_absolute = padded(_is_absolute(joint.layout), len(plan.row_place))
-    arrays = place, tuple(row), is_angle, is_absolute, scale, np.int32(first)
+    is_absolute = _is_absolute(joint.layout)
+    angles = is_absolute[first:].any(), padded(is_absolute[:first], len(plan.row_place))
+    arrays = place, tuple(row), is_angle, *angles, scale, np.int32(first)
     return DriftRows(*arrays, groups, is_dense)  # type: ignore[arg-type]
 
 

@@ -1,7 +1,7 @@
 """The optimum of a series by Gauss-Newton steps, and its derivative.
 
-The derivative is that of solving/implicit.py: the gradient stays 0, so a change of the numbers moves
-the optimum by one solve with the Hessian of L. That solve refines the Gauss-Newton one.
+The derivative is that of solving/implicit.py: the gradient stays 0, so a change of the numbers
+moves the optimum by one solve with the Hessian of L. That solve refines the Gauss-Newton one.
 """
 
 import weakref
@@ -19,25 +19,27 @@ from jaxcse.kkt.blocks import to_complex, to_pairs
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.solving.loop.convergence import TRUST_RADIUS
-from jaxcse.solving.loop.plain import CONTRACTION, REUSE_BELOW
+from jaxcse.solving.loop.plain import CONTRACTION
 from jaxcse.solving.routes import Arguments, Program, jvp_where_given
 from jaxcse.solving.solution import Status
-from jaxcse.tracking.linear import elimination, modes
+from jaxcse.tracking.linear import elimination, iterative
 from jaxcse.tracking.series import (
     Instant,
     Matrix,
-    SeriesProblem,
     SeriesLagrangian,
+    SeriesProblem,
     Vector,
     difference,
 )
 
-STEP_ACCURACY = (
-    0.03  # An iterative solve is good to this share of a step. The next step refines it.
-)
+STEP_ACCURACY = 0.03  # An iterative solve is good to this share of a step. The next refines it.
 LEAST_SHARE = 1e-4  # The matrix keeps at least this share of an outlier's reweighted weight.
 FADING = 3.0  # Each step divides an outlier's share by this.
 FADED = 0.01  # A larger share shortens a step so much that its norm understates the error.
+
+# A factor costs many solves here, so it is kept further from where it was formed than a scan's is.
+REUSE_BELOW = 0.1
+
 REFINED = 1e-8  # The last correction's share of a derivative
 MOST_REFINEMENTS = 50
 
@@ -55,7 +57,9 @@ def factored(
     """The function that solves with this matrix: exactly, or else to this relative accuracy."""
     if whole.series.rows.is_dense:
         return partial(elimination.solve, whole, matrix, elimination.factor(whole, matrix))
-    return partial(modes.solve, whole, matrix, modes.factor(whole, matrix), accuracy=accuracy)
+    return partial(
+        iterative.solve, whole, matrix, iterative.factor(whole, matrix), accuracy=accuracy
+    )
 
 
 class _Outliers(NamedTuple):
@@ -114,7 +118,8 @@ def _search(plan: Plan, series: SeriesProblem, start: Array) -> Optimum:
     first = _Progress(
         Vector(start, zero),
         whole.each(Instant.g, start),
-        *(_Outliers(own, jnp.ones_like(own)) for own in (zero, sign)),
+        _Outliers(zero, jnp.ones_like(zero)),
+        _Outliers(sign, jnp.ones_like(sign)),
         iterations=jnp.zeros((), int),
         norm=jnp.array(jnp.inf),
         converged=jnp.array(False),
@@ -130,7 +135,8 @@ def _search(plan: Plan, series: SeriesProblem, start: Array) -> Optimum:
 
 
 def _step(whole: SeriesLagrangian, solve: Callable[[Vector], Vector], old: _Progress) -> _Progress:
-    plan, tolerance, steps, readings = whole.plan, whole.plan.settings.tolerance, *old[2:4]
+    plan, steps, readings = whole.plan, old.steps, old.readings
+    tolerance = plan.settings.tolerance
     gradient = whole.gradient(old.at, old.g, steps.sign)
     negated = solve(gradient)
     norm = _largest(plan.is_bus, negated.x)
@@ -169,7 +175,8 @@ def _derivative(setup: Setup, arguments: Arguments, tangents: Arguments) -> tupl
         lambda _, right: _solve_hessian(weakref.proxy(setup), plan, series, found, right),
         symmetric=True,
     )
-    return found, Optimum(Vector(-to_complex(negated.x), -negated.f), None, None, None)  # type: ignore[arg-type]
+    unchanged = jax.tree.map(lambda _: None, found)
+    return found, unchanged._replace(at=Vector(-to_complex(negated.x), -negated.f))
 
 
 optimum = Program(_search, _derivative)
@@ -206,9 +213,8 @@ def _solve_hessian(plan: Plan, series: SeriesProblem, found: Optimum, right: Vec
     """The Hessian's inverse times a right side, or NaN if refinement does not reach that."""
     whole, is_free = SeriesLagrangian(plan, series), (series.weight > 0) & (found.sign == 0)
     weight = whole.reweighted(whole.each(Instant.g, found.at.x), found.sign, LEAST_SHARE)
-    solve = factored(
-        whole, Matrix(found.at.x, weight, jnp.full_like(weight[:, :1], LEAST_SHARE)), STEP_ACCURACY
-    )
+    matrix = Matrix(found.at.x, weight, jnp.full_like(weight[:, :1], LEAST_SHARE))
+    solve = factored(whole, matrix, STEP_ACCURACY)
 
     def refine(carry: tuple[Array, Array, Vector]) -> tuple[Array, Array, Vector]:
         count, _, v = carry

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import take
+from jaxcse._arrays import constant, take
 from jaxcse._compile import compiled, uncompiled
 from jaxcse._padding import trim
 from jaxcse._traced import is_traced, refuse_traced
@@ -26,11 +26,11 @@ from jaxcse.reporting.consistency import NOISE_REACH
 from jaxcse.reporting.tables import Tables, tables, to_frames
 from jaxcse.solving.routes import differentiable
 from jaxcse.tracking import error_bars
-from jaxcse.tracking.verdict import Fit, describe_runs, fit_of
 from jaxcse.tracking.causal import Filtered
 from jaxcse.tracking.inputs import at_every_time
 from jaxcse.tracking.optimum import Optimum, optimum
 from jaxcse.tracking.series import Instant, Matrix, SeriesLagrangian, SeriesProblem, Vector
+from jaxcse.tracking.verdict import Fit, describe_runs, fit_of
 
 Result = TypeVar("Result")
 
@@ -184,11 +184,8 @@ class Track:
         return self._remembered("_kept_fit", work)
 
     def _sigma(self, which: int) -> Array:
-        def known_only(sigmas: Any, status: Any) -> Any:
-            nan = status.__array_namespace__().where(status == 0, 0, np.nan)
-            return sigmas[:, which, : self.network.n_buses] + nan[:, None]
-
-        return uncompiled(known_only, self._remembered("_kept_sigmas", self._sigmas), self.status)
+        sigmas, buses = self._remembered("_kept_sigmas", self._sigmas), self.network.n_buses
+        return _unless_failed(uncompiled(lambda own: own[:, which, :buses], sigmas), self.status)
 
     def _sigmas(self) -> Array:
         found, count = self._found, np.int64(self._request.samples)
@@ -216,8 +213,8 @@ class Track:
     def _as_estimates(self) -> Estimate:
         setup, found, count = self._request.setup, self._found, len(self.status)
         if isinstance(found, Filtered):
-            zero = np.zeros(found.weight.shape)
-            at = Optimum(Vector(found.x, zero), zero, *np.zeros(2, int))  # type: ignore[arg-type]
+            zero, none = constant(np.zeros(found.weight.shape)), constant(0)
+            at = Optimum(Vector(found.x, zero), zero, none, none)
             fit = self._run(fit_of, at)
         else:
             at, fit = found, self._fit()
@@ -225,17 +222,17 @@ class Track:
         x = _by_own_node(at.at.x, self._plan.state_node, setup.plan.state_node, states)
         unused = dict.fromkeys(
             ["iterations", "factorizations", "steps", "objective", "degrees_of_freedom"],
-            np.zeros(count),
+            constant(np.zeros(count)),
         )
         return Estimate(
             voltage=self.voltage,
             status=self.status,
-            residual=trim(fit.residual, len(self._scans)),
+            residual=_unless_failed(trim(fit.residual, len(self._scans)), self.status),
             used=trim(fit.used, len(self._scans)),
             last_iterate=self.voltage,
-            ambiguous=np.zeros(self.voltage.shape, bool),
+            ambiguous=constant(np.zeros(self.voltage.shape, bool)),
             scan=at_every_time(self._scans, count),
-            _solution=(x, np.zeros(x.shape, complex)),
+            _solution=(x, constant(np.zeros(x.shape, complex))),
             _network=at_every_time(self._network, count),
             _setup=setup,
             **unused,
@@ -249,6 +246,15 @@ class Track:
 def labels_of(times: Sequence[Any]) -> list[str]:
     """The times as a message names them."""
     return [each if isinstance(each, str) else f"{each:.15g}" for each in times]
+
+
+def _unless_failed(by_time: Array, status: Array) -> Array:
+    """The array, with NaN at each time that has no estimate."""
+
+    def marked(own: Any, status: Any) -> Any:
+        return own + status.__array_namespace__().where(status == 0, 0, np.nan)[:, None]
+
+    return uncompiled(marked, by_time, status)
 
 
 @compiled

@@ -53,6 +53,11 @@ class SeriesProblem(NamedTuple):
     rows: DriftRows
     prior: Prior | None = None
 
+    @property
+    def is_real(self) -> Array:
+        """(times,) False where the filter has padded its window with a time that is held."""
+        return (self.masks.freedom > 0).any(axis=1)
+
 
 class Vector(NamedTuple):
     """A value of all the unknowns, a change of them, or a gradient by them."""

@@ -1,8 +1,8 @@
 """Where the iteration begins, and whether the series is observable.
 
-The *held scan* of a time has each row's latest reading. The estimator gives its estimate, from which
-that time starts. A series is observable if a held scan is, and if at every time the readings and the
-drift's rows together determine the voltages.
+The *held scan* of a time has each row's latest reading, and that time starts from its estimate. A
+series is observable if a held scan is, and if at every time the readings and the drift's
+rows together determine the voltages.
 """
 
 from typing import NamedTuple
@@ -14,11 +14,9 @@ from jax import Array, lax
 
 from jaxcse._arrays import add_at, take
 from jaxcse._compile import compiled
-from jaxcse.errors import JaxcseError, UnobservableError, listing
 from jaxcse.estimation.estimator import Estimator, setup_of
 from jaxcse.grid.network import Network
 from jaxcse.inference.linear import Linear
-from jaxcse.inference.nullspace import blind_buses
 from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning.constraints import NEARLY_EXACT_SIGMA
@@ -29,7 +27,7 @@ from jaxcse.solving.lagrangian import Lagrangian
 from jaxcse.solving.loop.start import Start, starting_point
 from jaxcse.solving.probe import probe
 from jaxcse.solving.routes import Program
-from jaxcse.tracking.inputs import at_every_time, pick
+from jaxcse.tracking.inputs import at_every_time
 from jaxcse.tracking.series import SeriesProblem, at_time
 
 STALE_SIGMA = 1e-3  # An exact reading gets this sigma once it is old, or it could conflict.
@@ -37,7 +35,7 @@ STALE_SIGMA = 1e-3  # An exact reading gets this sigma once it is old, or it cou
 
 class Beginning(NamedTuple):
     x: Array  # (times, nodes)
-    has_estimate: Array  # (times,) Whether the held scan has one
+    status: Array  # (times,) The `Status` of the held scan's estimate
     is_determined: (
         Array  # (times,) Whether the readings and the drift's rows determine the voltages
     )
@@ -103,28 +101,4 @@ def _begin(
         return x, probe(lagrangian, x, factor, ~no).observable
 
     x, is_determined = lax.map(one, (times, by_state))
-    return Beginning(x, has_estimate, is_determined)
-
-
-def explain_held(
-    estimator: Estimator, held: Measurements, network: Network | None, t: int, cause: str
-) -> JaxcseError | None:
-    """The error of the held scan at time t, which begins with this `cause` if it is unobservable."""
-    try:
-        estimator(pick(held, t), network=pick(network, t))
-    except UnobservableError as error:
-        return UnobservableError(f"{cause} {error}", error.buses)
-    except JaxcseError as error:
-        return type(error)(f"The latest readings give no start for the series. {error}")
-    return None
-
-
-def explain_gap(joint: Setup, series: SeriesProblem, t: int, label: str) -> UnobservableError:
-    """The error for a time at which the drift does not make up for the absent readings."""
-    buses = [joint.network.bus_ids[k] for k in blind_buses(joint, pick(series.inputs, t))]
-    where = f"bus {listing(buses, 30)}" if buses else "every bus well enough to survive rounding"
-    return UnobservableError(
-        f"At time {label}, the readings and the drift do not determine the voltage at {where}. "
-        "The drift needs rows for what that scan leaves out: see jaxcse.load_drift.",
-        buses,
-    )
+    return Beginning(x, status, is_determined)

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._arrays import dot, take, times
+from jaxcse._arrays import take, times
 from jaxcse.grid.topology import Topology
 from jaxcse.measurements.layout import Layout
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import Plan
-from jaxcse.problem.terms import by_row
+from jaxcse.problem.terms import by_row, joined
 from jaxcse.reporting.consistency import NOISE_REACH
 from jaxcse.solving.routes import differentiable
 from jaxcse.tracking.optimum import Optimum
@@ -80,16 +80,13 @@ def _fit_scan(instant: Instant, x: Array) -> tuple[Array, ...]:
 
     # An island that PMUs turn as a whole changes no g, unless the drift has an angle.
     is_reference = plan.is_bus & (take(problem.switching.reference, plan.bus) == plan.bus)
-    has_angle = (
-        instant.rows.is_absolute & (jnp.arange(len(plan.row_place)) >= instant.rows.first)
-    ).any()
-    turns = jnp.sum(is_reference & problem.has_pmu_reference & ~has_angle)
+    turns = jnp.sum(is_reference & problem.has_pmu_reference & ~instant.rows.has_angle)
 
     is_read = jnp.arange(len(plan.row_place)) < instant.rows.first
     return (
         by_row(plan, [(t.real, t.imag) for t in residuals]) * is_read,
         by_row(plan, used) & is_read,
-        sum(dot(t, t).sum() for t in residuals),
+        jnp.sum(joined(residuals) ** 2),
         sum(own.sum() for own in used) - unknowns,
         unknowns - equations - turns,
         instant.g(x),
@@ -110,7 +107,7 @@ def _worst_runs(residual: Array, used: Array) -> Runs:
         return Runs(*(jnp.where(is_worse, a, b) for a, b in zip(new, worst, strict=True))), None
 
     zero = jnp.zeros(residual.shape[1], int)
-    lengths = 2 ** np.arange((len(residual) - 1).bit_length() + 1)
+    lengths = 2 ** jnp.arange((len(residual) - 1).bit_length() + 1)
     return lax.scan(longer, Runs(1.0 * zero, zero, zero), lengths)[0]
 
 
@@ -122,7 +119,7 @@ def describe_runs(
     rows = np.argsort(-score, kind="stable")[: np.sum(score > NOISE_REACH)]
     named = []
     for row in rows[:MOST_NAMED]:
-        first, last = labels[max(runs.first[row] - steps, 0)], labels[runs.last[row]]
+        first, last = labels[max(int(runs.first[row]) - steps, 0)], labels[int(runs.last[row])]
         when = f"at time {last}" if first == last else f"from time {first} to {last}"
         named.append(f"{layout.describe(row, topology)} {when}, by {score[row]:.3g} sigmas")
     more = f"; and {len(rows) - MOST_NAMED} more" if len(rows) > MOST_NAMED else ""

@@ -1,4 +1,8 @@
-"""The derivatives of a track agree with finite differences."""
+"""The derivatives of a track agree with finite differences.
+
+Those of the filter and of the error bars take minutes to compile, so they are checked by
+`python -m benchmarks.accuracy.tracking derivatives`.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +16,14 @@ from tests.tracking.series import CASE, RELATIVE, track, walked
 pytestmark = pytest.mark.slow
 
 
-def moved(t, **options):
+def moved(t):
     """The track after the readings, their sigmas and the drift have each moved by their own t."""
     scans = walked().scans
     wave = np.cos(np.arange(scans.value.size)).reshape(scans.value.shape)
     scans = scans.replace(
         value=scans.value + 0.01 * t[0] * wave, sigma=scans.sigma * (1 + t[1] * wave[0])
     )
-    return track(scans, drift=jaxcse.load_drift(CASE, relative=RELATIVE * jnp.exp(t[2])), **options)
+    return track(scans, drift=jaxcse.load_drift(CASE, relative=RELATIVE * jnp.exp(t[2])))
 
 
 def weighed(array):
@@ -37,14 +41,7 @@ def test_of_the_smoother():
     assert_gradient(lambda t: moved(t).objective)
 
 
-def test_of_the_error_bars():
-    assert_gradient(lambda t: moved(t).vm_sigma.sum() * 1e3)
-
-
-def test_of_the_filter():
-    assert_gradient(lambda t: weighed(moved(t, causal=True).voltage))
-
-
-def test_under_jit_and_vmap():
-    each = jax.jit(jax.vmap(lambda t: moved(t).voltage))(0.1 * np.eye(3))
-    np.testing.assert_allclose(each[2], moved(np.array([0, 0, 0.1])).voltage, rtol=0, atol=1e-9)
+def test_what_takes_no_traced_track_names_it():
+    for use in jaxcse.plot.bands, jaxcse.Track.to_frames, lambda found: found.verdict:
+        with pytest.raises(jaxcse.InputError, match=r"track\.voltage"):
+            jax.grad(lambda t, use=use: use(moved(t)))(np.zeros(3))

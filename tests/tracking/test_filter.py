@@ -55,5 +55,5 @@ def test_a_large_drift_has_a_trailing_window(monkeypatch):
         np.testing.assert_allclose(found.voltage[last], expected.voltage[-1], rtol=0, atol=1e-8)
         exact = expected.sigmas(last - first)
         np.testing.assert_allclose(sigmas(found, last), exact, 4 * found.sampling_error)
-    with pytest.raises(jaxcse.UnobservableError, match=r"At time 2\.5, .* window of 2 scans"):
+    with pytest.raises(jaxcse.UnobservableError, match=r"At time 2\.5, the window of 2 scans"):
         track(causal=True, window=2)

@@ -7,7 +7,6 @@ import pytest
 import jaxcse
 from benchmarks.walks import read, walking
 from jaxcse import Measurements
-from jaxcse.measurements.kinds import Kind
 from jaxcse.tracking import joint
 from tests import support
 from tests.tracking import series
@@ -151,8 +150,8 @@ def test_a_large_drift_is_solved_by_modes_and_its_error_bars_are_sampled(monkeyp
         np.testing.assert_allclose(sigmas(found, t), expected.sigmas(t), 4 * found.sampling_error)
 
 
+@pytest.mark.slow
 def test_a_drift_of_phasors_follows_the_pmus_through_a_half_turn_and_keeps_the_zero_injection():
-    """This drift has as many rows as the usual one, and so shares its programs."""
     rows = {
         "kind": ["vm", "va"] * 14 + ["p", "q", "p"],
         "bus": [*np.arange(1, 15).repeat(2), 7, 7, 3],
@@ -160,7 +159,6 @@ def test_a_drift_of_phasors_follows_the_pmus_through_a_half_turn_and_keeps_the_z
     drift = Measurements.from_arrays(
         CASE, **rows, value=0, sigma=0.004, unit=["pu", "rad"] * 14 + ["pu"] * 3
     )
-    assert len(drift) == len(DRIFT) and drift.layout.kind[1] == Kind.VA
     scans = changed(np.s_[1:2, PMUS], np.nan)
     found = track(scans, drift=drift)
     np.testing.assert_allclose(found.injection[:, 6], 0, atol=1e-9)

@@ -101,7 +101,7 @@ def pass_forward(
 
 def solve(whole: SeriesLagrangian, matrix: Matrix, dense: Dense, right: Vector) -> Vector:
     """The solution for this right side. Each M is factored anew, which saves storing them all."""
-    by_time = whole.times, dense, following(matrix.weight), right.x, following(right.f)
+    weights, offsets = following(matrix.weight), following(right.f)
 
     def forward(h: Array, own: tuple) -> tuple[Array, Array]:
         t, dense, weight, *right = own
@@ -110,13 +110,13 @@ def solve(whole: SeriesLagrangian, matrix: Matrix, dense: Dense, right: Vector) 
 
     def back(later: Array, own: tuple) -> tuple[Array, tuple[Array, Array]]:
         """From D dx at the next time, to that at this time and the df of the step between."""
-        (_, dense, weight, _, offset), p = own
-        pulled = dense.r @ (aim := later - offset) - p
+        r, weight, offset, p = own
+        pulled = r @ (aim := later - offset) - p
         return aim - pulled, (aim - pulled, weight * pulled)
 
     zero = jnp.zeros_like(whole.series.unit)
-    _, p = lax.scan(forward, zero, by_time)
-    _, (dg, df_next) = lax.scan(back, zero, (by_time, p), reverse=True)
+    _, p = lax.scan(forward, zero, (whole.times, dense, weights, right.x, offsets))
+    dg, df_next = lax.scan(back, zero, (dense.r, weights, offsets, p), reverse=True)[1]
     df = jnp.concatenate([zero[None], df_next[:-1]])
     f = (dg - df + df_next).at[0].add(-first_information(whole) @ dg[0])
 
