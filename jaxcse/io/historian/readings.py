@@ -1,14 +1,21 @@
 """Turn an export's cells into records, one for each reading that can be used."""
 
 import math
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Callable, Iterator
+from itertools import chain, repeat
 
 import numpy as np
 
 from jaxcse.errors import InputError, listing, warn
 from jaxcse.io.decimals import Marks, doubt
-from jaxcse.io.historian.header import Columns, find_columns, owner, with_second_row
+from jaxcse.io.historian.header import (
+    Columns,
+    find_columns,
+    is_part_of,
+    names_flags,
+    stated_unit,
+    with_second_row,
+)
 from jaxcse.io.historian.quality import Qualities, Verdict, text_of
 from jaxcse.io.historian.spool import RECORD
 from jaxcse.io.historian.table import Batch, Table
@@ -17,7 +24,6 @@ from jaxcse.io.tables import unguard
 from jaxcse.measurements.kinds import KINDS, Kind
 from jaxcse.measurements.parsing.cells import Encoder, as_text, number_in
 from jaxcse.measurements.parsing.row_errors import RowErrors, about, quoted
-from jaxcse.measurements.parsing.units import unit_named
 
 MAX_STAMPS = 5_000_000  # Distinct ones, which stay in memory
 MOST_NAMED = 10_000  # Of the names that have no tag, and of the words that are not known
@@ -38,7 +44,7 @@ class Reader:
         self._untagged: dict[str, None] = {}
         self._words: dict[str, None] = {}
         for tag, unit in zip(self.columns.tags.tolist(), self.columns.units, strict=True):
-            if unit and tag >= 0 and unit_named(unit) != tags.layout.unit[tag]:
+            if unit and tag >= 0 and stated_unit(unit) != tags.layout.unit[tag]:
                 raise InputError(about(source, self._other_unit(unit, tag)))
 
     def records(self) -> Iterator[np.ndarray]:
@@ -52,9 +58,11 @@ class Reader:
         """After the last batch, name all that was left out."""
         columns, names = self.columns, self._tags.layout.name
         if columns.name is None:
-            headings = [columns.header[k] for k in columns.others if columns.header[k]]
-            self._untagged = dict.fromkeys(headings)
-        untagged = [name for name in self._untagged if owner(name) not in self._untagged]
+            # A first column with no heading only counts the rows.
+            for k, has_numbers in zip(columns.others, self.qualities.has_numbers, strict=True):
+                if columns.header[k] or (k and has_numbers):
+                    self._untagged[columns.header[k] or f"number {k + 1}"] = None
+        untagged = [name for name in self._untagged if not is_part_of(name, self._untagged)]
         noun = "column" if columns.name is None else "name"
         for found, cause in (
             (untagged, f"no tag is given for the {noun} {{}}, which is left out"),
@@ -69,7 +77,8 @@ class Reader:
         columns, (lines, cells) = self.columns, batch
         first = columns.values[0]
         is_kept = cells[:, first] != columns.header[first]
-        is_kept |= cells[:, columns.times[0][0]] != columns.header[columns.times[0][0]]
+        for row in np.flatnonzero(~is_kept).tolist():  # A repeat of the header is left out.
+            is_kept[row] = list(map(as_text, cells[row])) != columns.header
         if columns.name is None:
             tag = np.broadcast_to(columns.tags, (len(lines), len(columns.tags)))
         else:
@@ -80,12 +89,21 @@ class Reader:
             errors.add(is_filled & ~names.map(bool, bool), "the value has no name")
             errors.check()
             for code in np.unique(names.code[is_kept & is_filled & (tag[:, 0] < 0)]).tolist():
-                _note(self._untagged, names.texts[code])
+                self._note_untagged(names.texts[code])
             is_kept &= tag[:, 0] >= 0
             self._is_exported[tag[is_kept]] = True
         if is_kept.all():
             return batch, tag
         return Batch(lines[is_kept], cells[is_kept]), tag[is_kept]
+
+    def _note_untagged(self, name: str) -> None:
+        if name not in self._untagged and names_flags(name, self._tags.names):
+            cause = (
+                f"the rows named {quoted(name)} seem to hold the flags of a tag. Put the flags in "
+                "a column 'quality', or remove these rows"
+            )
+            raise InputError(about(self._source, cause))
+        _note(self._untagged, name)
 
     def _records(self, batch: Batch, tag: np.ndarray) -> np.ndarray:
         columns, (lines, cells) = self.columns, batch
@@ -99,7 +117,7 @@ class Reader:
         with np.errstate(over="ignore"):
             value /= self._tags.layout.scale[tag]
 
-        def blame(wrong: np.ndarray, cause: object) -> None:
+        def blame(wrong: np.ndarray, cause: str | Callable[[str, int, int], str]) -> None:
             def message(row: int) -> str:
                 k = int(wrong[row].argmax())
                 name = quoted(self._tags.layout.name[tag[row, k]])
@@ -116,7 +134,7 @@ class Reader:
         blame(is_unknown, lambda _, row, k: self.qualities.unknown_flag(cells[row], k))
         if columns.unit is not None or (columns.name is not None and columns.units[0]):
             units = np.array([columns.units[0]]) if columns.unit is None else cells[:, columns.unit]
-            unit = np.broadcast_to(text_of(units).map(unit_named, str), len(lines))[:, None]
+            unit = np.broadcast_to(text_of(units).map(stated_unit, str), len(lines))[:, None]
             differs = has_value & (unit != "") & (unit != self._tags.layout.unit[tag])
             blame(differs, lambda _, row, k: self._other_unit(unit[row, 0], tag[row, 0]))
         errors.check()
@@ -130,25 +148,31 @@ class Reader:
 
     def _numbers(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number in each cell or NaN, and whether the cell is wrong. Any word is a state."""
-        distinct = Encoder(cells.ravel().tolist()).labels()
-        texts = [each.strip() if isinstance(each, str) else each for each in distinct.texts]
-        plain = self._marks.settle(each for each in texts if isinstance(each, str))
-        numbers, is_wrong = np.full(len(texts), np.nan), np.zeros(len(texts), bool)
-        for k, cell in enumerate(texts):
-            if not isinstance(cell, str):
-                numbers[k] = cell
-            elif (text := plain.get(cell, cell)) is None or (number := number_in(text)) is None:
-                is_wrong[k] = any(map(str.isdigit, cell))
-                _note(self._words, cell)
-            else:
-                numbers[k] = number
-        code = distinct.code.reshape(cells.shape)
-        return numbers[code], is_wrong[code]
+        is_text = np.fromiter(map(isinstance, cells.flat, repeat(str)), bool).reshape(cells.shape)
+        labels = Encoder(map(str.strip, cells[is_text].tolist())).labels()
+        plain = self._marks.settle(labels.texts)
+        texts = (plain.get(text, text) for text in labels.texts)
+        read = [None if text is None else number_in(text) for text in texts]
+        is_no_word = np.zeros(len(read), bool)
+        for k, text in enumerate(labels.texts):
+            if read[k] is None:
+                is_no_word[k] = any(map(str.isdigit, text)) or self._is_name(text)
+                _note(self._words, text)
+        numbers, is_wrong = np.empty(cells.shape), np.zeros(cells.shape, bool)
+        numbers[~is_text] = cells[~is_text]
+        numbers[is_text] = np.array(read, float)[labels.code]
+        is_wrong[is_text] = is_no_word[labels.code]
+        return numbers, is_wrong
 
     def _no_number(self, cell: str, text: str) -> str:
         if self._marks.settle([text]).get(text, text) is None:
             return doubt(cell, text, self._marks.decimal)
+        if self._is_name(text):
+            return f"{cell} is the name of a tag. An export has one header, so split the file here"
         return f"{cell} is not a number"
+
+    def _is_name(self, text: str) -> bool:
+        return self._tags.names.position(text) >= 0
 
     def _stamps(self, batch: Batch, positions: list[int]) -> np.ndarray:
         """(rows,) The position of each row's stamp, or -1 if a part of it is blank."""
@@ -171,7 +195,7 @@ class Reader:
     def _other_unit(self, unit: str, tag: int) -> str:
         layout = self._tags.layout
         return (
-            f"the export has {quoted(layout.name[tag])} in {unit_named(unit)}, but the tags have "
+            f"the export has {quoted(layout.name[tag])} in {stated_unit(unit)}, but the tags have "
             f"it in {layout.unit[tag]}"
         )
 
@@ -189,9 +213,9 @@ def _read_header(table: Table, tags: Tags, source: str) -> tuple[Columns, Iterat
     if len(lines) and (joined := with_second_row(header, cells[0].tolist(), tags.names)):
         header, lines, cells = joined, lines[1:], cells[1:]
     columns = find_columns(header, tags.names, source)
-    while columns.name is None and len(lines) and _has_only_words(cells[0], columns):
+    while len(lines) and _has_only_words(cells[0], columns):
         for k, text in enumerate(map(as_text, cells[0, columns.values].tolist())):
-            if unit_named(text := text.strip("()[]")):
+            if stated_unit(text := text.strip("()[]")):
                 columns.units[k] = text
         lines, cells = lines[1:], cells[1:]
     return columns, chain([Batch(lines, cells)], table.batches)
