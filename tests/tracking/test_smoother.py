@@ -132,15 +132,7 @@ def switched():
 
 
 @pytest.mark.slow
-def test_the_network_may_change_with_time():
-    scans, network, expected = switched()
-    found = track(scans, network=network)
-    np.testing.assert_allclose(found.voltage, expected.voltage, rtol=0, atol=1e-8)
-    assert found.plausible
-
-
-@pytest.mark.slow
-def test_a_large_drift_is_solved_by_modes_and_its_error_bars_are_sampled(monkeypatch):
+def test_a_large_drift_with_switching_has_sampled_error_bars(monkeypatch):
     monkeypatch.setattr(joint, "MOST_DENSE_ROWS", 0)
     scans, network, expected = switched()
     found = track(scans, network=network, samples=400)

@@ -2,9 +2,12 @@
 
 Conjugate gradients make up for what differs from the mean of the series, which modes.py solves.
 That mean is far too stiff at the times that have few readings, such as those between two SCADA
-scans. So the preconditioner adds a second solve, in which only those times move.
+scans. So the preconditioner adds a second solve, in which only those times move. That solve is
+symmetric only while the constraints are those of the mean. Switching changes them, so if the search
+does not end soon, it begins again with the mean alone.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,6 +22,7 @@ from jaxcse.tracking.linear.modes import Modes
 from jaxcse.tracking.series import Instant, Matrix, SeriesLagrangian, Vector, difference, following
 
 MOST_ITERATIONS = 1000
+PATIENCE = 40  # The iterations with both solves. About ten are usual.
 
 
 class Prepared(NamedTuple):
@@ -83,7 +87,7 @@ def solve(
     def largest(v: Vector) -> Array:
         return jnp.max(is_bus * dot(v.x, v.x))
 
-    def iterate(old: _Search) -> _Search:
+    def iterate(own: Prepared, old: _Search) -> _Search:
         is_first = old.steps == 0
         given = old.rest._replace(x=jnp.where(is_first & whole.plan.is_state, 0, old.rest.x))
         z = _precondition(whole, own, matrix.weight, given)
@@ -93,17 +97,22 @@ def solve(
         length = jnp.where(is_first, 1, _over(energy, inner(direction, product)))
         found = old.found.plus(direction, length)
         first_energy = jnp.where(old.steps == 1, energy, old.first_energy)
-        goes_on = (abs(energy) > accuracy**2 * abs(first_energy)) | (
-            largest(z) > accuracy**2 * largest(found)
-        )
+        goes_on = is_first | (abs(energy) > accuracy**2 * abs(first_energy))
+        goes_on |= largest(z) > accuracy**2 * largest(found)
         rest = old.rest.plus(product, -length)
-        return _Search(
-            old.steps + 1, found, rest, direction, energy, first_energy, ~is_first & ~goes_on
-        )
+        return _Search(old.steps + 1, found, rest, direction, energy, first_energy, ~goes_on)
 
     zero, nothing = jnp.zeros(()), jax.tree.map(jnp.zeros_like, right)
     start = _Search(jnp.zeros((), int), nothing, right, nothing, zero, zero, jnp.array(False))
-    last = lax.while_loop(lambda s: ~s.is_done & (s.steps < MOST_ITERATIONS), iterate, start)
+
+    def search(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        has_both = carry[0] == 0
+        limit = jnp.where(has_both, PATIENCE, MOST_ITERATIONS)
+        step = partial(iterate, own._replace(is_sparse=own.is_sparse & has_both))
+        return carry[0] + 1, lax.while_loop(lambda s: ~s.is_done & (s.steps < limit), step, start)
+
+    first = jnp.int32(own.between is None) | ~own.is_sparse.any(), start
+    _, last = lax.while_loop(lambda carry: ~carry[1].is_done & (carry[0] < 2), search, first)
     is_sound = last.is_done & (own.mean.factors.failed == 0).all()
     return last.found._replace(x=jnp.where(is_sound, last.found.x, UNKNOWN))
 
