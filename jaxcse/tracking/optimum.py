@@ -19,7 +19,7 @@ from jaxcse.kkt.blocks import to_complex, to_pairs
 from jaxcse.planning.plan import Plan
 from jaxcse.planning.setup import Setup
 from jaxcse.solving.loop.convergence import TRUST_RADIUS
-from jaxcse.solving.loop.plain import CONTRACTION
+from jaxcse.solving.loop.plain import CONTRACTION, REUSE_BELOW
 from jaxcse.solving.routes import Arguments, Program, jvp_where_given
 from jaxcse.solving.solution import Status
 from jaxcse.tracking.linear import elimination, iterative
@@ -37,8 +37,8 @@ LEAST_SHARE = 1e-4  # The matrix keeps at least this share of an outlier's rewei
 FADING = 3.0  # Each step divides an outlier's share by this.
 FADED = 0.01  # A larger share shortens a step so much that its norm understates the error.
 
-# A factor costs many solves here, so it is kept further from where it was formed than a scan's is.
-REUSE_BELOW = 0.1
+# A dense factor costs many solves, so it is kept further from where it was formed than others are.
+REUSE_DENSE_BELOW = 0.1
 
 REFINED = 1e-8  # The last correction's share of a derivative
 MOST_REFINEMENTS = 50
@@ -95,6 +95,7 @@ class _Progress(NamedTuple):
 def _search(plan: Plan, series: SeriesProblem, start: Array) -> Optimum:
     """From the (times, nodes) `start`. A factor is kept while the steps are short and contract."""
     whole, settings = SeriesLagrangian(plan, series), plan.settings
+    reach = REUSE_DENSE_BELOW if series.rows.is_dense else REUSE_BELOW
 
     def is_active(now: _Progress) -> Array:
         return ~now.converged & (now.iterations < settings.max_iterations) & ~jnp.isnan(now.norm)
@@ -108,7 +109,7 @@ def _search(plan: Plan, series: SeriesProblem, start: Array) -> Optimum:
             new = _step(whole, solve, old)
             contracts = (distance == 0) | (new.norm <= CONTRACTION * old.norm)
             distance += new.norm
-            return new, distance, contracts & (distance < REUSE_BELOW) & (not plan.robust)
+            return new, distance, contracts & (distance < reach) & (not plan.robust)
 
         carry = first, jnp.zeros(()), jnp.array(True)
         return lax.while_loop(lambda carry: is_active(carry[0]) & carry[2], step, carry)[0]

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcse._arrays import UNKNOWN, dot
+from jaxcse._loops import choose
 from jaxcse.measurements.layout import is_present
 from jaxcse.solving.lagrangian import Ports
 from jaxcse.tracking.linear import modes
@@ -105,14 +106,14 @@ def solve(
     zero, nothing = jnp.zeros(()), jax.tree.map(jnp.zeros_like, right)
     start = _Search(jnp.zeros((), int), nothing, right, nothing, zero, zero, jnp.array(False))
 
-    def search(carry: tuple[Array, _Search]) -> tuple[Array, _Search]:
-        has_both = carry[0] == 0
-        limit = jnp.where(has_both, PATIENCE, MOST_ITERATIONS)
-        step = partial(iterate, own._replace(is_sparse=own.is_sparse & has_both))
-        return carry[0] + 1, lax.while_loop(lambda s: ~s.is_done & (s.steps < limit), step, start)
+    def search(own: Prepared, limit: int, first: _Search) -> _Search:
+        step = partial(iterate, own)
+        return lax.while_loop(lambda now: ~now.is_done & (now.steps < limit), step, first)
 
-    first = jnp.int32(own.between is None) | ~own.is_sparse.any(), start
-    _, last = lax.while_loop(lambda carry: ~carry[1].is_done & (carry[0] < 2), search, first)
+    if own.between is not None:
+        tried = search(own, PATIENCE, start)
+        start = choose(tried.is_done, tried, start)
+    last = search(own._replace(between=None), MOST_ITERATIONS, start)
     is_sound = last.is_done & (own.mean.factors.failed == 0).all()
     return last.found._replace(x=jnp.where(is_sound, last.found.x, UNKNOWN))
 
