@@ -37,6 +37,9 @@ from jaxcse.studies.placement.pmus import Placement, place_pmus
 from jaxcse.studies.power_flow import power_flow
 from jaxcse.studies.pseudo import pseudo_measurements
 from jaxcse.studies.simulation import simulate
+from jaxcse.tracking.drift import load_drift
+from jaxcse.tracking.result import Track
+from jaxcse.tracking.track import track
 
 # The gain's condition number reaches 1e12. No module makes an array as it is imported.
 jax.config.update("jax_enable_x64", True)
@@ -65,12 +68,14 @@ __all__ = [
     "Placement",
     "Status",
     "Suspect",
+    "Track",
     "UnobservableError",
     "calibrate",
     "estimate",
     "estimate_observable",
     "identify_errors",
     "identify_phases",
+    "load_drift",
     "load_network",
     "monte_carlo",
     "observe",
@@ -82,6 +87,7 @@ __all__ = [
     "remove_bad_data",
     "sigma_x_squared",
     "simulate",
+    "track",
     "wirtinger",
     "write_measurements",
     "write_network",

@@ -71,6 +71,11 @@ assert end.argmin() == 0 and end[1] > 1.04
 assert feeder.topology.distance_km[(better.vm_sigma - diagnosis.vm_sigma).argmin()] > 9
 assert 0.93 < covered < 0.97
 """,
+    "10_following_a_day": """
+assert not guessed.plausible and tracks["Smoother"].plausible and abs(learned / WANDER - 1) < 0.2
+assert rms["Smoother"] < rms["Filter"] < rms["Held"]
+assert all(0.92 < share < 0.98 for share in covered.values())
+""",
 }
 
 every_notebook = pytest.mark.parametrize(

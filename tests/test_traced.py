@@ -154,6 +154,7 @@ DIFFERENTIATED = {
     "PartialEstimator network": lambda t: (
         PartialEstimator(network_at(t), SCAN, **TIGHT)(SCAN).flow_to
     ),
+    "load_drift": lambda t: jaxcse.load_drift(CASE, relative=0.1 + t, over=2 - t),
     "power_flow": lambda t: jaxcse.power_flow(network_at(t)),
     "simulate network": lambda t: jaxcse.simulate(network_at(t), 0, "mixed"),
     "simulate layout": lambda t: jaxcse.simulate(CASE, 0, scan_at(t), voltage=TRUTH),
@@ -307,6 +308,7 @@ NEVER_TRACED = {
     "pandapower.convert zero_injection": lambda t: jaxcse.pandapower.convert(
         net(), zero_injection=[t]
     ),
+    "track window": lambda t: jaxcse.track(estimator(), SCAN, [0], drift=SCAN, window=2 + t),
     "plot.voltages result": lambda t: jaxcse.plot.voltages(result_at(t)),
     "plot.profile result": lambda t: jaxcse.plot.profile(result_at(t)),
     "plot.convergence result": lambda t: jaxcse.plot.convergence(result_at(t).estimate),
@@ -361,6 +363,7 @@ def test_the_tables_hold_every_public_function():
                     public.add(f"{name}.{method}")
     tested = {name.split()[0] for name in (*DIFFERENTIATED, *NEVER_TRACED, *NOT_UNDER_JIT)}
     tested |= {"Feeder.replace", "Feeder.entries"}  # In tests/feeders
+    tested |= {"Track.to_frames", "plot.bands"}  # In tests/tracking
     tested |= {name for name in public if name.startswith("StateEstimation.")}  # By the functions
     no_arrays = {"load_network", "Identification.table", "Identification.to_frame"}
     assert public - tested == {"read_measurements", "read_series", "plot.positions", *no_arrays}

@@ -5,7 +5,16 @@ import json
 from functools import partial
 from pathlib import Path
 
-from benchmarks.speed import absolute, against_peer, inference, kernel, report, studies, waiting
+from benchmarks.speed import (
+    absolute,
+    against_peer,
+    inference,
+    kernel,
+    report,
+    studies,
+    tracking,
+    waiting,
+)
 from benchmarks.speed.feeders import feeders
 from benchmarks.speed.identification import one_error
 from benchmarks.speed.power_flows import power_flows
@@ -30,6 +39,7 @@ PARTS = {
     "inference": inference.studies,
     "identify": one_error,
     "absolute": absolute.cost,
+    "track": tracking.cost,
     "backend": studies.jax_backend,
     "memory": studies.memory,
     "pandapower": against_peer.pandapower,
