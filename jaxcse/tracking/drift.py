@@ -9,6 +9,7 @@ from jaxcse._compile import to_jax, uncompiled
 from jaxcse._traced import is_traced
 from jaxcse.errors import InputError
 from jaxcse.grid.network import PQ, SLACK, Network
+from jaxcse.grid.unknowns.controls import NOT_MOVED
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side, plain_layout
 from jaxcse.measurements.scan import Measurements
@@ -81,6 +82,6 @@ def _behind_regulators(case: Network) -> np.ndarray:
     """(buses,) Whether each bus is a phase at the tapped winding of a controlled regulator."""
     topology = case.topology
     branch, controls = topology.conductor_branch, topology.controls
-    is_tapped = controls.terminal[branch] == topology.conductor_terminal
+    is_tapped = controls.leader != NOT_MOVED
     buses = topology.conductor_bus[is_tapped & controls.is_regulator[branch]]
     return np.isin(np.arange(case.n_buses), buses) & (topology.nominal_vm > 0)

@@ -61,7 +61,7 @@ def find_busbars(topology: Topology, first_state: int, first_port: int) -> Busba
     at, branch = np.append(f, t), np.tile(branch, 2)
     bus: list[int] = []
     group, ends = [], [np.zeros((3, 0), int)]
-    for busbar in np.flatnonzero(np.bincount(at) > MOST_BRANCHES):
+    for busbar in np.flatnonzero(np.bincount(at) > MOST_BRANCHES).tolist():
         own = np.unique(branch[at == busbar])
         size, first = int(np.ceil(np.cbrt(len(own)))), len(bus)
         sections = -(-len(own) // size)
