@@ -1,4 +1,4 @@
-"""Repeat the paper's experiments, and write the tables and the figure of docs/paper.md."""
+"""Repeat the paper's experiments, and write the manual's claims, tables and figure."""
 
 import argparse
 import time
@@ -9,7 +9,7 @@ import jax
 
 from .claims import CLAIMS
 from .experiments import FULL, SMALL, run
-from .page import PAGE, write_page
+from .page import CLAIMS_PAGE, DOCS, TABLES_PAGE, write_pages
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -19,13 +19,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--instances", nargs="+", choices=FULL.instances, metavar="NAME", help="such as 1888_A"
     )
     parser.add_argument(
-        "--out", type=Path, help="the folder for paper.md: docs for a full run, else build/paper"
+        "--out", type=Path, help="the folder for the pages: docs for a full run, else build/paper"
     )
     options = parser.parse_args(arguments)
     scope = SMALL if options.small else FULL
     if options.instances:
         scope = scope._replace(instances=tuple(dict.fromkeys(options.instances)))
-    folder = options.out or (PAGE.parent if scope == FULL else PAGE.parents[1] / "build" / "paper")
+    folder = options.out or (DOCS if scope == FULL else DOCS.parent / "build" / "paper")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -39,7 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     with jax.default_device(jax.devices("cpu")[0]):
         results = run(scope, say)
-    say(f"wrote {write_page(results, folder)}\n")
+    write_pages(results, folder)
+    say(f"wrote {folder / CLAIMS_PAGE} and {folder / TABLES_PAGE}\n")
     for claim, check in CLAIMS.items():
         found = check(results)
         print(f"{found.verdict:15} {claim}: {found.figure}")

@@ -1,6 +1,6 @@
-"""Writes the results into the page, between its two markers."""
+"""Writes the claims into one page and the tables into another, each between its two markers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from benchmarks.markdown import machine
@@ -10,27 +10,38 @@ from .claims import CLAIMS
 from .experiments import Results
 from .figure import plot_convergence
 
-PAGE = Path(__file__).parents[2] / "docs" / "paper.md"
+DOCS = Path(__file__).parents[2] / "docs"
+CLAIMS_PAGE = "paper.md"
+TABLES_PAGE = "reference/paper_tables.md"
 FIGURE = "images/paper-convergence.png"
 BEGIN, END = "<!-- Begin: written by python -m benchmarks.paper -->", "<!-- End -->"
 
 
-def write_page(results: Results, folder: Path) -> Path:
-    before, rest = PAGE.read_text(encoding="utf-8").split(BEGIN)
-    text = "\n\n".join([before + BEGIN, *_paragraphs(results), rest[rest.index(END) :]])
-    (folder / PAGE.name).write_text(text, encoding="utf-8")
+def write_pages(results: Results, folder: Path) -> None:
+    """Write both pages and the figure, at the paths in `folder` that they have in docs/."""
+    _write(CLAIMS_PAGE, _claims(results), folder)
+    _write(TABLES_PAGE, _tables(results), folder)
     if results.stress:
         plot_convergence(results, folder / FIGURE)
-    return folder / PAGE.name
 
 
-def _paragraphs(results: Results) -> Iterator[str]:
-    scope = results.scope
-    yield f"Measured on {machine()}. **The paper's figures are in brackets.**"
+def _write(page: str, paragraphs: Iterable[str], folder: Path) -> None:
+    before, rest = (DOCS / page).read_text(encoding="utf-8").split(BEGIN)
+    preface = f"Measured on {machine()}. **The paper's figures are in brackets.**"
+    text = "\n\n".join([before + BEGIN, preface, *paragraphs, rest[rest.index(END) :]])
+    (folder / page).parent.mkdir(parents=True, exist_ok=True)
+    (folder / page).write_text(text, encoding="utf-8")
+
+
+def _claims(results: Results) -> Iterator[str]:
     yield "## The claims"
     findings = {claim: check(results) for claim, check in CLAIMS.items()}
     rows = [(claim, f"**{found.verdict}**", found.figure) for claim, found in findings.items()]
     yield tables.table(("Claim", "Verdict", "Our figure"), rows, align="---")
+
+
+def _tables(results: Results) -> Iterator[str]:
+    scope = results.scope
     yield "## The instances"
     yield tables.counts(results)
 
@@ -61,7 +72,7 @@ def _paragraphs(results: Results) -> Iterator[str]:
             "row. *Default* means jaxcse's default options, the tolerance of 1e-6 among them."
         )
         yield tables.stress(results)
-        yield f"![The size of each step of CEC and REC, on the first draw]({FIGURE})"
+        yield f"![The size of each step of CEC and REC, on the first draw](../{FIGURE})"
     if results.updates:
         yield "## The block update"
         yield tables.block_update(results)

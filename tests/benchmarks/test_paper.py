@@ -14,7 +14,7 @@ from benchmarks.paper.accuracy import Accuracy
 from benchmarks.paper.block_update import Update, time_block_update
 from benchmarks.paper.experiments import FULL, Results
 from benchmarks.paper.instances import CASES, SEED, count
-from benchmarks.paper.page import BEGIN, END, FIGURE, PAGE, write_page
+from benchmarks.paper.page import BEGIN, CLAIMS_PAGE, DOCS, END, FIGURE, TABLES_PAGE, write_pages
 from benchmarks.paper.speed import Speed
 from benchmarks.paper.stress import Convergence, Load, last_multiplier, stressed_voltage
 from jaxcse.grid.network import PQ, SLACK, build_network
@@ -178,7 +178,8 @@ def test_the_papers_own_figures_bear_out_its_claims(tmp_path):
         if not found.holds
     ]
     assert others == ["Speed-up 1.00 to 1.65; CEC is ahead on 11 of 12", "not checkable"]
-    text = write_page(results, tmp_path).read_text(encoding="utf-8")
+    write_pages(results, tmp_path)
+    text = (tmp_path / TABLES_PAGE).read_text(encoding="utf-8")
     assert "| 1888_C | 0.18 (0.18) | 0.184 (0.184) | 1.023 ± 0.000 (1.034) |" in text
     assert "| 1.0770 | 358 (358) | 0.76614 (0.76614) | 7 (7) | 10 (10) | 7 | 7 |" in text
 
@@ -211,15 +212,18 @@ def test_a_difference_within_the_noise_is_no_improvement():
 
 
 @pytest.mark.slow
-def test_the_small_run_writes_the_page_and_the_figure(tmp_path, capsys):
-    page = PAGE.read_text(encoding="utf-8")
+def test_the_small_run_writes_the_pages_and_the_figure(tmp_path, capsys):
+    names = CLAIMS_PAGE, TABLES_PAGE
+    pages = {name: (DOCS / name).read_text(encoding="utf-8") for name in names}
     main(["--small", "--out", str(tmp_path)])
     assert "118_C (1 of 1): the stress test" in capsys.readouterr().out
-    assert PAGE.read_text(encoding="utf-8") == page
 
-    text = (tmp_path / "paper.md").read_text(encoding="utf-8")
-    assert text.startswith(page[: page.index(BEGIN)]) and text.endswith(page[page.index(END) :])
-    results = text[text.index(BEGIN) : text.index(END)]
+    results = ""
+    for name, page in pages.items():
+        assert (DOCS / name).read_text(encoding="utf-8") == page
+        text = (tmp_path / name).read_text(encoding="utf-8")
+        assert text.startswith(page[: page.index(BEGIN)]) and text.endswith(page[page.index(END) :])
+        results += text[text.index(BEGIN) : text.index(END)]
     assert "| The sizes of the matrices | **reproduced** | 4 of 4 are equal |" in results
     assert "on all four sets | **not checkable** |" in results
     assert "| 118_C | 236 (236) | 257 (257) |" in results
