@@ -12,6 +12,7 @@ from benchmarks.speed import (
     kernel,
     report,
     studies,
+    tracking,
     waiting,
 )
 from benchmarks.speed.feeders import feeders
@@ -41,6 +42,7 @@ PARTS = {
     "choice": studies.choice_of_meters,
     "identify": one_error,
     "absolute": absolute.cost,
+    "track": tracking.cost,
     "backend": studies.jax_backend,
     "memory": studies.memory,
     "pandapower": against_peer.pandapower,
