@@ -17,6 +17,7 @@ PAGES = {
     page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 }
+FIRST_PAGES = "README.md", "docs/tutorial.md"
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (jaxcse, jaxcse.plot, jaxcse.pandapower)
@@ -33,7 +34,14 @@ def own_cache():
 
 
 @pytest.mark.usefixtures("own_cache")
-@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(name, marks=() if name in FIRST_PAGES else pytest.mark.slow)
+        for name, text in PAGES.items()
+        if "```python" in text
+    ],
+)
 def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, variables = PAGES[page], {}

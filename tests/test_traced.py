@@ -174,6 +174,7 @@ def flat(result):
     return jnp.concatenate([jnp.ravel(leaf) + 0j for leaf in jax.tree.leaves(result)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DIFFERENTIATED)
 def test_the_derivative_is_that_of_finite_differences(name):
     def function(t):

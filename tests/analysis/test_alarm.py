@@ -11,6 +11,8 @@ import jaxcse
 from tests import support
 from tests.pandapower import nets as pandapower_nets
 
+pytestmark = pytest.mark.slow
+
 CASE, TRUTH = support.network("case14"), support.truth("case14")
 ROWS = [
     *[(kind, (branch, "from"), 0.005) for branch in range(1, 21) for kind in ("p", "q")],

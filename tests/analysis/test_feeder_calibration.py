@@ -7,6 +7,8 @@ import jaxcse
 from tests.analysis import feeders
 from tests.feeders.opendss import Solution, scan_of
 
+pytestmark = pytest.mark.slow
+
 OHMS = 11**2 / 3  # The base impedance
 R, X = 3 * 0.32 / OHMS, 3 * 2.12 / 3 / OHMS  # The script's means of the diagonals, for line.link
 

@@ -14,6 +14,8 @@ from tests import support
 from tests.analysis import feeders
 from tests.feeders.opendss import Solution
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def town(tmp_path_factory):

@@ -10,6 +10,8 @@ from tests import support
 from tests.analysis import feeders
 from tests.feeders.circuits import TAIL
 
+pytestmark = pytest.mark.slow
+
 MOVED = {2: 1, 5: 2, 9: 2}  # The script has these houses on the nodes 3, 3 and 1.
 RIGHT = {"h2.3": "a", "h5.3": "b", "h9.1": "b"}
 

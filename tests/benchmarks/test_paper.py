@@ -22,6 +22,8 @@ from jaxcse.studies.accuracy import sigma_x_squared, xi_z
 from jaxcse.studies.layouts import place_meters
 from tests import support
 
+pytestmark = pytest.mark.slow
+
 
 @cache
 def two_buses():
@@ -211,7 +213,6 @@ def test_a_difference_within_the_noise_is_no_improvement():
     assert found == (False, "Factor 1.125; CEC is ahead in 0, level in 2 and behind in 0")
 
 
-@pytest.mark.slow
 def test_the_small_run_writes_the_pages_and_the_figure(tmp_path, capsys):
     names = CLAIMS_PAGE, TABLES_PAGE
     pages = {name: (DOCS / name).read_text(encoding="utf-8") for name in names}

@@ -9,6 +9,8 @@ import jaxcse
 from tests import support
 from tests.cli.test_command import column, read, summary, voltages
 
+pytestmark = pytest.mark.slow
+
 CASE = support.network("case14")
 METERS = support.scan("case14", "mixed")
 METERS = METERS.replace(sigma=np.asarray(METERS.sigma) / 10)

@@ -98,6 +98,7 @@ def test_an_outage_equals_the_network_without_that_branch():
         assert objective == pytest.approx(alone.objective)
 
 
+@pytest.mark.slow
 def test_transforms_in_any_order(estimator):
     def angles(z):
         return jnp.angle(estimator(SCAN.replace(value=z)).voltage[5:8])

@@ -5,11 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxcse
 from tests.cli.conftest import run as run
 from tests.tracking import series
 from tests.tracking.series import CASE, DRIFT, TIMES, walked
+
+pytestmark = pytest.mark.slow
 
 
 def write_series(order=slice(None)):

@@ -9,6 +9,8 @@ from jaxcse.tracking import joint
 from tests.tracking import series
 from tests.tracking.series import CASE, DRIFT, TIMES, changed, sigmas, track, walked
 
+pytestmark = pytest.mark.slow
+
 # The filter never linearises a scan anew, which costs the square of the errors of about 0.003 pu.
 SECOND_ORDER = 1e-4
 
@@ -43,7 +45,6 @@ def test_it_waits_until_the_scans_are_observable_and_then_uses_them_all():
     assert found.plausible
 
 
-@pytest.mark.slow
 def test_a_large_drift_has_a_trailing_window(monkeypatch):
     monkeypatch.setattr(joint, "MOST_DENSE_ROWS", 0)
     found, scans = track(causal=True, window=4, samples=200), walked().scans

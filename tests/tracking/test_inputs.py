@@ -12,6 +12,8 @@ from tests import support
 from tests.tracking import series
 from tests.tracking.series import CASE, DRIFT, TIMES, changed, track, walked
 
+pytestmark = pytest.mark.slow
+
 MOMENTS = pd.Timestamp("2025-03-30 00:59:57", tz="UTC") + pd.to_timedelta(TIMES, "s")
 
 
