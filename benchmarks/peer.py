@@ -26,7 +26,7 @@ class Peer:
 
     def __init__(self, network: jaxcse.Network, scan: jaxcse.Measurements) -> None:
         self.network, self.layout, self.next_id = network, scan.layout, 0
-        self.watts, self.volts = network.base_mva * 1e6, VOLTS
+        self.watts = network.base_mva * 1e6
         self.data: dict[Any, Any] = {}
         self._add_network()
         self._add_sensors(np.asarray(scan.value), np.asarray(scan.sigma))

@@ -33,6 +33,10 @@ LONG_STEP = 0.05
 THIN = 0.5
 SLOW_SHARE = 1 / 3
 
+# With so many spare readings for each bus, the second step may exceed the first. It does on a
+# network whose angles span several turns.
+AMPLE = 1.0
+
 
 class FirstAttempt(NamedTuple):
     """What the plain steps found. All but the solution and the factor are scalars."""
@@ -93,6 +97,7 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
 
 
 def _is_slow(plan: Plan, norms: Array, degrees_of_freedom: Array) -> Array:
-    is_strict = (degrees_of_freedom < THIN * plan.is_bus.sum()) & (jnp.arange(len(norms) - 1) > 0)
-    share = jnp.where(is_strict, SLOW_SHARE, 1)
+    spare, is_second = degrees_of_freedom / plan.is_bus.sum(), jnp.arange(len(norms) - 1) == 0
+    share = jnp.where(is_second, jnp.where(spare < AMPLE, 1, jnp.inf), 1)
+    share = jnp.where(~is_second & (spare < THIN), SLOW_SHARE, share)
     return jnp.any((norms[1:] > LONG_STEP) & (norms[1:] > share * norms[:-1]))
