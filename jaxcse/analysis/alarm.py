@@ -106,7 +106,7 @@ def _bad_fit(estimate: Estimate, options: Options) -> str:
 def _bad_voltages(estimate: Estimate) -> str:
     """The sentence that names the voltages that keep an estimate from being `plausible`, or ""."""
     vm, network = abs(np.asarray(estimate.voltage)), estimate.network
-    buses = np.flatnonzero(is_out_of_range(network.topology, vm))
+    buses = np.flatnonzero(is_out_of_range(network.topology, np.asarray(estimate.voltage)))
     if not estimate.converged or estimate.plausible:
         return ""
     if not len(buses):

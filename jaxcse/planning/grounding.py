@@ -30,10 +30,16 @@ def is_blind_to_current(grounding: Grounding, meters: Meters) -> np.ndarray:
     return meters.has(*WITH_VOLTAGE) & grounding.is_neutral[meters.bus[:, 0]]
 
 
-def starts_at_zero(grounding: Grounding, meters: Meters) -> np.ndarray:
-    """(meters,) Whether each meter reads a lone magnitude or angle at a neutral. A neutral starts
-    at 0, where neither has a useful derivative, so the meter must wait as an ammeter does."""
-    return meters.has(MAGNITUDE, ANGLE) & grounding.is_neutral[meters.bus[:, 0]]
+def needs_neutral(grounding: Grounding, meters: Meters) -> np.ndarray:
+    """(meters,) Whether each meter must wait, as an ammeter does, for the voltage of a neutral.
+
+    A neutral starts at 0, where a lone magnitude or angle has no useful derivative. A voltmeter
+    from a riding phase to the ground also fits the mirror image of its neutral's voltage.
+    """
+    bus, riders = meters.bus[:, 0], [phase for phase, _ in grounding.riders]
+    at_neutral = meters.has(MAGNITUDE, ANGLE) & grounding.is_neutral[bus]
+    is_to_ground = meters.has(MAGNITUDE) & (meters.ports[:, 0] == bus)
+    return at_neutral | (is_to_ground & np.isin(bus, riders))
 
 
 def independent_zeros(grounding: Grounding, zeros: np.ndarray) -> np.ndarray:

@@ -121,8 +121,8 @@ def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGr
     place = own.ports[:, 0] // circuit.n_buses if custom is None else np.full(len(own), 2)
     injects = (place == 1) & (own.source == Source.SCAN)
     is_voltmeter = circuit.is_voltage(own.ports[:, 0]) & own.has(MAGNITUDE)
-    is_at_neutral = grounding.starts_at_zero(topology.grounding, own)
-    reads_voltage = ((place == 0) | is_voltmeter) & ~is_at_neutral
+    waits = grounding.needs_neutral(topology.grounding, own)
+    reads_voltage = ((place == 0) | is_voltmeter) & ~waits
     injects &= ~grounding.is_blind_to_current(topology.grounding, own)
     return MeterGroup(
         model=padded(own.model, count, own.model.min()),

@@ -155,7 +155,7 @@ def make_setup(
     found = arrange(circuit, [*groups, last_group(circuit)], references, resonant)
 
     waits = built_in.has(*NEED_WARM_UP) & ~circuit.is_voltage(built_in.ports[:, 0])
-    waits |= grounding.starts_at_zero(topology.grounding, built_in)
+    waits |= grounding.needs_neutral(topology.grounding, built_in)
     numbers = dict(
         tolerance=float(options.tolerance),
         max_iterations=int(options.max_iterations),

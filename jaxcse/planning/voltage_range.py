@@ -11,6 +11,10 @@ LOWEST, HIGHEST = 0.6, 1.5  # As shares of a bus's nominal voltage
 SAG = 0.8
 DEAD_BELOW = 0.3
 
+# A phase that rides on a neutral may have nearly any voltage to ground. But below this share its
+# powers read 0 whatever its current is, which makes a false root.
+AT_GROUND = 0.1
+
 
 def lowest_share(topology: Topology) -> np.ndarray:
     """(buses,) The lowest plausible voltage of each bus, as a share of its nominal one. It is 0
@@ -37,6 +41,7 @@ def _lowest_share(topology: Topology) -> np.ndarray:
 
 def is_out_of_range(topology: Topology, voltage: np.ndarray) -> np.ndarray:
     """(..., buses) Whether a bus is live and known, and its voltage implausible. A neutral's never
-    is. The voltages may be JAX's."""
+    is. The voltages are complex, and may be JAX's."""
     share = voltage_share(topology, voltage)
-    return (share > 0) & ((share <= _lowest_share(topology)) | (share >= HIGHEST))
+    is_low = (share <= _lowest_share(topology)) | (abs(voltage) < AT_GROUND * topology.nominal_vm)
+    return (share > 0) & (is_low | (share >= HIGHEST))

@@ -155,3 +155,23 @@ def test_a_service_that_rides_on_a_raised_neutral_is_plausible(tmp_path):
         np.testing.assert_allclose(found.voltage, truth, rtol=0, atol=1e-6)
         assert found.plausible and found.iterations <= 10
     assert abs(field.volts["home.1"]) > 1.5 * 120
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_voltmeters", [True, False])
+def test_a_neutral_that_is_raised_and_hardly_known_gives_no_false_answer(tmp_path, has_voltmeters):
+    others = [f"new load.l{k} bus1=pole1.{k}.7 phases=1 kv=6.35 kw=1500" for k in (1, 2, 3)]
+    others.append("new load.far bus1=pole4.2.7 phases=1 kv=6.35 kw=300")
+    body = multigrounded().replace("kw=1400", "\n".join(["kw=1000 pf=0.7", *others]))
+    (path := tmp_path / "master.dss").write_text(HEAD + body)
+    feeder = jaxcse.load_network(path)
+    truth, layout = Solution(path).voltage(feeder), jaxcse.simulate(feeder, 0)
+    layout = layout.select(has_voltmeters | (layout.kind != "vm") | (layout.device == "substation"))
+    estimator, plausible = jaxcse.Estimator(feeder, layout), 0
+    for seed in range(20):
+        found = estimator.diagnose(jaxcse.simulate(feeder, seed, layout), throw=False)
+        if found.estimate.plausible:
+            plausible += 1
+            sigma = np.hypot(found.vm_sigma, abs(truth) * found.va_sigma)
+            assert (abs(found.estimate.voltage - truth) < 5 * sigma).all()
+    assert plausible >= 5

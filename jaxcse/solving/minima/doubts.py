@@ -88,7 +88,11 @@ def _in_group(
 ) -> Doubts:
     """A current's images have the opposite Q, the opposite P, the opposite of both, and the
     opposite of whatever part the other readings know least. An image is in doubt if a ridge of the
-    objective parts it from the current."""
+    objective parts it from the current.
+
+    A voltmeter at a phase that rides on a neutral has images too, which lie across the line of the
+    service's own voltage. The way there is straight, since the service's other phase holds it.
+    """
     plan, summand, y = lagrangian.plan, lagrangian.summands[g], ports[0]
     if not any(model.has_mirror for model in summand.group.models):
         return Doubts(jnp.ones((4, len(y)), complex), jnp.full((4, len(y)), jnp.inf))
@@ -103,10 +107,13 @@ def _in_group(
         move = current - y
         return own_share(current) + dot(move, mean * move - skew * move.conj()) / determinant
 
-    phase = direction_of(take(x, take(plan.state_node, plan.groups[g].bus[:, 0])))
+    node = take(plan.state_node, plan.groups[g].bus[:, 0])
+    is_voltmeter = y == (voltage := take(x, node))
+    phase = direction_of(jnp.where(is_voltmeter, take(lagrangian.problem.flat, node), voltage))
     reflection = jnp.stack([phase**2, -(phase**2), -(direction_of(y) ** 2), -direction_of(skew)])
     images = reflection * y.conj()
     halfway = direction_of(images + (1 + 1e-6j) * y) * abs(y)  # The way to -y turns left.
+    halfway = jnp.where(is_voltmeter, (images + y) / 2, halfway)
     here, there, ridge = objective_at(y), *map(jax.vmap(objective_at), (images, halfway))
 
     # At a minimum, the rest pulls on the current as hard as the meter itself does. That may be
