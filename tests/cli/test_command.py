@@ -114,6 +114,25 @@ def test_the_summary_says_why_an_estimate_is_implausible(estimate, changes, doub
         chdtrc(facts["degrees_of_freedom"], facts["objective"])
     )
     assert "NOT PLAUSIBLE" in said and doubt in said if doubt else "NOT" not in said
+    assert ("\nPlausible. The readings fit the network.\nWrote" in said) == (not doubt)
+
+
+def test_the_verdict_names_a_reading_that_the_chi_square_test_misses(estimate):
+    """Many good readings hide one of 5 sigmas in the objective."""
+    assert estimate(SCAN)[0] == 0
+    rows = zip(read(SCAN), read("out/measurements.csv"), strict=True)
+    exact = [row | {"value": found["estimate"]} for row, found in rows]
+    wrong = exact[8] | {"value": float(exact[8]["value"]) + 5 * float(exact[8]["sigma"])}
+    status, said, _ = estimate(write([*exact * 4, wrong]))
+    assert (status, summary()["plausible"]) == (0, True)
+    assert "Plausible as a whole, but the largest normalised residual is too large" in said
+
+
+def test_the_verdict_claims_no_fit_without_a_spare_reading(estimate):
+    absent = {k: {"value": ""} for k in (4, 5, 6, 7, 9)}
+    status, said, _ = estimate(write(changed(absent)))
+    assert (status, summary()["degrees_of_freedom"]) == (0, 0)
+    assert "Plausible, but no reading is spare" in said
 
 
 def test_bad_data_is_removed_and_shown(estimate):
@@ -122,6 +141,7 @@ def test_bad_data_is_removed_and_shown(estimate):
     status, said, _ = estimate(write(changed({2: {"value": "60"}})), "--bad-data", "--threshold", 4)
     assert status == 0 and "Removed above 4.00 sigma: scan.csv, row 4" in said
     assert summary()["bad_data"]["removed"] == [4] and summary()["plausible"]
+    assert "Plausible. After these corrections, the readings fit the network." in said
     close(voltages(read("out/buses.csv")), without, atol=1e-9)
     (row,) = [row for row in read("out/measurements.csv") if row["removed"] == "True"]
     assert (row["value"], row["used"]) == ("60", "False") and float(row["residual"]) > 20
@@ -233,6 +253,10 @@ def test_an_unobservable_scan_is_refused_explained_or_estimated_in_part(run, est
     status, said, _ = run("observe", NETWORK, scan, "--json")
     found = json.loads(said)
     assert (status, found["unobservable_buses"], len(found["suggestions"])) == (3, [3, 4], 2)
+    lines = run("observe", NETWORK, scan)[1].splitlines()
+    assert lines[0] == "The readings leave 2 buses unobservable: bus 3, 4"
+    assert lines[1:3] == ["The network falls into 3 observable islands:", "  2 buses: bus 1, 2"]
+    assert lines[-3] == "To make every bus observable, add 2 readings:"
 
     status, said, _ = estimate(scan, "--observable-part", "--no-diagnosis")
     assert (
@@ -274,11 +298,14 @@ def test_a_series_equals_its_scans_and_outlives_a_failed_one(run, estimate, monk
             assert estimate(write(changed(changes)), "--no-diagnosis")[0] == 0
             close(u, voltages(read("out/buses.csv")), atol=1e-7)
     assert not os.path.exists("out/times.csv")
+    assert "Plausible" not in said
 
     status, said, _ = run("observe", NETWORK, "series.csv")
-    assert status == 3 and "4 of 5 times.\nTime 08:01:\nUnobservable buses (2): 3, 4" in said
+    assert status == 3 and "4 of 5 times.\nTime 08:01:\nThe readings leave 2 buses" in said
     assert estimate("series.csv", "--no-diagnosis", "--observable-part")[0] == 0
     assert column(read("out/times.csv"), "unobservable_buses").tolist() == [0, 2, 0, 0, 0]
+    said = estimate(write_series(["08:00", "08:04"]), "--no-diagnosis")[1]
+    assert "Plausible at every time that has an estimate." in said
 
 
 def test_bad_data_in_a_series(estimate):

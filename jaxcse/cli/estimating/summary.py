@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcse.analysis.bad_data import Cleaning
+from jaxcse.analysis.bad_data import Cleaning, default_threshold
 from jaxcse.cli.console import counted
 from jaxcse.cli.estimating.solving import Solved
 from jaxcse.errors import listing
@@ -19,6 +19,7 @@ from jaxcse.solving.solution import Status
 Facts = dict[str, Any]
 
 MOST_LINES = 10  # Of one kind. The files have the rest
+FALSE_ALARMS = 0.01  # The share of clean scans in which the verdict says that a reading stands out
 
 
 def describe_network(network: Network) -> str:
@@ -113,9 +114,38 @@ def scan_lines(solved: Solved, facts: Facts) -> list[str]:
     if solved.cleaning is not None:
         lines += first_lines(str(solved.cleaning).splitlines())
     if solved.identification is not None:
-        *findings, verdict = str(solved.identification).splitlines()
-        lines += [*first_lines(findings), verdict]
+        *findings, conclusion = str(solved.identification).splitlines()
+        lines += [*first_lines(findings), conclusion]
+    if facts["plausible"]:
+        return [*lines, _verdict(solved, facts)]
     return lines + [f"NOT PLAUSIBLE. {problem}" for problem in facts["problems"]]
+
+
+def _verdict(solved: Solved, facts: Facts) -> str:
+    """What a plausible estimate shows, and no more than that."""
+    if not facts["degrees_of_freedom"]:
+        return "Plausible, but no reading is spare, so a wrong one would not show."
+    if _has_outlier(solved):
+        return (
+            "Plausible as a whole, but the largest normalised residual is too large for noise. "
+            "Try --bad-data or --identify-errors."
+        )
+    if _is_corrected(facts):
+        return "Plausible. After these corrections, the readings fit the network."
+    return "Plausible. The readings fit the network."
+
+
+def _has_outlier(solved: Solved) -> bool:
+    """Whether a reading stands out that no search has judged. In a large scan, the chi-square test
+    can pass in spite of such a reading."""
+    if solved.diagnosis is None or solved.cleaning or solved.identification:
+        return False
+    score = abs(np.asarray(solved.diagnosis.normalized_residual))
+    return bool((score > default_threshold(solved.diagnosis, FALSE_ALARMS)).any())
+
+
+def _is_corrected(facts: Facts) -> bool:
+    return bool(facts.get("suspects") or facts.get("bad_data", {}).get("removed"))
 
 
 def series_facts(scans: list[Facts]) -> Facts:
@@ -165,6 +195,9 @@ def series_lines(network: Network, scans: list[Facts]) -> list[str]:
     if "suspects" in scans[0]:
         each = [f"At time {scan['time']}: {said}" for scan in scans for said in scan["suspects"]]
         lines += first_lines(each) or ["No error stands out."]
+    if not doubted:
+        corrected = " after these corrections" if any(map(_is_corrected, estimated)) else ""
+        return [*lines, f"Plausible{corrected} at every time that has an estimate."]
     return lines + first_lines([f"NOT PLAUSIBLE at {_problems(scan)}" for scan in doubted])
 
 
