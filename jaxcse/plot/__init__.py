@@ -2,6 +2,8 @@
 
 Each function takes one `Estimate` or `Diagnosis`, draws on `ax` or on a new pyplot figure, and
 returns the axes. `accuracy` takes a `MeterChoice` instead, and `bands` a `Track`.
+
+`matplotlib.style.use("jaxcse.plot.style")` gives your own figures the same look.
 """
 
 from jaxcse.plot.bands import bands

@@ -38,9 +38,10 @@ def bands(
     for k in chosen:
         value = abs(voltage[:, k]) if quantity == "vm" else _unwrapped(voltage[:, k])
         label = canvas.short(f"Bus {topology.bus_ids[k]}").replace("$", r"\$")
-        (line,) = ax.plot(seconds, value, linewidth=1.2, label=label)
+        colour = canvas.SERIES[len(ax.lines) % len(canvas.SERIES)]
+        ax.plot(seconds, value, color=colour, linewidth=1.2, label=label)
         edges = value - Z_95 * sigma[:, k], value + Z_95 * sigma[:, k]
-        ax.fill_between(seconds, *edges, color=line.get_color(), alpha=0.25, linewidth=0)
+        ax.fill_between(seconds, *edges, color=colour, alpha=0.25, linewidth=0)
 
     if isinstance(track.times[0], str):
         at = np.unique(np.linspace(0, len(seconds) - 1, MOST_TICKS).astype(int))
@@ -48,7 +49,8 @@ def bands(
         ax.set_xticks(seconds[at], [track.times[k] for k in at], **slant, **canvas.AS_TEXT)
     else:
         ax.set_xlabel("Time (s)")
-    ax.set_ylabel("Voltage magnitude (pu)" if quantity == "vm" else "Voltage angle (degrees)")
+    name = "Voltage magnitude (pu)" if quantity == "vm" else "Voltage angle (deg)"
+    ax.set_ylabel(f"{name},\nwith 95% intervals")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.grid(alpha=0.3)
     canvas.legend(ax)

@@ -15,6 +15,8 @@ Axes = Any  # This stands for matplotlib's class, which is imported only when a 
 Result = Estimate | Diagnosis
 
 BLUE, PALE, RED, GREY = "#1f5fa8", "#8ab4e3", "#c8321e", "#777777"
+ORANGE, GREEN, PURPLE = "#e69500", "#2e8b57", "#8856a7"
+SERIES = BLUE, ORANGE, GREEN, RED, PURPLE, GREY, PALE  # style.mplstyle has the same cycle.
 CHART, MAP = (9.0, 4.5), (10.0, 7.0)  # The sizes of figures, in inches
 AS_TEXT = {"parse_math": False, "usetex": False}  # "$x$" in a name is no formula.
 

@@ -12,14 +12,14 @@ from jaxcse.errors import check_type
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side
-from jaxcse.plot import canvas
+from jaxcse.plot import canvas, labels
 from jaxcse.plot.canvas import BLUE, GREY, PALE, RED, Axes, Result
 from jaxcse.studies.placement.choice import MeterChoice
 
 Z_95 = NormalDist().inv_cdf(0.975)
 SORTED_FROM = 500  # So many buses, in the file's order, would be a cloud that hides its error bars.
 NAMED = 5  # At most so many suspect readings get a label.
-NAMED_PICKS = 20  # The names of more meters would not fit along an axis.
+NAMED_PICKS = 20  # The names of more meters would not fit along the curve.
 
 
 def voltages(result: Result, ax: Axes = None, *, sort: bool | None = None) -> Axes:
@@ -65,7 +65,7 @@ def residuals(result: Result, ax: Axes = None, *, threshold: float | None = None
     suspect, ax = abs(score) > threshold, canvas.axes(ax)
 
     area = canvas.marker_area(len(rows))
-    ax.scatter(x[~suspect], score[~suspect], area, BLUE, linewidths=0, alpha=0.7)
+    ax.scatter(x[~suspect], score[~suspect], area, BLUE, linewidths=0, alpha=0.7, label="Reading")
     if suspect.any():
         area = canvas.marker_area(suspect.sum())
         ax.scatter(x[suspect], score[suspect], area, RED, linewidths=0, label="Suspect")
@@ -74,7 +74,8 @@ def residuals(result: Result, ax: Axes = None, *, threshold: float | None = None
     ax.margins(y=0.12)
     ax.autoscale_view()
     largest = np.argsort(-abs(score))[: min(NAMED, suspect.sum())]
-    _name_points(ax, [(x[k], score[k], _reading(estimate, rows[k])) for k in largest])
+    names = {int(k): _reading(estimate, rows[k]) for k in largest}
+    labels.name_points(ax, np.stack([x, score], 1), names, levels=(threshold, -threshold))
     if not len(rows):
         ax.text(0.5, 0.5, "Every reading is critical", ha="center", transform=ax.transAxes)
     ax.locator_params(axis="x", integer=True)
@@ -99,18 +100,6 @@ def _reading(estimate: Estimate, row: int) -> str:
     return canvas.short(layout.name[row] or f"{Kind(layout.kind[row]).name.lower()}, {place}", 30)
 
 
-def _name_points(ax: Axes, points: list[tuple[float, float, str]]) -> None:
-    """Write beside each point, towards the middle, unless an earlier label is in the way."""
-    taken: list[np.ndarray] = []
-    for x, y, text in points:
-        at = ax.transLimits.transform((x, y))
-        if not any((abs(at - other) < (0.3, 0.04)).all() for other in taken):
-            taken.append(at)
-            shift, align = (6, "left") if at[0] < 0.7 else (-6, "right")
-            place = {"textcoords": "offset points", "ha": align, "va": "center"}
-            ax.annotate(text, (x, y), (shift, 0), fontsize="small", **place, **canvas.AS_TEXT)
-
-
 def convergence(result: Result, ax: Axes = None) -> Axes:
     """The largest change of a voltage in each step. It also takes an estimate that failed."""
     estimate, _ = canvas.unpack(result, failed_too=True)
@@ -130,13 +119,18 @@ def accuracy(choice: MeterChoice, ax: Axes = None) -> Axes:
     the root of the summed variance."""
     check_type("choice", choice, MeterChoice)
     error, ax = np.sqrt([choice.initial_variance, *choice.variance]), canvas.axes(ax)
-    ax.plot(np.where(error < np.inf, error, np.nan), "o-", color=BLUE)
-    if len(choice.devices) <= NAMED_PICKS:
-        canvas.label_ticks(ax, ["0", *(f"{k + 1}: {d}" for k, d in enumerate(choice.devices))])
-    else:
-        ax.locator_params(axis="x", integer=True)
+    error, names = np.where(error < np.inf, error, np.nan), list(map(canvas.short, choice.devices))
+    ax.plot(error, "o-", color=BLUE, label="Each point names the meter that it adds")
+    if 0 < len(names) <= NAMED_PICKS:
+        is_crowded = len(names) * (max(map(len, names)) + 2) > 90
+        slant = {"rotation": 60 * is_crowded, "rotation_mode": "anchor"}
+        for count, name in enumerate(names, 1):  # The curve falls, so the upper right is free.
+            labels.write(ax, name, (count, error[count]), 1 + 1j, 6, fontsize="small", **slant)
+        canvas.legend(ax)
+    ax.locator_params(axis="x", integer=True)
+    ax.margins(0.08, 0.15)
     ax.set_ylim(bottom=0)
-    ax.set_xlabel("Further meters")
+    ax.set_xlabel("Number of further meters")
     ax.set_ylabel("Root of the summed variance")
     ax.grid(alpha=0.3)
     ax.set_title("Accuracy", loc="left")

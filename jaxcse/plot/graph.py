@@ -12,8 +12,8 @@ from jaxcse.analysis.identification.report import Identification, Suspect
 from jaxcse.errors import InputError, check_type
 from jaxcse.estimation.result import Estimate
 from jaxcse.measurements.layout import Side
-from jaxcse.plot import canvas, embedding
-from jaxcse.plot.canvas import GREY, RED, Axes, Result
+from jaxcse.plot import canvas, embedding, labels
+from jaxcse.plot.canvas import GREY, ORANGE, RED, Axes, Result
 
 # Each quantity's title, unit and colour map.
 QUANTITIES = {
@@ -24,7 +24,6 @@ QUANTITIES = {
 }
 NAMED_UP_TO = 150  # The buses are labelled if there are no more than this.
 CLIPPED = 0.5  # The percentage of a large network's buses beyond each end of the colour scale
-RIVAL = "#e69500"
 ALONG = 0.25  # How far along its branch a suspect meter is drawn, as a share of the length
 
 
@@ -76,10 +75,9 @@ def network(
         bar.ax.set_title(unit, fontsize="medium", pad=18)
 
     if case.n_buses <= NAMED_UP_TO:
-        beside = {"xytext": (0.4 * area**0.5,) * 2, "textcoords": "offset points"}
-        size = 9 if case.n_buses <= 40 else 6.5
+        size, reach = 9 if case.n_buses <= 40 else 6.5, 0.5 * area**0.5 + 1.5
         for bus, at in zip(case.bus_ids, xy, strict=True):
-            ax.annotate(canvas.short(bus), at, fontsize=size, **beside, **canvas.AS_TEXT)
+            labels.write(ax, canvas.short(bus), at, labels.clearing(at, ends), reach, fontsize=size)
     _mark(ax, list(suspects or ()), estimate, xy, area)
     if ax.get_legend_handles_labels()[0]:
         canvas.legend(ax)
@@ -98,8 +96,8 @@ def _mark(
         check_type("suspect", suspect, Suspect)
     rivals = [rival for suspect in suspects for rival in suspect.rivals]
     ring = max(3 * area, 120)
-    below = 0, -0.5 * ring**0.5 - 4
-    for label, colour, marked in ("Rival", RIVAL, rivals), ("Suspect", RED, suspects):
+    branches = xy[np.stack(estimate.network.topology.links[:2], 1)]
+    for label, colour, marked in ("Rival", ORANGE, rivals), ("Suspect", RED, suspects):
         if not marked:
             continue
         places = [_place(each, estimate, xy) for each in marked]
@@ -112,9 +110,13 @@ def _mark(
             if marked is suspects:
                 state = "closed" if each.value else "open"
                 words = state if each.kind == STATUS else each.kind.replace("_", " ")
-                ax.annotate(
-                    f"{rank}: {words}", point, below, textcoords="offset points",
-                    ha="center", va="top", color=RED, weight="bold", zorder=5,
+                if ends is None:  # The bus's own name has the widest clearing.
+                    side = labels.clearing(point, branches, rank=1)
+                else:
+                    side = labels.across(ends, xy)
+                labels.write(
+                    ax, f"{rank}: {words}", point, side, 0.5 * ring**0.5 + 3,
+                    color=RED, weight="bold", zorder=5,
                     bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
                 )  # fmt: skip
 

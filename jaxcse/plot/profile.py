@@ -6,11 +6,11 @@ from jaxcse.errors import InputError
 from jaxcse.grid.feeder_topology import FeederTopology
 from jaxcse.grid.graph import components
 from jaxcse.plot import canvas
-from jaxcse.plot.canvas import BLUE, GREY, RED, Axes, Result
+from jaxcse.plot.canvas import BLUE, GREEN, GREY, ORANGE, Axes, Result
 from jaxcse.plot.charts import Z_95
 from jaxcse.reporting.phases import conductor_pairs
 
-COLOURS = {1: BLUE, 2: RED, 3: "#2e8b57"}
+COLOURS = {1: BLUE, 2: ORANGE, 3: GREEN}
 SECONDARY_BELOW = 1.0  # A bus whose base is below so many kV to ground is on a secondary.
 
 
@@ -49,7 +49,7 @@ def profile(result: Result, ax: Axes = None, *, secondaries: bool = True) -> Axe
         dots.set_label(f"Phase {name}")
         if reach is not None:
             bars = x[own], (vm - reach)[own], (vm + reach)[own]
-            ax.vlines(*bars, colour, linewidth=area**0.5 / 2, alpha=0.2)
+            ax.vlines(*bars, colour, linewidth=area**0.5 / 2, alpha=0.3)
     ax.set_xlabel("Distance from the source (km)")
     ax.set_ylabel("Voltage to ground (pu)" + ("" if reach is None else ", with 95% intervals"))
     ax.ticklabel_format(axis="y", useOffset=False)

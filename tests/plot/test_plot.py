@@ -6,13 +6,14 @@ import sys
 
 import numpy as np
 import pytest
-from matplotlib import pyplot
+from matplotlib import pyplot, rcParams, style
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 import jaxcse
 from jaxcse import plot
 from jaxcse.grid.network import build_network
+from jaxcse.plot import canvas, labels
 from tests import support
 from tests.io.test_results import diagnosed, stacked
 
@@ -46,6 +47,33 @@ def test_a_gross_error_is_marked_and_its_name_stays_text(ax):
     close(suspects.get_offsets()[:, 1], score[abs(score) > 4])
     assert (ax.texts[0].get_text(), ax.texts[0].xy) == (name, (layout.line[0], score[0]))
     ax.figure.savefig(io.BytesIO())  # As a formula, the name would raise
+
+
+def test_a_name_covers_no_point_and_no_other_name(ax):
+    """The first point has a neighbour on its right, and the second a row of them on both sides."""
+    points = np.array([(20, 8), (24, 8), (70, -5), *((x, -5) for x in range(50, 100, 4)), (0, 0)])
+    ax.scatter(*points.T)
+    ax.set(xlim=(-20, 100), ylim=(-10, 10))
+    labels.name_points(ax, points, {0: "North yard", 1: "South yard", 2: "West yard"}, (-4, 4))
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert len(boxes) == 3 and [box.count_overlaps(boxes) for box in boxes] == [1, 1, 1]
+    assert not any(box.count_contains(ax.transData.transform(points)) for box in boxes)
+
+
+def test_no_branch_runs_through_the_name_of_its_bus(ax):
+    estimate = diagnosed()[2].estimate
+    case, xy = estimate.network, plot.positions(estimate.network)
+    plot.network(estimate, ax).figure.draw_without_rendering()
+    share = np.linspace(0, 1, 200)[:, None]
+    for ends in zip(case.from_bus, case.to_bus, strict=True):
+        line = ax.transData.transform(share * xy[ends[0]] + (1 - share) * xy[ends[1]])
+        assert not any(ax.texts[k].get_window_extent().count_contains(line) for k in ends)
+
+
+def test_the_style_has_the_colours_of_the_plots():
+    with style.context("jaxcse.plot.style"):
+        assert tuple(rcParams["axes.prop_cycle"].by_key()["color"]) == canvas.SERIES
 
 
 def test_convergence_makes_its_own_figure():

@@ -185,7 +185,8 @@ def test_the_plot_has_the_error_after_each_pick():
     ax = jaxcse.plot.accuracy(found, Figure().add_subplot())
     errors = ax.lines[0].get_ydata()
     np.testing.assert_allclose(errors**2, [found.initial_variance, *found.variance])
-    assert ax.get_xticklabels()[1].get_text() == f"1: {found.devices[0]}"
+    named = [(text.get_text(), text.xy) for text in ax.texts]
+    assert named == [(device, (k, errors[k])) for k, device in enumerate(found.devices, 1)]
     assert found.devices[2] in found._repr_html_()
 
 
