@@ -46,7 +46,7 @@ from jaxcse.tracking.track import track
 # The gain's condition number reaches 1e12. No module makes an array as it is imported.
 jax.config.update("jax_enable_x64", True)
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Calibration",
