@@ -1,7 +1,10 @@
 """The manual's Python runs and prints what the pages show, and the reference is complete."""
 
 import inspect
+import os
 import re
+import subprocess
+import sysconfig
 from pathlib import Path
 
 import jax
@@ -13,6 +16,7 @@ from tests import support
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", re.MULTILINE | re.DOTALL)
+COMMANDS = re.compile(r"^```sh\n([^`]*^jaxcse [^`]*)```\n(?:\n```text\n([^`]*)```$)?", re.MULTILINE)
 PAGES = {
     page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -55,6 +59,20 @@ def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, c
     plt.close("all")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["README.md", "docs/command.md"])
+def test_the_commands_run_as_typed_and_print_what_is_shown(page, tmp_path):
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+    where = {"cwd": tmp_path, "env": os.environ | {"PATH": path}}
+    blocks = COMMANDS.findall(PAGES[page])
+    assert blocks
+    for commands, shown in blocks:
+        done = subprocess.run(["sh", "-ec", commands], capture_output=True, text=True, **where)
+        status = 3 if "unobservable" in shown else 0
+        assert (done.returncode, done.stderr) == (status, "")
+        assert not shown or done.stdout == shown
+
+
 @pytest.mark.parametrize("page", ["command", "feeders", "recipes", "scans", "tutorial"])
 def test_the_examples_write_no_file_that_a_reader_may_have(page):
     writers = r'Path\("(.*?)"\)\.write|write_\w+\("(.*?)"|--out (\S+\.csv)'
@@ -79,5 +97,6 @@ def test_every_public_name_and_method_has_a_docstring():
     assert [name for name, each in (PUBLIC | members).items() if not each.__doc__] == []
 
 
-def test_the_citation_has_this_version():
+def test_the_citation_and_the_changelog_have_this_version():
+    assert f"\n## {jaxcse.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
     assert f"\nversion: {jaxcse.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
