@@ -129,6 +129,7 @@ def test_each_scan_of_a_series_has_its_own_suspects(estimate):
 
 def test_the_absolute_loss_ignores_a_gross_error(estimate):
     values = readings(CASE)
+    assert "Plausible, but with --loss absolute" in estimate(values, "--loss", "absolute")[1]
     values[0] += 0.5
     assert estimate(values, "--loss", "absolute")[0] == 0
     buses = read("out/buses.csv")

@@ -125,6 +125,8 @@ def _verdict(solved: Solved, facts: Facts) -> str:
     """What a plausible estimate shows, and no more than that."""
     if not facts["degrees_of_freedom"]:
         return "Plausible, but no reading is spare, so a wrong one would not show."
+    if solved.estimate.options.loss == "absolute":
+        return "Plausible, but with --loss absolute the test of fit can miss a wrong reading."
     if _has_outlier(solved):
         return (
             "Plausible as a whole, but the largest normalised residual is too large for noise. "
