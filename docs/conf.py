@@ -52,14 +52,20 @@ html_css_files = ["style.css"]
 html_extra_path = ["theme/index.html"]
 
 
+def _mathml(node: nodes.Node, display: str) -> str:
+    """Chromium does not stretch the bar of an overline, so style.css draws that bar."""
+    bar = '<mo accent="true">&#x02015;</mo>'
+    return convert(node.astext(), display=display).replace(bar, '<mspace class="overline"/>')
+
+
 def _inline_math(writer: HTML5Translator, node: nodes.math) -> None:
     """Browsers typeset MathML themselves, so the equations need no script."""
-    writer.body.append(convert(node.astext()))
+    writer.body.append(_mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def _block_math(writer: HTML5Translator, node: nodes.math_block) -> None:
-    writer.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+    writer.body.append(f'<div class="math">{_mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 
