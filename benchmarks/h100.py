@@ -53,21 +53,23 @@ def h100() -> Any:
 
 
 def launches(program: str) -> int:
-    """The kernels in the text of a compiled program. Every branch counts, and so does every turn
-    of a loop whose turns are fixed. Any other loop, such as the iteration, counts as one turn."""
+    """The kernels in the text of a compiled program. Every branch counts. The kernels in the body
+    of a loop count for every turn if its turns are fixed, as those of a factorisation are. Any
+    other loop, such as the iteration, counts as one turn, and so does a branch within a loop."""
     found = re.findall(r"^(ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", program, re.S | re.M)
     bodies = {name: body for _, name, body in found}
 
-    def count(name: str) -> int:
+    def count(name: str, turns: int = 1) -> int:
         total = 0
         for line in bodies[name].splitlines():
             if re.search(r" (fusion|copy|custom-call)\(", line):
-                total += 1
+                total += turns
             elif re.search(r" (while|conditional|call)\(", line):
-                turns = re.search(r'known_trip_count":\{"n":"(\d+)"', line)
+                fixed = re.search(r'known_trip_count":\{"n":"(\d+)"', line)
                 for called in bodies.keys() & re.findall(r"%([\w.\-]+)", line):
-                    repeats = turns and re.search(rf"body=%{re.escape(called)}(?![\w.\-])", line)
-                    total += count(called) * (int(turns[1]) if repeats else 1)
+                    repeats = fixed and re.search(rf"body=%{re.escape(called)}(?![\w.\-])", line)
+                    own = int(fixed[1]) if repeats else 1
+                    total += count(called, own * (1 if " conditional(" in line else turns))
         return total
 
     return count(next(name for is_entry, name, _ in found if is_entry))

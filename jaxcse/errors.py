@@ -73,3 +73,14 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    """The count, and the noun in the singular or the plural."""
+    ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
+    return f"{count} {noun}{ending}"
+
+
+def first_lines(lines: list[str], most: int = 10) -> list[str]:
+    """So many of the lines of a report, and then one that counts the rest."""
+    return lines[:most] + [f"And {len(lines) - most} more."] * (len(lines) > most)

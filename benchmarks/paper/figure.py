@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -13,13 +14,14 @@ from .experiments import Results
 from .stress import TOLERANCE
 
 MOST_STEPS = 15  # Shown of an iteration that does not converge
-STYLES = {"cec": {"color": "#0072B2", "marker": "o"}, "rec": {"color": "#D55E00", "marker": "s"}}
+STYLES = {"cec": {"color": "C0", "marker": "o"}, "rec": {"color": "C1", "marker": "s"}}
 
 
+@matplotlib.style.context("jaxcse.plot.style")
 def plot_convergence(results: Results, path: Path) -> None:
     """At the paper's last load, and at ours."""
     loads, theirs = {load.multiplier: load for load in results.stress}, max(published.STRESS)
-    figure = Figure(figsize=(9, 4), layout="constrained")
+    figure = Figure(figsize=(9, 4))
     left, right = figure.subplots(1, 2, sharey=True)
     for axes, multiplier in [(left, theirs), (right, max(loads))]:
         for method, style in STYLES.items():
@@ -30,10 +32,9 @@ def plot_convergence(results: Results, path: Path) -> None:
         axes.axhline(TOLERANCE, color="0.5", linewidth=0.8, label="Tolerance")
         axes.set(title=f"{results.scope.stressed}, load times {multiplier:g}", xlabel="Iteration")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.spines[["top", "right"]].set_visible(False)
     left.set_ylabel("Largest change of a voltage, pu")
     handles, labels = left.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels))
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130, metadata={"Software": None})
 

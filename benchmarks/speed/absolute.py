@@ -18,7 +18,7 @@ def cost() -> Iterator[Row]:
         absolute = times["absolute"]
         work, detail = (
             f'`loss="absolute"`, layout {layout}',
-            f"{ms(absolute)}; estimate {ms(plain)}",
+            ms(absolute),
         )
         yield Row(work, detail, absolute / plain, 15, True, "estimates")
 

@@ -83,7 +83,7 @@ def gridstate() -> Iterator[Row]:
         times = in_turns(jobs, 3 if case == LARGE else 9)
         if not abs(turned - ours).max() < 1e-4:
             raise AssertionError(f"gridstate and jaxcse disagree on {case}.")
-        detail = f"{ms(times['ours'])}; gridstate {ms(times['theirs'])}"
+        detail = f"gridstate {ms(times['theirs'])}"
         work = f"One estimate, {network.n_buses} buses, SCADA, against gridstate"
         yield Row(work, detail, times["theirs"] / times["ours"])
 
@@ -201,6 +201,5 @@ def pandapower() -> Iterator[Row]:
             raise AssertionError(f"pandapower and jaxcse disagree on {case}.")
         times = in_turns({"ours": both.run_jaxcse, "theirs": both.run_pandapower}, 3)
         detail = f"{ms(times['ours'])}; pandapower {ms(times['theirs'])}"
-        yield Row(
-            f"One estimate, `{case}`, against pandapower", detail, times["theirs"] / times["ours"]
-        )
+        work = f"A repeated call of an `Estimator` of `{case}`, against pandapower"
+        yield Row(work, detail, times["theirs"] / times["ours"])

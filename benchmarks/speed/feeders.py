@@ -39,7 +39,7 @@ def feeders() -> Iterator[Row]:
     jobs = {"feeder": lambda: estimator(scan).voltage, LARGE: lambda: balanced(other).voltage}
     times = in_turns(jobs, 7, 3)
     work, ratio = f"feeder of {feeder.n_buses} nodes", times["feeder"] / times[LARGE]
-    detail = f"{ms(times['feeder'])}; 9241 buses {ms(times[LARGE])}"
+    detail = ms(times["feeder"])
     yield Row(f"One estimate, {work}", detail, ratio, 3, True, "9241-bus estimates")
     yield Row(f"Peak memory, {work}, from loading to an estimate", "", apart(_peak), 1, True, "GB")
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import jaxcse
 from benchmarks.accuracy.identification import KINDS, Experiment, names
-from benchmarks.speed.timing import Row, beside_estimate, ms
+from benchmarks.speed.timing import Row, beside_estimate
 
 LARGE = "case9241pegase"
 SEEDS = 3  # Errors of each kind
@@ -27,4 +27,4 @@ def one_error() -> Iterator[Row]:
             ratios[kind] += times[kind] / plain / SEEDS
     each = ", ".join(f"{kind.replace('_', ' ')} {ratio:.0f}" for kind, ratio in ratios.items())
     work = "`identify_errors`, 9241 buses, the slowest kind of error"
-    yield Row(work, f"{each}; estimate {ms(plain)}", max(ratios.values()), 40, True, "estimates")
+    yield Row(work, each, max(ratios.values()), 40, True, "estimates")

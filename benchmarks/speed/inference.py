@@ -47,5 +47,5 @@ def studies() -> Iterator[Row]:
     others = jobs()
     plain, times = beside_estimate(others.pop("estimate"), others, 7)
     for (work, time), target in zip(times.items(), (6, None, 100), strict=True):
-        detail = f"{ms(time)}; estimate {ms(plain)}"
+        detail = ms(time)
         yield Row(work, detail, time / plain, target, True, "estimates")

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from matplotlib import style
 from matplotlib.figure import Figure
 
 from benchmarks.markdown import machine, table
 from benchmarks.speed.timing import Row
 
 MARK = "<!-- figures -->"
-SIZES = {9241: "#1f5f9e", 1888: "#6fa8d6", 118: "#c9c9c9"}  # Buses, and the colour of their bars
+SIZES = {9241: "#1f5fa8", 1888: "#8ab4e3", 118: "#c9c9c9"}  # Buses, and the colour of their bars
 TICKS = 0.2, 0.5, 1, 2, 5, 10, 20, 50
 
 
@@ -35,7 +36,8 @@ def write(rows: Sequence[Row], shares: dict[str, float], docs: Path) -> None:
         if row.buses is not None:
             by_work.setdefault(row.work, {})[row.buses] = row
     _replace(docs / "performance.md", _main_table(by_work))
-    _chart(by_work).savefig(docs / "images/speed.png", dpi=120)
+    with style.context("jaxcse.plot.style"):
+        _chart(by_work).savefig(docs / "images/speed.png", dpi=120)
 
     others = ([r.work, r.detail, f"{_rounded(r.figure)} {r.unit}"] for r in rows if r.buses is None)
     stages = ([stage, f"{share:.0%}"] for stage, share in shares.items())
@@ -62,7 +64,7 @@ def _main_table(by_work: dict[str, dict[int, Row]]) -> str:
 
 def _chart(by_work: dict[str, dict[int, Row]]) -> Figure:
     """A bar starts at 1, so one that points to the left is a loss."""
-    figure = Figure((8.5, 0.5 * len(by_work) + 1.2), layout="constrained")
+    figure = Figure((8.5, 0.5 * len(by_work) + 1.2))
     axes, height = figure.subplots(), 0.8 / len(SIZES)
     for place, (size, colour) in enumerate(SIZES.items()):
         own = {k: rows[size].figure for k, rows in enumerate(by_work.values()) if size in rows}
@@ -72,8 +74,7 @@ def _chart(by_work: dict[str, dict[int, Row]]) -> Figure:
     axes.set(xscale="log", xlim=(0.1, 60), xlabel="Times as fast as power-grid-model")
     axes.set_xticks(TICKS, map(str, TICKS))
     axes.set_yticks(range(len(by_work)), [work.replace("`", "") for work in by_work])
-    axes.grid(axis="x", color="0.9")
-    axes.set_axisbelow(True)
+    axes.grid(axis="x")
     axes.invert_yaxis()
-    figure.legend(loc="outside upper right", ncols=len(SIZES), frameon=False)
+    figure.legend(loc="outside upper right", ncols=len(SIZES))
     return figure

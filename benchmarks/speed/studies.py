@@ -50,15 +50,13 @@ def transforms() -> Iterator[Row]:
     times = in_turns(jobs, 15, 3)
     plain = times.pop("estimate")
     for (work, time), target in zip(times.items(), (2.5, 2.5, 3), strict=True):
-        yield Row(
-            work, f"{ms(time)}; estimate {ms(plain)}", time / plain, target, True, "estimates"
-        )
+        yield Row(work, ms(time), time / plain, target, True, "estimates")
 
 
 def choice_of_meters() -> Iterator[Row]:
     estimate, choose = _choosing("case1888rte")
     plain, times = beside_estimate(estimate, {"choice": choose}, 3)
-    work, detail = "`choose_meters`, 20 PMUs among", f"{ms(times['choice'])}; estimate {ms(plain)}"
+    work, detail = "`choose_meters`, 20 PMUs among", ms(times["choice"])
     yield Row(f"{work} 1888 buses", detail, times["choice"] / plain, 5000, True, "estimates")
     peak, time = apart(_large_choice)
     yield Row(f"Peak memory, {work} 9241 buses", f"{time:.0f} s", peak, 2, True, "GB")
@@ -100,7 +98,7 @@ def jax_backend(count: int = 64) -> Iterator[Row]:
         each = estimators.items()
         times = in_turns({k: partial(transform(partial(voltage, e)), given) for k, e in each}, 5)
         ratio = times["jax"] / times["native"]
-        detail = f"{ms(times['jax'])}; kernel {ms(times['native'])}"
+        detail = ms(times["jax"])
         yield Row(
             f'`backend="jax"` on the CPU, {work}', detail, ratio, target, True, "times as long"
         )
@@ -122,7 +120,7 @@ def huge_network() -> Iterator[Row]:
     peak, iterations, voltage, times = apart(_huge_estimate)
     network, _, scan = _flow_scans(HUGE)
     Referee(network, scan).check(voltage, scan.value)
-    detail = f"{ms(times[HUGE])}, {iterations} iterations; 9241 buses {ms(times[LARGE])}"
+    detail = f"{ms(times[HUGE])}, {iterations} iterations"
     yield Row(
         "70,000 buses, flows on every branch",
         detail,

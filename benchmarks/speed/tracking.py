@@ -40,7 +40,7 @@ def _large() -> tuple[float, float, float]:
 
 def cost() -> Iterator[Row]:
     plain, whole, peak = apart(_large)
-    detail = f"{ms(whole)}; estimate {ms(plain)}"
+    detail = ms(whole)
     work = f"`track`, {SCANS} scans of 9241 buses"
     yield Row(work, detail, whole / SCANS / plain, 40, True, "estimates a scan")
     yield Row(f"Peak memory, {work}", "", peak, 4, True, "GB")

@@ -14,7 +14,7 @@ from jaxcse._display import summary
 from jaxcse._padding import padded
 from jaxcse._traced import concrete
 from jaxcse.analysis.completion import complete
-from jaxcse.errors import listing
+from jaxcse.errors import counted, first_lines, listing
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator, setup_of
 from jaxcse.grid.graph import components
 from jaxcse.grid.network import Identifier, Network
@@ -73,13 +73,16 @@ class Observability:
     def __str__(self) -> str:
         if self.observable:
             return "Every energised bus is observable."
-        sizes = listing(map(len, self.islands))
-        return (
-            f"Unobservable buses ({len(self.unobservable_buses)}): "
-            f"{listing(self.unobservable_buses, 30)}\n"
-            f"Buses in each observable island ({len(self.islands)}): {sizes}\n"
-            f"Readings to add ({len(self.suggestions)}): {listing(self.suggestions)}"
-        )
+        blind, added = self.unobservable_buses, [*map(str, self.suggestions)]
+        islands = [f"{counted(len(buses), 'bus')}: bus {listing(buses)}" for buses in self.islands]
+        return "\n".join([
+            f"The readings leave {counted(len(blind), 'bus')} unobservable: "
+            f"bus {listing(blind, 30)}",
+            f"The network falls into {counted(len(islands), 'observable island')}:",
+            *(f"  {line}" for line in first_lines(islands)),
+            f"To make every bus observable, add {counted(len(added), 'reading')}:",
+            *(f"  {line}" for line in first_lines(added)),
+        ])  # fmt: skip
 
     def __repr__(self) -> str:
         blind = listing(self.unobservable_buses) or "none"
@@ -91,7 +94,7 @@ class Observability:
     def _repr_html_(self) -> str:
         facts = {
             "Unobservable buses": listing(self.unobservable_buses, 30) or "none",
-            "Buses in each observable island": listing(map(len, self.islands)),
+            "Observable islands": listing(counted(len(buses), "bus") for buses in self.islands),
         }
         return summary("Observability", facts, ["Readings to add"], zip(self.suggestions))
 

@@ -10,6 +10,8 @@ from contextlib import contextmanager, suppress
 from enum import IntEnum
 from typing import TextIO
 
+from jaxcse.errors import counted
+
 # `timeout`, systemd and Slurm send the first, and a terminal that closes sends the second.
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
@@ -58,12 +60,6 @@ def say(*lines: str) -> None:
 def complain(severity: str, message: object) -> None:
     """Print a warning or an error."""
     _write(sys.stderr, f"jaxcse: {severity}: {message}\n")
-
-
-def counted(count: int, noun: str) -> str:
-    """The count, and the noun in the singular or the plural."""
-    ending = "" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s"
-    return f"{count} {noun}{ending}"
 
 
 class Progress:

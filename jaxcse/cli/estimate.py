@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxcse import __version__
 from jaxcse.cli import arguments, pictures
-from jaxcse.cli.console import Exit, Progress, complain, counted, say, tidy_stop
+from jaxcse.cli.console import Exit, Progress, complain, say, tidy_stop
 from jaxcse.cli.estimating import summary, taps
 from jaxcse.cli.estimating.solving import Job, Solved
 from jaxcse.cli.estimating.summary import Facts
-from jaxcse.errors import EstimationError, InputError, UnobservableError
+from jaxcse.errors import EstimationError, InputError, UnobservableError, counted
 from jaxcse.grid.network import Network
 from jaxcse.io.networks import load_network
 from jaxcse.io.results import Results, open_results

@@ -8,10 +8,8 @@ import numpy as np
 
 from jaxcse.analysis.observability import Observability, survey
 from jaxcse.cli import arguments
-from jaxcse.cli.console import Exit, counted, say
+from jaxcse.cli.console import Exit, say
 from jaxcse.cli.estimating.solving import every_reading, pick
-from jaxcse.cli.estimating.summary import first_lines
-from jaxcse.errors import listing
 from jaxcse.estimation.estimator import Estimator, OneOffEstimator
 from jaxcse.io.results import FORMAT_VERSION
 from jaxcse.measurements.layout import is_present
@@ -45,12 +43,12 @@ def run(given: argparse.Namespace) -> Exit:
             facts = {"observable": observable, "times": by_time}
         say(json.dumps({"format_version": FORMAT_VERSION, **facts}))
     elif times is None:
-        say(*_lines(found[0]))
+        say(*str(found[0]).splitlines())
     else:
         say(f"Observable at {sum(each.observable for each in found)} of {len(times)} times.")
         for time, each in zip(times, found, strict=True):
             if not each.observable:
-                say(f"Time {time}:", *_lines(each))
+                say(f"Time {time}:", *str(each).splitlines())
     return Exit.DONE if observable else Exit.NO_ESTIMATE
 
 
@@ -63,22 +61,6 @@ def _each(estimator: Estimator, scans: Measurements) -> list[Observability]:
     )
     found = [survey(estimator, pick(scans, k))[0] for k in first]
     return [found[k] for k in pattern.ravel()]
-
-
-def _lines(found: Observability) -> list[str]:
-    """The report in words. A count always has its noun, and identifiers always follow "bus"."""
-    if found.observable:
-        return [str(found)]
-    blind = found.unobservable_buses
-    islands = [f"{counted(len(buses), 'bus')}: bus {listing(buses)}" for buses in found.islands]
-    readings = [str(suggestion) for suggestion in found.suggestions]
-    return [
-        f"The readings leave {counted(len(blind), 'bus')} unobservable: bus {listing(blind, 30)}",
-        f"The network falls into {counted(len(islands), 'observable island')}:",
-        *(f"  {line}" for line in first_lines(islands)),
-        f"To make every bus observable, add {counted(len(readings), 'reading')}:",
-        *(f"  {line}" for line in first_lines(readings)),
-    ]
 
 
 def _facts(found: Observability) -> dict[str, object]:

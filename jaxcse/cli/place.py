@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxcse.cli import arguments
-from jaxcse.cli.console import Exit, counted, say, tidy_stop
+from jaxcse.cli.console import Exit, say, tidy_stop
 from jaxcse.cli.pictures import DOTS_PER_INCH
-from jaxcse.errors import InputError, quietly
+from jaxcse.errors import InputError, counted, quietly
 from jaxcse.estimation.estimator import OneOffEstimator
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.io.networks import load_network

@@ -6,8 +6,8 @@ import os
 import jax
 
 from jaxcse.cli import arguments
-from jaxcse.cli.console import Exit, counted, say, tidy_stop
-from jaxcse.errors import InputError
+from jaxcse.cli.console import Exit, say, tidy_stop
+from jaxcse.errors import InputError, counted
 from jaxcse.grid.network import Network
 from jaxcse.io.networks import load_network
 from jaxcse.io.scans import read_measurements, write_measurements

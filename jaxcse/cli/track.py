@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxcse import __version__, plot
 from jaxcse.cli import arguments, pictures
-from jaxcse.cli.console import Exit, counted, say, tidy_stop
+from jaxcse.cli.console import Exit, say, tidy_stop
 from jaxcse.cli.estimating.solving import every_reading, pick
-from jaxcse.errors import InputError
+from jaxcse.errors import InputError, counted
 from jaxcse.estimation.estimator import Estimator
 from jaxcse.grid.network import Identifier, Network
 from jaxcse.io.results import Results, open_results

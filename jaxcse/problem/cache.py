@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcse._arrays import by_part, constant
 from jaxcse._compile import compiled
-from jaxcse._loops import highest_in_batch
+from jaxcse._loops import choose, highest_in_batch, if_any
 from jaxcse.measurements.kinds import PAIRED
 from jaxcse.planning.plan import Inputs, Plan
 from jaxcse.problem.masks import IMAGINARY, INVALID, REAL, Masks
@@ -127,12 +127,17 @@ def borrowing(problem: Problem, cache: Cache, wanted: Array) -> tuple[Problem, A
     def parts(weight: Array) -> Array:
         return jnp.sum(1.0 * (weight.real != 0) + (weight.imag != 0))
 
-    own, masks = [terms.weight for terms in problem.terms], cache.weighting.masks
-    weights = tuple(map(partial(by_part, if_like), own, cache.first_weights))
-    like, now, then = (sum(map(parts, each)) for each in (weights, own, cache.first_weights))
-    borrows = wanted & (like >= (1 - MOST_UNLIKE) * jnp.maximum(now, then))
-    borrows &= cache.shortcuts.has_factor & jnp.array_equal(problem.freedom, masks.freedom)
-    borrows &= jnp.array_equal(problem.has_pmu_reference, masks.has_pmu_reference)
-    each = zip(problem.terms, weights, strict=True)
-    terms = (old._replace(weight=jnp.where(borrows, new, old.weight)) for old, new in each)
+    def borrow(old: tuple[tuple[Array, ...], Array]) -> tuple[tuple[Array, ...], Array]:
+        own, masks = old[0], cache.weighting.masks
+        weights = tuple(map(partial(by_part, if_like), own, cache.first_weights))
+        like, now, then = (sum(map(parts, each)) for each in (weights, own, cache.first_weights))
+        borrows = wanted & (like >= (1 - MOST_UNLIKE) * jnp.maximum(now, then))
+        borrows &= jnp.array_equal(problem.freedom, masks.freedom)
+        borrows &= jnp.array_equal(problem.has_pmu_reference, masks.has_pmu_reference)
+        return choose(borrows, weights, own), borrows
+
+    wanted &= cache.shortcuts.has_factor
+    unchanged = tuple(terms.weight for terms in problem.terms), jnp.array(False)
+    weights, borrows = if_any(wanted, borrow, unchanged)
+    terms = (old._replace(weight=new) for old, new in zip(problem.terms, weights, strict=True))
     return problem._replace(terms=tuple(terms)), borrows

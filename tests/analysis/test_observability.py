@@ -217,7 +217,7 @@ def blind_spot():
 def test_the_report_names_buses_islands_and_readings():
     found = observe(*blind_spot()[:2])
     assert found.islands == ((1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 13), (10, 11), (14,))
-    assert "Unobservable buses (3): 10, 11, 14" in str(found) and "10, 11, 14" in repr(found)
+    assert "3 buses unobservable: bus 10, 11, 14" in str(found) and "10, 11, 14" in repr(found)
     assert str(Suggestion("q", None, 20, "from")) == "q at the from end of branch 20"
     assert all(str(suggestion) in str(found) for suggestion in found.suggestions)
 

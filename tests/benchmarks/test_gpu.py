@@ -33,6 +33,7 @@ PROGRAM = """
 }
 %step (p: f64[]) -> f64[] {
   %w = f64[] while(%p), condition=%wave.1, body=%wave, config={"known_trip_count":{"n":"10"}}
+  %c = f64[] conditional(%w), branch_computations={%wave}
 }
 ENTRY %main (p: f64[]) -> f64[] {
   %w = f64[] while(%p), condition=%wave.1, body=%step, config={"known_trip_count":{"n":"3"}}
@@ -43,4 +44,4 @@ ENTRY %main (p: f64[]) -> f64[] {
 
 
 def test_launches_count_every_branch_and_every_fixed_turn():
-    assert h100.launches(PROGRAM) == (1 + 3 * (1 + 10 * 2)) + (1 + 2) + (2 + 1)
+    assert h100.launches(PROGRAM) == (1 + 3 * (1 + 10 * 2) + 2) + (1 + 2) + (2 + 1)

@@ -11,8 +11,8 @@ from jaxcse.analysis.calibration.scans import one_by_one
 from jaxcse.analysis.hypotheses import kinds
 from jaxcse.analysis.identification.identify import check_level
 from jaxcse.analysis.identification.phase_search import PhaseSearch
-from jaxcse.analysis.identification.report import Suspect, counted, figure
-from jaxcse.errors import check_type, warn
+from jaxcse.analysis.identification.report import Suspect, figure
+from jaxcse.errors import check_type, counted, warn
 from jaxcse.estimation.estimator import Estimator, setup_of
 from jaxcse.grid.network import Network
 from jaxcse.measurements.scan import Measurements

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcse._display import summary
 from jaxcse.analysis.hypotheses.kinds import IMPEDANCE, PHASE, READING, STATUS, TAP, ZERO_INJECTION
 from jaxcse.analysis.hypotheses.phases import Wiring
-from jaxcse.errors import JaxcseError
+from jaxcse.errors import JaxcseError, counted
 from jaxcse.estimation.diagnosis import Diagnosis
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.network import Identifier, Network
@@ -259,7 +259,3 @@ def _progress(before: float, suspect: Suspect) -> str:
 
 def figure(number: float) -> str:
     return f"{number:.0f}" if 100 <= number < 1e7 else f"{number:.3g}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"

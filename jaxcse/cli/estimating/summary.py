@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxcse.analysis.bad_data import Cleaning, default_threshold
-from jaxcse.cli.console import counted
 from jaxcse.cli.estimating.solving import Solved
-from jaxcse.errors import listing
+from jaxcse.errors import counted, first_lines, listing
 from jaxcse.estimation.failure import ILL_CONDITIONED
 from jaxcse.estimation.result import PLAUSIBLE_LEVEL, Estimate
 from jaxcse.grid.network import Network
@@ -18,7 +17,6 @@ from jaxcse.solving.solution import Status
 
 Facts = dict[str, Any]
 
-MOST_LINES = 10  # Of one kind. The files have the rest
 FALSE_ALARMS = 0.01  # The share of clean scans in which the verdict says that a reading stands out
 
 
@@ -209,8 +207,3 @@ def failure_lines(scans: list[Facts]) -> list[str]:
 
 def _problems(scan: Facts) -> str:
     return f"time {scan['time']}: {' '.join(scan['problems'])}"
-
-
-def first_lines(lines: list[str]) -> list[str]:
-    rest = len(lines) - MOST_LINES
-    return lines[:MOST_LINES] + [f"And {rest} more."] * (rest > 0)

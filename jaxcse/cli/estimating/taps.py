@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxcse.cli import arguments
-from jaxcse.cli.console import counted
-from jaxcse.cli.estimating.summary import Facts, first_lines
-from jaxcse.errors import InputError, listing
+from jaxcse.cli.estimating.summary import Facts
+from jaxcse.errors import InputError, counted, first_lines, listing
 from jaxcse.estimation.result import Estimate
 from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Identifier, Network
