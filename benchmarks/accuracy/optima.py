@@ -25,7 +25,6 @@ MOST_BUSES = 3000
 # A search can take a minute on so many buses. Such a case gets one scan of each layout without
 # noise at its own load, and one with noise at the heavy load.
 LARGE = 1000
-MOST_BUSES_WITHOUT_Q = 1500  # On more, the layout that has ammeters in place of Q takes minutes.
 
 HEAVY = 2.0, 1.7, 1.4, 1.2, 1.1, 1.05  # The heavy load is the first multiple with a power flow.
 POWER_SIGMA = 0.02  # A share of the mean load. An ammeter has the same sigma, in per unit.
@@ -158,8 +157,6 @@ def scans(
 def outcomes(case: str, network: Network, draws: int, seed: int = 0) -> Iterator[Outcome]:
     for labels, estimator, scan, truth in scans(network, LAYOUTS, draws, seed):
         if network.n_buses >= LARGE and labels[2] != (labels[0] > 1):
-            continue
-        if network.n_buses > MOST_BUSES_WITHOUT_Q and LAYOUTS[labels[1]].active_flows:
             continue
         if (best := estimator(scan, start=truth, throw=False)).converged:
             found = estimator(scan, throw=False)

@@ -46,6 +46,13 @@ class Terms(NamedTuple):
     constraint_variance: Array | None
     residual_sigma: Array | None
 
+    def unconstrained(self, flag: Array) -> "Terms":
+        """The terms in which each flagged meter is an ordinary one, with an idle multiplier."""
+        if self.constraint_variance is None:
+            return self
+        variance = jnp.where(flag, UNCONSTRAINED * (1 + 1j), self.constraint_variance)
+        return self._replace(constraint_variance=variance)
+
 
 class Problem(NamedTuple):
     coefficients: tuple[Array, ...]  # As in `Admittances`

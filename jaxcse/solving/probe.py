@@ -24,7 +24,6 @@ from jax import Array, lax
 from jaxcse._arrays import by_part, times, unit_phasor
 from jaxcse._loops import choose, if_any, while_any
 from jaxcse.kkt.arrays import Factor
-from jaxcse.problem.terms import UNCONSTRAINED
 from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
 
 RETURNED = 1e-5  # A disturbance of size 1 has returned once it is down to this.
@@ -74,7 +73,8 @@ def probe_afresh(
 def blind_direction(lagrangian: Lagrangian, slopes: Ports, wanted: Array) -> Array:
     """(nodes,) What rows with these slopes, all equally stiff, cannot see of a disturbance."""
     own, slopes = _equalised(lagrangian, slopes, jnp.array(True))
-    factor, passed = own.factor(own.nodes(), slopes), Probe.passed(lagrangian.problem.flat)
+    factor = own.factor(own.nodes(), slopes, wanted=wanted)
+    passed = Probe.passed(lagrangian.problem.flat)
     return _disturb(own, slopes, factor, wanted, passed).free_coupler_current
 
 
@@ -117,9 +117,7 @@ def _equalised(lagrangian: Lagrangian, slopes: Ports, flag: Array) -> tuple[Lagr
 
     for old, own, *change in zip(lagrangian.problem.terms, slopes, *changes, strict=True):
         scaled.append(times(by_part(factor, *change), jnp.asarray(own)))
-        if (variance := old.constraint_variance) is not None:
-            variance = jnp.where(flag, UNCONSTRAINED * (1 + 1j), variance)
-        terms.append(old._replace(constraint_variance=variance))
+        terms.append(old.unconstrained(flag))
     return lagrangian.with_problem(terms=tuple(terms)), scaled
 
 

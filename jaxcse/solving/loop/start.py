@@ -150,10 +150,7 @@ def with_small_currents(lagrangian: Lagrangian, is_warming_up: Array) -> tuple[T
             is_prior &= own.weight != 0
             size = jnp.hypot(own.target.real, 1 / jnp.where(is_prior, own.weight.real, 1))
             floor = jnp.where(is_prior, size, terms.parameters["floor"])
-            if (variance := terms.constraint_variance) is not None:
-                variance = jnp.where(is_prior, UNCONSTRAINED * (1 + 1j), variance)
-            terms = terms._replace(
-                constraint_variance=variance,
+            terms = terms.unconstrained(is_prior)._replace(
                 target=jnp.where(is_prior, 0, terms.target),
                 parameters=terms.parameters | {"floor": floor},
                 weight=jnp.where(is_prior, 1 / size, terms.weight),

@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxcse._arrays import direction_of, dot, take
 from jaxcse._compile import to_numpy_if_on_cpu
 from jaxcse.kkt.arrays import Factor
-from jaxcse.problem.terms import UNCONSTRAINED
 from jaxcse.solving.lagrangian import Lagrangian, Ports, Summand
 
 # To learn what the other readings know, each of these meters holds its current only to within so
@@ -63,9 +62,7 @@ def loosened_factor(
         weight = jnp.sqrt(steepness / (1 + steepness * dot(y[0], y[0]))) / looseness
         whole = jnp.zeros_like(slope).at[0].set(weight).at[1].set(1j * weight)
         slopes.append(jnp.where(group.has_mirror, whole, slope))
-        if (variance := own.constraint_variance) is not None:
-            variance = jnp.where(group.has_mirror, UNCONSTRAINED * (1 + 1j), variance)
-        terms.append(own._replace(constraint_variance=variance))
+        terms.append(own.unconstrained(group.has_mirror))
     loosened = lagrangian.with_problem(terms=tuple(terms))
     return loosened.factor(loosened.nodes(), slopes, into=into, wanted=wanted)
 

@@ -47,7 +47,8 @@ def told_only_by_q(plan: Plan, point: Point) -> Array:
     slopes = [_active_row(*group, by_bus) for group in zip(*each, strict=True)]
     freedom = jnp.where(plan.is_bus, problem.freedom // 2, problem.freedom)
     angles = lagrangian.with_problem(freedom=freedom, flat=1j * direction_of(x))
-    stayed = blind_direction(angles, slopes, point.report.converged)
+    wanted = point.report.converged & lacks_active_flows(plan, problem)
+    stayed = blind_direction(angles, slopes, wanted)
     return take(plan.is_bus & (dot(stayed, stayed) > FREE**2), plan.state_node)
 
 
