@@ -123,4 +123,6 @@ def check_required(
     if missing:
         given = listing(map(quoted, headings)) or "none"
         cause = f"the scan needs a column {' and a column '.join(missing)}. It has {given}"
+        if "value" in required and {"kind", "sigma"}.isdisjoint(columns):
+            cause += ". A historian's export needs a table of tags, by --tags or tags="
         raise InputError(about(source, cause))

@@ -18,6 +18,7 @@ BLANK, UNKNOWN, _AMBIGUOUS = -1, -2, -3
 
 _SIDES = {**dict.fromkeys(BLANKS, BLANK), **{side.name.lower(): side for side in Side}}
 _WHOLE_NUMBER = re.compile(r"([+-]?[0-9]{1,18})(?:[.,](0*))?")
+_OWN_CIRCUIT = re.compile(r"(?:[LTS]-[0-9]+-[0-9]+-|.{8} .{8} ) ?([0-9]+) *")  # PSS/E's and UCTE's
 
 
 def locate(
@@ -128,6 +129,12 @@ def _circuit(text: str) -> int:
     return int(whole[1]) if whole and int(whole[1]) > 0 else UNKNOWN
 
 
+def _own_circuit(identifier: Identifier) -> int | None:
+    """The circuit's number in a branch's identifier, if the network's format puts one there."""
+    match = _OWN_CIRCUIT.fullmatch(str(identifier))
+    return int(match[1]) if match else None
+
+
 class _Corridors:
     """The branches between each two buses, in file order, whichever way round they run."""
 
@@ -168,7 +175,23 @@ class _Corridors:
 
         errors.add(rows & np.where(circuit > 0, circuit > count, count != 1), cause)
         slot = np.where(rows & errors.sound, first + np.maximum(circuit, 1) - 1, BLANK)
-        return _of_branch(self.order, slot)
+        found = _of_branch(self.order, slot)
+
+        # A format's own circuit numbers need not follow the order of its file.
+        ids, namesake = self.topology.branch_ids, np.full(len(found), BLANK)
+        for row in np.flatnonzero((found >= 0) & (count > 1)):
+            parallel = self.order[first[row] : first[row] + count[row]]
+            numbered = [k for k in parallel if _own_circuit(ids[k]) == circuit[row]]
+            if numbered and found[row] not in numbered:
+                namesake[row] = numbered[0]
+        errors.add(
+            namesake >= 0,
+            lambda row: (
+                f"circuit {circuit[row]} may be branch {ids[namesake[row]]!r} by its name, or "
+                f"{ids[found[row]]!r} by the network's order: give the branch in place of it"
+            ),
+        )
+        return found
 
 
 class Directory:
