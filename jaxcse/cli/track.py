@@ -89,7 +89,7 @@ def run(given: argparse.Namespace) -> Exit:
         raise InputError(f"{given.scan}: the file has no times. Use `jaxcse estimate` for a scan.")
     order = np.argsort(read_times(times)[0], kind="stable")
     times, scans = tuple(times[k] for k in order), pick(scans, order)
-    drift, options = _drift(given, network), arguments.read_options(given, network)
+    drift, options = _read_drift(given, network), arguments.read_options(given, network)
     buses = (
         arguments.identifiers("--plot", given.plot, "bus", network.bus_ids) if given.plot else None
     )
@@ -98,6 +98,8 @@ def run(given: argparse.Namespace) -> Exit:
     with tidy_stop(), open_results(given.out, inputs) as results, _Bar() as bar:
         bar.show(SOLVING, f"Estimating {counted(len(times), 'scan')}")
         estimator = Estimator(network, every_reading(scans), **options)
+        if drift is None:
+            drift = load_drift(estimator, relative=given.drift, over=given.over)
         found = track(
             estimator, scans, times, drift=drift, causal=given.causal, window=given.window
         )
@@ -127,9 +129,9 @@ def _check_flags(given: argparse.Namespace) -> None:
         pictures.check_available()
 
 
-def _drift(given: argparse.Namespace, network: Network) -> Measurements:
+def _read_drift(given: argparse.Namespace, network: Network) -> Measurements | None:
     if given.drift_file is None:
-        return load_drift(network, relative=given.drift, over=given.over)
+        return None
     drift = read_measurements(given.drift_file, network)
     return drift.replace(sigma=np.asarray(drift.sigma) / given.over**0.5)
 

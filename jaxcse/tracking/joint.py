@@ -15,14 +15,14 @@ from jax import Array
 from jaxcse._compile import eagerly
 from jaxcse._padding import padded
 from jaxcse._structure import digest
-from jaxcse.measurements.kinds import ABSOLUTE_KINDS, ANGLE_KINDS
-from jaxcse.measurements.layout import Layout
+from jaxcse.measurements.kinds import ANGLE_KINDS
 from jaxcse.measurements.scan import Measurements
 from jaxcse.planning import constraints
 from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import STATIC, MeterGroup, Plan
 from jaxcse.planning.setup import Setup, make_setup
 from jaxcse.planning.zero_injections import idle_buses
+from jaxcse.tracking import rotation
 
 # Up to so many rows, the drift's covariance is a dense matrix: see elimination.py. `load_drift` has
 # at most three rows to a bus.
@@ -94,7 +94,7 @@ def _plan(setup: Setup, drift: Measurements, is_stiff: np.ndarray, is_dense: boo
     # Each row of the drift stands alone, and is never half of a phasor.
     partner = np.append(setup.layout.partner, np.full(len(drift), -1, np.int32))
     both = dataclasses.replace(both, layout=dataclasses.replace(both.layout, partner=partner))
-    joint = make_setup(jax.device_get(setup.network), both, _zero_injections(setup), setup.options)
+    joint = make_setup(jax.device_get(setup.network), both, zero_injections(setup), setup.options)
 
     plan = jax.device_get(joint.plan)
     kept = {name: getattr(setup.settings, name) for name in ("automatic_zeros", "pseudo_sigma")}
@@ -105,7 +105,7 @@ def _plan(setup: Setup, drift: Measurements, is_stiff: np.ndarray, is_dense: boo
     return Joint(dataclasses.replace(joint, plan=jax.device_put(plan)), jax.device_put(rows))
 
 
-def _zero_injections(setup: Setup) -> np.ndarray:
+def zero_injections(setup: Setup) -> np.ndarray:
     """The positions of the buses that the estimator may take for zero injections."""
     if setup.settings.automatic_zeros:
         return idle_buses(setup.network, setup.layout)
@@ -137,14 +137,7 @@ def _drift_rows(joint: Setup, plan: Plan, first: int, is_dense: bool) -> DriftRo
     )
     groups = 1 + max(g for g, own in enumerate(row) if (own >= 0).any())
     is_angle = np.isin(joint.layout.kind[first:], ANGLE_KINDS)
-    is_absolute = _is_absolute(joint.layout)
+    is_absolute = rotation.is_absolute(joint.layout)
     angles = is_absolute[first:].any(), padded(is_absolute[:first], len(plan.row_place))
     arrays = place, tuple(row), is_angle, *angles, scale, np.int32(first)
     return DriftRows(*arrays, groups, is_dense)  # type: ignore[arg-type]
-
-
-def _is_absolute(layout: Layout) -> np.ndarray:
-    found = np.isin(layout.kind, ABSOLUTE_KINDS)
-    for custom in layout.custom:
-        found[custom.rows[custom.rows >= 0]] = custom.absolute
-    return found

@@ -20,6 +20,7 @@ from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.scan import Measurements
 from jaxcse.tracking import failure, inputs, start
 from jaxcse.tracking.causal import Filtered, run_filter
+from jaxcse.tracking.drift import check_buses
 from jaxcse.tracking.joint import Joint, plan_jointly
 from jaxcse.tracking.optimum import Optimum, optimum
 from jaxcse.tracking.result import Request, Track, labels_of
@@ -76,6 +77,7 @@ def track(
     setup = setup_of(estimator)
     network = None if network is None else inputs.checked_network(setup, network, labels)
     inputs.check_drift(setup, drift)
+    check_buses(setup, drift, scans, network, labels)
     joint = plan_jointly(setup, drift, _shortest_step(drift, known_seconds))
     _check_size(joint, len(labels))
     plan, series, is_valid = inputs.build_series(joint, scans, seconds, drift, network)
@@ -84,7 +86,7 @@ def track(
     memory = (len(labels) if joint.rows.is_dense else window) if causal else None
     still, on = lax.stop_gradient((scans, network))
     held = start.held_scans(still, memory)
-    beginning = start.begin(estimator, held, on, joint.setup, plan, series)
+    beginning = start.begin(estimator, still, held, on, joint.setup, plan, series)
     status = failure.first_status(plan, series, beginning, is_valid, causal)
     attempt = failure.Attempt(estimator, held, memory, on, joint.setup, series, beginning, labels)
     if throw:

@@ -48,7 +48,7 @@ def test_it_writes_the_tables_by_time_and_a_picture(run):
 
 def test_it_takes_a_drift_from_a_file_and_filters(run):
     write_series()
-    jaxcse.write_measurements("drift.csv", DRIFT, CASE)
+    DRIFT.to_frame(CASE).assign(value="").to_csv("drift.csv", index=False)
     words = "--drift-file", "drift.csv", "--causal", "--no-error-bars"
     assert run("track", "case14", "series.csv", *words, "--out", "found")[0] == 0
     buses = pd.read_csv("found/buses.csv")
@@ -56,6 +56,19 @@ def test_it_takes_a_drift_from_a_file_and_filters(run):
         buses.vm_pu, abs(series.track(causal=True).voltage).ravel(), atol=1e-6
     )
     assert "vm_sigma_pu" not in buses
+
+
+def test_it_follows_a_metered_bus_that_has_no_load(run):
+    rows = jaxcse.Measurements.from_arrays(CASE, kind=["p", "q"], bus=7, value=0, sigma=1)
+    scan = jaxcse.Measurements.concatenate([rows, walked().scan])
+    value = np.asarray(walked().scans.value)
+    value = np.hstack([0 * value[:, :2], value])
+    scans = scan.replace(value=value, sigma=np.broadcast_to(scan.sigma, value.shape))
+    jaxcse.write_measurements("series.csv", scans, CASE, times=TIMES)
+    status, out, _ = run("track", "case14", "series.csv", "--drift", 0.01, "--out", "found")
+    buses = pd.read_csv("found/buses.csv")
+    assert status == 0 and "Plausible." in out
+    assert (abs(buses.vm_pu - abs(walked().truth).ravel()) < 4 * buses.vm_sigma_pu).all()
 
 
 def test_it_names_bad_input(run):

@@ -87,6 +87,27 @@ def test_a_drift_that_does_not_make_up_for_the_absent_readings():
     assert not found.plausible and found.verdict == "The series has no optimum."
 
 
+def test_a_metered_bus_with_no_load_needs_the_drift_of_its_estimator():
+    rows = jaxcse.Measurements.from_arrays(CASE, kind=["p", "q"], bus=7, value=0, sigma=1)
+    scan = jaxcse.Measurements.concatenate([rows, walked().scan])
+    value = np.asarray(walked().scans.value)
+    scans = scan.replace(value=np.hstack([0 * value[:, :2], value]))
+    metered = jaxcse.Estimator(CASE, scan)
+    with pytest.raises(UnobservableError, match="At time 1, neither a reading") as raised:
+        jaxcse.track(metered, scans, TIMES, drift=DRIFT)
+    assert list(raised.value.buses) == [7] and "load_drift(estimator" in str(raised.value)
+
+    for estimator in metered, jaxcse.Estimator(CASE, walked().scan, zero_injection="none"):
+        drift = jaxcse.load_drift(estimator, relative=series.RELATIVE)
+        assert len(drift) == len(DRIFT) + 2 and list(drift.bus).count(7) == 2
+    assert len(jaxcse.load_drift(series.estimator(loss="squared"), relative=1)) == len(DRIFT)
+
+    load = np.tile(CASE.load, (len(TIMES), 1))
+    load[5:, 6] = 0.1
+    with pytest.raises(UnobservableError, match="injection at bus 7"):
+        track(network=CASE.replace(load=load))
+
+
 def test_a_series_that_does_not_converge():
     hurried = jaxcse.Estimator(CASE, walked().scan, tolerance=1e-9, max_iterations=8)
     with pytest.raises(jaxcse.ConvergenceError, match="The series did not converge"):
@@ -103,7 +124,7 @@ def test_load_drift():
     assert sigma["P", 14] == sigma["Q", 14] == pytest.approx(0.01 * abs(0.149 + 0.05j))
     assert ("P", 7) not in sigma and [bus for kind, bus in sigma if kind == "VM"] == [1, 2, 3, 6, 8]
     assert sigma["VM", 2] == pytest.approx(1e-4)
-    assert sigma["P", 1] == sigma["Q", 2] > 5 * sigma["P", 2]
+    assert sigma["P", 1] == sigma["Q", 2] > abs(CASE.load).sum()
     for wrong in 0, -1, np.nan, "much", [0.1, 0.2]:
         with pytest.raises(InputError, match="relative must be a positive number"):
             jaxcse.load_drift(CASE, relative=wrong)
