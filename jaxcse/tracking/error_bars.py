@@ -3,23 +3,27 @@
 If the drift is dense they are exact. The scans before and after a time each give an information
 matrix, by elimination.py. With E their sum less 1, and Z = M^-1 D^T, that time's covariance is
 
-    M^-1 - Z (1 + E C)^-1 E Z^T.
+    P = M^-1 - Z (1 + E C)^-1 E Z^T.
 
-Otherwise they come from samples: the response of the optimum to fresh noise on every reading and on
-every step has the covariance of its error.
+P also gives the spread of each residual and of each step's multiplier, for verdict.py.
+
+If the drift is not dense, the error bars come from samples: the response of the optimum to fresh
+noise on every reading and on every step has the covariance of its error.
 """
 
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxcse._arrays import direction_of, dot, take, times
 from jaxcse._compile import compiled
 from jaxcse.errors import InputError
 from jaxcse.kkt.blocks import along
 from jaxcse.planning.plan import Plan
+from jaxcse.problem.terms import joined
 from jaxcse.solving.lagrangian import Columns, Summand
 from jaxcse.solving.routes import Program, differentiable
 from jaxcse.tracking.causal import window_of
@@ -37,6 +41,10 @@ from jaxcse.tracking.series import (
 
 SAMPLE_ACCURACY = 0.01  # The solves are good to this share of a sample.
 
+# A residual's variance counts as at least this share of what it would be if other readings checked
+# it in full. A smaller one would magnify what the iteration has left, as if it were an error.
+LEAST_REDUNDANCY = 0.01
+
 
 def _axes(plan: Plan, x: Array) -> Array:
     """(2, ..., buses) The gradients of each bus's magnitude and of its angle."""
@@ -50,27 +58,65 @@ def _sigma(variance: Array) -> Array:
     return jnp.where(is_held, 0, jnp.sqrt(jnp.where(is_held, 1, variance)))
 
 
-def _sweep(whole: SeriesLagrangian, matrix: Matrix, later: Array | None) -> Array:
-    """(times, 2, buses) The sigmas, given the information of any `later` scans."""
+class Spread(NamedTuple):
+    """The exact standard deviations of a series. Each array's first axis is time."""
+
+    voltage: Array  # (times, 2, buses) Of each magnitude and of each angle
+    residual: Array  # (times, rows) Of each reading's weighted residual, which is at most 1
+    multiplier: Array  # (times, drift) Of each step's multiplier f
+
+
+def _sweep(whole: SeriesLagrangian, matrix: Matrix, later: Array | None) -> Spread:
+    """`later` is (times, drift, drift): the information of the later scans. The filter has none,
+    and gets only the voltages' spread."""
     plan = whole.plan
 
-    def step(earlier: Array, own: tuple) -> tuple[Array, Array]:
+    def step(earlier: Array, own: tuple) -> tuple[Array, Spread]:
         t, x, weight, later = own
         sparse = Sparse.at(whole, matrix, t)
         (z, c), axes, one = sparse.responses(), _axes(plan, x), jnp.eye(len(weight))
         e = earlier - one if later is None else earlier + later - one
-        z = dot(z[:, plan.state_node], axes[:, None])
-        explained = jnp.sum(z * (jnp.linalg.solve(one + e @ c, e) @ z), axis=1)
-        alone = along(
-            plan.solver.diagonal(plan.solver.invert(sparse.factor), plan.state_node), axes
-        )
-        return eliminate(c, earlier, weight)[0], _sigma(alone - explained)
+        lu, inverse = lu_factor(one + e @ c), plan.solver.invert(sparse.factor)
+        gain = lu_solve(lu, e)
+        by_bus = dot(z[:, plan.state_node], axes[:, None])
+        alone = along(plan.solver.diagonal(inverse, plan.state_node), axes)
+        voltage = _sigma(alone - jnp.sum(by_bus * (gain @ by_bus), axis=1))
+        residual = multiplier = jnp.zeros(0)
+        if later is not None:
+            residual = _residual_spread(sparse, *lax.stop_gradient((inverse, z, gain)))
+            multiplier = _multiplier_spread(*lax.stop_gradient((lu, c, earlier, later)))
+        return eliminate(c, earlier, weight)[0], Spread(voltage, residual, multiplier)
 
     nothing = jnp.diag(jnp.zeros_like(whole.series.unit))
     return lax.scan(step, nothing, (whole.times, matrix.x, following(matrix.weight), later))[1]
 
 
-def _of_smoother(plan: Plan, series: SeriesProblem, matrix: Matrix) -> Array:
+def _residual_spread(sparse: Sparse, inverse: Array, z: Array, gain: Array) -> Array:
+    """(rows,) The root of 1 - H P H^T, for that time's covariance P. Rounding would spoil it for a
+    reading that is handled as a constraint, which gets 1."""
+    scan, slopes = sparse.instant.scan, lax.stop_gradient(sparse.slopes)
+    moved = lax.map(lambda dx: joined(scan.each(Summand.linear_change, slopes, scan.ports(dx))), z)
+    alone, is_constrained = [], []
+    for g, (group, own) in enumerate(zip(scan.plan.groups, slopes, strict=True)):
+        zero = jnp.zeros_like(own[0])
+        own = jnp.stack([*own, zero, zero]) if group.scale is not None else own
+        alone.append(scan.solver.propagate(inverse, g, scan.problem.coefficients[g], own)[0])
+        is_constrained.append(zero if group.scale is None else group.scale)
+    variance = 1 - joined(alone) + jnp.sum(moved * (gain @ moved), axis=0)
+    variance = jnp.where(joined(is_constrained) > 0, 1, jnp.clip(variance, LEAST_REDUNDANCY, 1))
+    return jnp.sqrt(take(variance, scan.plan.row_place))
+
+
+def _multiplier_spread(lu: tuple[Array, Array], c: Array, earlier: Array, later: Array) -> Array:
+    """(drift,) The multiplier of the step into a time is Y times the miss of the earlier scans'
+    forecast of g, with Y their information. Its covariance is Y - Y D P D^T Y, which is
+    Y (1 + C E)^-1 (1 + C (later - 1)). `lu` is the factor of 1 + E C."""
+    share = lu_solve(lu, jnp.eye(len(c)) - c + c @ later, trans=1)
+    variance = jnp.sum(earlier * share, axis=0)
+    return jnp.sqrt(jnp.maximum(variance, LEAST_REDUNDANCY * abs(jnp.diag(earlier))))
+
+
+def _of_smoother(plan: Plan, series: SeriesProblem, matrix: Matrix) -> Spread:
     whole = SeriesLagrangian(plan, series)
 
     def step(later: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -80,11 +126,12 @@ def _of_smoother(plan: Plan, series: SeriesProblem, matrix: Matrix) -> Array:
 
     nothing = jnp.diag(jnp.zeros_like(series.unit))
     later = lax.scan(step, nothing, (whole.times, matrix.weight), reverse=True)[1]
-    return _sweep(whole, matrix, later)
+    spread = _sweep(whole, matrix, later)
+    return spread._replace(residual=lax.stop_gradient(spread.residual))
 
 
 def _of_filter(plan: Plan, series: SeriesProblem, matrix: Matrix) -> Array:
-    return _sweep(SeriesLagrangian(plan, series), matrix, None)
+    return _sweep(SeriesLagrangian(plan, series), matrix, None).voltage
 
 
 exact_smoother = differentiable(_of_smoother, factors=True)

@@ -23,7 +23,12 @@ from jaxcse.tracking.start import Beginning
 
 NO_OPTIMUM = (
     "The series did not converge. Check the readings for gross errors, and the state of the "
-    "branches, or give the drift larger sigmas, or raise max_iterations."
+    'branches, or use loss="huber", or give the drift larger sigmas, or raise max_iterations.'
+)
+AFTER_A_GAP = (
+    " The filter can also fail at a scan with few readings soon after a long gap, when it has "
+    "forgotten the loads. Then begin a new series after the gap. With throw=False, only the times "
+    "that fail are lost."
 )
 UNDER_A_TRANSFORM = (
     "The series has no estimate: it is unobservable, it did not converge, or a number is out of "
@@ -83,7 +88,7 @@ class Attempt(NamedTuple):
             return (is_determined[t] and self._of_held(t)) or self._of_gap(t)
         when = "" if self.memory is None else f"Time {self.labels[t]}: "
         if status[t] == Status.NOT_CONVERGED:
-            return ConvergenceError(when + NO_OPTIMUM)
+            return ConvergenceError(when + NO_OPTIMUM + AFTER_A_GAP * (self.memory is not None))
         return InputError(when + Status(status[t]).advice)
 
     def _of_held(self, t: int) -> JaxcseError | None:

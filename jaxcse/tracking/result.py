@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcse._arrays import constant, take
 from jaxcse._compile import compiled, uncompiled
@@ -30,7 +30,7 @@ from jaxcse.tracking.causal import Filtered
 from jaxcse.tracking.inputs import at_every_time
 from jaxcse.tracking.optimum import Optimum, optimum
 from jaxcse.tracking.series import Instant, Matrix, SeriesLagrangian, SeriesProblem, Vector
-from jaxcse.tracking.verdict import Fit, describe_runs, fit_of
+from jaxcse.tracking.verdict import Fit, Runs, describe_runs, fit_of, with_normalised
 
 Result = TypeVar("Result")
 
@@ -123,7 +123,7 @@ class Track:
 
         fit = self._fit()
         p_value = _p_value(fit.objective, fit.degrees_of_freedom)
-        scores = fit.reading_runs.score, fit.drift_runs.score
+        scores = [runs.score for runs in self._runs()]
         agrees = energisation.agrees(self._estimates())
         return uncompiled(passes, p_value, self.voltage, agrees, *scores)
 
@@ -144,10 +144,17 @@ class Track:
         if np.isnan(fit.objective):
             yield "The series has no optimum."
             return
-        if jumps := describe_runs(fit.drift_runs, self._request.drift, topology, labels, True):
-            yield f"The drift does not fit the readings, which show faster changes: {jumps}."
-        if bad := describe_runs(fit.reading_runs, self._scans.layout, topology, labels, False):
-            yield f"Some readings are wrong, or change faster than the drift allows: {bad}."
+        of_readings, of_drift = jax.device_get(self._runs())
+        jumps = describe_runs(of_drift, self._request.drift, topology, labels, True)
+        bad = describe_runs(of_readings, self._scans.layout, topology, labels, False)
+        causes = [
+            f"The drift does not fit the readings, which show faster changes: {jumps}."
+            * bool(jumps),
+            f"Some readings are wrong, or change faster than the drift allows: {bad}." * bool(bad),
+        ]
+        # One fault raises the scores of its neighbours too, so the highest score comes first.
+        is_jump = of_drift.score.max() >= of_readings.score.max()
+        yield from filter(None, causes if is_jump else causes[::-1])
         if _p_value(fit.objective, fit.degrees_of_freedom) < PLAUSIBLE_LEVEL and not (jumps or bad):
             yield (
                 f"The drift does not fit the readings: the objective is {fit.objective:.5g}, for "
@@ -174,32 +181,52 @@ class Track:
     def _run(self, program: Callable[..., Result], *arguments: object) -> Result:
         return program(self._request.joint, self._plan, self._series, *arguments)
 
-    def _fit(self) -> Fit:
-        def work() -> Fit:
-            found = self._found
-            if isinstance(found, Filtered):
-                found = self._run(optimum, found.x)
-            return self._run(fit_of, found)
+    def _optimum(self) -> Optimum:
+        """The optimum of the whole series, which the filter has yet to find."""
+        if not isinstance(found := self._found, Filtered):
+            return found
+        return self._remembered("_kept_optimum", lambda: self._run(optimum, found.x))
 
-        return self._remembered("_kept_fit", work)
+    def _matrix(self) -> Matrix:
+        """The matrix at that optimum."""
+        found = self._optimum()
+        return Matrix.reweighted(found.at.x, self._run(_final_weights, found))
+
+    def _fit(self) -> Fit:
+        return self._remembered("_kept_fit", lambda: self._run(fit_of, self._optimum()))
+
+    def _spread(self) -> error_bars.Spread:
+        """The exact standard deviations at that optimum. The drift must be dense."""
+        return self._remembered(
+            "_kept_spread", lambda: self._run(error_bars.exact_smoother, self._matrix())
+        )
+
+    def _runs(self) -> tuple[Runs, Runs]:
+        """The worst run of each of the scan's rows, and of each of the drift's."""
+        still = lax.stop_gradient(self) if is_traced(self) else self
+        fit = still._fit()
+        if not self._series.rows.is_dense:
+            return fit.reading_runs, fit.drift_runs
+        spread = still._spread()
+        return (
+            with_normalised(fit.reading_runs, fit.residual, spread.residual),
+            with_normalised(fit.drift_runs, fit.multiplier, spread.multiplier),
+        )
 
     def _sigma(self, which: int) -> Array:
         sigmas, buses = self._remembered("_kept_sigmas", self._sigmas), self.network.n_buses
         return _unless_failed(uncompiled(lambda own: own[:, which, :buses], sigmas), self.status)
 
     def _sigmas(self) -> Array:
+        """(times, 2, buses) The error bars of the magnitudes and of the angles, padded."""
         found, count = self._found, np.int64(self._request.samples)
-        if isinstance(found, Filtered):
-            matrix = Matrix.reweighted(found.x, found.weight)
-        else:
-            matrix = Matrix.reweighted(found.at.x, self._run(_final_weights, found))
-        is_causal = isinstance(found, Filtered)
+        if not isinstance(found, Filtered):
+            if self._series.rows.is_dense:
+                return self._spread().voltage
+            return self._run(error_bars.sampled_smoother, self._matrix(), count)
+        matrix = Matrix.reweighted(found.x, found.weight)
         if self._series.rows.is_dense:
-            return self._run(
-                error_bars.exact_filter if is_causal else error_bars.exact_smoother, matrix
-            )
-        if not is_causal:
-            return self._run(error_bars.sampled_smoother, matrix, count)
+            return self._run(error_bars.exact_filter, matrix)
         is_ready = uncompiled(lambda status: status == 0, self.status)
         return self._run(
             error_bars.sampled_filter, matrix, count, is_ready, np.zeros(self._request.window)

@@ -4,6 +4,11 @@ The chi-square test of the whole objective would miss one bad moment in a long s
 weighted residuals are also summed over runs of 1, 2, 4, ... times. Fitting only shrinks residuals,
 so such a sum over the root of its length has a variance of at most 1. A jump shows in the drift's
 rows even if the optimum has spread it over many steps, or else in the readings on both sides.
+
+Fitting can shrink residuals a great deal, and those of a slow drift most. So if the error bars are
+exact, each reading's residual and each step's multiplier is also divided by its own standard
+deviation. That is the test of the largest normalised residual, which is the likelihood-ratio test
+for one gross error, or for one jump of one row in one step.
 """
 
 from collections.abc import Sequence
@@ -14,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcse._arrays import take, times
+from jaxcse._compile import compiled
 from jaxcse.grid.topology import Topology
 from jaxcse.measurements.layout import Layout
 from jaxcse.planning.meters import Source
@@ -38,7 +44,7 @@ class Runs(NamedTuple):
 class Fit(NamedTuple):
     residual: Array  # (times, rows) As in an `Estimate`. The drift's rows have 0.
     used: Array  # (times, rows)
-    step_residual: Array  # (times, drift) Each step over its sigma
+    multiplier: Array  # (times, drift) Each step's f, which is 0 where there is no step
     objective: Array  # ()
     degrees_of_freedom: Array  # ()
     reading_runs: Runs
@@ -58,7 +64,8 @@ def _fit(plan: Plan, series: SeriesProblem, found: Optimum) -> Fit:
     freedom = redundancy.sum() + jnp.minimum((weight > 0).sum(axis=1), movable).sum()
     objective = squares.sum() + jnp.sum(step**2) + jnp.where(found.status == 0, 0, jnp.nan)
     runs = _worst_runs(residual, used), _worst_runs(step, weight > 0)
-    return Fit(residual, used, step, objective, freedom, *lax.stop_gradient(runs))
+    multiplier = whole.bounded(found.at.f, found.sign)
+    return Fit(residual, used, multiplier, objective, freedom, *lax.stop_gradient(runs))
 
 
 fit_of = differentiable(_fit, factors=False)
@@ -102,13 +109,26 @@ def _worst_runs(residual: Array, used: Array) -> Runs:
         end = jnp.minimum(first + length, len(residual))
         score = abs(total[end] - total[:-1]) / jnp.sqrt(jnp.maximum(count[end] - count[:-1], 1))
         at = score.argmax(axis=0)
-        new = Runs(score.max(axis=0), at, end[at] - 1)
-        is_worse = new.score > worst.score * (1 + 1e-9)
-        return Runs(*(jnp.where(is_worse, a, b) for a, b in zip(new, worst, strict=True))), None
+        return _worse(worst, Runs(score.max(axis=0), at, end[at] - 1)), None
 
     zero = jnp.zeros(residual.shape[1], int)
     lengths = 2 ** jnp.arange((len(residual) - 1).bit_length() + 1)
     return lax.scan(longer, Runs(1.0 * zero, zero, zero), lengths)[0]
+
+
+@compiled
+def with_normalised(runs: Runs, residual: Array, sigma: Array) -> Runs:
+    """Each row's worst run, or its largest normalised residual if that is worse. The arrays are
+    (times, rows), and a residual that has no spread does not count."""
+    score = jnp.where(sigma > 0, abs(residual) / sigma, 0)
+    at = score.argmax(axis=0)
+    return _worse(runs, Runs(score.max(axis=0), at, at))
+
+
+def _worse(old: Runs, new: Runs) -> Runs:
+    """For each row, the run with the higher score, or the old one if they are equal."""
+    is_worse = new.score > old.score * (1 + 1e-9)
+    return Runs(*(jnp.where(is_worse, a, b) for a, b in zip(new, old, strict=True)))
 
 
 def describe_runs(

@@ -42,13 +42,16 @@ def model(case, layout, u):
 
 
 class Reference:
-    """`cases` has the network of each time. With a `threshold` the loss is Huber's."""
+    """`cases` has the network of each time. With a `threshold` the loss is Huber's. `jump` is a
+    step and a row of the drift, which may then have any size."""
 
-    def __init__(self, cases, scans, times, drift, start, threshold=np.inf):
+    def __init__(self, cases, scans, times, drift, start, threshold=np.inf, jump=None):
         self.cases, self.layout, self.drift, self.threshold = cases, scans.layout, drift, threshold
         self.value = np.asarray(scans.value)
         self.sigma = np.broadcast_to(scans.sigma, self.value.shape)
         self.step_sigma = np.sqrt(np.diff(times))[:, None] * np.asarray(drift.sigma)
+        if jump is not None:
+            self.step_sigma[jump] = np.inf
         self.voltage = np.array(start)
         for _ in range(2000):
             step = self._step()
