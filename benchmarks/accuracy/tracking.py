@@ -58,6 +58,19 @@ def row(name: str, each: list[Errors]) -> list[str]:
     return [name, f"{vm:.5f}", f"{np.degrees(va):.3f}", *(f"{share:.1%}" for share in covered)]
 
 
+def shares_of(each: list[Errors], baseline: list[Errors]) -> list[list[str]]:
+    """The errors over the baseline's, with the standard error of that share among the series, and
+    the same share of the error bars. The latter is what the former tends to over many series."""
+    own, other = (np.mean(np.square(part), axis=(3, 4)) for part in (each, baseline))
+    of_errors, of_bars = np.sqrt(own.mean(axis=0) / other.mean(axis=0))
+    by_series = (own / own.mean(axis=0) - other / other.mean(axis=0))[:, 0] * of_errors / 2
+    doubt = by_series.std(axis=0, ddof=1) / np.sqrt(len(each))
+    return [
+        ["Errors", *(f"{a:.3f} ± {b:.3f}" for a, b in zip(of_errors, doubt, strict=True))],
+        ["Error bars", *(f"{share:.3f}" for share in of_bars)],
+    ]
+
+
 def learned(estimator: jaxcse.Estimator, series: Walk, times: np.ndarray, guess: float) -> float:
     """The drift at which the objective equals its degrees of freedom, by Newton's method."""
 
@@ -89,6 +102,8 @@ def coverage(given: argparse.Namespace) -> None:
             results[name].append(tracked(found, series.truth))
         shares.append(learned(estimator, series, times, RELATIVE / 3) / RELATIVE)
     print(table(HEADINGS, [row(*each) for each in results.items()]))
+    ratios = shares_of(results["Smoother"], results["A full scan alone"])
+    print("\n" + table(["The smoother over a full scan", "Magnitude", "Angle"], ratios))
     print("\nThe learned drift over the true one:", ", ".join(f"{each:.2f}" for each in shares))
 
 
