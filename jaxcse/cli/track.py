@@ -153,7 +153,7 @@ def _lines(found: Track, facts: dict[str, Any]) -> list[str]:
         f"Tracked {found.network.topology.name} through {counted(facts['scans'], 'scan')}, from "
         f"{found.times[0]} to {found.times[-1]}",
         f"Objective {facts['objective']:.5g}, for {facts['degrees_of_freedom']} degrees of freedom",
-        f"{'Plausible' if facts['plausible'] else 'Not plausible'}. {facts['verdict']}",
+        f"{'Plausible' if facts['plausible'] else 'NOT PLAUSIBLE'}. {facts['verdict']}",
     ]
     if early := facts["scans_without_estimate"]:
         lines.append(f"The readings give no estimate before {found.times[early]}.")
