@@ -4,7 +4,8 @@ A *mode* is a pattern of voltages that drives no current, such as an equal rise 
 behind a delta winding. No power or current can tell its size, so a *rule* fixes it: at the site
 nearest the source, the mode keeps the share of the voltages that it has in the solved case. For a
 symmetrical delta that share is 0, so the three voltages to ground add up to 0. A load to
-ground moves a mode, whose rule is then only a prior.
+ground moves a mode, and so do phases that differ in their admittance to ground. The mode's rule is
+then only a prior.
 
 A *return* is the equation that a neutral carries back the currents of its loads, where those have
 no path to ground. A *tie* joins two buses, or a bus and the ground, without a transformer, and a
@@ -79,6 +80,7 @@ class Grounding(Structure):
     rules: Forms  # For each mode, a form of the voltages that must be 0
     returns: Forms  # Forms of the injections that must be 0. The first bus of each is a neutral.
     moved_modes: tuple[int, ...] = ()  # The modes that have a load to ground
+    asymmetry: tuple[float, ...] = ()  # For each mode, as `_asymmetry` gives it
     riders: tuple[tuple[int, int], ...] = ()  # Each phase that rides on a neutral, and that neutral
 
 
@@ -123,7 +125,8 @@ def find_grounding(
     label, ground = _classes(elements.loops, len(kv))
     moved = tuple(np.unique(modes.form[label[modes.bus] == ground]).tolist())
     returns = _returns(elements.loops, is_neutral)
-    return Grounding(no_load, is_neutral, modes, rules, returns, moved, riders)
+    asymmetry = _asymmetry(elements.closed, rules, sources, phasors, live)
+    return Grounding(no_load, is_neutral, modes, rules, returns, moved, asymmetry, riders)
 
 
 def is_grounded(elements: Elements) -> np.ndarray:
@@ -246,6 +249,21 @@ def _no_load(
     if len(rest := np.setdiff1d(np.flatnonzero(live), sources)):
         voltage[rest] = -splu(sparse.csc_array(matrix[rest][:, rest])).solve(matrix[rest] @ voltage)
     return voltage
+
+
+def _asymmetry(
+    admittance: sparse.csr_array,
+    rules: Forms,
+    sources: np.ndarray,
+    phasors: np.ndarray,
+    live: np.ndarray,
+) -> tuple[float, ...]:
+    """How far the admittances to ground put each mode from its rule, if the sources have the
+    opposite phase sequence. That is 0 for a symmetrical section, whose rule holds at any load."""
+    if not len(rules):
+        return ()
+    voltage = _no_load(admittance, Forms.of([]), sources, phasors.conj(), live)
+    return tuple(abs(rules.matrix(len(live)) @ voltage).tolist())
 
 
 def _returns(loops: np.ndarray, is_neutral: np.ndarray) -> Forms:

@@ -23,6 +23,12 @@ from jaxcse.planning.meters import Meters, Source, new_meters
 # Readings see a mode along one line only, if their directions agree this well. 1 is perfectly.
 PARALLEL = 0.9
 
+# These give the sigma of a mode's rule, in per unit.
+LOADED_SIGMA = 0.3  # A load to ground that moved a mode much further would ground a phase.
+UNBALANCE = 0.02  # The loads change the voltages' balance by about this, which asymmetry passes on.
+REGULATED_SIGMA = 0.02  # A regulator between two phases moves the mode by a third of its tap.
+LEAST_SIGMA = 1e-5  # A rule with a smaller sigma is exact.
+
 
 def is_blind_to_current(grounding: Grounding, meters: Meters) -> np.ndarray:
     """(meters,) Whether each meter reads a power at a neutral. That is about 0 whatever the
@@ -68,15 +74,27 @@ def grounding_meters(
     circuit: Circuit, layout: Layout, present: np.ndarray
 ) -> tuple[Meters, np.ndarray]:
     """A meter for each return, and for the rule of each mode that the `present` rows leave open.
-    If loads move such a mode, its rule is only a prior, and the second result lists the mode."""
+    If such a mode can move, its rule is only a prior, and the second result lists the mode."""
     grounding = circuit.topology.grounding
     is_open = ~_is_read(circuit.topology, layout, present)
-    is_moved = np.isin(np.arange(len(is_open)), grounding.moved_modes)
+    is_moved = rule_sigmas(circuit.topology) > LEAST_SIGMA
     is_needed = np.append(is_open & ~is_moved, np.ones(len(grounding.returns), bool))
     bus = np.append(grounding.modes.heads, grounding.returns.heads)[is_needed]
     ports = circuit.grounding_ports[is_needed]
     meters = new_meters(RECTANGULAR.code, Source.OHMS_LAW, -1, ports, bus, -1)
     return meters, np.flatnonzero(is_open & is_moved)
+
+
+def rule_sigmas(topology: Topology) -> np.ndarray:
+    """(modes,) How far each mode may lie from its rule, as a standard deviation."""
+    grounding, modes = topology.grounding, topology.grounding.modes
+    sigma = UNBALANCE * np.array(grounding.asymmetry)
+    for branch in np.flatnonzero(topology.controls.is_regulator) if len(modes) else ():
+        buses = np.unique(topology.conductor_bus[topology.conductor_branch == branch])
+        is_inside = np.bincount(modes.form, np.isin(modes.bus, buses)) == len(buses)
+        sigma = np.maximum(sigma, REGULATED_SIGMA * is_inside)
+    sigma[list(grounding.moved_modes)] = LOADED_SIGMA
+    return np.minimum(sigma, LOADED_SIGMA)
 
 
 def _is_read(topology: Topology, layout: Layout, present: np.ndarray) -> np.ndarray:

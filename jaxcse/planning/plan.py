@@ -177,7 +177,7 @@ class Plan:
 
     @property
     def has_priors(self) -> bool:
-        """Whether there are further unknowns, or common modes that loads move."""
+        """Whether there are further unknowns, or common modes that can move."""
         return any(group.priors is not None for group in self.groups)
 
     @property

@@ -19,6 +19,7 @@ from jaxcse.measurements import functions
 from jaxcse.measurements.common import CommonErrors
 from jaxcse.measurements.custom import Signature
 from jaxcse.measurements.kinds import CUSTOM_CODE, RECTANGULAR
+from jaxcse.planning.grounding import rule_sigmas
 from jaxcse.planning.groups import Arrangement, Group, group_of
 from jaxcse.planning.meters import Meters, Source, new_meters
 from jaxcse.planning.options import Taps
@@ -26,7 +27,6 @@ from jaxcse.planning.plan import Plan, Priors, Role
 
 TAP_SIGMA = 0.1  # A tap changer's usual range, either way, for a network that gives none
 CAPACITOR_SIGMA = 1.0  # Switching changes a capacitor by its admittance, or by its open steps.
-MODE_SIGMA = 0.3  # Per unit. A mode that moved much further would put a phase near the ground.
 
 # A law's multiplier holds it exactly, so its term in the gain matrix need only keep the pivots from
 # vanishing. At the full stiffness of a constraint, that term would bend the weak direction of a tap
@@ -108,7 +108,7 @@ def busbar_meters(circuit: Circuit, scales: np.ndarray) -> Meters:
 
 def further_groups(circuit: Circuit, modes: np.ndarray, scales: np.ndarray) -> list[Group]:
     """The group of the products' laws and that of the priors, unless they are empty. The priors
-    are those of the unknowns, and then those of the common `modes` that loads move."""
+    are those of the unknowns, and then those of the common `modes` that can move."""
     unknowns, topology = circuit.unknowns, circuit.topology
     port = np.append(unknowns.state_port(unknowns.states), circuit.grounding_ports[modes])
     bus = np.append(np.zeros(len(unknowns), int), topology.grounding.modes.heads[modes])
@@ -172,7 +172,7 @@ def completed(plan: Plan, circuit: Circuit, found: Arrangement, holds_every_sour
         dataclasses.replace(
             table,
             errors=group.errors,
-            priors=_priors(unknowns, group, len(table.site)) if group.function is PRIOR else None,
+            priors=_priors(circuit, group, len(table.site)) if group.function is PRIOR else None,
         )
         for table, group in zip(plan.groups, found.groups, strict=False)
     )
@@ -187,10 +187,13 @@ def completed(plan: Plan, circuit: Circuit, found: Arrangement, holds_every_sour
     )
 
 
-def _priors(unknowns: Unknowns, group: Group, size: int) -> Priors:
+def _priors(circuit: Circuit, group: Group, size: int) -> Priors:
+    unknowns, topology = circuit.unknowns, circuit.topology
     site, controls = group.meters.site, len(unknowns.branch)
     own = padded(unknowns.sigma, len(unknowns), 1)  # A drift is standard normal.
-    sigma, is_unknown = padded(own, len(site), MODE_SIGMA)[site], site < len(unknowns)
+    by_bus, is_unknown = np.ones(circuit.n_buses), site < len(unknowns)
+    by_bus[topology.grounding.modes.heads] = rule_sigmas(topology)
+    sigma = np.where(is_unknown, padded(own, len(site))[site], by_bus[group.meters.bus[:, 0]])
     is_error = (site >= controls) & (site < controls + unknowns.n_errors)
     error = np.where(is_error, site - controls, -1).astype(np.int32)
     return Priors(padded(sigma, size, 1), padded(error, size, -1), padded(is_unknown, size))

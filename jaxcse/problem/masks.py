@@ -44,7 +44,8 @@ def find_masks(plan: Plan, inputs: Inputs) -> Masks:
     for group, parts, parameters in each:
         reads, bus = (parts != 0) & (group.source == Source.SCAN), group.bus[:, 0]
         injects = add_at(injects, bus, group.reads_injection)
-        shown_live = add_at(shown_live, take(island, bus), reads & _shows_voltage(group, readings))
+        shows = reads & _shows_voltage(group, readings, parts)
+        shown_live = add_at(shown_live, take(island, bus), shows)
         is_absolute = reads & _is_absolute(group, parameters)
         angle_is_read = add_at(angle_is_read, take(island, bus), is_absolute)
     bus_is_live = take(switching.powered | shown_live, island)
@@ -95,10 +96,14 @@ def _present_parts(
     return parts * _is_connected(group.branch, switching) | is_invalid * INVALID
 
 
-def _shows_voltage(group: MeterGroup, readings: Readings) -> Array:
-    """Whether each meter, if it is present, shows that its island is live."""
-    is_high = take(readings.value, group.rows[0]) > DEAD_VOLTAGE
-    return group.reads_voltage & (is_high | group.has(RECTANGULAR, ANGLE))
+def _shows_voltage(group: MeterGroup, readings: Readings, parts: Array) -> Array:
+    """Whether each meter, if it is present, shows that its island is live. A lone angle does, and
+    so does a lone part of a rectangular phasor, since neither tells how large the voltage is."""
+    first, second = (take(readings.value, rows) for rows in group.rows)
+    is_whole = parts == REAL | IMAGINARY
+    of_parts = ~is_whole | (first**2 + second**2 > DEAD_VOLTAGE**2)
+    is_high = jnp.where(group.has(RECTANGULAR), of_parts, first > DEAD_VOLTAGE)
+    return group.reads_voltage & (is_high | group.has(ANGLE))
 
 
 def _is_absolute(group: MeterGroup, parameters: Parameters) -> Array | bool:

@@ -32,7 +32,10 @@ from jaxcse.solving.solve import solve
 
 REFINED = 1e-7  # The last correction's share of the answer. The next would be about its square.
 UNREACHED = 1e-4  # So much of the right side may be left where no correction reaches.
-MOST_REFINEMENTS = 10
+
+# One or two are usual. The factor's least constraint variance makes many more necessary where a
+# very precise reading nearly repeats a zero injection, as a PMU's current does on an idle line.
+MOST_REFINEMENTS = 200
 
 
 def _derivative(
@@ -96,6 +99,7 @@ class _Refinement(NamedTuple):
     steps: Array
     is_accurate: Array
     v: Array  # (nodes,) The answer so far
+    change: Array  # The square of the last correction's largest entry at a bus
 
 
 @Program
@@ -120,22 +124,27 @@ def _solve_hessian(plan: Plan, point: Point, right: Array) -> Array:
 
         # The answer may lie in the multipliers alone, as that for the objective does.
         size = jnp.maximum(at_buses(old.v), at_multipliers(old.v))
-        done = jnp.isfinite(correction).all() & (at_buses(correction) <= REFINED**2 * size)
+        change = at_buses(correction)
+        done = jnp.isfinite(correction).all() & (change <= REFINED**2 * size)
 
         # An unknown whose pivot failed is never corrected, and nor is a change that makes repeated
         # constraints conflict. The answer is right only if there is neither.
         done &= (factor.failed == 0) | (at_buses(rest) <= UNREACHED**2 * at_buses(right))
         allowed = UNREACHED**2 * (at_buses(old.v) + at_multipliers(right)) + REFINED**4 * size
         done &= at_multipliers(rest) <= allowed
+
+        # Beside large multipliers, the voltages' part may still gain digits after that.
+        gains = (change > REFINED**2 * at_buses(old.v)) & (change < old.change)
         return _Refinement(
-            is_active=old.is_active & ~done & (old.steps < MOST_REFINEMENTS),
+            is_active=old.is_active & (~done | gains) & (old.steps < MOST_REFINEMENTS),
             steps=old.steps + 1,
             is_accurate=jnp.where(old.is_active, done, old.is_accurate),
             v=jnp.where(old.is_active, old.v + correction, old.v),
+            change=change,
         )
 
-    no, zero = jnp.array(False), jnp.zeros((), int)
-    first = _Refinement(point.report.converged, zero, no, plan.solver.solve(factor, right))
+    no, zero, far = jnp.array(False), jnp.zeros((), int), jnp.full((), jnp.inf, float)
+    first = _Refinement(point.report.converged, zero, no, plan.solver.solve(factor, right), far)
     found = while_any(lambda state: state.is_active, refine, first)
 
     # A failed scenario gives NaN, unless nothing asks for its derivative. A loss that masks it out

@@ -75,7 +75,10 @@ def _unread(case: Network, scan: Measurements, island: np.ndarray) -> np.ndarray
     injects = ~np.isin(np.arange(case.n_buses), idle_buses(case, layout))
     injects[layout.index[at_bus & ~np.isin(layout.kind, [*VOLTAGE_KINDS, Kind.CUSTOM])]] = True
     injects &= topology.nominal_vm > 0  # A neutral's current follows from those of its phases
-    is_low = (concrete(scan.value, "") <= DEAD_VOLTAGE).any(axis=batch) & (layout.kind == Kind.VM)
+    value, has_parts = concrete(scan.value, ""), (has[Kind.V_RE] & has[Kind.V_IM])
+    is_part = np.isin(layout.kind, [Kind.V_RE, Kind.V_IM]) & has_parts[layout.index * at_bus]
+    size = np.where(is_part, abs(value), value)
+    is_low = (size <= DEAD_VOLTAGE).any(axis=batch) & (is_part | (layout.kind == Kind.VM))
     is_partner = (layout.partner >= 0) & is_low[layout.partner]
     fed = np.zeros(case.n_buses, bool)
     fed[layout.index[present & np.isin(layout.kind, VOLTAGE_KINDS) & ~is_low & ~is_partner]] = True

@@ -121,3 +121,15 @@ def test_a_bus_whose_meter_drops_out_is_no_zero_injection(kind, gap):
         assert jaxcse.Estimator(network, analysed)(scan, throw=False).status == Status.UNOBSERVABLE
     assert jaxcse.estimate(network, scan, zero_injection=[3]).converged
     assert jaxcse.estimate(network, jaxcse.pseudo_measurements(network, scan)).converged
+
+
+def test_the_noise_of_a_rectangular_phasor_does_not_make_a_dead_bus_live():
+    whole = jaxcse.load_network("case14")
+    cut = whole.replace(in_service=np.asarray(whole.to_bus) != 13)
+    layout = jaxcse.simulate(whole, None, "pmu")
+    scan = jaxcse.simulate(cut, 0, layout)
+    found = jaxcse.Estimator(whole, layout)(scan, network=cut)
+    assert found.plausible and found.voltage[13] == 0
+
+    filled = jaxcse.pseudo_measurements(cut, scan)
+    assert set(filled.bus[len(scan) :]) == {*range(1, 14)} - {7}

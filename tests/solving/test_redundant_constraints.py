@@ -168,3 +168,18 @@ def test_gradients_and_error_bars_are_those_without_the_redundant_readings(seed)
     np.testing.assert_allclose(found.vm_sigma, expected.vm_sigma, rtol=1e-4, atol=1e-8)
     scores = (np.asarray(each.normalized_residual)[ordinary] for each in (found, expected))
     np.testing.assert_allclose(*scores, atol=1e-3, equal_nan=False)
+
+
+@pytest.mark.slow
+def test_a_precise_reading_that_nearly_repeats_a_constraint_leaves_a_gradient():
+    network = jaxcse.load_network("case1354pegase")
+    layout, rng = jaxcse.simulate(network, 0, "mixed"), np.random.default_rng(5)
+    sigma = layout.sigma * rng.lognormal(0, 1, len(layout))
+    scan = jaxcse.simulate(network, 5, layout.replace(sigma=sigma))
+    estimator = jaxcse.Estimator(network, scan, tolerance=1e-10)
+    weight, change = rng.normal(size=network.n_buses), rng.normal(0, sigma)
+
+    def total(t):
+        return weight @ abs(estimator(scan.replace(value=scan.value + t * change)).voltage)
+
+    np.testing.assert_allclose(jax.grad(total)(0.0), (total(1e-3) - total(-1e-3)) / 2e-3, 1e-4)

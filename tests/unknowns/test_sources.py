@@ -58,6 +58,7 @@ def test_the_state_is_that_of_opendss(tmp_path, name):
     [
         (WORKS, "edit load.works kw=1200"),
         ("new load.works bus1=grid.2 phases=1 kv=6.35 kw=2000\n", "edit load.works kw=0"),
+        (WYE + "new load.works bus1=grid kv=11 kw=0\n", "edit load.works kw=4000"),
         ("new pvsystem.p bus1=grid kv=11 pmpp=5000 kva=5000 irradiance=0\n", "~ irradiance=1"),
     ],
 )

@@ -100,11 +100,14 @@ def to_sources(
 
 def _ratings(loads: list[Device], slack: np.ndarray, kv: np.ndarray) -> dict[int, float]:
     """The rated current, in per unit, at each of the `slack` buses that has a load. A device that
-    draws more in the solved case counts with that."""
+    draws more in the solved case counts with that. One of 0 kW may draw as much as all the
+    feeder's loads together."""
     found: dict[int, float] = defaultdict(float)
     buses = set(slack.tolist())
+    whole = sum(load.rated_kva * np.sum(load.nodes != GROUND) for load in loads) / len(buses)
     for load in loads:
         for bus, amperes in zip(load.nodes.ravel().tolist(), load.current.flat, strict=True):
             if bus in buses:
-                found[bus] += max(load.rated_kva, abs(amperes) * kv[bus]) / (1e3 * BASE_MVA)
+                kva = max(load.rated_kva, abs(amperes) * kv[bus]) if load.rated_kva else whole
+                found[bus] += kva / (1e3 * BASE_MVA)
     return dict(found)
