@@ -71,7 +71,7 @@ def _chart(by_work: dict[str, dict[int, Row]]) -> Figure:
         at, gains = [k + (place - 1) * height for k in own], [x - 1 for x in own.values()]
         axes.barh(at, gains, height, left=1, color=colour, label=f"{size} buses")
     axes.axvline(1, color="k", linewidth=0.8)
-    axes.set(xscale="log", xlim=(0.1, 60), xlabel="Times as fast as power-grid-model")
+    axes.set(xscale="log", xlim=(0.1, 100), xlabel="Times as fast as power-grid-model")
     axes.set_xticks(TICKS, map(str, TICKS))
     axes.set_yticks(range(len(by_work)), [work.replace("`", "") for work in by_work])
     axes.grid(axis="x")
