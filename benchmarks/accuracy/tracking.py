@@ -21,7 +21,7 @@ import jaxcse
 from benchmarks.markdown import table
 from benchmarks.walks import Walk, walk
 from jaxcse.plot.charts import Z_95
-from jaxcse.tracking.start import held_scans
+from jaxcse.tracking.starting.start import held_scans
 
 RELATIVE = 0.005  # Each load of the balanced networks changes by this share in a second.
 HEADINGS = ["Estimate", "Magnitude error (pu)", "Angle error (deg)", "Magnitudes covered", "Angles"]

@@ -40,10 +40,10 @@ def _check_flat(*arrays: Any) -> None:
     for array in arrays:
         if len(array.shape) != 1:
             raise InputError(
-                f"An estimator takes one scenario, but an array has shape {array.shape}. Use "
-                "jax.vmap(estimator)(scans) for a series, or jax.vmap(lambda z: "
-                "estimator(scan.replace(value=z)))(values) for a batch of values. The first scan "
-                "of a series is jax.tree.map(lambda x: x[0], scans)."
+                f"An estimator takes one scenario, but an array has shape {array.shape}. For a "
+                "series, use jax.vmap(estimator)(scans). For a batch of values, use jax.vmap("
+                "lambda z: estimator(scan.replace(value=z)))(values). The first scan of a series "
+                "is jax.tree.map(lambda x: x[0], scans)."
             )
 
 

@@ -19,7 +19,7 @@ from jaxcse.planning.setup import Setup
 from jaxcse.solving.solution import Status
 from jaxcse.tracking.inputs import pick
 from jaxcse.tracking.series import SeriesProblem
-from jaxcse.tracking.start import Beginning
+from jaxcse.tracking.starting.start import Beginning
 
 NO_OPTIMUM = (
     "The series did not converge. Check the readings for gross errors, and the state of the "

@@ -22,7 +22,7 @@ from jaxcse.planning.meters import Source
 from jaxcse.planning.plan import STATIC, MeterGroup, Plan
 from jaxcse.planning.setup import Setup, make_setup
 from jaxcse.planning.zero_injections import idle_buses
-from jaxcse.tracking import rotation
+from jaxcse.tracking.starting import rotation
 
 # Up to so many rows, the drift's covariance is a dense matrix: see elimination.py. `load_drift` has
 # at most three rows to a bus.

@@ -18,12 +18,13 @@ from jaxcse.estimation.estimator import Estimator, OneOffEstimator, setup_of
 from jaxcse.grid.network import Network
 from jaxcse.measurements.layout import is_present
 from jaxcse.measurements.scan import Measurements
-from jaxcse.tracking import failure, inputs, start
+from jaxcse.tracking import failure, inputs
 from jaxcse.tracking.causal import Filtered, run_filter
 from jaxcse.tracking.drift import check_buses
 from jaxcse.tracking.joint import Joint, plan_jointly
 from jaxcse.tracking.optimum import Optimum, optimum
 from jaxcse.tracking.result import Request, Track, labels_of
+from jaxcse.tracking.starting import start
 
 MOST_BYTES = 16e9  # A series that would need more memory is refused.
 BYTES_PER_NODE = 600  # Of each scan, besides the dense matrices

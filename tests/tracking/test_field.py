@@ -7,7 +7,7 @@ import pytest
 
 import jaxcse
 from benchmarks.walks import read, walking
-from jaxcse.tracking.start import held_scans
+from jaxcse.tracking.starting.start import held_scans
 from tests.tracking import series
 from tests.tracking.series import CASE, DRIFT, PMUS, RELATIVE, TIMES, changed, track, walked
 

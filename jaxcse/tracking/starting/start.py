@@ -29,9 +29,9 @@ from jaxcse.solving.lagrangian import Lagrangian
 from jaxcse.solving.loop.start import Start, starting_point
 from jaxcse.solving.probe import probe
 from jaxcse.solving.routes import Program
-from jaxcse.tracking import rotation
 from jaxcse.tracking.inputs import at_every_time
 from jaxcse.tracking.series import SeriesProblem, at_time
+from jaxcse.tracking.starting import rotation
 
 STALE_SIGMA = 1e-3  # An exact reading gets this sigma once it is old, or it could conflict.
 

@@ -1,0 +1,1 @@
+"""Where the iteration on a series begins."""
