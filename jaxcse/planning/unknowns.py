@@ -168,6 +168,8 @@ def completed(plan: Plan, circuit: Circuit, found: Arrangement, holds_every_sour
     bus[products] = topology.conductor_bus[conductor]
     sums = found.node[circuit.busbars.states]
     role[sums], bus[sums] = Role.PRODUCT, circuit.busbars.bus
+    further, disturbance = np.concatenate([own, products, sums]), np.array(plan.disturbance)
+    disturbance[further] = np.exp(2j * np.pi * np.random.default_rng(1).random(len(further)))
     groups = tuple(
         dataclasses.replace(
             table,
@@ -183,6 +185,7 @@ def completed(plan: Plan, circuit: Circuit, found: Arrangement, holds_every_sour
         role=constant(role),
         bus=constant(bus),
         branch=constant(branch),
+        disturbance=constant(disturbance),
         holds_every_source=constant(holds_every_source) if len(topology.sources) else None,
     )
 

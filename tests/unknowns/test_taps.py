@@ -162,3 +162,14 @@ def test_a_balanced_network_has_no_unknown_tap_by_default():
 def test_taps_that_make_no_sense_are_refused(taps, words):
     with pytest.raises(jaxcse.InputError, match=words):
         jaxcse.Estimator(CASE, scan(), taps=taps)
+
+
+def test_a_tap_that_has_no_prior_and_no_reading_behind_it_gives_no_estimate():
+    network = jaxcse.load_network("case14")
+    meters = jaxcse.simulate(network, None, "mixed")
+    meters = meters.select(meters.bus != 8)  # That bus lies behind branch 14.
+    meters = meters.replace(sigma=meters.sigma / 10)
+    estimator = jaxcse.Estimator(network, meters, taps={8: np.inf, 14: np.inf})
+    for seed in range(100):
+        found = estimator(jaxcse.simulate(network, seed, meters), throw=False)
+        assert found.status == jaxcse.Status.UNOBSERVABLE

@@ -56,7 +56,12 @@ def test_the_network_balances_at_its_power_flow(seed):
     u = nodes["u_pu"] * np.exp(1j * nodes["u_angle"])
     inner = np.linalg.lstsq(y[n:, n:], -y[n:, :n] @ u)[0]
     injection = 1e6 * u * (y[:n] @ np.append(u, inner)).conj()
-    np.testing.assert_allclose(injection, nodes["p"] + 1j * nodes["q"], atol=1)
+
+    # Some releases give the nodes of a link one voltage, which then tells nothing of its flow.
+    is_joined = abs(u[:, None] - u) < 1e-12
+    np.testing.assert_allclose(
+        is_joined @ injection, is_joined @ (nodes["p"] + 1j * nodes["q"]), atol=1
+    )
 
 
 def test_estimates_are_those_of_its_newton_raphson_method():
