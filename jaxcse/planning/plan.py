@@ -117,7 +117,8 @@ class MeterGroup:
 
     @property
     def has_mirror(self) -> Array:
-        """(meters,) Whether a meter cannot tell its current from that current's mirror image."""
+        """(meters,) Whether a meter cannot tell its current from that current's mirror image. A
+        voltmeter that `needs_neutral` counts too, since it is not marked in `reads_voltage`."""
         return self.has(*WITH_MIRROR) & (self.source == Source.SCAN) & ~self.reads_voltage
 
     @property

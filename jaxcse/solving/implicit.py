@@ -34,7 +34,7 @@ REFINED = 1e-7  # The last correction's share of the answer. The next would be a
 UNREACHED = 1e-4  # So much of the right side may be left where no correction reaches.
 
 # One or two are usual. The factor's least constraint variance makes many more necessary where a
-# very precise reading nearly repeats a zero injection, as a PMU's current does on an idle line.
+# very precise reading nearly repeats other constraints.
 MOST_REFINEMENTS = 200
 
 
