@@ -30,6 +30,7 @@ from jaxcse.planning.plan import (
     Settings,
     Switching,
 )
+from jaxcse.planning.unknowns import product_places
 from jaxcse.planning.voltage_range import lowest_share
 
 
@@ -93,11 +94,18 @@ def _by_node(
     """The fields of `Plan` that go by node. `sizes` has each group's padded number of meters."""
     role, scale = np.zeros(nodes, np.int8), np.ones(nodes)
     bus, meter, branch = (np.full(nodes, fill, np.int32) for fill in (0, 0, -1))
-    buses, couplers = np.split(found.node, [circuit.n_buses])
+    buses, couplers, _ = np.split(found.node, np.cumsum([circuit.n_buses, len(circuit.couplers)]))
     role[buses], bus[buses] = Role.VOLTAGE, np.arange(circuit.n_buses)
     role[couplers], branch[couplers] = Role.COUPLER_CURRENT, circuit.couplers
     bus[couplers] = circuit.from_bus[circuit.couplers]
-    disturbance = np.exp(2j * np.pi * np.random.default_rng(0).random(nodes)) * (role > 0)
+
+    unknowns, sums = circuit.unknowns, found.node[circuit.busbars.states]
+    own, products = found.node[unknowns.states], found.node[unknowns.products]
+    conductor, branch[products] = product_places(circuit)
+    role[own], role[products], role[sums] = Role.UNKNOWN, Role.PRODUCT, Role.PRODUCT
+    bus[products], bus[sums] = circuit.topology.conductor_bus[conductor], circuit.busbars.bus
+    is_state = role != Role.PADDING
+    disturbance = np.exp(2j * np.pi * np.random.default_rng(0).random(nodes)) * is_state
 
     first = 0
     for group, pattern, count in zip(found.groups, found.symbolic.groups, sizes, strict=False):
@@ -121,8 +129,6 @@ def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGr
     place = own.ports[:, 0] // circuit.n_buses if custom is None else np.full(len(own), 2)
     injects = (place == 1) & (own.source == Source.SCAN)
     is_voltmeter = circuit.is_voltage(own.ports[:, 0]) & own.has(MAGNITUDE)
-    waits = grounding.needs_neutral(topology.grounding, own)
-    reads_voltage = ((place == 0) | is_voltmeter) & ~waits
     injects &= ~grounding.is_blind_to_current(topology.grounding, own)
     return MeterGroup(
         model=padded(own.model, count, own.model.min()),
@@ -130,7 +136,8 @@ def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGr
         rows=(padded(own.rows[:, 0], count, -1), padded(own.rows[:, 1], count, -1)),
         bus=padded(own.bus, count),
         branch=padded(own.branch, count, -1),
-        reads_voltage=padded(reads_voltage, count),
+        reads_voltage=padded((place == 0) | is_voltmeter, count),
+        needs_neutral=padded(grounding.needs_neutral(topology.grounding, own), count),
         reads_injection=padded(injects, count),
         scale=padded(own.scale @ [1, 1j], count) if group.constrained else None,
         site=padded(own.site, count),

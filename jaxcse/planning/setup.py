@@ -171,8 +171,7 @@ def make_setup(
         warms_up=waits.any(),
     )
     settings = Settings(**jax.tree.map(constant, numbers))
-    known = unknowns.without_further_states(found, circuit)
-    plan = pad_plan(circuit, layout, options, settings, known)
+    plan = pad_plan(circuit, layout, options, settings, found)
     plan = unknowns.completed(plan, circuit, found, holds_every_source)
     switching = _switching(network, circuit, parameters, islands)
     network_plan = pad_network_plan(circuit, islands, switching, plan, found.coefficients)

@@ -23,7 +23,7 @@ from jaxcse.planning.grounding import rule_sigmas
 from jaxcse.planning.groups import Arrangement, Group, group_of
 from jaxcse.planning.meters import Meters, Source, new_meters
 from jaxcse.planning.options import Taps
-from jaxcse.planning.plan import Plan, Priors, Role
+from jaxcse.planning.plan import Plan, Priors
 
 TAP_SIGMA = 0.1  # A tap changer's usual range, either way, for a network that gives none
 CAPACITOR_SIGMA = 1.0  # Switching changes a capacitor by its admittance, or by its open steps.
@@ -114,7 +114,7 @@ def further_groups(circuit: Circuit, modes: np.ndarray, scales: np.ndarray) -> l
     bus = np.append(np.zeros(len(unknowns), int), topology.grounding.modes.heads[modes])
     priors = new_meters(CUSTOM_CODE, Source.PRIOR, -1, port, bus, -1)
 
-    conductor, link = _product_places(circuit)
+    conductor, link = product_places(circuit)
     control = np.append(unknowns.control, unknowns.control[: len(unknowns.tapped)])
     share = unknowns.share_ports[control]
     ports = [
@@ -129,7 +129,7 @@ def further_groups(circuit: Circuit, modes: np.ndarray, scales: np.ndarray) -> l
     return [group for group in groups if len(group.meters)]
 
 
-def _product_places(circuit: Circuit) -> tuple[np.ndarray, np.ndarray]:
+def product_places(circuit: Circuit) -> tuple[np.ndarray, np.ndarray]:
     """Each product's conductor, and the link that must be in service for it, or -1: a capacitor
     may be on although the network has it off. A tapped conductor has the number of its link."""
     unknowns = circuit.unknowns
@@ -153,23 +153,8 @@ def with_error_ports(group: Group, unknowns: Unknowns) -> Group:
     return group._replace(meters=dataclasses.replace(meters, ports=ports), errors=tuple(needed))
 
 
-def without_further_states(found: Arrangement, circuit: Circuit) -> Arrangement:
-    """What `pad_plan` needs, which knows of buses and couplers alone."""
-    return found._replace(node=found.node[: circuit.n_buses + len(circuit.couplers)])
-
-
 def completed(plan: Plan, circuit: Circuit, found: Arrangement, holds_every_source: bool) -> Plan:
-    """The padded plan, with the further states, the priors and the sources filled in."""
-    unknowns, topology = circuit.unknowns, circuit.topology
-    own, products = found.node[unknowns.states], found.node[unknowns.products]
-    role, bus, branch = (np.array(array) for array in (plan.role, plan.bus, plan.branch))
-    conductor, branch[products] = _product_places(circuit)
-    role[own], role[products] = Role.UNKNOWN, Role.PRODUCT
-    bus[products] = topology.conductor_bus[conductor]
-    sums = found.node[circuit.busbars.states]
-    role[sums], bus[sums] = Role.PRODUCT, circuit.busbars.bus
-    further, disturbance = np.concatenate([own, products, sums]), np.array(plan.disturbance)
-    disturbance[further] = np.exp(2j * np.pi * np.random.default_rng(1).random(len(further)))
+    """The padded plan, with the common errors, the priors and the sources filled in."""
     groups = tuple(
         dataclasses.replace(
             table,
@@ -178,16 +163,8 @@ def completed(plan: Plan, circuit: Circuit, found: Arrangement, holds_every_sour
         )
         for table, group in zip(plan.groups, found.groups, strict=False)
     )
-    return dataclasses.replace(
-        plan,
-        groups=groups,
-        state_node=padded(found.node, len(role)),
-        role=constant(role),
-        bus=constant(bus),
-        branch=constant(branch),
-        disturbance=constant(disturbance),
-        holds_every_source=constant(holds_every_source) if len(topology.sources) else None,
-    )
+    holds = constant(holds_every_source) if len(circuit.topology.sources) else None
+    return dataclasses.replace(plan, groups=groups, holds_every_source=holds)
 
 
 def _priors(circuit: Circuit, group: Group, size: int) -> Priors:

@@ -30,6 +30,7 @@ WIRINGS = {
     "new capcontrol.c element=line.trunk capacitor=c type=current ctratio=1 on=190 off=185\n",
 }
 WORKS = "new load.works bus1=grid kv=11 kw=6000 pf=0.95\n"
+SHUNT = "new reactor.shunt bus1=mid kv=11 kvar=2000\n"  # It grounds an island behind the trunk.
 
 
 def load(folder, body):
@@ -156,6 +157,22 @@ def test_a_service_that_rides_on_a_raised_neutral_is_plausible(tmp_path):
         np.testing.assert_allclose(found.voltage, truth, rtol=0, atol=1e-6)
         assert found.plausible and found.iterations <= 10
     assert abs(field.volts["home.1"]) > 1.5 * 120
+
+
+@pytest.mark.slow
+def test_the_voltmeters_of_such_a_service_show_that_an_island_is_live(tmp_path):
+    """The trunk is open in the model, and what it carries is read as an injection."""
+    (path := tmp_path / "master.dss").write_text(HEAD + SHUNT + multigrounded())
+    feeder, field = jaxcse.load_network(path), Solution(path, "set loadmult=0.3")
+    cut = feeder.replace(in_service=np.array(feeder.branch_ids) != "line.trunk")
+    for (branch, bus), kva in field.flow.items():
+        if branch == "line.trunk":
+            field.injected[bus] -= kva
+    rows = [row for row in field.rows() if row[1] not in ("home.4", "pole3.7", "pole4.7")]
+    rows += [("vm", bus, "", "", abs(field.volts[bus]), 0.1, "V") for bus in ("home.1", "home.2")]
+    found, truth = jaxcse.estimate(cut, scan_of(cut, rows)), field.voltage(feeder)
+    np.testing.assert_allclose(abs(found.voltage), abs(truth), rtol=0, atol=1e-6)
+    assert found.plausible
 
 
 @pytest.mark.slow

@@ -58,7 +58,7 @@ class PmuReference(NamedTuple):
     def of(cls, plan: Plan, problem: Problem) -> "PmuReference":
         if not any(_reads_pmus(group) for group in plan.groups):
             return cls(jnp.ones_like(problem.flat), problem.has_pmu_reference & (problem.flat != 0))
-        flat = [take(problem.switching.flat, g.bus[:, 0]) * g.reads_voltage for g in plan.groups]
+        flat = [take(problem.switching.flat, g.bus[:, 0]) * g.is_near_flat for g in plan.groups]
         offset = _offset(plan, problem, flat)
         rotation = jnp.where(problem.has_pmu_reference, direction_of(offset), 1)
         return cls(rotation, problem.has_pmu_reference & (offset == 0) & (problem.flat != 0))
@@ -219,7 +219,7 @@ def _for_warm_up(group: MeterGroup, terms: Terms, is_warming_up: Array) -> Terms
     no weight."""
     if group.priors is not None:
         return terms._replace(weight=waiting_weight(group.priors, terms.weight, is_warming_up))
-    waits, parameters = is_warming_up & ~group.reads_voltage, terms.parameters
+    waits, parameters = is_warming_up & ~group.is_near_flat, terms.parameters
     if "radius" in parameters:
         parameters = parameters | {"radius": jnp.where(waits, 0, parameters["radius"])}
     is_left_out = group.has(*(model for model in NEED_WARM_UP if model != POLAR))

@@ -105,7 +105,7 @@ def _in_group(
         return own_share(current) + dot(move, mean * move - skew * move.conj()) / determinant
 
     node = take(plan.state_node, plan.groups[g].bus[:, 0])
-    is_voltmeter = y == (voltage := take(x, node))
+    is_voltmeter, voltage = plan.groups[g].reads_voltage, take(x, node)
     phase = direction_of(jnp.where(is_voltmeter, take(lagrangian.problem.flat, node), voltage))
     reflection = jnp.stack([phase**2, -(phase**2), -(direction_of(y) ** 2), -direction_of(skew)])
     images = reflection * y.conj()
