@@ -56,7 +56,8 @@ def filled_cache(setup: Setup, start: Start) -> Cache:
     if is_narrow:
         voltage = padded(np.asarray(solution.voltage)[: setup.circuit.n_buses], len(start.voltage))
         near = start._replace(voltage=voltage, is_flat=NO, takes_first_step=constant(plan.linear))
-        rough = plan.with_settings(safeguarded=False, tolerance=ROUGH, max_iterations=5)
+        textbook = plan.with_settings(safeguarded=False, reuses_factors=False)
+        rough = textbook.with_settings(tolerance=ROUGH, max_iterations=5)
         without = given(_without_zero_injections(plan, analysed), True)
         found = attempt_plain(rough, inputs, near, without).solution
         is_narrow = _is_regular(found) and bool(found.report.is_narrow)

@@ -79,7 +79,7 @@ class Estimator(eqx.Module):
     _fingerprint: jax.Array  # `Setup.fingerprint`, which tells arrays of another estimator apart
 
     _fills_cache: ClassVar[bool] = True
-    _holds_every_source: ClassVar[bool] = False  # As in `Plan`
+    _is_power_flow: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -121,7 +121,7 @@ class Estimator(eqx.Module):
         checks.warn_of_busy_buses(network, zeros)
 
         with eagerly():
-            setup = make_setup(network, scan, zeros, options, self._holds_every_source)
+            setup = make_setup(network, scan, zeros, options, self._is_power_flow)
             self._setup = setup
             self._plan, self._admittances = setup.plan, setup.admittances
             self._switching, self._start = setup.switching, _cold_start(setup)
@@ -409,7 +409,7 @@ def _cold_start(setup: Setup) -> Start:
     by_bus, by_node = (np.zeros(n, complex) for n in (setup.circuit.capacity, len(setup.plan.role)))
     first_step = setup.options.steps if setup.plan.linear else setup.options.initial
     flags = np.True_, np.bool_(first_step == "auto")
-    return jax.device_put(Start._make([by_bus, *flags, by_node, np.False_, np.False_]))
+    return jax.device_put(Start._make([by_bus, *flags, by_node, np.False_]))
 
 
 def _given_start(setup: Setup, cold: Start, start: ArrayLike | Estimate) -> Start:

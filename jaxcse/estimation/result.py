@@ -30,8 +30,8 @@ from jaxcse.planning.setup import Setup
 from jaxcse.planning.voltage_range import is_out_of_range
 from jaxcse.reporting import energisation, phases, summary
 from jaxcse.reporting.tables import to_frames
-from jaxcse.solving.results import Flows, flows
-from jaxcse.solving.solution import Status
+from jaxcse.solving.results import Flows, flows, largest_mismatch
+from jaxcse.solving.solution import Point, Status
 
 PLAUSIBLE_LEVEL = 1e-3  # The least p-value of a plausible estimate
 
@@ -271,6 +271,13 @@ def circuit_and_flows(
         found = found._replace(x=stand_in(found.x), voltage=stand_in(found.voltage))
         estimate = Estimate._of(solved.with_fields(solution=found))
     return estimate._setup.circuit, estimate._flows()
+
+
+def mismatch_of(estimate: Estimate) -> Array:
+    """`largest_mismatch`, with no derivative, for an estimate that comes straight from a call."""
+    solved = vars(estimate)["_solved"]
+    point = jax.lax.stop_gradient(Point.of(solved.unpadded, solved.solution))
+    return largest_mismatch(solved.setup, solved.plan, point)
 
 
 def _p_value(objective: Array, freedom: Array) -> Array:

@@ -30,9 +30,9 @@ from jaxcse.measurements.kinds import (
 )
 from jaxcse.planning.meters import Meters, Source, new_meters
 
-# A short group costs little to run and much to compile. So up to `ONE_GROUP` meters are all in one
-# group, which takes any of the usual models. If there are more, each model that has `OWN_GROUP`
-# meters gets a group of its own, which reads only what that model needs.
+# A short group costs little to run and much to compile. So a small network has up to `ONE_GROUP`
+# meters all in one group, which takes any of the usual models. Otherwise each model that has
+# `OWN_GROUP` meters gets a group of its own, which reads only what that model needs.
 ONE_GROUP = 2048
 OWN_GROUP = 512
 USUAL_MODELS = POWER, RECTANGULAR, PHASOR, MAGNITUDE
@@ -64,9 +64,9 @@ class Coefficients:
     ports: int = dataclasses.field(metadata={"static": True})
 
 
-def form_groups(meters: Meters, exact_zeros: bool) -> list[Group]:
+def form_groups(meters: Meters, is_small: bool, exact_zeros: bool) -> list[Group]:
     """The groups of the built-in meters. Zero injections can border only if they are exact."""
-    if len(meters) <= ONE_GROUP:
+    if is_small and len(meters) <= ONE_GROUP:
         own = {*meters.models}
         models = LINEAR if own <= {*LINEAR} else [m for m in MODELS if m in {*USUAL_MODELS, *own}]
         return [Group(meters, tuple(models), True)]

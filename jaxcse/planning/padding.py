@@ -52,7 +52,12 @@ def pad_inputs(plan: Plan, inputs: Inputs) -> Inputs:
 
 
 def pad_plan(
-    circuit: Circuit, layout: Layout, options: Options, settings: Settings, found: Arrangement
+    circuit: Circuit,
+    layout: Layout,
+    options: Options,
+    settings: Settings,
+    found: Arrangement,
+    is_power_flow: bool,
 ) -> Plan:
     """A small plan takes all its sizes from one of the `SIZE_CLASSES`, and so shares its programs
     with many other plans."""
@@ -85,6 +90,7 @@ def pad_plan(
         robust=options.loss == "huber",
         polar_steps=options.method == "rec",
         has_mirrors=any(table.has_mirror.any() for table in tables),
+        is_square=is_power_flow and nodes > SIZE_CLASSES[-1],
     )  # fmt: skip
 
 

@@ -61,7 +61,8 @@ class Settings(NamedTuple):
     base_weight: Array  # The weight of the weakest readings that matter, which sets other scales
     multipliers: Array  # The number of real multipliers
     residual_per_pu: Array  # The weighted residual of a constraint that is off by 1 pu of voltage
-    safeguarded: Array  # Whether steps are limited, are damped if need be, and reuse factors
+    safeguarded: Array  # Whether steps are limited, and are damped if need be
+    reuses_factors: Array  # Whether a short step may keep the factor of the one before
     warms_up: Array  # Whether some readings must wait for a rough estimate
 
 
@@ -157,6 +158,10 @@ class Plan:
     robust: bool = dataclasses.field(metadata=STATIC)  # Whether the loss is Huber's
     polar_steps: bool = dataclasses.field(metadata=STATIC)  # Whether the method is "rec"
     has_mirrors: bool = dataclasses.field(metadata=STATIC)  # Whether any meter `has_mirror`
+
+    # Whether this is a large power flow, whose residuals are all 0 at its solution. A small one
+    # goes without the shortcuts for that, and so shares its programs with the estimators.
+    is_square: bool = dataclasses.field(metadata=STATIC)
 
     # () Whether every source keeps its angles, and not only an island's reference. This is None
     # for a network whose sources have no impedance.

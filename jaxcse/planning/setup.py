@@ -27,6 +27,7 @@ from jaxcse.planning.meters import Meters
 from jaxcse.planning.options import Options
 from jaxcse.planning.padding import pad_network_plan, pad_plan, pad_scan
 from jaxcse.planning.plan import (
+    SIZE_CLASSES,
     Admittances,
     Inputs,
     NetworkPlan,
@@ -115,12 +116,12 @@ def make_setup(
     scan: Measurements,
     zero_injection: np.ndarray | None,
     options: Options,
-    holds_every_source: bool = False,
+    is_power_flow: bool = False,
     last_group: Callable[[Circuit], Group] = flow_group,
 ) -> Setup:
     """Analyse a network and a scan that hold NumPy's arrays. `zero_injection` has the positions of
-    buses, or is None for "auto". `holds_every_source` is that of `Plan`, and `last_group` makes
-    the meters whose error bars the factor has room for."""
+    buses, or is None for "auto". `last_group` makes the meters whose error bars the factor has
+    room for."""
     layout, value, sigma = scan.layout, np.asarray(scan.value), np.asarray(scan.sigma)
     topology = network.topology
     circuit = unknowns.with_unknowns(network._circuit(), options.taps, layout.common).with_busbars()
@@ -148,7 +149,8 @@ def make_setup(
     scales = port_size * constraints.unit_scale(base)
     laws = unknowns.source_meters(circuit, scales), unknowns.busbar_meters(circuit, scales)
     built_in = Meters.join([built_in, *laws])
-    groups = form_groups(built_in, exact_zeros=options.method != "cne")
+    is_small = circuit.n_states <= SIZE_CLASSES[-1]
+    groups = form_groups(built_in, is_small, exact_zeros=options.method != "cne")
     groups += [*unknowns.further_groups(circuit, modes, scales), *map(group_of, custom, functions)]
     groups = [unknowns.with_error_ports(group, circuit.unknowns) for group in groups]
     references = np.append(np.flatnonzero(islands.has_generator), islands.reference)
@@ -168,11 +170,12 @@ def make_setup(
         multipliers=2 * (found.symbolic.nodes - circuit.n_states),
         residual_per_pu=1 / constraints.unit_scale(base),
         safeguarded=options.steps == "auto",
+        reuses_factors=options.steps == "auto",
         warms_up=waits.any(),
     )
     settings = Settings(**jax.tree.map(constant, numbers))
-    plan = pad_plan(circuit, layout, options, settings, found)
-    plan = unknowns.completed(plan, circuit, found, holds_every_source)
+    plan = pad_plan(circuit, layout, options, settings, found, is_power_flow)
+    plan = unknowns.completed(plan, circuit, found, holds_every_source=is_power_flow)
     switching = _switching(network, circuit, parameters, islands)
     network_plan = pad_network_plan(circuit, islands, switching, plan, found.coefficients)
     arrays = (

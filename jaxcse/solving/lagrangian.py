@@ -151,11 +151,12 @@ class Summand:
         return [] if variance is None else [t - times(variance, multiplier)]
 
     @jax.jit
-    def gradient(self, ports: Columns) -> Array:
-        """(ports, meters) The gradient of L by each port."""
+    def gradient(self, ports: Columns, slopes_at: Columns | None = None) -> Array:
+        """(ports, meters) The gradient of L by each port. For a chord step, its slopes are those
+        at other ports."""
         y, multiplier = self.split(ports)
-        t = self.residual(y)
-        by_ports = self.by_ports(y, self.loss_derivative(t) + multiplier)
+        t, earlier = self.residual(y), y if slopes_at is None else self.split(slopes_at)[0]
+        by_ports = self.by_ports(earlier, self.loss_derivative(t) + multiplier)
         return jnp.stack(by_ports + self._by_multiplier(t, multiplier))
 
     @jax.jit
@@ -265,9 +266,9 @@ class Lagrangian:
             total += each.sum()
         return total
 
-    def gradient(self, ports: Ports) -> Array:
-        """(nodes,) The gradient of L by x."""
-        return self.spread(self.each(Summand.gradient, ports))
+    def gradient(self, ports: Ports, slopes_at: Ports | None = None) -> Array:
+        """(nodes,) The gradient of L by x. `slopes_at` is as in `Summand.gradient`."""
+        return self.spread(self.each(Summand.gradient, ports, slopes_at))
 
     def at(self, x: Array) -> Iterate:
         return Iterate(x, ports := self.ports(x), self.gradient(ports))

@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._arrays import UNKNOWN, add_at, dot, take, times
+from jaxcse._arrays import UNKNOWN, add_at, dot, maxima, take, times
 from jaxcse._compile import compiled
 from jaxcse.grid.parameters import CircuitParameters
 from jaxcse.measurements import functions
 from jaxcse.measurements.kinds import KINDS
+from jaxcse.planning.padding import pad_inputs
 from jaxcse.planning.plan import Plan, PortMatrix
 from jaxcse.problem.network import circuit_values
 from jaxcse.problem.terms import by_row
 from jaxcse.solving.lagrangian import Lagrangian
 from jaxcse.solving.minima.reactive import lacks_active_flows
-from jaxcse.solving.routes import differentiable
+from jaxcse.solving.routes import Program, differentiable
 from jaxcse.solving.solution import Point
 
 UNDETERMINED = 1e-3  # A coupler's current is free if it keeps so much of a disturbance of size 1.
@@ -56,6 +57,20 @@ def _fit(plan: Plan, point: Point) -> Fit:
 
 
 fit = differentiable(_fit, factors=False)
+
+
+@Program
+def largest_mismatch(plan: Plan, point: Point) -> Array:
+    """The largest gap between a reading and its model, or NaN if there is no estimate. It pads the
+    point's inputs, and gives a scalar, so that a batch stores no array of rows for it."""
+    return _largest_mismatch(plan, point._replace(inputs=pad_inputs(plan, point.inputs)))
+
+
+@compiled
+def _largest_mismatch(plan: Plan, point: Point) -> Array:
+    found = _fit(plan, point)
+    (largest,) = maxima(found.residual * jnp.where(found.used, point.inputs.readings.sigma, 0))
+    return largest
 
 
 class Flows(NamedTuple):

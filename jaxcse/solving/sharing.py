@@ -1,23 +1,27 @@
 """One start, and if possible one factor, for a whole batch of scans of a large network.
 
 The scans start from the optimum of the *mean scenario*. That has the mean of the first few scans'
-values, and is otherwise the first scenario. If it has the analysed sigmas, rows and network, the
-scans that have those too begin with the factor that was formed there. A scan whose steps then
-shrink slowly forms its own, so each still reaches its own optimum.
+values, and is otherwise the first scenario. If they all have one network, that scenario also takes
+the analysed scan's place in the cache. The scans that have its sigmas and rows then begin with the
+factor at its optimum. A scan whose steps shrink slowly forms its own, so each still reaches its own
+optimum.
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcse._arrays import constant, take
 from jaxcse._compile import compiled
 from jaxcse._loops import choose
 from jaxcse._traced import is_traced
 from jaxcse.planning.padding import pad_inputs
-from jaxcse.problem.cache import Cache
+from jaxcse.planning.plan import Inputs, Plan, Role
+from jaxcse.problem.cache import Cache, Shortcuts, look_up
 from jaxcse.solving.attempts.plain import FirstAttempt, attempt_plain
 from jaxcse.solving.loop.start import Start
 from jaxcse.solving.routes import Arguments
@@ -30,10 +34,15 @@ def share_start(arguments: Arguments, axes: Arguments, shape: tuple[int, ...]) -
     """The arguments of `solve` for a batch, with the shared start and factor if those pay."""
     plan, inputs, start, cache = arguments
     only_inputs_differ = not any(jax.tree.leaves((axes[0], *axes[2:])))
-    is_worth_it = plan.is_large and math.prod(shape) >= SHARING
-    if not (only_inputs_differ and is_worth_it) or plan.linear or plan.robust or plan.has_mirrors:
+    is_worth_it = plan.is_large and math.prod(shape) >= SHARING and not plan.linear
+    may_have_several_minima = plan.robust or plan.has_mirrors or inputs.readings.parameters
+    if not (only_inputs_differ and is_worth_it) or may_have_several_minima:
         return arguments
-    if not is_traced(start.takes_first_step) and not np.asarray(start.takes_first_step):
+
+    # A user's start is kept. A power flow starts at its case's voltages, and gains only the factor.
+    has_one_network = not any(jax.tree.leaves((axes[1].admittances, axes[1].switching)))
+    is_wanted = constant(has_one_network) if plan.is_square else start.takes_first_step
+    if not is_traced(is_wanted) and not np.asarray(is_wanted):
         return arguments
 
     first = jax.tree.map(lambda x, count: x[(0,) * count] if count else x, inputs, axes[1])
@@ -41,8 +50,10 @@ def share_start(arguments: Arguments, axes: Arguments, shape: tuple[int, ...]) -
     mean = pad_inputs(plan, first._replace(readings=first.readings._replace(value=values)))
     value = mean_scan(mean.readings.value, mean.readings.sigma)
     mean = mean._replace(readings=mean.readings._replace(value=value))
-    start, factor = _shared(attempt_plain(plan, mean, start, cache), start, cache)
-    return plan, inputs, start, cache._replace(factor=factor)
+
+    # With a factor in every step, the last one is formed at the optimum.
+    found = attempt_plain(plan.with_settings(reuses_factors=False), mean, start, cache)
+    return plan, inputs, *_shared(plan, mean, found, is_wanted, start, cache, has_one_network)
 
 
 @compiled
@@ -58,15 +69,44 @@ def mean_scan(values: Array, sigma: Array) -> Array:
     )
 
 
-@compiled
-def _shared(found: FirstAttempt, start: Start, cache: Cache) -> tuple[Start, Array]:
-    """Plain steps must have solved the mean scenario, and it must have the analysed live buses. Its
-    factor must also have the analysed weights, and the cache's pattern."""
-    solution, no = found.solution, jnp.array(False)
-    has_live_buses = jnp.all((solution.masks.freedom > 0) == (cache.weighting.masks.freedom > 0))
-    serves = solution.report.converged & ~found.needs_damping & has_live_buses
-    has_factor = found.began_cached & (solution.report.is_narrow == cache.is_narrow)
+@partial(compiled, static=(6,))
+def _shared(
+    plan: Plan,
+    mean: Inputs,
+    found: FirstAttempt,
+    is_wanted: Array,
+    start: Start,
+    cache: Cache,
+    has_one_network: bool,
+) -> tuple[Start, Cache]:
+    """The batch's start and cache. Plain steps must have solved the mean scenario."""
+    solution, report, no = found.solution, found.solution.report, jnp.array(False)
+    serves = is_wanted & plan.settings.reuses_factors & report.converged & ~found.needs_damping
+    if has_one_network:
+        is_regular = report.failed_pivots == 0
+        has_factor = is_regular & (report.is_narrow == cache.is_narrow)
+        factor = cache.factor.at[: len(found.factor)].set(found.factor)
+        new = _remembering(plan, mean, cache, has_factor, is_regular)._replace(factor=factor)
+    else:
+        # The mean scenario's outage must leave no bus dead, which would have no start.
+        is_live = solution.masks.freedom > 0
+        serves &= jnp.array_equal(is_live, cache.weighting.masks.freedom > 0)
+        new = cache._replace(shortcuts=cache.shortcuts._replace(has_factor=no))
     voltage = jnp.resize(solution.voltage, start.voltage.shape)
-    shared = Start(voltage, no, no, solution.x, is_shared=~no, shares_factor=has_factor)
-    factor = cache.factor.at[: len(found.factor)].set(found.factor)
-    return choose(serves, shared, start), jnp.where(serves & has_factor, factor, cache.factor)
+    return choose(serves, (Start(voltage, no, no, solution.x, is_shared=~no), new), (start, cache))
+
+
+def _remembering(
+    plan: Plan, inputs: Inputs, cache: Cache, has_factor: Array, is_regular: Array
+) -> Cache:
+    """The cache for scans like this one, by the rules of estimation/cache.py."""
+    switching, (value, sigma, *_) = inputs.switching, inputs.readings
+    is_powered = take(switching.powered, take(switching.reference, plan.bus)) | ~plan.is_bus
+    has_couplers = jnp.any(plan.role == Role.COUPLER_CURRENT)
+    return cache._replace(
+        sigma=sigma,
+        is_absent=jnp.isnan(value),
+        weighting=look_up(plan, inputs, cache)[0],
+        weighting_holds=is_powered.all(),
+        shortcuts=Shortcuts(has_factor, is_observable=is_regular & ~has_couplers),
+    )

@@ -7,14 +7,14 @@ the others as absent.
 
 import dataclasses
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, ClassVar, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcse._compile import compiled, eagerly
+from jaxcse._compile import eagerly, uncompiled
 from jaxcse._padding import pad
 from jaxcse._structure import Structure, digest
 from jaxcse._traced import is_traced, known
@@ -27,12 +27,14 @@ from jaxcse.grid.network import PQ, SLACK, Network
 from jaxcse.measurements.kinds import Kind
 from jaxcse.measurements.layout import Side, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
+from jaxcse.planning.plan import Plan
 from jaxcse.problem.network import switching
+from jaxcse.solving.routes import differentiable
 from jaxcse.studies.feeders import flow_scan, flow_values
 
 # What a bus may hold, and the sigma of that reading. The weights change only the conditioning,
 # since every residual is 0 at the solution.
-HELD = {Kind.P: 1.0, Kind.Q: 1.0, Kind.VM: 1e-3, Kind.VA: 1e-3}
+HELD = {Kind.P: 1.0, Kind.Q: 1.0, Kind.VM: 1e-3, Kind.V_RE: 1e-3, Kind.V_IM: 1e-3}
 OPTIONS = {"zero_injection": "none", "taps": "none", "tolerance": 1e-9, "max_iterations": 100}
 
 Rows = tuple[np.ndarray, np.ndarray]  # Each (rows,): a reading's position in `HELD`, and its bus
@@ -46,7 +48,7 @@ class Buses(NamedTuple):
     bus_type: np.ndarray
     generator: np.ndarray  # The generator whose setpoint the bus holds, if it has one
     case_vm: np.ndarray
-    case_va: np.ndarray
+    direction: np.ndarray  # The case's angle, as a phasor of size 1
 
     @property
     def is_regulated(self) -> np.ndarray:
@@ -54,13 +56,14 @@ class Buses(NamedTuple):
         return self.has_generator & (self.bus_type != PQ)
 
 
-class _FeederFlow(OneOffEstimator):
-    """In a power flow every source is a slack, and keeps the angles behind its impedance."""
+class _FlowEstimator(OneOffEstimator):
+    """Its readings all fit exactly. Every source of a feeder is a slack, and keeps the angles
+    behind its impedance."""
 
-    _holds_every_source: ClassVar[bool] = True
+    _is_power_flow: ClassVar[bool] = True
 
-    def __init__(self, feeder: Feeder, scan: Measurements) -> None:
-        super().__init__(feeder, scan, **OPTIONS)
+    def __init__(self, network: Network, scan: Measurements) -> None:
+        super().__init__(network, scan, **OPTIONS)
 
 
 class FlowPlan(NamedTuple):
@@ -107,23 +110,22 @@ def estimate_flow(network: Network, case: Network) -> Estimate:
         is_idle = (np.asarray(case.load) == 0) & (not is_traced(network.load))
         return _estimate_feeder_flow(network, _Key(case, switches, is_idle))
     plan, topology = _plan(_Key(case, switches)), network.topology
-    reference = None
+    setup, reference = setup_of(plan.estimator), None
     if switches:
-        setup = setup_of(plan.estimator)
         padded = pad(network.in_service, setup.circuit.capacity), setup.parameters.shift
         no_load = np.zeros(setup.circuit.capacity, complex)
         reference = switching(setup.network_plan, *padded, no_load).reference
 
-    injections = network.load, network.generation, network.setpoint
     running = np.flatnonzero(topology.generator_in_service)
     given = plan.buses, plan.rows, running, topology.generator_bus[running]
+    injections = network.load, network.generation, network.setpoint
     value: Array | np.ndarray
-    start: Array | np.ndarray
     if is_traced((injections, reference)):
-        value, start = _traced_schedule(*given, reference, *injections)
+        value = _traced_schedule(setup, setup.plan, *given, reference, *injections)
     else:  # JAX would compile a program for each size of network, so use NumPy.
-        value, start = _schedule(*given, *map(np.asarray, injections))
+        value = _schedule(*given, *map(np.asarray, injections))
 
+    start = uncompiled(partial(_start, plan.buses), network.setpoint)
     is_solved = np.ptp(topology.case_va) > 0  # A case with equal angles is no use as a start.
     return plan.estimator(
         plan.scan.replace(value=value),
@@ -175,14 +177,14 @@ def _plan(key: _Key) -> FlowPlan:
     generator[topology.generator_bus[running]] = running
     buses = Buses(
         np.argsort(islands.by_rank), islands.has_generator, topology.bus_type, generator,
-        topology.case_vm, topology.case_va,
+        topology.case_vm, np.exp(1j * topology.case_va),
     )  # fmt: skip
     held = _may_hold(buses) if key.switches else _holds_now(buses, islands.reference)
     kind, bus = np.nonzero(held)
     layout = plain_layout(topology, np.array(list(HELD))[kind], Side.BUS, bus)
     with eagerly(), quietly():
         scan = new_scan(layout, np.ones(len(bus)), np.array(list(HELD.values()))[kind])
-        estimator = OneOffEstimator(case, scan, **OPTIONS)
+        estimator = _FlowEstimator(case, scan)
     return FlowPlan(estimator, scan, buses, (kind, bus))
 
 
@@ -191,7 +193,7 @@ def _feeder_plan(key: _Key) -> tuple[Estimator, Measurements]:
     case = cast(Feeder, key.case)
     with eagerly(), quietly():
         scan = flow_scan(case, powered_buses(case) | key.switches, key.is_idle)
-        return _FeederFlow(case, scan), scan
+        return _FlowEstimator(case, scan), scan
 
 
 def _holds(buses: Buses, reference: Any, lowest_in_island: Callable[[Any], Any]) -> list[Any]:
@@ -204,9 +206,10 @@ def _holds(buses: Buses, reference: Any, lowest_in_island: Callable[[Any], Any])
     live, holds_voltage = best < count, is_slack | buses.is_regulated
 
     # The estimator holds the angle of an island's reference. Where an island has any other slack,
-    # each of its slacks gets a reading of its angle instead.
+    # each of its slacks gets a reading of its whole phasor instead.
     by_reading = is_slack & (lowest_in_island(is_slack & (reference != np.arange(count))) < count)
-    return [live & ~is_slack, live & ~holds_voltage, holds_voltage, by_reading]
+    holds_size = holds_voltage & ~by_reading
+    return [live & ~is_slack, live & ~holds_voltage, holds_size, by_reading, by_reading]
 
 
 def _holds_now(buses: Buses, reference: np.ndarray) -> np.ndarray:
@@ -229,38 +232,44 @@ def _holds_after_outages(buses: Buses, reference: Array) -> Array:
 def _may_hold(buses: Buses) -> np.ndarray:
     """(kinds, buses) Whether `_holds` could be true after some outages."""
     has_generator, marked = buses.has_generator, buses.bus_type == SLACK
-    angle = has_generator if (marked & ~has_generator).any() else marked & (marked.sum() > 1)
-    return np.stack([~(has_generator & marked), ~buses.is_regulated, has_generator, angle])
+    phasor = has_generator if (marked & ~has_generator).any() else marked & (marked.sum() > 1)
+    return np.stack([~(has_generator & marked), ~buses.is_regulated, has_generator, phasor, phasor])
+
+
+def _start(buses: Buses, setpoint: Array) -> Array:
+    """(buses,) The case's voltages, but with the setpoints where those are held."""
+    is_held = buses.is_regulated
+    return (setpoint[buses.generator] * is_held + buses.case_vm * ~is_held) * buses.direction
 
 
 def _schedule(
     buses: Buses, rows: Rows, running: np.ndarray, at_bus: np.ndarray, *injections: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The readings' values, (rows,), and the voltages to start from, (buses,). `running` lists the
-    generators in service, and `at_bus` their buses."""
+) -> np.ndarray:
+    """(rows,) The readings' values. `running` lists the generators in service, and `at_bus` their
+    buses."""
     load, generation, setpoint = injections
     np.add.at(power := -load, at_bus, generation[running])
-    held = setpoint[buses.generator]
-    size = np.where(buses.is_regulated, held, buses.case_vm)
-    value = np.stack([power.real, power.imag, held, buses.case_va])
-    return value[rows], size * np.exp(1j * buses.case_va)
+    phasor = (held := setpoint[buses.generator]) * buses.direction
+    return np.stack([power.real, power.imag, held, phasor.real, phasor.imag])[rows]
 
 
-@compiled
+# As a program, this takes a batch one scenario at a time, which then stays in a CPU's cache.
+@partial(differentiable, factors=False)
 def _traced_schedule(
+    _: Plan,
     buses: Buses,
     rows: Rows,
     running: Array,
     at_bus: Array,
     reference: Array | None,
     *injections: Array,
-) -> tuple[Array, Array]:
+) -> Array:
     """`_schedule` in JAX. If outages are traced, `reference` has each bus's island, and a row that
     is not held in those islands is marked as absent."""
     load, generation, setpoint = injections
-    power, held = (-load).at[at_bus].add(generation[running]), setpoint[buses.generator]
-    size = jnp.where(buses.is_regulated, held, buses.case_vm)
-    value = jnp.stack([power.real, power.imag, held, buses.case_va])
+    power = (-load).at[at_bus].add(generation[running])
+    phasor = (held := setpoint[buses.generator]) * buses.direction
+    value = jnp.stack([power.real, power.imag, held, phasor.real, phasor.imag])
     if reference is not None:
         value = jnp.where(_holds_after_outages(buses, reference[: len(load)]), value, np.nan)
-    return value[rows], size * jnp.exp(1j * buses.case_va)
+    return value[rows]

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcse._compile import compiled
+from jaxcse._compile import compiled, uncompiled
 from jaxcse._loops import highest_in_batch
 from jaxcse._traced import is_traced, known
 from jaxcse.errors import ConvergenceError, InputError, listing
 from jaxcse.estimation.readout import read_out
-from jaxcse.estimation.result import Estimate, circuit_and_flows
+from jaxcse.estimation.result import Estimate, circuit_and_flows, mismatch_of
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.network import Network
-from jaxcse.measurements.kinds import Kind
 from jaxcse.solving.results import Flows
 from jaxcse.solving.solution import Status
 from jaxcse.studies.failed import harmless, unknown_unless
@@ -59,7 +58,6 @@ class Flow(NamedTuple):
     state: Estimate
     outcome: Any
     found: Any
-    mismatch: Any  # Of each reading
 
     def circuit_and_flows(self) -> tuple[Circuit, Flows]:
         """For `read_out`, whose readings mean nothing until they are `checked`."""
@@ -80,7 +78,7 @@ class Flow(NamedTuple):
             return eqx.branched_error_if(values, worst != SOLVED, worst, messages)
         if int(worst) == SOLVED:
             return values
-        if (mismatch := known(self.mismatch)) is not None and np.isfinite(mismatch).all():
+        if (mismatch := _mismatches(self.state)) is not None and np.isfinite(mismatch).all():
             buses = dict.fromkeys(self.state.scan.layout.index[np.argsort(-mismatch)[:3]])
             hint = f" The mismatch is largest at bus {listing(topology.bus_ids[k] for k in buses)}."
         error = InputError if int(worst) == INVALID else ConvergenceError
@@ -91,26 +89,29 @@ def solve_flow(network: Network) -> Flow:
     case = known_network(network)
     _check_injections(case)
     state = estimate_flow(network, case)
-    scan = state.scan
-    if is_traced(state.voltage):  # The residuals' program serves any batch, in little memory
-        given = state.residual, scan.sigma, state.status, network.load, network.generation
-        return Flow(state, *_judge(*lax.stop_gradient(given)))
+    if is_traced(state.voltage):
+        injections = lax.stop_gradient((network.load, network.generation))
+        return Flow(state, *_judge(mismatch_of(state), state.status, *injections))
 
     # A plain call is mostly that of `simulate`, which compiles the read-out anyway.
-    fitted = read_out(*circuit_and_flows(state), scan)
-    mismatch, is_angle = np.asarray(fitted) - np.asarray(scan.value), scan.layout.kind == Kind.VA
-    mismatch = abs(np.where(is_angle, (mismatch + np.pi) % (2 * np.pi) - np.pi, mismatch))
-    found = (mismatch <= MISMATCH).all()
-    return Flow(state, SOLVED if found else TOO_GREAT, found, mismatch)
+    found = np.all(_mismatches(state) <= MISMATCH)
+    return Flow(state, SOLVED if found else TOO_GREAT, found)
+
+
+def _mismatches(state: Estimate) -> Any:
+    """(rows,) How far each reading is from being met, or None if a transform hides that."""
+    fitted = read_out(*circuit_and_flows(state), state.scan)
+    gap = uncompiled(lambda a, b: abs(a - b), fitted, state.scan.value)
+    return known(gap) if is_traced(gap) else np.asarray(gap)
 
 
 @compiled
-def _judge(residual: Array, sigma: Array, status: Array, *injections: Array) -> tuple[Array, ...]:
-    """A load of NaN would pass for an absent reading."""
-    mismatch = abs(residual * sigma)
-    finite = jnp.isfinite(jnp.concatenate(injections)).all()
-    valid, fits = finite & (status != Status.INVALID.value), (mismatch <= MISMATCH).all()
-    return jnp.where(valid, jnp.where(fits, SOLVED, TOO_GREAT), INVALID), valid & fits, mismatch
+def _judge(mismatch: Array, status: Array, load: Array, generation: Array) -> tuple[Array, Array]:
+    """The outcome, and whether there is a solution. A load of NaN would pass for an absent
+    reading."""
+    finite = jnp.isfinite(load).all() & jnp.isfinite(generation).all()
+    valid, fits = finite & (status != Status.INVALID.value), mismatch <= MISMATCH
+    return jnp.where(valid, jnp.where(fits, SOLVED, TOO_GREAT), INVALID), valid & fits
 
 
 def _check_injections(case: Any) -> None:

@@ -36,12 +36,15 @@ def is_narrow(estimate):
     return bool(estimate._solved.solution.report.is_narrow)
 
 
+def rows_near(bus_id):
+    layout, bus = SCAN.layout, CASE.bus_ids.index(bus_id)
+    ends = (np.asarray(CASE.from_bus) == bus) | (np.asarray(CASE.to_bus) == bus)
+    return np.where(layout.side == 0, layout.index == bus, ends[layout.index])
+
+
 def without_bus_10():
     """Only the zero injection at bus 9 then sees it."""
-    layout, bus = SCAN.layout, CASE.bus_ids.index(10)
-    ends = (np.asarray(CASE.from_bus) == bus) | (np.asarray(CASE.to_bus) == bus)
-    near = np.where(layout.side == 0, layout.index == bus, ends[layout.index])
-    return SCAN.replace(value=np.where(near, np.nan, SCAN.value))
+    return SCAN.replace(value=np.where(rows_near(10), np.nan, SCAN.value))
 
 
 def test_estimate_error_bars_and_gradient():
@@ -78,10 +81,7 @@ def test_new_sigmas_and_absent_rows_keep_the_narrow_pattern(spread, borrows):
 
 
 def test_a_scan_that_borrows_the_factor_is_still_tested_for_observability():
-    layout, bus = SCAN.layout, CASE.bus_ids.index(117)
-    ends = (np.asarray(CASE.from_bus) == bus) | (np.asarray(CASE.to_bus) == bus)
-    near = np.where(layout.side == 0, layout.index == bus, ends[layout.index])
-    found = large()(SCAN.replace(value=np.where(near, np.nan, SCAN.value)), throw=False)
+    found = large()(SCAN.replace(value=np.where(rows_near(117), np.nan, SCAN.value)), throw=False)
     assert found.status == jaxcse.Status.UNOBSERVABLE
 
 
@@ -129,6 +129,32 @@ def test_a_batch_shares_the_factor_of_its_mean(transform):
         assert (found.factorizations[1:5].min() == 0) == (order.step is None)
         np.testing.assert_array_equal(found.status, expected.status)
         np.testing.assert_allclose(found.voltage, expected.voltage, atol=2e-6)
+
+
+def test_a_batch_shares_a_factor_for_sigmas_and_rows_that_were_not_analysed():
+    """The last scan lacks a bus that the others have, and must still be found unobservable."""
+    rng = np.random.default_rng(0)
+    is_out = (SCAN.layout.side != 0) & np.isin(SCAN.layout.index, [65, 74])
+    scan = SCAN.replace(sigma=SCAN.sigma * 10 ** rng.uniform(-1, 0, len(SCAN)))
+    values = np.where(is_out, np.nan, rng.normal(scan.value, scan.sigma, (8, len(scan))))
+    values[7] = np.where(rows_near(117), np.nan, values[7])
+
+    def batch(estimator):
+        return jax.vmap(lambda z: estimator(scan.replace(value=z), throw=False))(values)
+
+    with mock.patch("jaxcse.planning.plan.SIZE_CLASSES", [0]):
+        found = batch(large())
+    assert not found.factorizations[:7].any() and found.status[7] == jaxcse.Status.UNOBSERVABLE
+    np.testing.assert_allclose(found.voltage, batch(USUAL).voltage, atol=2e-6)
+
+
+@pytest.mark.slow
+def test_a_users_start_is_kept_under_jit():
+    values = np.random.default_rng(0).normal(SCAN.value, SCAN.sigma, (8, len(SCAN)))
+    start, estimator = 0.9 * support.truth("case118"), large()
+    with mock.patch("jaxcse.planning.plan.SIZE_CLASSES", [0]):
+        first = jax.vmap(lambda z: estimator(SCAN.replace(value=z), start=start).steps[0])
+        assert jax.jit(first)(values).min() > 0.09
 
 
 def test_the_mean_is_the_mean_of_the_readings_within_reach():

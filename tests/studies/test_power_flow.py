@@ -1,5 +1,7 @@
 """The power flow and simulated scans."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -66,8 +68,10 @@ def worst_mismatch(case, u, load):
     """Of the powers that a power flow holds, in each scenario."""
     topology = case.topology
     mismatch = u * (u @ support.admittances(case)[0].T).conj() + load
-    np.subtract.at(mismatch.T, topology.generator_bus, np.asarray(case.generation)[:, None])
-    held = mismatch.real[:, topology.bus_type != SLACK], mismatch.imag[:, topology.bus_type == PQ]
+    at = topology.generator_bus[on := topology.generator_in_service]
+    np.subtract.at(mismatch.T, at, np.asarray(case.generation)[on, None])
+    holds_q = (topology.bus_type == PQ) | ~np.isin(np.arange(case.n_buses), at)
+    held = mismatch.real[:, topology.bus_type != SLACK], mismatch.imag[:, holds_q]
     return abs(np.hstack(held)).max(axis=1)
 
 
@@ -81,6 +85,37 @@ def test_one_hopeless_scenario_in_1000_is_the_only_nan():
     np.testing.assert_allclose(
         abs(u[:, CASE.topology.generator_bus]) - np.asarray(CASE.setpoint), 0, atol=1e-9
     )
+
+
+@pytest.mark.parametrize(
+    "transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)], ids=["plain", "jit"]
+)
+def test_a_large_batch_shares_one_factor(transform):
+    """The last scenarios are far from the others, have no solution, and have a load of NaN."""
+    case = support.network("case1888rte")
+    shares = np.random.default_rng(0).uniform(0.9, 1.1, (11, case.n_buses))
+    shares[8], shares[9], shares[10, np.flatnonzero(case.load)[0]] = 0.95, 3, np.nan
+    loads = shares * np.asarray(case.load)
+
+    def solve(load):
+        flow = solve_flow(case.replace(load=load))
+        return flow.checked(flow.state.voltage, throw=False), flow.state.factorizations
+
+    u, factorizations = map(np.asarray, transform(jax.vmap(solve))(loads))
+    assert (factorizations[:8] == 0).sum() > 4 and factorizations[8] > 0 and np.isnan(u[9:]).all()
+    assert worst_mismatch(case, u[:9], loads[:9]).max() < 1e-7
+    np.testing.assert_allclose(u[:9], [solve(load)[0] for load in loads[:9]], atol=1e-9, rtol=0)
+
+
+def test_several_slacks_each_hold_their_phasor():
+    topology = CASE.topology
+    slacks, setpoint = topology.generator_bus[[0, 2]], np.array([1.06, 1.045, 0.99, 1.07, 1.09])
+    bus_type = np.where(np.isin(np.arange(14), slacks), SLACK, topology.bus_type)
+    case = dataclasses.replace(CASE, topology=dataclasses.replace(topology, bus_type=bus_type))
+    u = np.asarray(jaxcse.power_flow(case.replace(setpoint=setpoint)))
+    assert worst_mismatch(case, u[None], np.asarray(case.load)) < 1e-8
+    np.testing.assert_allclose(abs(u[topology.generator_bus]), setpoint, atol=1e-9)
+    np.testing.assert_allclose(np.angle(u[slacks]), topology.case_va[slacks], atol=1e-9)
 
 
 def test_a_failure_in_a_batch_raises_or_is_nan():

@@ -46,7 +46,6 @@ class FirstAttempt(NamedTuple):
     is_near: Array  # Whether damped steps should go on from here, and not start flat again
     is_doubtful: Array  # Whether the flat start had so hard a way that others are worth a try
     degrees_of_freedom: Array
-    began_cached: Array  # Whether the scan has the analysed weights, and began with their factor
     factor: Array  # (blocks, 4) The last factor that they formed
 
 
@@ -58,7 +57,7 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
     problem = build_problem(plan, inputs, weighting.masks, weighting.weights)
     lagrangian, settings = Lagrangian(plan, problem), plan.settings
 
-    is_cached = shortcuts.has_factor & (start.takes_first_step | start.shares_factor)
+    is_cached = shortcuts.has_factor & (start.takes_first_step | start.is_shared)
     opening, borrows = borrowing(problem, cache, start.takes_first_step & ~is_cached)
     has_redundancy = weighting.degrees_of_freedom > 0
     reference = PmuReference.of(plan, problem)
@@ -91,7 +90,6 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
         is_near=is_near,
         is_doubtful=is_doubtful,
         degrees_of_freedom=weighting.degrees_of_freedom,
-        began_cached=is_cached,
         factor=factor.blocks,
     )
 

@@ -3,8 +3,12 @@
 They begin with the first step of start.py. Once they are short they reuse their factor, and they
 give up early if they stop closing in, so that damped steps can take over.
 
-On a large network they try the solver's narrow pattern. If that loses a pivot, the scan needs its
-zero injections to be observable, and the step is taken again in the whole pattern.
+A large power flow takes *chord* steps, which keep the slopes of their factor as well. Such a step
+is J0^-1 t for the Jacobian J0 of that factor, so it does not suffer from the gain's condition, and
+an old factor serves much further away. It would miss an optimum whose residuals are not 0.
+
+On a large network the steps try the solver's narrow pattern. If that loses a pivot, the scan needs
+its zero injections to be observable, and the step is taken again in the whole pattern.
 """
 
 import dataclasses
@@ -18,7 +22,7 @@ from jax import Array
 from jaxcse._loops import choose, highest_in_batch, if_any
 from jaxcse.kkt.arrays import Factor
 from jaxcse.problem.terms import Problem, Terms
-from jaxcse.solving.lagrangian import NO_THRESHOLD, Iterate, Lagrangian, Summand
+from jaxcse.solving.lagrangian import NO_THRESHOLD, Iterate, Lagrangian, Ports, Summand
 from jaxcse.solving.loop import start
 from jaxcse.solving.loop.convergence import TRUST_RADIUS, Assessment, Progress, record
 from jaxcse.solving.loop.start import PmuReference
@@ -30,18 +34,21 @@ DIVERGING_NORM = 3.0  # The steps give up after one of this norm that does not c
 DIVERGED_NORM = 10.0  # They give up after any step of this norm.
 
 # A factor is kept while the voltages are this close to where it was formed. With no more readings
-# than unknowns, as in a power flow, the gain is so ill-conditioned that they must be far closer.
+# than unknowns, the gain is so ill-conditioned that all but chord steps must stay far closer.
 REUSE_BELOW, REUSE_BELOW_IF_SQUARE = 0.015, 1e-5
 CONTRACTION = 0.2  # Each step with an old factor must also be at most this share of the one before.
 
+Place = tuple[Array, Ports | None]  # An x and its ports
+
 
 class PlainState(NamedTuple):
-    """All but the first two are scalars."""
+    """All but the first three are scalars."""
 
     # The arrays of the terms that the first step and the warm-up change. The others are None here,
     # so that the loop does not copy them.
     terms: tuple[Terms, ...]
     factored_at: Array  # (nodes,) The x at which the factor was formed
+    factored_ports: Ports | None  # The ports there, if the steps are chord steps
 
     is_narrow: Array  # Whether the factor has the narrow pattern. A whole batch agrees on this.
     is_first_step: Array
@@ -69,7 +76,8 @@ class PlainSteps:
         changed = jax.tree.map(lambda new, old: None if new is old else new, terms, own)
         cached, zero = self.has_cached_factor, jnp.zeros(())
         flags = is_narrow, is_first_step, cached, cached
-        return PlainState(changed, progress.x, *flags, zero, zero + jnp.inf, zero)
+        ports = first.ports(progress.x) if first.plan.is_square else None
+        return PlainState(changed, progress.x, ports, *flags, zero, zero + jnp.inf, zero)
 
     def linearise(self, progress: Progress, state: PlainState) -> tuple[Lagrangian, Iterate]:
         """The first step has no robust loss."""
@@ -78,7 +86,10 @@ class PlainSteps:
         terms = eqx.combine(state.terms, own)
         lagrangian = self.lagrangian.with_problem(terms=terms, huber_threshold=threshold)
         lagrangian = lagrangian.narrowed(state.is_narrow)
-        return lagrangian, lagrangian.at(progress.x)
+        ports, earlier = lagrangian.ports(progress.x), None
+        if state.factored_ports is not None:
+            earlier = choose(state.keeps_factor, state.factored_ports, ports)
+        return lagrangian, Iterate(progress.x, ports, lagrangian.gradient(ports, earlier))
 
     def factor(
         self,
@@ -89,15 +100,16 @@ class PlainSteps:
         old: Factor,
     ) -> tuple[Factor, PlainState]:
         wanted = progress.is_active & ~state.keeps_factor
+        here = at.x, None if state.factored_ports is None else at.ports
 
-        def refactor(old: tuple[Factor, Array]) -> tuple[Factor, Array]:
+        def refactor(old: tuple[Factor, Place]) -> tuple[Factor, Place]:
             relaxed = start.relax_exact_readings(lagrangian, self.reference, state.is_first_step)
             slopes = relaxed.each(Summand.slopes, at.ports)
             new = relaxed.factor(relaxed.nodes(at.gradient), slopes, into=old[0], wanted=wanted)
-            return new, jnp.where(wanted, at.x, old[1])
+            return new, choose(wanted, here, old[1])
 
-        new, x = if_any(wanted, refactor, (old, state.factored_at))
-        return new, state._replace(factored_at=x)
+        new, (x, ports) = if_any(wanted, refactor, (old, (state.factored_at, state.factored_ports)))
+        return new, state._replace(factored_at=x, factored_ports=ports)
 
     def take(
         self,
@@ -204,11 +216,12 @@ class PlainSteps:
         contracts = ~state.keeps_factor | (assessed.norm <= CONTRACTION * progress.last_norm)
         if plan.linear:
             return contracts & assessed.exact_readings_hold
-        reach = jnp.where(self.has_redundancy, REUSE_BELOW, REUSE_BELOW_IF_SQUARE)
+        reaches_far = self.has_redundancy | plan.is_square
+        reach = jnp.where(reaches_far, REUSE_BELOW, REUSE_BELOW_IF_SQUARE)
         is_near = (distance < reach) & assessed.exact_readings_hold
         # Past the first step, a cached factor is a batch's, from an optimum much like this one.
-        is_near |= state.keeps_factor & state.has_cached_factor & self.has_redundancy
-        may_reuse = plan.settings.safeguarded & ~progress.is_warming_up
+        is_near |= state.keeps_factor & state.has_cached_factor & reaches_far
+        may_reuse = plan.settings.reuses_factors & ~progress.is_warming_up
         return contracts & is_near & may_reuse & (factor.failed == 0)
 
 

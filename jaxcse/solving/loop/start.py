@@ -44,8 +44,7 @@ class Start(NamedTuple):
     is_flat: Array
     takes_first_step: Array
     shared_x: Array  # (nodes,) The optimum for a batch's mean scenario
-    is_shared: Array  # Whether to start there
-    shares_factor: Array  # Whether the cache's factor was formed there too
+    is_shared: Array  # Whether to start there. If the cache has a factor, that was formed there.
 
 
 class PmuReference(NamedTuple):

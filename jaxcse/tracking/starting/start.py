@@ -125,7 +125,7 @@ def _begin(
         problem = build_problem(plan, *at_time((series.inputs, series.masks), t))
         given = add_at(jnp.zeros_like(states), plan.state_node, states)
         no = jnp.array(False)
-        voltages = starting_point(plan, problem, Start(states, no, no, given, no, no), no)
+        voltages = starting_point(plan, problem, Start(states, no, no, given, no), no)
         x = jnp.where(plan.is_bus | (problem.freedom == 0), voltages, given)
 
         island = take(problem.switching.reference, plan.bus)
