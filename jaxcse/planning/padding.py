@@ -134,7 +134,9 @@ def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGr
     # their injections, which have the place 1. A custom function counts as reading neither.
     place = own.ports[:, 0] // circuit.n_buses if custom is None else np.full(len(own), 2)
     injects = (place == 1) & (own.source == Source.SCAN)
-    is_voltmeter = circuit.is_voltage(own.ports[:, 0]) & own.has(MAGNITUDE)
+    reads_voltage = circuit.is_voltage(own.ports[:, 0]) & (custom is None)
+    is_near_flat = (place == 0) | (reads_voltage & own.has(MAGNITUDE))
+    is_near_flat &= ~grounding.needs_neutral(topology.grounding, own)
     injects &= ~grounding.is_blind_to_current(topology.grounding, own)
     return MeterGroup(
         model=padded(own.model, count, own.model.min()),
@@ -142,8 +144,8 @@ def _pad_group(circuit: Circuit, group: Group, size: tuple[int, int]) -> MeterGr
         rows=(padded(own.rows[:, 0], count, -1), padded(own.rows[:, 1], count, -1)),
         bus=padded(own.bus, count),
         branch=padded(own.branch, count, -1),
-        reads_voltage=padded((place == 0) | is_voltmeter, count),
-        needs_neutral=padded(grounding.needs_neutral(topology.grounding, own), count),
+        reads_voltage=padded(reads_voltage, count),
+        is_near_flat=padded(is_near_flat, count),
         reads_injection=padded(injects, count),
         scale=padded(own.scale @ [1, 1j], count) if group.constrained else None,
         site=padded(own.site, count),

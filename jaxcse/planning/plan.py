@@ -85,7 +85,7 @@ class MeterGroup:
     bus: Array  # (meters, any) The meter is left out if one of these buses is de-energised.
     branch: Array  # (meters,) The meter is left out if this link is out of service. -1 is none.
     reads_voltage: Array  # (meters,) Whether a reading can show that its island is live
-    needs_neutral: Array  # (meters,) As in planning/grounding.py
+    is_near_flat: Array  # (meters,) Whether the flat start of its bus tells about what it reads
     reads_injection: Array  # (meters,) Whether a reading cancels its bus's zero injection
     scale: Array | None  # (meters,) The parts' constraint scales; None if the group has none
     site: Array  # (meters,) The meter's entry in a custom function's parameters
@@ -98,7 +98,7 @@ class MeterGroup:
     def without_places(self) -> "MeterGroup":
         """The group with None for the arrays that the measurement functions do not read, since a
         loop carries every array that it is handed."""
-        flags = "reads_voltage", "needs_neutral", "reads_injection"
+        flags = "reads_voltage", "is_near_flat", "reads_injection"
         names = "rows", "bus", "branch", "site", "priors", *flags
         return dataclasses.replace(self, **dict.fromkeys(names))  # type: ignore[arg-type]
 
@@ -119,14 +119,9 @@ class MeterGroup:
         return any(argument in model.takes for model in self.models)
 
     @property
-    def is_near_flat(self) -> Array:
-        """(meters,) Whether a meter reads a voltage that the flat start has roughly right."""
-        return self.reads_voltage & ~self.needs_neutral
-
-    @property
     def has_mirror(self) -> Array:
         """(meters,) Whether a meter cannot tell its current from that current's mirror image. A
-        voltmeter that `needs_neutral` counts too."""
+        voltmeter that `needs_neutral` counts too, since it is not marked in `is_near_flat`."""
         return self.has(*WITH_MIRROR) & (self.source == Source.SCAN) & ~self.is_near_flat
 
     @property

@@ -6,7 +6,7 @@ have no derivative, and most scans of one estimator have the same ones.
 
 from functools import reduce
 from operator import and_
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from jaxcse.measurements.custom import Parameters, reads_absolute_angle
 from jaxcse.measurements.kinds import ABSOLUTE, ANGLE, PAIRED, RECTANGULAR
 from jaxcse.measurements.layout import is_present
 from jaxcse.planning.constraints import VANISHING_SIGMA
-from jaxcse.planning.meters import Source
+from jaxcse.planning.meters import Meters, Source
 from jaxcse.planning.plan import Inputs, MeterGroup, Plan, Readings, Switching
 
 DEAD_VOLTAGE = 0.1  # Per unit. A voltmeter that reads no more does not show its island to be live.
@@ -44,7 +44,9 @@ def find_masks(plan: Plan, inputs: Inputs) -> Masks:
     for group, parts, parameters in each:
         reads, bus = (parts != 0) & (group.source == Source.SCAN), group.bus[:, 0]
         injects = add_at(injects, bus, group.reads_injection)
-        shows = reads & _shows_voltage(group, readings, parts)
+        first, second = (take(readings.value, rows) for rows in group.rows)
+        is_high = shows_live(group, first, second, parts == REAL | IMAGINARY)
+        shows = reads & group.reads_voltage & is_high
         shown_live = add_at(shown_live, take(island, bus), shows)
         is_absolute = reads & _is_absolute(group, parameters)
         angle_is_read = add_at(angle_is_read, take(island, bus), is_absolute)
@@ -96,14 +98,13 @@ def _present_parts(
     return parts * _is_connected(group.branch, switching) | is_invalid * INVALID
 
 
-def _shows_voltage(group: MeterGroup, readings: Readings, parts: Array) -> Array:
-    """Whether each meter, if it is present, shows that its island is live. A lone angle does, and
-    so does a lone part of a rectangular phasor, since neither tells how large the voltage is."""
-    first, second = (take(readings.value, rows) for rows in group.rows)
-    is_whole = parts == REAL | IMAGINARY
-    of_parts = ~is_whole | (first**2 + second**2 > DEAD_VOLTAGE**2)
-    is_high = jnp.where(group.has(RECTANGULAR), of_parts, first > DEAD_VOLTAGE)
-    return group.reads_voltage & (is_high | group.has(ANGLE))
+def shows_live(meters: MeterGroup | Meters, first: Any, second: Any, is_whole: Any) -> Any:
+    """Whether each meter of a voltage, if it is present, shows that its island is live. A lone
+    angle does, and so does a lone part of a rectangular phasor, since neither tells how large the
+    voltage is. The two parts' readings, and whether both are present, are each (..., meters), and
+    are all NumPy's or all JAX's."""
+    of_parts, xp = ~is_whole | (first**2 + second**2 > DEAD_VOLTAGE**2), first.__array_namespace__()
+    return xp.where(meters.has(RECTANGULAR), of_parts, first > DEAD_VOLTAGE) | meters.has(ANGLE)
 
 
 def _is_absolute(group: MeterGroup, parameters: Parameters) -> Array | bool:

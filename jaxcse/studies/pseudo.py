@@ -10,11 +10,12 @@ from jaxcse.errors import InputError
 from jaxcse.estimation.checks import check_types
 from jaxcse.grid.graph import components
 from jaxcse.grid.network import SLACK, Network
-from jaxcse.measurements.kinds import POWER_KINDS, VOLTAGE_KINDS, Kind
+from jaxcse.measurements.kinds import PAIRED, POWER_KINDS, VOLTAGE_KINDS, Kind
 from jaxcse.measurements.layout import Side, Span, is_present, plain_layout
 from jaxcse.measurements.scan import Measurements, new_scan
+from jaxcse.planning.meters import scan_meters
 from jaxcse.planning.zero_injections import idle_buses
-from jaxcse.problem.masks import DEAD_VOLTAGE
+from jaxcse.problem.masks import shows_live
 from jaxcse.studies.flow_plan import known_network
 
 # A load's P or Q counts as at least this share of its apparent power, or a Q of 0 would be exact.
@@ -75,15 +76,20 @@ def _unread(case: Network, scan: Measurements, island: np.ndarray) -> np.ndarray
     injects = ~np.isin(np.arange(case.n_buses), idle_buses(case, layout))
     injects[layout.index[at_bus & ~np.isin(layout.kind, [*VOLTAGE_KINDS, Kind.CUSTOM])]] = True
     injects &= topology.nominal_vm > 0  # A neutral's current follows from those of its phases
-    value, has_parts = concrete(scan.value, ""), (has[Kind.V_RE] & has[Kind.V_IM])
-    is_part = np.isin(layout.kind, [Kind.V_RE, Kind.V_IM]) & has_parts[layout.index * at_bus]
-    size = np.where(is_part, abs(value), value)
-    is_low = (size <= DEAD_VOLTAGE).any(axis=batch) & (is_part | (layout.kind == Kind.VM))
-    is_partner = (layout.partner >= 0) & is_low[layout.partner]
-    fed = np.zeros(case.n_buses, bool)
-    fed[layout.index[present & np.isin(layout.kind, VOLTAGE_KINDS) & ~is_low & ~is_partner]] = True
-    fed[topology.generator_bus[topology.generator_in_service]] = True
+    fed = np.append(_shown_live(case, scan), topology.generator_bus[topology.generator_in_service])
     return (~has[list(POWER_KINDS)] & ~phasor & injects & np.isin(island, island[fed])).T
+
+
+def _shown_live(case: Network, scan: Measurements) -> np.ndarray:
+    """The buses at which a voltage's reading shows the island to be live, in every scan."""
+    meters = scan_meters(scan.layout, circuit := case._circuit(with_couplers=False), polar=False)
+    meters = meters[circuit.is_voltage(meters.ports[:, 0])]
+    value, sigma, rows = concrete(scan.value, ""), concrete(scan.sigma, ""), meters.rows
+    present = is_present(value, sigma)[..., rows] & (rows >= 0)
+    is_whole = present.all(axis=-1)
+    shows = np.where(meters.has(*PAIRED), is_whole, present.any(axis=-1))
+    shows &= shows_live(meters, value[..., rows[:, 0]], value[..., rows[:, 1]], is_whole)
+    return meters.bus[shows.all(axis=tuple(range(shows.ndim - 1))), 0]
 
 
 def _forecast(case: Network, island: np.ndarray, relative: float) -> tuple[np.ndarray, np.ndarray]:

@@ -120,6 +120,7 @@ def _as_drift(group: MeterGroup, first: int) -> MeterGroup:
     return dataclasses.replace(
         group,
         reads_voltage=group.reads_voltage & is_read,
+        is_near_flat=group.is_near_flat & is_read,
         reads_injection=group.reads_injection & is_read,
     )
 

@@ -93,3 +93,18 @@ def test_a_load_of_no_power_is_no_zero_injection(tmp_path):
     assert "works.1" in jaxcse.observe(feeder, rest).unobservable_buses
     without, _ = load(tmp_path, HEAD + spur + TAIL)
     assert jaxcse.observe(without, rest).observable
+
+
+@pytest.mark.parametrize("kinds", [("vm", "va"), ("v_re", "v_im")])
+def test_a_phasor_between_two_phases_shows_that_an_island_is_live(tmp_path, kinds):
+    feeder, path = load(tmp_path, f"{HEAD}new reactor.shunt bus1=mid.1.2.3 kv=11 kvar=900\n{TAIL}")
+    solution, cut = Solution(path), feeder.replace(in_service=np.array([False, True]))
+    for (branch, bus), kva in solution.flow.items():
+        solution.injected[bus] -= kva * (branch == "line.trunk")
+    rows = solution.rows()
+    for pair, (j, k) in {"ab": (1, 2), "bc": (2, 3), "ca": (3, 1)}.items():
+        u = (solution.volts[f"mid.{j}"] - solution.volts[f"mid.{k}"]) / 11e3
+        parts = {"vm": abs(u), "va": np.angle(u), "v_re": u.real, "v_im": u.imag}
+        rows += [(n, "mid", "", pair, parts[n], 1e-3, "rad" if n == "va" else "pu") for n in kinds]
+    found = jaxcse.estimate(cut, scan_of(cut, rows))
+    np.testing.assert_allclose(found.voltage[3:], solution.voltage(feeder)[3:], rtol=0, atol=1e-6)

@@ -72,3 +72,27 @@ def test_a_voltmeter_that_reads_0_does_not_bring_a_dead_bus_to_life():
     for reads, is_live in (0.02, False), (0.98, True):
         scan = Measurements.from_arrays(CASE, kind="vm", bus=[1, 14], value=[1, reads], sigma=0.01)
         assert (("P", 14) in added(cut_off, scan)) == is_live
+
+
+@pytest.mark.filterwarnings("ignore:Left out the readings")
+@pytest.mark.parametrize(
+    ("readings", "is_live"),
+    [
+        ({"v_re": 0.09, "v_im": -0.09}, True),
+        ({"v_re": 0.06, "v_im": -0.06}, False),
+        ({"v_re": 0.02, "v_im": np.nan}, True),
+        ({"vm": 0.98, "va": 0.1}, True),
+        ({"vm": 0.02, "va": 0.5}, False),
+        ({"vm": 0.98, "va": np.nan}, False),
+        ({"vm_squared": 0.0004}, False),
+    ],
+    ids=str,
+)
+def test_a_bus_gets_rows_if_the_estimate_takes_it_for_live(readings, is_live):
+    cut_off = CASE.replace(in_service=~np.isin(CASE.branch_ids, [17, 20]))
+    columns = {"kind": list(readings), "value": list(readings.values())}
+    own = Measurements.from_arrays(CASE, bus=14, sigma=0.01, **columns)
+    scan = Measurements.concatenate([voltmeter(CASE), own])
+    assert (("P", 14) in added(cut_off, scan)) == is_live
+    whole = jaxcse.pseudo_measurements(CASE, scan)
+    assert jaxcse.Estimator(cut_off, whole)(whole, throw=False).used[-1] == is_live  # Q at bus 14

@@ -202,12 +202,12 @@ def _first_terms(
         parameters["radius"] = jnp.zeros_like(parameters["radius"])
 
     # Each voltage phasor aims at the point whose straight step, taken in polar form, hits it.
-    is_aimed = is_phasor & group.reads_voltage
+    is_aimed = is_phasor & group.is_near_flat
     ratio = jnp.where(is_aimed, target * h.conj(), 1)
     aim = h * lax.complex(jnp.sqrt(dot(ratio, ratio)), jnp.arctan2(ratio.imag, ratio.real))
     real, imaginary = terms.weight.real, terms.weight.imag
     weight = jnp.where(is_rectangular, jnp.minimum(real, imaginary), real)
-    weight *= jnp.where(group.reads_voltage, 1, FIRST_CURRENT)
+    weight *= jnp.where(group.is_near_flat, 1, FIRST_CURRENT)
     weight = jnp.where(is_phasor, weight * (1 + 1j), terms.weight)
     target = jnp.where(is_aimed, aim, target)
     return terms._replace(target=target, parameters=parameters, weight=weight)
