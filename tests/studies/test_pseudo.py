@@ -75,6 +75,7 @@ def test_a_voltmeter_that_reads_0_does_not_bring_a_dead_bus_to_life():
 
 
 @pytest.mark.filterwarnings("ignore:Left out the readings")
+@pytest.mark.parametrize("estimates", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("readings", "is_live"),
     [
@@ -88,11 +89,12 @@ def test_a_voltmeter_that_reads_0_does_not_bring_a_dead_bus_to_life():
     ],
     ids=str,
 )
-def test_a_bus_gets_rows_if_the_estimate_takes_it_for_live(readings, is_live):
+def test_a_bus_gets_rows_if_the_estimate_takes_it_for_live(readings, is_live, estimates):
     cut_off = CASE.replace(in_service=~np.isin(CASE.branch_ids, [17, 20]))
     columns = {"kind": list(readings), "value": list(readings.values())}
     own = Measurements.from_arrays(CASE, bus=14, sigma=0.01, **columns)
     scan = Measurements.concatenate([voltmeter(CASE), own])
     assert (("P", 14) in added(cut_off, scan)) == is_live
-    whole = jaxcse.pseudo_measurements(CASE, scan)
-    assert jaxcse.Estimator(cut_off, whole)(whole, throw=False).used[-1] == is_live  # Q at bus 14
+    if estimates:
+        whole = jaxcse.pseudo_measurements(CASE, scan)  # Its last row is Q at bus 14.
+        assert jaxcse.Estimator(cut_off, whole)(whole, throw=False).used[-1] == is_live
