@@ -53,9 +53,9 @@ def _halve(parent: np.ndarray, count: np.ndarray) -> np.ndarray:
     """(nodes,) Each node's half, or `TOP`, from the elimination tree and each column's `count` of
     blocks. The heaviest subtree gives its root to the top, for as long as that helps. Each subtree
     that is left goes to the half that is lighter so far."""
-    own = (
-        count + 4.0
-    ).tolist()  # A column costs about this much over all the steps of an estimate.
+    # Over all the steps of an estimate, a column costs about so many blocks of a substitution. The
+    # square is for the updates that it makes in each factorisation.
+    own = (4 + count + count**2 / 8).tolist()
     weight, children = [*own, 0.0], _children(parent.tolist())
     for node, above in enumerate(parent.tolist()):
         weight[above] += weight[node]

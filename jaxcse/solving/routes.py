@@ -22,6 +22,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import compress
+from threading import Lock
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -224,9 +225,12 @@ def _on_threads(call: _Call, shape: tuple[int, ...], arrays: Sequence[Array]) ->
         return [*map(np.asarray, call.flatten(loop(*own)))]
 
     def store(chunk: list[tuple[int, ...]], found: list[np.ndarray]) -> None:
+        with lock:
+            if not results:
+                results.extend(aligned(shape + x.shape[1:], x.dtype, np.zeros) for x in found)
         for whole, rows in zip(results, found, strict=True):
             # Memory that is never written costs nothing, and some long results are mostly all 0.
-            if rows.size < 1024 or rows.flat[0] or rows.any():
+            if rows.size < 1024 or rows.flat[0] or rows.view(bool).any():
                 for scenario, row in zip(chunk, rows, strict=False):
                     whole[scenario] = row
 
@@ -238,11 +242,9 @@ def _on_threads(call: _Call, shape: tuple[int, ...], arrays: Sequence[Array]) ->
         finally:
             deque(waiting, 0)  # An error or an interrupt then stops the other threads too.
 
-    # The first chunk goes alone, since it may have to compile.
     waiting = iter([scenarios[k : k + size] for k in range(0, len(scenarios), size)])
-    found = solve(first := next(waiting))
-    results = [aligned(shape + rows.shape[1:], rows.dtype, np.zeros) for rows in found]
-    store(first, found)
+    results: list[np.ndarray] = []  # The first chunk to finish shows their shapes.
+    lock = Lock()
     together(work, cores())
     return results
 
