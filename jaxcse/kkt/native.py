@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from jaxcse._devices import host
-from jaxcse._padding import doubled, padded
+from jaxcse._padding import aligned, doubled
 from jaxcse.errors import InputError, warn
 
 ROUTINES = ("sample", "spread", "reserve", "factor", "solve", "invert", "propagate")
@@ -67,9 +67,13 @@ def chosen_path() -> str:
 
 
 def joined(by_pattern: Sequence[Sequence[np.ndarray]], least: int) -> np.ndarray:
-    """Each pattern's index arrays as a row of one padded operand, their true lengths first."""
-    rows = [np.concatenate([list(map(len, own)), *own], dtype=np.int32) for own in by_pattern]
-    return np.stack([padded(row, doubled(least, max(map(len, rows)))) for row in rows])
+    """Each pattern's index arrays as a row of one padded operand, their true lengths first. The
+    padding is never written, and so takes no memory."""
+    lengths = [len(own) + sum(map(len, own)) for own in by_pattern]
+    rows = aligned((len(lengths), doubled(least, max(lengths))), np.dtype(np.int32), np.zeros)
+    for row, own, length in zip(rows, by_pattern, lengths, strict=True):
+        np.concatenate([list(map(len, own)), *own], out=row[:length])
+    return rows
 
 
 def call(

@@ -34,7 +34,8 @@ THIN = 0.5
 SLOW_SHARE = 1 / 3
 
 # With so many spare readings for each bus, the second step may exceed the first. It does on a
-# network whose angles span several turns.
+# network whose angles span several turns. On a large network the steps may then also exceed the
+# trust radius, by which a few buses behind weak branches would hold back all the others.
 AMPLE = 1.0
 
 
@@ -59,9 +60,15 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
 
     is_cached = shortcuts.has_factor & (start.takes_first_step | start.is_shared)
     opening, borrows = borrowing(problem, cache, start.takes_first_step & ~is_cached)
-    has_redundancy = weighting.degrees_of_freedom > 0
-    reference = PmuReference.of(plan, problem)
-    steps = PlainSteps(lagrangian, reference, is_cached | borrows, cache.rate, has_redundancy)
+    spare = weighting.degrees_of_freedom / plan.is_bus.sum()
+    steps = PlainSteps(
+        lagrangian,
+        PmuReference.of(plan, problem),
+        has_cached_factor=is_cached | borrows,
+        rate=cache.rate,
+        has_redundancy=spare > 0,
+        takes_long_steps=(spare >= AMPLE) & (plan.is_large and not plan.has_mirrors),
+    )
     x = starting_point(plan, problem, start, is_cached)
     progress = Progress.begin(plan, x, is_valid, start.is_flat)
     state = steps.begin(opening, progress, start.takes_first_step, cache.is_narrow)
@@ -81,7 +88,7 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
 
     may_damp = is_valid & settings.safeguarded & (progress.iterations < settings.max_iterations)
     is_near = ~judged.is_flipped & judged.is_plausible & (progress.last_norm < NEAR[plan.robust])
-    is_slow = _is_slow(plan, progress.step_norms, weighting.degrees_of_freedom)
+    is_slow = _is_slow(progress.step_norms, spare)
     is_doubtful = (start.is_flat | start.is_shared) & (is_slow | ~is_near)
     is_done = progress.converged & judged.is_plausible & ~is_doubtful
     return FirstAttempt(
@@ -94,8 +101,9 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
     )
 
 
-def _is_slow(plan: Plan, norms: Array, degrees_of_freedom: Array) -> Array:
-    spare, is_second = degrees_of_freedom / plan.is_bus.sum(), jnp.arange(len(norms) - 1) == 0
+def _is_slow(norms: Array, spare: Array) -> Array:
+    """`spare` is the number of spare readings for each bus."""
+    is_second = jnp.arange(len(norms) - 1) == 0
     share = jnp.where(is_second, jnp.where(spare < AMPLE, 1, jnp.inf), 1)
     share = jnp.where(~is_second & (spare < THIN), SLOW_SHARE, share)
     return jnp.any((norms[1:] > LONG_STEP) & (norms[1:] > share * norms[:-1]))

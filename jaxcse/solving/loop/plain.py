@@ -66,6 +66,7 @@ class PlainSteps:
     has_cached_factor: Array  # Whether the first of these steps can use the cache's factor
     rate: Array  # As in `Cache`
     has_redundancy: Array  # Whether there are more readings than unknowns
+    takes_long_steps: Array  # Whether a step may exceed the trust radius
 
     def begin(
         self, opening: Problem, progress: Progress, is_first_step: Array, is_narrow: Array
@@ -123,7 +124,8 @@ class PlainSteps:
     ) -> tuple[Progress, PlainState]:
         plan, norm = lagrangian.plan, assessed.norm
         factor_is_stale = state.keeps_factor & ~(norm < progress.last_norm)
-        x = self._moved(at.x, state, negated_step, assessed.max_length * ~factor_is_stale)
+        length = jnp.where(self.takes_long_steps, 1, assessed.max_length) * ~factor_is_stale
+        x = self._moved(at.x, state, negated_step, length)
         after = record(plan, progress, assessed, x, norm, may_stop=True)
         after = after._replace(factorizations=progress.factorizations + ~state.keeps_factor)
 
