@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcse._arrays import take
 from jaxcse._loops import choose, highest_in_batch, if_any
 from jaxcse.kkt.arrays import Factor
 from jaxcse.problem.terms import Problem, Terms
@@ -215,7 +216,10 @@ class PlainSteps:
     ) -> Array:
         """Whether the step after this one uses the same factor."""
         plan = self.lagrangian.plan
-        contracts = ~state.keeps_factor | (assessed.norm <= CONTRACTION * progress.last_norm)
+        # The norms often fall unevenly, so it is enough that two steps together contract.
+        two_back = take(progress.step_norms, progress.iterations - 2)
+        allowed = CONTRACTION * jnp.fmax(progress.last_norm, CONTRACTION * two_back)
+        contracts = ~state.keeps_factor | (assessed.norm <= allowed)
         if plan.linear:
             return contracts & assessed.exact_readings_hold
         reaches_far = self.has_redundancy | plan.is_square
