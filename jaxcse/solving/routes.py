@@ -36,7 +36,7 @@ from jax.sharding import PartitionSpec
 
 from jaxcse import _devices
 from jaxcse._arrays import constant
-from jaxcse._compile import compiled, eagerly, own_settings, to_jax
+from jaxcse._compile import compiled, eagerly, own_settings
 from jaxcse._padding import aligned
 from jaxcse._threads import cores, together
 from jaxcse._traced import is_traced
@@ -165,7 +165,7 @@ def _run_known(*arrays: Array, call: _Call) -> list[Array]:
     shape, accelerators = call.batch_shape(arrays), _devices.accelerators_for(arrays)
 
     def on_cpu(*own: Array) -> list[Array]:
-        return [*map(to_jax, _on_threads(call, shape, own))] if shape else call(*own)
+        return jax.device_put(_on_threads(call, shape, own)) if shape else call(*own)
 
     with eagerly():
         if 0 in shape:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxcse._compile import compiled
 from jaxcse._devices import Device
 from jaxcse._threads import Threads
 from jaxcse._traced import refuse_traced
@@ -102,7 +103,7 @@ def _to_host(chunk: Chunk) -> Chunk:
     return jax.device_get(chunk)
 
 
-@jax.jit
+@compiled
 def _readings(key: Array, numbers: Array, value: Array, sigma: Array) -> Array:
     """A CPU takes one draw at a time, which then stays in its cache."""
 
@@ -112,7 +113,7 @@ def _readings(key: Array, numbers: Array, value: Array, sigma: Array) -> Array:
     return lax.platform_dependent(numbers, cpu=partial(lax.map, draw), default=jax.vmap(draw))
 
 
-@jax.jit
+@compiled
 def _with_common_errors(key: Array, numbers: Array, scan: Measurements) -> Array:
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
     return lax.map(lambda own: add_noise(own, add_common_errors(own, scan), scan.sigma), keys)
