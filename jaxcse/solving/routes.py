@@ -22,7 +22,6 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import compress
-from threading import Lock
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -211,7 +210,7 @@ def _on_threads(call: _Call, shape: tuple[int, ...], arrays: Sequence[Array]) ->
     scenarios = list(np.ndindex(shape))
     size = CHUNK if call.arguments(arrays)[0].is_large and len(scenarios) > CHUNK else 1
 
-    def solve(chunk: list[tuple[int, ...]]) -> list[np.ndarray]:
+    def solve(chunk: list[tuple[int, ...]]) -> list[Any]:
         """The results, with a first axis for the chunk. A short chunk repeats its scenarios."""
         own: list[Any] = list(given)
         for k, has_axis in axes.items():
@@ -222,13 +221,10 @@ def _on_threads(call: _Call, shape: tuple[int, ...], arrays: Sequence[Array]) ->
         if call.program.pad is not None:
             own = jax.tree.leaves(call.program.pad(call.arguments(own)))
         loop = _chunk_program(call.program, call.structure, (*call.sizes.items(),), (*axes,))
-        return [*map(np.asarray, call.flatten(loop(*own)))]
+        return call.flatten(loop(*own))
 
-    def store(chunk: list[tuple[int, ...]], found: list[np.ndarray]) -> None:
-        with lock:
-            if not results:
-                results.extend(aligned(shape + x.shape[1:], x.dtype, np.zeros) for x in found)
-        for whole, rows in zip(results, found, strict=True):
+    def store(chunk: list[tuple[int, ...]], found: list[Any]) -> None:
+        for whole, rows in zip(results, map(np.asarray, found), strict=True):
             # Memory that is never written costs nothing, and some long results are mostly all 0.
             if rows.size < 1024 or rows.flat[0] or rows.view(bool).any():
                 for scenario, row in zip(chunk, rows, strict=False):
@@ -238,13 +234,14 @@ def _on_threads(call: _Call, shape: tuple[int, ...], arrays: Sequence[Array]) ->
         try:
             with jax.default_device(device):  # The caller's does not reach another thread.
                 for chunk in waiting:
-                    store(chunk, solve(chunk))
+                    store(chunk, begun if chunk is chunks[0] else solve(chunk))
         finally:
             deque(waiting, 0)  # An error or an interrupt then stops the other threads too.
 
-    waiting = iter([scenarios[k : k + size] for k in range(0, len(scenarios), size)])
-    results: list[np.ndarray] = []  # The first chunk to finish shows their shapes.
-    lock = Lock()
+    # The first chunk begins alone, since it may have to compile. The others need not await its end.
+    chunks = [scenarios[k : k + size] for k in range(0, len(scenarios), size)]
+    begun, waiting = solve(chunks[0]), iter(chunks)
+    results = [aligned(shape + rows.shape[1:], rows.dtype, np.zeros) for rows in begun]
     together(work, cores())
     return results
 

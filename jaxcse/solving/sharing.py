@@ -80,13 +80,11 @@ def _shared(
     has_one_network: bool,
 ) -> tuple[Start, Cache]:
     """The batch's start and cache. Plain steps must have solved the mean scenario."""
-    solution, report, no = found.solution, found.solution.report, jnp.array(False)
-    serves = is_wanted & plan.settings.reuses_factors & report.converged & ~found.needs_damping
+    solution, no = found.solution, jnp.array(False)
+    serves = is_wanted & plan.settings.reuses_factors
+    serves &= solution.report.converged & ~found.needs_damping
     if has_one_network:
-        is_regular = report.failed_pivots == 0
-        has_factor = is_regular & (report.is_narrow == cache.is_narrow)
-        factor = cache.factor.at[: len(found.factor)].set(found.factor)
-        new = _remembering(plan, mean, cache, has_factor, is_regular)._replace(factor=factor)
+        new = _remembering(plan, mean, found, cache)
     else:
         # The mean scenario's outage must leave no bus dead, which would have no start.
         is_live = solution.masks.freedom > 0
@@ -96,17 +94,20 @@ def _shared(
     return choose(serves, (Start(voltage, no, no, solution.x, is_shared=~no), new), (start, cache))
 
 
-def _remembering(
-    plan: Plan, inputs: Inputs, cache: Cache, has_factor: Array, is_regular: Array
-) -> Cache:
-    """The cache for scans like this one, by the rules of estimation/cache.py."""
-    switching, (value, sigma, *_) = inputs.switching, inputs.readings
+def _remembering(plan: Plan, inputs: Inputs, found: FirstAttempt, old: Cache) -> Cache:
+    """The cache for scans like one that has been solved, by the rules of estimation/cache.py."""
+    report, switching, readings = found.solution.report, inputs.switching, inputs.readings
     is_powered = take(switching.powered, take(switching.reference, plan.bus)) | ~plan.is_bus
-    has_couplers = jnp.any(plan.role == Role.COUPLER_CURRENT)
-    return cache._replace(
-        sigma=sigma,
-        is_absent=jnp.isnan(value),
-        weighting=look_up(plan, inputs, cache)[0],
+    is_regular, has_couplers = report.failed_pivots == 0, (plan.role == Role.COUPLER_CURRENT).any()
+
+    # If the narrow pattern has failed this scan, its last factor may have either pattern.
+    has_factor = is_regular & (report.is_narrow == old.is_narrow)
+    return old._replace(
+        sigma=readings.sigma,
+        is_absent=jnp.isnan(readings.value),
+        weighting=look_up(plan, inputs, old)[0],
         weighting_holds=is_powered.all(),
         shortcuts=Shortcuts(has_factor, is_observable=is_regular & ~has_couplers),
+        is_narrow=report.is_narrow,
+        factor=old.factor.at[: len(found.factor)].set(found.factor),
     )

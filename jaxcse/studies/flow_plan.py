@@ -46,7 +46,7 @@ class Buses(NamedTuple):
     rank: np.ndarray  # An island's reference is its bus of the lowest rank.
     has_generator: np.ndarray  # Whether a generator is in service at the bus
     bus_type: np.ndarray
-    generator: np.ndarray  # The generator whose setpoint the bus holds, if it has one
+    generator: np.ndarray  # The generator whose setpoint the bus holds, or else any in service
     case_vm: np.ndarray
     direction: np.ndarray  # The case's angle, as a phasor of size 1
 
@@ -173,7 +173,7 @@ class _Key(Structure):
 def _plan(key: _Key) -> FlowPlan:
     case, topology, islands = key.case, key.case.topology, _islands(key.case)
     running = np.flatnonzero(topology.generator_in_service)
-    generator = np.zeros(case.n_buses, int)
+    generator = np.full(case.n_buses, running[0])
     generator[topology.generator_bus[running]] = running
     buses = Buses(
         np.argsort(islands.by_rank), islands.has_generator, topology.bus_type, generator,

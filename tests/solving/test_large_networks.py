@@ -104,6 +104,15 @@ def test_a_batch_of_outages_and_sigmas_shares_its_start():
     assert first_step.max() < min(each[1] for each in alone) / 2
 
 
+def test_one_distant_bus_does_not_hold_back_the_steps():
+    """A flow at the other end of its line reads bus 117, so one whole step brings that bus back."""
+    start = np.where(np.array(CASE.bus_ids) == 117, -2.5, support.truth("case118"))
+    scan = support.scan("case118", "scada")
+    found, expected = as_large(scan)(scan, start=start), jaxcse.estimate(CASE, scan, start=start)
+    assert found.steps[0] > 3 and found.steps[1] < 0.1 and expected.steps[1] > 2
+    np.testing.assert_allclose(found.voltage, expected.voltage, atol=2e-6)
+
+
 def test_the_answer_does_not_depend_on_timing():
     first = np.asarray(large()(SCAN).voltage)
     assert all(np.array_equal(large()(SCAN).voltage, first) for _ in range(50))
