@@ -57,7 +57,7 @@ def pad_plan(
     options: Options,
     settings: Settings,
     found: Arrangement,
-    is_power_flow: bool,
+    is_balanced_flow: bool,
 ) -> Plan:
     """A small plan takes all its sizes from one of the `SIZE_CLASSES`, and so shares its programs
     with many other plans."""
@@ -90,7 +90,7 @@ def pad_plan(
         robust=options.loss == "huber",
         polar_steps=options.method == "rec",
         has_mirrors=any(table.has_mirror.any() for table in tables),
-        is_square=is_power_flow and nodes > SIZE_CLASSES[-1],
+        is_square=is_balanced_flow and nodes > SIZE_CLASSES[-1],
     )  # fmt: skip
 
 

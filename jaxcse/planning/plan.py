@@ -154,8 +154,8 @@ class Plan:
     polar_steps: bool = dataclasses.field(metadata=STATIC)  # Whether the method is "rec"
     has_mirrors: bool = dataclasses.field(metadata=STATIC)  # Whether any meter `has_mirror`
 
-    # Whether this is a large power flow, whose residuals are all 0 at its solution. A small one
-    # goes without the shortcuts for that, and so shares its programs with the estimators.
+    # Whether this is a large balanced power flow, which takes chord steps. A small one does not,
+    # and so shares its programs with the estimators. A feeder's exact readings need fresh factors.
     is_square: bool = dataclasses.field(metadata=STATIC)
 
     # () Whether every source keeps its angles, and not only an island's reference. This is None

@@ -174,7 +174,8 @@ def make_setup(
         warms_up=waits.any(),
     )
     settings = Settings(**jax.tree.map(constant, numbers))
-    plan = pad_plan(circuit, layout, options, settings, found, is_power_flow)
+    is_balanced_flow = is_power_flow and not len(topology.sources)
+    plan = pad_plan(circuit, layout, options, settings, found, is_balanced_flow)
     plan = unknowns.completed(plan, circuit, found, holds_every_source=is_power_flow)
     switching = _switching(network, circuit, parameters, islands)
     network_plan = pad_network_plan(circuit, islands, switching, plan, found.coefficients)

@@ -5,6 +5,9 @@ values, and is otherwise the first scenario. If they all have one network, that 
 the analysed scan's place in the cache. The scans that have its sigmas and rows then begin with the
 factor at its optimum. A scan whose steps shrink slowly forms its own, so each still reaches its own
 optimum.
+
+Power flows never take another scenario's solution, which could lead them to another root. They have
+one start already, and share only the factor there, so each takes the steps that it would alone.
 """
 
 import math
@@ -39,13 +42,14 @@ def share_start(arguments: Arguments, axes: Arguments, shape: tuple[int, ...]) -
     if not (only_inputs_differ and is_worth_it) or may_have_several_minima:
         return arguments
 
-    # A user's start is kept. A power flow starts at its case's voltages, and gains only the factor.
     has_one_network = not any(jax.tree.leaves((axes[1].admittances, axes[1].switching)))
-    is_wanted = constant(has_one_network) if plan.is_square else start.takes_first_step
-    if not is_traced(is_wanted) and not np.asarray(is_wanted):
-        return arguments
-
     first = jax.tree.map(lambda x, count: x[(0,) * count] if count else x, inputs, axes[1])
+    if plan.is_square:
+        new = _cache_at_start(plan, first, start, cache) if has_one_network else cache
+        return plan, inputs, start, new
+    if not is_traced(start.takes_first_step) and not np.asarray(start.takes_first_step):
+        return arguments  # The user has given a start.
+
     values = inputs.readings.value.reshape(-1, len(first.readings.value))[:SHARING]
     mean = pad_inputs(plan, first._replace(readings=first.readings._replace(value=values)))
     value = mean_scan(mean.readings.value, mean.readings.sigma)
@@ -53,7 +57,16 @@ def share_start(arguments: Arguments, axes: Arguments, shape: tuple[int, ...]) -
 
     # With a factor in every step, the last one is formed at the optimum.
     found = attempt_plain(plan.with_settings(reuses_factors=False), mean, start, cache)
-    return plan, inputs, *_shared(plan, mean, found, is_wanted, start, cache, has_one_network)
+    return plan, inputs, *_shared(plan, mean, found, start, cache, has_one_network)
+
+
+def _cache_at_start(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Cache:
+    """With no tolerance to meet, one step forms the factor and tests it, whatever the values are.
+    The first step from a flat start ends no iteration, so such a start shares nothing."""
+    readings = inputs.readings._replace(value=constant(np.ones(len(inputs.readings.value))))
+    inputs = pad_inputs(plan, inputs._replace(readings=readings))
+    once = plan.with_settings(tolerance=np.inf, max_iterations=1, safeguarded=False)
+    return _remembering(plan, inputs, attempt_plain(once, inputs, start, cache), cache)
 
 
 @compiled
@@ -69,19 +82,19 @@ def mean_scan(values: Array, sigma: Array) -> Array:
     )
 
 
-@partial(compiled, static=(6,))
+@partial(compiled, static=(5,))
 def _shared(
     plan: Plan,
     mean: Inputs,
     found: FirstAttempt,
-    is_wanted: Array,
     start: Start,
     cache: Cache,
     has_one_network: bool,
 ) -> tuple[Start, Cache]:
-    """The batch's start and cache. Plain steps must have solved the mean scenario."""
+    """The batch's start and cache. Plain steps must have solved the mean scenario. A start that
+    the user gave is kept."""
     solution, no = found.solution, jnp.array(False)
-    serves = is_wanted & plan.settings.reuses_factors
+    serves = start.takes_first_step & plan.settings.reuses_factors
     serves &= solution.report.converged & ~found.needs_damping
     if has_one_network:
         new = _remembering(plan, mean, found, cache)
@@ -94,11 +107,13 @@ def _shared(
     return choose(serves, (Start(voltage, no, no, solution.x, is_shared=~no), new), (start, cache))
 
 
+@compiled
 def _remembering(plan: Plan, inputs: Inputs, found: FirstAttempt, old: Cache) -> Cache:
     """The cache for scans like one that has been solved, by the rules of estimation/cache.py."""
     report, switching, readings = found.solution.report, inputs.switching, inputs.readings
     is_powered = take(switching.powered, take(switching.reference, plan.bus)) | ~plan.is_bus
-    is_regular, has_couplers = report.failed_pivots == 0, (plan.role == Role.COUPLER_CURRENT).any()
+    is_regular = report.converged & (report.failed_pivots == 0)
+    has_couplers = jnp.any(plan.role == Role.COUPLER_CURRENT)
 
     # If the narrow pattern has failed this scan, its last factor may have either pattern.
     has_factor = is_regular & (report.is_narrow == old.is_narrow)

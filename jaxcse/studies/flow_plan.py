@@ -126,7 +126,8 @@ def estimate_flow(network: Network, case: Network) -> Estimate:
         value = _schedule(*given, *map(np.asarray, injections))
 
     start = uncompiled(partial(_start, plan.buses), network.setpoint)
-    is_solved = np.ptp(topology.case_va) > 0  # A case with equal angles is no use as a start.
+    # A case whose angles are all equal, but for those of its slacks, is no use as a start.
+    is_solved = len(np.unique(topology.case_va[topology.bus_type != SLACK])) > 1
     return plan.estimator(
         plan.scan.replace(value=value),
         network=_with_traced_arrays(plan.estimator.network, network),

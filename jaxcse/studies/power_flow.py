@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcse._arrays import constant
 from jaxcse._compile import compiled, uncompiled
 from jaxcse._loops import highest_in_batch
 from jaxcse._traced import is_traced, known
@@ -15,6 +16,7 @@ from jaxcse.errors import ConvergenceError, InputError, listing
 from jaxcse.estimation.readout import read_out
 from jaxcse.estimation.result import Estimate, circuit_and_flows, mismatch_of
 from jaxcse.grid.circuit import Circuit
+from jaxcse.grid.feeder import Feeder
 from jaxcse.grid.network import Network
 from jaxcse.solving.results import Flows
 from jaxcse.solving.solution import Status
@@ -23,8 +25,10 @@ from jaxcse.studies.flow_plan import estimate_flow, known_network
 
 MISMATCH = 1e-6  # Per unit
 
-SOLVED, TOO_GREAT, INVALID = range(3)
+SOLVED, PULLED_OUT, TOO_GREAT, INVALID = range(4)
 CAUSES = {
+    PULLED_OUT: "the only root found has over 90 degrees across a branch, and so is no operating "
+    "point. The load may be too great, or the case's voltages too poor a start.",
     TOO_GREAT: "the load may be too great.",
     INVALID: "a number is not finite, a tap is not positive, or a traced impedance is 0 that was "
     "not when the network was built.",
@@ -74,11 +78,12 @@ class Flow(NamedTuple):
         if is_traced(worst):
             worst, hint = highest_in_batch(worst), " With throw=False, such a scenario is NaN."
         if is_traced(worst):  # So it is known only when the compiled program runs
-            messages = [start + CAUSES.get(k, "") + hint for k in (SOLVED, TOO_GREAT, INVALID)]
+            messages = [start + CAUSES.get(k, "") + hint for k in range(INVALID + 1)]
             return eqx.branched_error_if(values, worst != SOLVED, worst, messages)
         if int(worst) == SOLVED:
             return values
-        if (mismatch := _mismatches(self.state)) is not None and np.isfinite(mismatch).all():
+        mismatch = None if int(worst) == PULLED_OUT else _mismatches(self.state)
+        if mismatch is not None and np.isfinite(mismatch).all():
             buses = dict.fromkeys(self.state.scan.layout.index[np.argsort(-mismatch)[:3]])
             hint = f" The mismatch is largest at bus {listing(topology.bus_ids[k] for k in buses)}."
         error = InputError if int(worst) == INVALID else ConvergenceError
@@ -89,13 +94,32 @@ def solve_flow(network: Network) -> Flow:
     case = known_network(network)
     _check_injections(case)
     state = estimate_flow(network, case)
+    is_pulled_out = _is_pulled_out(network, state.voltage)
     if is_traced(state.voltage):
-        injections = lax.stop_gradient((network.load, network.generation))
-        return Flow(state, *_judge(mismatch_of(state), state.status, *injections))
+        given = state.status, is_pulled_out, network.load, network.generation
+        return Flow(state, *_judge(mismatch_of(state), *lax.stop_gradient(given)))
 
     # A plain call is mostly that of `simulate`, which compiles the read-out anyway.
-    found = np.all(_mismatches(state) <= MISMATCH)
-    return Flow(state, SOLVED if found else TOO_GREAT, found)
+    fits = np.all(_mismatches(state) <= MISMATCH)
+    outcome = (PULLED_OUT if is_pulled_out else SOLVED) if fits else TOO_GREAT
+    return Flow(state, outcome, outcome == SOLVED)
+
+
+def _is_pulled_out(network: Network, voltage: Array) -> Array:
+    """Whether a branch has over 90 degrees across it, besides its phase shift. A generator can
+    deliver its power at such an angle too, on the unstable side of its power-angle curve. A branch
+    does not count if the case's own voltages have it so, as across a resonant series capacitor."""
+    if isinstance(network, Feeder):  # It has no PV buses.
+        return constant(False)
+    start, end, stored = network.from_bus, network.to_bus, network.topology.case_va
+
+    def is_any(u: Any, shift: Any, in_service: Any) -> Any:
+        xp = u.__array_namespace__()
+        counts = in_service & (xp.cos(stored[start] - stored[end] - shift) > 0)
+        return xp.any(counts & ((u[start] * u[end].conj() * xp.exp(-1j * shift)).real < 0))
+
+    arrays = voltage, network.shift, network.in_service
+    return uncompiled(is_any, *(lax.stop_gradient(arrays) if is_traced(arrays) else arrays))
 
 
 def _mismatches(state: Estimate) -> Any:
@@ -106,12 +130,15 @@ def _mismatches(state: Estimate) -> Any:
 
 
 @compiled
-def _judge(mismatch: Array, status: Array, load: Array, generation: Array) -> tuple[Array, Array]:
+def _judge(
+    mismatch: Array, status: Array, is_pulled_out: Array, load: Array, generation: Array
+) -> tuple[Array, Array]:
     """The outcome, and whether there is a solution. A load of NaN would pass for an absent
     reading."""
     finite = jnp.isfinite(load).all() & jnp.isfinite(generation).all()
-    valid, fits = finite & (status != Status.INVALID.value), mismatch <= MISMATCH
-    return jnp.where(valid, jnp.where(fits, SOLVED, TOO_GREAT), INVALID), valid & fits
+    causes = [~finite | (status == Status.INVALID.value), ~(mismatch <= MISMATCH), is_pulled_out]
+    outcome = jnp.select(causes, [INVALID, TOO_GREAT, PULLED_OUT], SOLVED)
+    return outcome, outcome == SOLVED
 
 
 def _check_injections(case: Any) -> None:

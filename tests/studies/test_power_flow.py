@@ -91,10 +91,12 @@ def test_one_hopeless_scenario_in_1000_is_the_only_nan():
     "transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)], ids=["plain", "jit"]
 )
 def test_a_large_batch_shares_one_factor(transform):
-    """The last scenarios are far from the others, have no solution, and have a load of NaN."""
+    """The first scenarios have no solution, or a load of NaN. Three others are far from the case,
+    and would reach another root from their neighbours' solutions."""
     case = support.network("case1888rte")
     shares = np.random.default_rng(0).uniform(0.9, 1.1, (11, case.n_buses))
-    shares[8], shares[9], shares[10, np.flatnonzero(case.load)[0]] = 0.95, 3, np.nan
+    shares[0], shares[1, np.flatnonzero(case.load)[0]] = 3, np.nan
+    shares[2:5] = np.array([[0.56], [0.6], [1.16]])
     loads = shares * np.asarray(case.load)
 
     def solve(load):
@@ -102,9 +104,41 @@ def test_a_large_batch_shares_one_factor(transform):
         return flow.checked(flow.state.voltage, throw=False), flow.state.factorizations
 
     u, factorizations = map(np.asarray, transform(jax.vmap(solve))(loads))
-    assert (factorizations[:8] == 0).sum() > 4 and factorizations[8] > 0 and np.isnan(u[9:]).all()
-    assert worst_mismatch(case, u[:9], loads[:9]).max() < 1e-7
-    np.testing.assert_allclose(u[:9], [solve(load)[0] for load in loads[:9]], atol=1e-9, rtol=0)
+    assert np.isnan(u[:2]).all() and factorizations[2:5].all() and not factorizations[5:].any()
+    assert worst_mismatch(case, u[2:], loads[2:]).max() < 1e-7
+    np.testing.assert_allclose(u[2:], [solve(load)[0] for load in loads[2:]], atol=1e-12, rtol=0)
+
+
+def unsolved(case):
+    """Only the slack keeps its angle."""
+    old = case.topology
+    flat = {"case_vm": np.ones(case.n_buses), "case_va": old.case_va * (old.bus_type == SLACK)}
+    return dataclasses.replace(case, topology=dataclasses.replace(old, **flat))
+
+
+def test_a_slacks_angle_alone_is_no_stored_solution():
+    case = support.network("case1888rte")
+    u = jaxcse.power_flow(unsolved(case))
+    np.testing.assert_allclose(u, jaxcse.power_flow(case), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_start_that_must_turn_far_reaches_the_operating_point():
+    """The stored angles are about a radian from the solution. Newton's method in polar form, in
+    SciPy, finds at most 24.41 degrees across a branch."""
+    case = jaxcse.load_network("case13659pegase")
+    u = np.asarray(jaxcse.power_flow(case))
+    across = u[case.from_bus] / u[case.to_bus] * np.exp(-1j * np.asarray(case.shift))
+    assert np.degrees(abs(np.angle(across)).max()) == pytest.approx(24.41, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_root_with_a_generator_out_of_step_is_refused():
+    case = unsolved(jaxcse.load_network("case2848rte"))
+    with pytest.raises(jaxcse.ConvergenceError, match="over 90 degrees across a branch"):
+        jaxcse.power_flow(case)
+    with pytest.raises(jaxcse.ConvergenceError, match="over 90 degrees across a branch"):
+        jax.vmap(lambda load: jaxcse.power_flow(case.replace(load=load)))(case.load[None])
 
 
 def test_several_slacks_each_hold_their_phasor():

@@ -58,18 +58,19 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
     problem = build_problem(plan, inputs, weighting.masks, weighting.weights)
     lagrangian, settings = Lagrangian(plan, problem), plan.settings
 
-    is_cached = shortcuts.has_factor & (start.takes_first_step | start.is_shared)
+    is_cached = shortcuts.has_factor & (start.takes_first_step | start.is_shared | plan.is_square)
     opening, borrows = borrowing(problem, cache, start.takes_first_step & ~is_cached)
     spare = weighting.degrees_of_freedom / plan.is_bus.sum()
+    is_well_metered = (spare >= AMPLE) & (plan.is_large and not plan.has_mirrors)
     steps = PlainSteps(
         lagrangian,
         PmuReference.of(plan, problem),
         has_cached_factor=is_cached | borrows,
         rate=cache.rate,
         has_redundancy=spare > 0,
-        takes_long_steps=(spare >= AMPLE) & (plan.is_large and not plan.has_mirrors),
+        takes_long_steps=is_well_metered | plan.is_square,
     )
-    x = starting_point(plan, problem, start, is_cached)
+    x = starting_point(plan, problem, start, is_cached & start.is_shared)
     progress = Progress.begin(plan, x, is_valid, start.is_flat)
     state = steps.begin(opening, progress, start.takes_first_step, cache.is_narrow)
     room = plan.solver.reserve(x, inputs.readings)

@@ -35,8 +35,8 @@ DIVERGING_NORM = 3.0  # The steps give up after one of this norm that does not c
 DIVERGED_NORM = 10.0  # They give up after any step of this norm.
 
 # A factor is kept while the voltages are this close to where it was formed. With no more readings
-# than unknowns, the gain is so ill-conditioned that all but chord steps must stay far closer.
-REUSE_BELOW, REUSE_BELOW_IF_SQUARE = 0.015, 1e-5
+# than unknowns the gain is so ill-conditioned that they must be far closer, except for chord steps.
+REUSE_BELOW, REUSE_BELOW_IF_SQUARE, REUSE_BELOW_IF_CHORD = 0.015, 1e-5, 0.1
 CONTRACTION = 0.2  # Each step with an old factor must also be at most this share of the one before.
 
 Place = tuple[Array, Ports | None]  # An x and its ports
@@ -126,7 +126,7 @@ class PlainSteps:
         plan, norm = lagrangian.plan, assessed.norm
         factor_is_stale = state.keeps_factor & ~(norm < progress.last_norm)
         length = jnp.where(self.takes_long_steps, 1, assessed.max_length) * ~factor_is_stale
-        x = self._moved(at.x, state, negated_step, length)
+        x = self._moved(at.x, state, negated_step, length, norm)
         after = record(plan, progress, assessed, x, norm, may_stop=True)
         after = after._replace(factorizations=progress.factorizations + ~state.keeps_factor)
 
@@ -164,10 +164,20 @@ class PlainSteps:
         x, terms = if_any(goes_on & is_leaving, leave_start, (after.x, state.terms))
         return after._replace(x=x), later._replace(terms=terms)
 
-    def _moved(self, x: Array, state: PlainState, negated_step: Array, length: Array) -> Array:
-        """A step goes straight, except that the method "rec" takes one with a new factor in polar
-        form. Its multipliers then take their whole step."""
+    def _moved(
+        self, x: Array, state: PlainState, negated_step: Array, length: Array, norm: Array
+    ) -> Array:
+        """A step goes straight, with two exceptions that take it in polar form. One is the long
+        step of a large power flow, which mostly turns the voltages. The other is the method "rec"
+        with a new factor, whose multipliers then take their whole step."""
         plan, straight = self.lagrangian.plan, x - length * negated_step
+        if plan.is_square:
+            is_long = norm >= REUSE_BELOW_IF_CHORD
+
+            def in_polar_form(old: Array) -> Array:
+                return jnp.where(is_long, start.polar_step(plan, x, -length * negated_step), old)
+
+            return if_any(is_long, in_polar_form, straight)
         if plan.linear or not plan.polar_steps:
             return straight
         step = -jnp.where(plan.is_state, length, 1) * negated_step
@@ -222,11 +232,11 @@ class PlainSteps:
         contracts = ~state.keeps_factor | (assessed.norm <= allowed)
         if plan.linear:
             return contracts & assessed.exact_readings_hold
-        reaches_far = self.has_redundancy | plan.is_square
-        reach = jnp.where(reaches_far, REUSE_BELOW, REUSE_BELOW_IF_SQUARE)
-        is_near = (distance < reach) & assessed.exact_readings_hold
+        reach = jnp.where(self.has_redundancy, REUSE_BELOW, REUSE_BELOW_IF_SQUARE)
+        is_near = distance < (REUSE_BELOW_IF_CHORD if plan.is_square else reach)
+        is_near &= assessed.exact_readings_hold
         # Past the first step, a cached factor is a batch's, from an optimum much like this one.
-        is_near |= state.keeps_factor & state.has_cached_factor & reaches_far
+        is_near |= state.keeps_factor & state.has_cached_factor & self.has_redundancy
         may_reuse = plan.settings.reuses_factors & ~progress.is_warming_up
         return contracts & is_near & may_reuse & (factor.failed == 0)
 
