@@ -90,7 +90,7 @@ def pad_plan(
         robust=options.loss == "huber",
         polar_steps=options.method == "rec",
         has_mirrors=any(table.has_mirror.any() for table in tables),
-        is_square=is_balanced_flow and nodes > SIZE_CLASSES[-1],
+        is_large_flow=is_balanced_flow and nodes > SIZE_CLASSES[-1],
     )  # fmt: skip
 
 

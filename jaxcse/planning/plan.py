@@ -156,7 +156,7 @@ class Plan:
 
     # Whether this is a large balanced power flow, which takes chord steps. A small one does not,
     # and so shares its programs with the estimators. A feeder's exact readings need fresh factors.
-    is_square: bool = dataclasses.field(metadata=STATIC)
+    is_large_flow: bool = dataclasses.field(metadata=STATIC)
 
     # () Whether every source keeps its angles, and not only an island's reference. This is None
     # for a network whose sources have no impedance.

@@ -44,7 +44,7 @@ def share_start(arguments: Arguments, axes: Arguments, shape: tuple[int, ...]) -
 
     has_one_network = not any(jax.tree.leaves((axes[1].admittances, axes[1].switching)))
     first = jax.tree.map(lambda x, count: x[(0,) * count] if count else x, inputs, axes[1])
-    if plan.is_square:
+    if plan.is_large_flow:
         new = _cache_at_start(plan, first, start, cache) if has_one_network else cache
         return plan, inputs, start, new
     if not is_traced(start.takes_first_step) and not np.asarray(start.takes_first_step):

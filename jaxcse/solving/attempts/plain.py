@@ -35,7 +35,7 @@ SLOW_SHARE = 1 / 3
 
 # With so many spare readings for each bus, the second step may exceed the first. It does on a
 # network whose angles span several turns. On a large network the steps may then also exceed the
-# trust radius, by which a few buses behind weak branches would hold back all the others.
+# trust radius, since a few buses behind weak branches would otherwise hold back all the others.
 AMPLE = 1.0
 
 
@@ -58,7 +58,9 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
     problem = build_problem(plan, inputs, weighting.masks, weighting.weights)
     lagrangian, settings = Lagrangian(plan, problem), plan.settings
 
-    is_cached = shortcuts.has_factor & (start.takes_first_step | start.is_shared | plan.is_square)
+    is_cached = shortcuts.has_factor & (
+        start.takes_first_step | start.is_shared | plan.is_large_flow
+    )
     opening, borrows = borrowing(problem, cache, start.takes_first_step & ~is_cached)
     spare = weighting.degrees_of_freedom / plan.is_bus.sum()
     is_well_metered = (spare >= AMPLE) & (plan.is_large and not plan.has_mirrors)
@@ -68,7 +70,7 @@ def attempt_plain(plan: Plan, inputs: Inputs, start: Start, cache: Cache) -> Fir
         has_cached_factor=is_cached | borrows,
         rate=cache.rate,
         has_redundancy=spare > 0,
-        takes_long_steps=is_well_metered | plan.is_square,
+        takes_long_steps=is_well_metered | plan.is_large_flow,
     )
     x = starting_point(plan, problem, start, is_cached & start.is_shared)
     progress = Progress.begin(plan, x, is_valid, start.is_flat)

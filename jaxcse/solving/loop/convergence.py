@@ -13,7 +13,7 @@ from jaxcse._arrays import dot, maxima
 from jaxcse.planning.plan import Plan, Role
 from jaxcse.solving.lagrangian import Lagrangian
 
-TRUST_RADIUS = 1.0  # The largest norm that a step may have once it is taken
+TRUST_RADIUS = 1.0  # The largest norm that a limited step may have once it is taken
 ROUNDING = 1e-13  # A step of this norm is noise.
 
 # Constraints that repeat each other do so only where they hold. With a larger weighted residual

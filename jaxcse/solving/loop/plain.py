@@ -78,7 +78,7 @@ class PlainSteps:
         changed = jax.tree.map(lambda new, old: None if new is old else new, terms, own)
         cached, zero = self.has_cached_factor, jnp.zeros(())
         flags = is_narrow, is_first_step, cached, cached
-        ports = first.ports(progress.x) if first.plan.is_square else None
+        ports = first.ports(progress.x) if first.plan.is_large_flow else None
         return PlainState(changed, progress.x, ports, *flags, zero, zero + jnp.inf, zero)
 
     def linearise(self, progress: Progress, state: PlainState) -> tuple[Lagrangian, Iterate]:
@@ -171,7 +171,7 @@ class PlainSteps:
         step of a large power flow, which mostly turns the voltages. The other is the method "rec"
         with a new factor, whose multipliers then take their whole step."""
         plan, straight = self.lagrangian.plan, x - length * negated_step
-        if plan.is_square:
+        if plan.is_large_flow:
             is_long = norm >= REUSE_BELOW_IF_CHORD
 
             def in_polar_form(old: Array) -> Array:
@@ -233,7 +233,7 @@ class PlainSteps:
         if plan.linear:
             return contracts & assessed.exact_readings_hold
         reach = jnp.where(self.has_redundancy, REUSE_BELOW, REUSE_BELOW_IF_SQUARE)
-        is_near = distance < (REUSE_BELOW_IF_CHORD if plan.is_square else reach)
+        is_near = distance < (REUSE_BELOW_IF_CHORD if plan.is_large_flow else reach)
         is_near &= assessed.exact_readings_hold
         # Past the first step, a cached factor is a batch's, from an optimum much like this one.
         is_near |= state.keeps_factor & state.has_cached_factor & self.has_redundancy
