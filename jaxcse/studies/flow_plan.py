@@ -102,6 +102,11 @@ def powered_buses(case: Network) -> np.ndarray:
     return np.isin(islands.reference, islands.reference[islands.has_generator])
 
 
+def is_solved(case: Network) -> bool:
+    """A case whose angles are all equal, but for those of its slacks, is no use as a start."""
+    return len(np.unique(case.topology.case_va[case.topology.bus_type != SLACK])) > 1
+
+
 def estimate_flow(network: Network, case: Network) -> Estimate:
     """The power flow, as an estimate. `case` is the `known_network`. A feeder's is another problem:
     it has sources in place of slack and PV buses, as studies/feeders.py explains."""
@@ -126,12 +131,10 @@ def estimate_flow(network: Network, case: Network) -> Estimate:
         value = _schedule(*given, *map(np.asarray, injections))
 
     start = uncompiled(partial(_start, plan.buses), network.setpoint)
-    # A case whose angles are all equal, but for those of its slacks, is no use as a start.
-    is_solved = len(np.unique(topology.case_va[topology.bus_type != SLACK])) > 1
     return plan.estimator(
         plan.scan.replace(value=value),
         network=_with_traced_arrays(plan.estimator.network, network),
-        start=start if is_solved else None,
+        start=start if is_solved(case) else None,
         throw=False,
     )
 

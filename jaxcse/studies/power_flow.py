@@ -1,5 +1,6 @@
 """The power flow, as an estimate from exactly as many readings as there are unknowns."""
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,16 +13,17 @@ from jaxcse._arrays import constant
 from jaxcse._compile import compiled, uncompiled
 from jaxcse._loops import highest_in_batch
 from jaxcse._traced import is_traced, known
+from jaxcse.analysis.identification.bridges import cut_off
 from jaxcse.errors import ConvergenceError, InputError, listing
 from jaxcse.estimation.readout import read_out
 from jaxcse.estimation.result import Estimate, circuit_and_flows, mismatch_of
 from jaxcse.grid.circuit import Circuit
 from jaxcse.grid.feeder import Feeder
-from jaxcse.grid.network import Network
+from jaxcse.grid.network import SLACK, Network
 from jaxcse.solving.results import Flows
 from jaxcse.solving.solution import Status
 from jaxcse.studies.failed import harmless, unknown_unless
-from jaxcse.studies.flow_plan import estimate_flow, known_network
+from jaxcse.studies.flow_plan import estimate_flow, is_solved, known_network
 
 MISMATCH = 1e-6  # Per unit
 
@@ -94,7 +96,7 @@ def solve_flow(network: Network) -> Flow:
     case = known_network(network)
     _check_injections(case)
     state = estimate_flow(network, case)
-    is_pulled_out = _is_pulled_out(network, state.voltage)
+    is_pulled_out = _is_pulled_out(network, case, state.voltage)
     if is_traced(state.voltage):
         given = state.status, is_pulled_out, network.load, network.generation
         return Flow(state, *_judge(mismatch_of(state), *lax.stop_gradient(given)))
@@ -105,21 +107,28 @@ def solve_flow(network: Network) -> Flow:
     return Flow(state, outcome, outcome == SOLVED)
 
 
-def _is_pulled_out(network: Network, voltage: Array) -> Array:
-    """Whether a branch has over 90 degrees across it, besides its phase shift. A generator can
-    deliver its power at such an angle too, on the unstable side of its power-angle curve. A branch
-    does not count if the case's own voltages have it so, as across a resonant series capacitor."""
+def _is_pulled_out(network: Network, case: Network, voltage: Array) -> Array:
+    """Whether an inductive branch is past the peak of its power-angle curve, at about 90 degrees.
+    It can carry the same power there, but unstably. Near the nose, the other branches of a loop can
+    hold one so. If the `case` is solved, only radial branches therefore count."""
     if isinstance(network, Feeder):  # It has no PV buses.
         return constant(False)
-    start, end, stored = network.from_bus, network.to_bus, network.topology.case_va
 
-    def is_any(u: Any, shift: Any, in_service: Any) -> Any:
+    def is_any(u: Any, shift: Any, x: Any, in_service: Any, counts: Any) -> Any:
         xp = u.__array_namespace__()
-        counts = in_service & (xp.cos(stored[start] - stored[end] - shift) > 0)
-        return xp.any(counts & ((u[start] * u[end].conj() * xp.exp(-1j * shift)).real < 0))
+        across = u[case.from_bus] * u[case.to_bus].conj() * xp.exp(-1j * shift)
+        return xp.any(counts & in_service & (x > 0) & (across.real < 0))
 
-    arrays = voltage, network.shift, network.in_service
-    return uncompiled(is_any, *(lax.stop_gradient(arrays) if is_traced(arrays) else arrays))
+    arrays = voltage, network.shift, network.x, network.in_service
+    arrays = lax.stop_gradient(arrays) if is_traced(arrays) else arrays
+    counts = np.ones(case.n_branches, bool)
+
+    # Known voltages seldom need the search for the radial branches.
+    if is_solved(case) and (is_traced(arrays) or uncompiled(is_any, *arrays, counts)):
+        slacks = np.flatnonzero(case.topology.bus_type == SLACK)
+        closed = dataclasses.replace(case, in_service=constant(counts))
+        counts = cut_off(closed, np.ones(case.n_buses), slacks) > 0
+    return uncompiled(is_any, *arrays, counts)
 
 
 def _mismatches(state: Estimate) -> Any:

@@ -218,3 +218,18 @@ def test_the_steps_are_newtons(name):
     state = solve_flow(support.network(name)).state
     steps = np.asarray(state.steps)[: state.iterations]
     assert len(steps) >= 3 and (steps[1:] < 10 * steps[:-1] ** 2 + 1e-12).all()
+
+
+def test_a_stored_solution_on_the_unstable_side_of_a_radial_line_is_refused():
+    """A line of 0.5 pu carries 1 pu at 30 degrees, and also at 150."""
+
+    def plant_at(degrees):
+        return jaxcse.Network.from_arrays(
+            bus_ids=[1, 2, 3], from_bus=[1, 1], to_bus=[2, 3], r=[0.0, 0.0], x=[0.5, 0.1],
+            generator_bus=[1, 2], slack=[1], generation=[0, 1.0], setpoint=[1.0, 1.0],
+            case_va=np.radians([0, degrees, 0]),
+        )  # fmt: skip
+
+    assert np.degrees(np.angle(jaxcse.power_flow(plant_at(20))[1])) == pytest.approx(30)
+    with pytest.raises(jaxcse.ConvergenceError, match="over 90 degrees across a branch"):
+        jaxcse.power_flow(plant_at(140))

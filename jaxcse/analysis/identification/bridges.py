@@ -10,16 +10,17 @@ from jaxcse.grid.network import Network
 LARGEST = 1e100  # Larger amounts count as this, so that their sums stay finite
 
 
-def cut_off(network: Network, amount: np.ndarray) -> np.ndarray:
+def cut_off(network: Network, amount: np.ndarray, sources: np.ndarray | None = None) -> np.ndarray:
     """(branches,) The sum of an `amount`, (buses,), over the sites that each closed branch alone
-    joins to a generator."""
+    joins to a generator, or else to the buses at the positions `sources`."""
     topology, root = network.topology, len(network.topology.site_ids)
     site, branch = topology.site, topology.conductor_branch
 
     # A branch has an edge from its first site to each of its others. A root feeds the generators.
     key = branch.astype(np.int64) * root + site[topology.conductor_bus]
     branch, last = np.divmod(np.unique(key[np.asarray(network.in_service)[branch]]), root)
-    fed = site[topology.generator_bus[topology.generator_in_service]]
+    running = topology.generator_bus[topology.generator_in_service]
+    fed = site[running if sources is None else sources]
     first = np.append(site[network.from_bus[branch]], np.full(len(fed), root))
     last = np.append(last, fed)
     graph = sparse.csr_matrix((np.ones(len(first)), (first, last)), (root + 1, root + 1))
