@@ -50,7 +50,7 @@ class Cache(NamedTuple):
 
     shortcuts: Shortcuts
     is_narrow: Array  # Whether the readings alone saw every bus, so scans try the narrow pattern
-    factor: Array  # (blocks, 4) That of the first step; in a batch, that at the mean scan's optimum
+    factor: Array  # (blocks, 4) That of the first step; in a batch, the one that sharing.py forms
 
     # For each group, the weights of the first step's factor. A small or a linear problem has none,
     # since borrowing would not pay for the first, and would not be exact for the second.

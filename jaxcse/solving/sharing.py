@@ -6,8 +6,8 @@ the analysed scan's place in the cache. The scans that have its sigmas and rows 
 factor at its optimum. A scan whose steps shrink slowly forms its own, so each still reaches its own
 optimum.
 
-Power flows never take another scenario's solution, which could lead them to another root. They have
-one start already, and share only the factor there, so each takes the steps that it would alone.
+Large balanced power flows take no other scenario's solution, which could lead them to another root.
+They have one start already, and share only its factor, so each takes the steps that it would alone.
 """
 
 import math

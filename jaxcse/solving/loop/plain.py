@@ -37,7 +37,7 @@ DIVERGED_NORM = 10.0  # They give up after any step of this norm.
 # A factor is kept while the voltages are this close to where it was formed. With no more readings
 # than unknowns the gain is so ill-conditioned that they must be far closer, except for chord steps.
 REUSE_BELOW, REUSE_BELOW_IF_SQUARE, REUSE_BELOW_IF_CHORD = 0.015, 1e-5, 0.1
-CONTRACTION = 0.2  # Each step with an old factor must also be at most this share of the one before.
+CONTRACTION = 0.2  # The steps with an old factor must also shrink at this rate, over one or two.
 
 Place = tuple[Array, Ports | None]  # An x and its ports
 
@@ -235,7 +235,7 @@ class PlainSteps:
         reach = jnp.where(self.has_redundancy, REUSE_BELOW, REUSE_BELOW_IF_SQUARE)
         is_near = distance < (REUSE_BELOW_IF_CHORD if plan.is_large_flow else reach)
         is_near &= assessed.exact_readings_hold
-        # Past the first step, a cached factor is a batch's, from an optimum much like this one.
+        # Past the first step, an estimate's cached factor is from the optimum of its batch's mean.
         is_near |= state.keeps_factor & state.has_cached_factor & self.has_redundancy
         may_reuse = plan.settings.reuses_factors & ~progress.is_warming_up
         return contracts & is_near & may_reuse & (factor.failed == 0)
